@@ -1,0 +1,148 @@
+//! Overlapping entries flattened into disjoint spans.
+
+use std::net::IpAddr;
+
+use crate::Entry;
+
+/// The end time of a standing entry while spans are built, so that the later end is simply the greater.
+const NEVER: u64 = u64::MAX;
+
+/// Consecutive addresses, as numbers, that are admitted until the same time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Span {
+    pub first: u128,
+    pub last: u128,
+    pub expires_at: Option<u64>,
+}
+
+/// The addresses that some entries admit, as sorted, disjoint spans. Where entries overlap the latest end holds.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Coverage {
+    ipv4: Vec<Span>,
+    ipv6: Vec<Span>,
+}
+
+impl Coverage {
+    /// Flattens the entries that have not ended by `now` (Unix seconds).
+    pub fn of(entries: impl IntoIterator<Item = Entry>, now: u64) -> Self {
+        let mut live: Vec<Entry> =
+            entries.into_iter().filter(|entry| entry.expires_at.is_none_or(|end| end > now)).collect();
+        live.sort_unstable_by_key(|entry| entry.cidr);
+        let (ipv4, ipv6) = live.split_at(live.partition_point(|entry| entry.cidr.is_ipv4()));
+        Self { ipv4: flatten(ipv4), ipv6: flatten(ipv6) }
+    }
+
+    pub fn ipv4(&self) -> &[Span] {
+        &self.ipv4
+    }
+
+    pub fn ipv6(&self) -> &[Span] {
+        &self.ipv6
+    }
+
+    /// The span that holds `address`, whether or not it has ended since.
+    pub fn span_of(&self, address: IpAddr) -> Option<&Span> {
+        let address = address.to_canonical();
+        let spans = if address.is_ipv4() { &self.ipv4 } else { &self.ipv6 };
+        let address = number(address);
+        spans.get(spans.partition_point(|span| span.last < address)).filter(|span| span.first <= address)
+    }
+
+    pub fn admits(&self, address: IpAddr, now: u64) -> bool {
+        self.span_of(address).is_some_and(|span| span.expires_at.is_none_or(|end| end > now))
+    }
+}
+
+fn number(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(address) => address.to_bits().into(),
+        IpAddr::V6(address) => address.to_bits(),
+    }
+}
+
+/// CIDR ranges either nest or are disjoint, so one pass over sorted entries with a stack of enclosing ranges does it.
+fn flatten(sorted: &[Entry]) -> Vec<Span> {
+    let mut sweep = Sweep { spans: Vec::with_capacity(sorted.len()), next: Some(0) };
+    let mut enclosing: Vec<(u128, u64)> = Vec::new();
+    for entry in sorted {
+        let first = number(entry.cidr.first());
+        while let Some((last, end)) = enclosing.pop_if(|(last, _)| *last < first) {
+            sweep.cover_through(last, end);
+        }
+        let outer_end = enclosing.last().map(|&(_, end)| end);
+        if let (Some(end), Some(before)) = (outer_end, first.checked_sub(1)) {
+            sweep.cover_through(before, end);
+        }
+        sweep.next = Some(first);
+        enclosing.push((number(entry.cidr.last()), entry.expires_at.unwrap_or(NEVER).max(outer_end.unwrap_or(0))));
+    }
+    while let Some((last, end)) = enclosing.pop() {
+        sweep.cover_through(last, end);
+    }
+    sweep.spans
+}
+
+struct Sweep {
+    spans: Vec<Span>,
+    /// The lowest address not yet placed; none once the top address is.
+    next: Option<u128>,
+}
+
+impl Sweep {
+    fn cover_through(&mut self, last: u128, end: u64) {
+        let Some(first) = self.next.filter(|&first| first <= last) else { return };
+        let expires_at = (end != NEVER).then_some(end);
+        match self.spans.last_mut() {
+            Some(span) if span.expires_at == expires_at && span.last + 1 == first => span.last = last,
+            _ => self.spans.push(Span { first, last, expires_at }),
+        }
+        self.next = last.checked_add(1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{Ipv4Addr, Ipv6Addr};
+
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::Range;
+
+    /// Sixteen addresses at the bottom and the top of each family, so that entries collide and touch the extremes.
+    fn address(index: u8) -> IpAddr {
+        let offset = index % 16;
+        match index / 16 {
+            0 => Ipv4Addr::from_bits(offset.into()).into(),
+            1 => Ipv4Addr::from_bits(u32::MAX - u32::from(offset)).into(),
+            2 => Ipv6Addr::from_bits(offset.into()).into(),
+            _ => Ipv6Addr::from_bits(u128::MAX - u128::from(offset)).into(),
+        }
+    }
+
+    fn entry() -> impl Strategy<Value = Entry> {
+        let host_bits = prop_oneof![20 => 0..5u8, 1 => Just(128u8)];
+        (0..64u8, host_bits, proptest::option::weighted(0.8, 0..6u64)).prop_map(|(index, host_bits, expires_at)| {
+            let width: u8 = if address(index).is_ipv4() { 32 } else { 128 };
+            Entry { cidr: Range::around(address(index), width.saturating_sub(host_bits)), expires_at }
+        })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn coverage_agrees_with_a_scan_of_the_entries(entries in proptest::collection::vec(entry(), 0..24)) {
+            let coverage = Coverage::of(entries.iter().copied(), 1);
+            for (address, now) in (0..64).flat_map(|index| (1..7).map(move |now| (address(index), now))) {
+                let scanned = entries.iter().any(|e| e.cidr.contains(address) && e.expires_at.is_none_or(|end| end > now));
+                prop_assert_eq!(coverage.admits(address, now), scanned, "{} at {}", address, now);
+            }
+            for pair in coverage.ipv4().windows(2).chain(coverage.ipv6().windows(2)) {
+                prop_assert!(pair[0].last < pair[1].first);
+                prop_assert!(pair[0].last + 1 < pair[1].first || pair[0].expires_at != pair[1].expires_at);
+            }
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Writing and signing a snapshot.
+
+use std::collections::BTreeMap;
+
+use crate::{Entry, FORMAT, Fingerprint, ListName, Range, SIGNED_PREFIX, SigningKey};
+
+/// A list's entries as canonical JSON, encoded once and shared by the snapshots of every agent that reads the list.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct EncodedList(String);
+
+impl EncodedList {
+    pub fn new(entries: impl IntoIterator<Item = Entry>) -> Self {
+        let mut json = Self::default();
+        json.extend(entries);
+        json
+    }
+
+    pub fn extend(&mut self, entries: impl IntoIterator<Item = Entry>) {
+        use std::fmt::Write;
+        for Entry { cidr, expires_at } in entries {
+            let comma = if self.0.is_empty() { "" } else { "," };
+            // Writing to a String cannot fail.
+            let _ = match expires_at {
+                Some(end) => write!(self.0, r#"{comma}{{"cidr":"{cidr}","expires_at":{end}}}"#),
+                None => write!(self.0, r#"{comma}{{"cidr":"{cidr}"}}"#),
+            };
+        }
+    }
+}
+
+/// A snapshot before it is signed.
+pub struct Draft<'a> {
+    pub audience: Fingerprint,
+    pub blocked: &'a [Range],
+    pub issued_at: u64,
+    pub lists: BTreeMap<&'a ListName, &'a EncodedList>,
+    pub version: u64,
+}
+
+impl Draft<'_> {
+    /// The whole document on one line, signed by each of `keys`, which it also names as the keys to trust.
+    pub fn sign(&self, keys: &[SigningKey]) -> String {
+        // No value needs escaping and the members are written in sorted order, so this is RFC 8785 as it stands.
+        let blocked = joined(self.blocked.iter().map(|range| format!(r#""{range}""#)));
+        let trusted = joined(keys.iter().map(|key| format!(r#""{}""#, key.public())));
+        let lists = joined(self.lists.iter().map(|(name, entries)| format!(r#""{name}":[{}]"#, entries.0)));
+        let Self { audience, issued_at, version, .. } = self;
+        let signed = format!(
+            r#"{SIGNED_PREFIX}{{"audience":"{audience}","blocked":[{blocked}],"format":{FORMAT},"issued_at":{issued_at},"keys":[{trusted}],"lists":{{{lists}}},"version":{version}}}"#
+        );
+        let signatures = joined(
+            keys.iter()
+                .map(|key| format!(r#"{{"key":"{}","signature":"{}"}}"#, key.public(), key.sign(signed.as_bytes()))),
+        );
+        format!(r#"{{"signatures":[{signatures}],"snapshot":{}}}"#, &signed[SIGNED_PREFIX.len()..])
+    }
+}
+
+fn joined(items: impl Iterator<Item = String>) -> String {
+    items.collect::<Vec<_>>().join(",")
+}
