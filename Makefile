@@ -1,0 +1,39 @@
+CARGO ?= cargo
+LAB := $(CURDIR)/examples/lab
+# Cargo builds as the user; only the finished programs go through the wrapper.
+IN_LAB := --config 'target."cfg(unix)".runner = ["$(LAB)/with-namespaces"]'
+LINTERS := target/linters
+SHELL_SCRIPTS = $(shell git grep -lE '^.!/(usr/)?bin/(env )?(ba)?sh' -- ':!*.md' ':!*.rs')
+PYTHON_FILES = $(shell git ls-files '*.py')
+
+.PHONY: build demo test lint
+
+build:
+	@"$(LAB)/install-packages" build
+	$(CARGO) build --locked --release --bin tyler-server --bin tyler-agent
+
+demo:
+	@"$(LAB)/install-packages" demo
+	$(CARGO) build --locked --workspace --bins
+	@"$(LAB)/with-namespaces" "$${CARGO_TARGET_DIR:-target}/debug/tyler-demo" $(if $(filter-out 0,$(AUTO)),--auto)
+
+test:
+	@"$(LAB)/install-packages" test
+	$(CARGO) build --locked --workspace --bins
+	$(CARGO) test --locked --workspace --no-fail-fast $(IN_LAB)
+
+lint: $(LINTERS)/bin/ruff
+	@"$(LAB)/install-packages" lint
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) check --locked --workspace
+	shellcheck $(SHELL_SCRIPTS)
+	$(LINTERS)/bin/ruff check --no-cache --line-length 120 $(PYTHON_FILES)
+	$(LINTERS)/bin/ruff format --no-cache --line-length 120 --check $(PYTHON_FILES)
+	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache $(PYTHON_FILES)
+
+# Debian 12 has no ruff. The environment sees system packages so that mypy finds aiosmtpd.
+$(LINTERS)/bin/ruff:
+	@"$(LAB)/install-packages" lint
+	/usr/bin/python3 -m venv --system-site-packages $(LINTERS)
+	$(LINTERS)/bin/pip install --quiet --ignore-installed 'mypy==1.18.*' 'ruff==0.14.*'

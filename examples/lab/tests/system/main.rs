@@ -1,0 +1,13 @@
+//! Both real programs, on lab hosts, judged by real packets. One binary, because linking is slow.
+
+mod commands;
+mod demo;
+mod firewall;
+mod hostile;
+mod lab;
+mod mail;
+mod outages;
+mod recipe;
+mod scene;
+mod sign_in;
+mod tls;

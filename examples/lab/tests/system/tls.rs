@@ -1,0 +1,58 @@
+//! HTTPS served by the server itself, and the agent's side of it.
+
+use anyhow::Result;
+use tyler_lab::{Authority, Browser, start_agent, wait_until};
+
+use crate::scene::{Scene, grant};
+
+#[test]
+fn sighup_takes_up_a_renewed_certificate_without_ending_streams() -> Result<()> {
+    let scene = Scene::new()?;
+    let server = scene.server()?;
+    let stream = scene.api_client(&scene.agent_settings(&server)?)?.stream(&server.url("/v1/snapshot/stream")?)?;
+    stream.wait_for_output("event: snapshot")?;
+
+    let (renewer, health) = (Authority::new()?, server.url("/healthz")?);
+    let browser = Browser::new(&scene.member)?.trusting(&renewer)?;
+    renewer.certify(&server.host)?;
+    assert!(browser.get(&health).is_err());
+    server.process.signal(libc::SIGHUP)?;
+    wait_until("the new certificate", || Ok(browser.get(&health).is_ok_and(|page| page.status == 200)))?;
+
+    grant(&server, &scene.member)?;
+    stream.wait_for_output(&format!("{}/32", scene.member.v4))
+}
+
+#[test]
+fn a_damaged_certificate_at_sighup_leaves_the_old_one_serving() -> Result<()> {
+    let scene = Scene::new()?;
+    let server = scene.server()?;
+    let mentions = server.process.logged("TLS_CERT").len();
+    server.host.write("certificate.pem", "half written")?;
+    server.process.signal(libc::SIGHUP)?;
+    server.process.wait_for_log("TLS_CERT", mentions + 1)?;
+    assert_eq!(scene.browser(&scene.member)?.get(&server.url("/readyz")?)?.status, 200);
+    Ok(())
+}
+
+#[test]
+fn the_agent_takes_nothing_from_a_server_with_an_untrusted_certificate() -> Result<()> {
+    let scene = Scene::new()?;
+    let server = scene.server()?;
+    grant(&server, &scene.member)?;
+    let settings = scene.agent_settings(&server)?.with("CA_FILE", Authority::new()?.install_on(&scene.guarded)?);
+    let agent = start_agent(&scene.guarded, &settings)?;
+    agent.wait_for_log("certificate", 1)?;
+    scene.wait_until_closed(&scene.member)
+}
+
+#[test]
+fn the_agent_refuses_plain_http_beyond_loopback() -> Result<()> {
+    let scene = Scene::new()?;
+    let server = scene.server()?;
+    let settings = scene.agent_settings(&server)?.with("SERVER_URL", server.url("")?.replace("https:", "http:"));
+    let refusal = start_agent(&scene.guarded, &settings)?.finish()?;
+    assert_eq!(refusal.status.code(), Some(2));
+    assert!(refusal.stderr.contains("ALLOW_HTTP"), "{refusal:?}");
+    Ok(())
+}
