@@ -1,0 +1,191 @@
+//! The loop: fetch, verify, enforce, cache, report.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
+use tracing::{error, info, warn};
+use tyler_spec::{PublicKey, Rejection, Report, Verified};
+
+use crate::enforcer::Enforcer;
+use crate::fetch::{Event, Fetcher};
+use crate::server::Server;
+use crate::settings::SyncSettings;
+use crate::state::{Restored, State};
+use crate::{clock, report};
+
+const RETRY_ENFORCING_AFTER: Duration = Duration::from_secs(5);
+/// The server issues a snapshot at least every 15 minutes.
+const STALE_AFTER_SECONDS: u64 = 3600;
+
+struct Agent<E> {
+    enforcer: E,
+    state: State,
+    trusted: Vec<PublicKey>,
+    /// The newest snapshot that passed its checks, in force or not.
+    snapshot: Option<Verified>,
+    applied_version: Option<u64>,
+    /// The document of `snapshot` and the keys it was checked with, until they are cached.
+    unsaved: Option<(Vec<u8>, Vec<PublicKey>)>,
+    rejection: Option<String>,
+    enforcing_error: Option<String>,
+    saving_error: Option<String>,
+    ensure_interval: Duration,
+    ensure_at: Instant,
+    reports: watch::Sender<Report>,
+}
+
+/// Runs until SIGTERM or SIGINT, and leaves whatever is enforced in force.
+pub async fn run(settings: SyncSettings, mut enforcer: impl Enforcer) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let Restored { trusted, snapshot } = settings.state.restore();
+    // Before anything else that can fail, so that no other fault leaves the ports open.
+    enforcer.ensure(snapshot.as_ref().ok()).await.context("cannot start enforcing")?;
+    match &snapshot {
+        Ok(snapshot) => info!("applied snapshot {} from the cache", snapshot.version()),
+        Err(why) => warn!("{why}; only the always-allowed get in until the server sends one"),
+    }
+
+    let server = Server::new(settings.route)?;
+    let snapshot = snapshot.ok();
+    let agent = Agent {
+        enforcer,
+        state: settings.state,
+        trusted,
+        applied_version: snapshot.as_ref().map(Verified::version),
+        snapshot,
+        unsaved: None,
+        rejection: None,
+        enforcing_error: None,
+        saving_error: None,
+        ensure_interval: settings.ensure_interval,
+        ensure_at: Instant::now() + settings.ensure_interval,
+        reports: report::start(server.clone()),
+    };
+    tokio::select! {
+        () = agent.follow(Fetcher::new(server, settings.transport)) => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    info!("stopping; the rules stay as they are");
+    Ok(())
+}
+
+impl<E: Enforcer> Agent<E> {
+    async fn follow(mut self, mut fetcher: Fetcher) {
+        loop {
+            let event = self.next_event(&mut fetcher).await;
+            match event {
+                Event::Connected => self.ensure().await,
+                Event::Document(document) => fetcher.note_verdict(self.take(document).await),
+                Event::TooLarge => self.reject(&Rejection::TooLarge),
+            }
+            self.reports.send_replace(self.report(fetcher.transport_name()));
+        }
+    }
+
+    /// Keeps the ensure timer while it waits.
+    async fn next_event(&mut self, fetcher: &mut Fetcher) -> Event {
+        let transport = fetcher.transport_name();
+        let mut next = pin!(fetcher.next(self.snapshot.as_ref().map(Verified::version)));
+        loop {
+            tokio::select! {
+                event = &mut next => return event,
+                () = sleep_until(self.ensure_at) => self.ensure().await,
+            }
+            let report = self.report(transport);
+            if *self.reports.borrow() != report {
+                self.reports.send_replace(report);
+            }
+        }
+    }
+
+    /// Returns whether the document was a new snapshot that passed its checks.
+    async fn take(&mut self, document: Vec<u8>) -> bool {
+        let verifier =
+            self.snapshot.as_ref().map_or_else(|| self.state.anchor.verifier(&self.trusted), Verified::next_verifier);
+        let snapshot = match verifier.verify(&document) {
+            Ok(snapshot) => snapshot,
+            Err(Rejection::AlreadyHeld(_)) => {
+                self.rejection = None;
+                return false;
+            }
+            Err(rejection) => {
+                self.reject(&rejection);
+                return false;
+            }
+        };
+        self.rejection = None;
+        self.unsaved = Some((document, std::mem::replace(&mut self.trusted, snapshot.keys().to_vec())));
+        let outcome = self.enforcer.enforce(self.snapshot.insert(snapshot)).await;
+        self.settle(outcome);
+        true
+    }
+
+    fn reject(&mut self, rejection: &Rejection) {
+        warn!("rejected snapshot: {rejection}");
+        self.rejection = Some(rejection.to_string());
+    }
+
+    async fn ensure(&mut self) {
+        let outcome = self.enforcer.ensure(self.snapshot.as_ref()).await;
+        self.ensure_at = Instant::now() + self.ensure_interval;
+        self.settle(outcome);
+    }
+
+    /// The cache follows the enforcer, so that a full disk cannot hold back a revoke.
+    fn settle(&mut self, outcome: anyhow::Result<()>) {
+        self.enforcing_error = outcome.err().map(|error| format!("cannot enforce the snapshot: {error:#}"));
+        if let Some(message) = &self.enforcing_error {
+            error!("{message}");
+            self.ensure_at = self.ensure_at.min(Instant::now() + RETRY_ENFORCING_AFTER);
+            return;
+        }
+        let Some(snapshot) = &self.snapshot else { return };
+        if let Some((document, checked_with)) = &self.unsaved {
+            self.saving_error = self.state.save(document, checked_with, snapshot).err().map(|error| {
+                let path = self.state.path();
+                format!(
+                    "cannot write {}: {error}; a restart would begin from an older snapshot or none",
+                    path.display()
+                )
+            });
+            self.unsaved.take_if(|_| self.saving_error.is_none());
+        }
+        if self.applied_version.replace(snapshot.version()) != Some(snapshot.version()) {
+            info!("applied snapshot {}", snapshot.version());
+        }
+    }
+
+    /// Also logs each warning that the last report did not carry.
+    fn report(&self, transport: &str) -> Report {
+        let mut report = Report {
+            applied_version: self.applied_version,
+            error: self.enforcing_error.clone().or_else(|| self.rejection.clone()),
+            warnings: self.saving_error.iter().cloned().collect(),
+            transport: Some(transport.into()),
+            agent_version: Some(env!("CARGO_PKG_VERSION").into()),
+            ..Report::default()
+        };
+        if self
+            .snapshot
+            .as_ref()
+            .is_some_and(|held| clock::now().saturating_sub(held.issued_at()) > STALE_AFTER_SECONDS)
+        {
+            report
+                .warnings
+                .push("the snapshot is stale, over an hour old; check the connection and both clocks".into());
+        }
+        self.enforcer.describe(self.snapshot.as_ref(), &mut report);
+        let last = self.reports.borrow();
+        report
+            .warnings
+            .iter()
+            .filter(|warning| !last.warnings.contains(warning))
+            .for_each(|warning| warn!("{warning}"));
+        report
+    }
+}

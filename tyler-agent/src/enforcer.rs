@@ -1,0 +1,15 @@
+//! The seam between the agent's loop and whatever makes a snapshot true.
+
+use tyler_spec::{Report, Verified};
+
+/// After an error the loop calls [`Enforcer::ensure`] every few seconds until it succeeds.
+pub trait Enforcer {
+    /// Makes a new snapshot true as fast as possible, trusting that earlier work still stands.
+    async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()>;
+
+    /// Checks what is really in force and corrects it. Without a snapshot every list is empty.
+    async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()>;
+
+    /// Adds the enforcer's warnings and local exceptions to a report.
+    fn describe(&self, snapshot: Option<&Verified>, report: &mut Report);
+}

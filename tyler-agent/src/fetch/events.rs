@@ -1,0 +1,72 @@
+//! Reads a `text/event-stream` in whatever pieces it arrives.
+
+/// Room for a field's name beside the largest data.
+const LINE_OVERHEAD: usize = "\u{feff}data: ".len();
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct TooLarge;
+
+/// Yields the data of `snapshot` events and skips everything else.
+pub struct EventParser {
+    max_data: usize,
+    line: Vec<u8>,
+    /// Each data line so far, followed by a line feed.
+    data: Vec<u8>,
+    is_snapshot: bool,
+    after_carriage_return: bool,
+    at_first_line: bool,
+}
+
+impl EventParser {
+    pub fn new(max_data: usize) -> Self {
+        let (line, data) = (Vec::new(), Vec::new());
+        Self { max_data, line, data, is_snapshot: false, after_carriage_return: false, at_first_line: true }
+    }
+
+    /// Consumes `input` up to the end of the next snapshot event, or all of it.
+    pub fn next(&mut self, input: &mut &[u8]) -> Result<Option<Vec<u8>>, TooLarge> {
+        while let Some((&first, rest)) = input.split_first() {
+            if std::mem::take(&mut self.after_carriage_return) && first == b'\n' {
+                *input = rest;
+                continue;
+            }
+            let length = input.iter().position(|byte| matches!(byte, b'\n' | b'\r')).unwrap_or(input.len());
+            if self.data.len() + self.line.len() + length > self.max_data + LINE_OVERHEAD + "event: snapshot".len() {
+                return Err(TooLarge);
+            }
+            self.line.extend_from_slice(&input[..length]);
+            let Some((&ending, rest)) = input[length..].split_first() else { break };
+            *input = rest;
+            self.after_carriage_return = ending == b'\r';
+            if let Some(data) = self.end_line() {
+                return if data.len() > self.max_data { Err(TooLarge) } else { Ok(Some(data)) };
+            }
+        }
+        *input = &[];
+        Ok(None)
+    }
+
+    fn end_line(&mut self) -> Option<Vec<u8>> {
+        let mut line = std::mem::take(&mut self.line);
+        if std::mem::take(&mut self.at_first_line) && line.starts_with("\u{feff}".as_bytes()) {
+            line.drain(.."\u{feff}".len());
+        }
+        if line.is_empty() {
+            let mut data = std::mem::take(&mut self.data);
+            return (std::mem::take(&mut self.is_snapshot) && data.pop().is_some()).then_some(data);
+        }
+        let colon = line.iter().position(|byte| *byte == b':').unwrap_or(line.len());
+        let value_at = (colon + if line.get(colon + 1) == Some(&b' ') { 2 } else { 1 }).min(line.len());
+        match &line[..colon] {
+            b"event" => self.is_snapshot = &line[value_at..] == b"snapshot",
+            b"data" => {
+                // A document is one line, so its buffer is handed on rather than copied.
+                line.drain(..value_at);
+                line.push(b'\n');
+                if self.data.is_empty() { self.data = line } else { self.data.append(&mut line) }
+            }
+            _ => {}
+        }
+        None
+    }
+}

@@ -1,0 +1,97 @@
+//! Reads netlink messages and attributes. Numbers in this module and its siblings are those of
+//! `linux/netlink.h` and `linux/netfilter/nf_tables.h`.
+
+const MESSAGE_HEADER: usize = 16;
+const NETFILTER_HEADER: usize = 4;
+const NESTED: u16 = 0x8000;
+const TYPE_MASK: u16 = 0x3fff;
+
+pub struct Message<'a> {
+    pub kind: u16,
+    pub flags: u16,
+    pub sequence: u32,
+    payload: &'a [u8],
+}
+
+impl<'a> Message<'a> {
+    /// The error number that an acknowledgement or the end of a dump carries; 0 is success.
+    pub fn error_number(&self) -> i32 {
+        self.payload.first_chunk().map_or(0, |bytes| i32::from_ne_bytes(*bytes).saturating_neg())
+    }
+
+    pub fn family(&self) -> Option<u8> {
+        self.payload.first().copied()
+    }
+
+    pub fn attributes(&self) -> Attributes<'a> {
+        Attributes(self.payload.get(NETFILTER_HEADER..).unwrap_or_default())
+    }
+}
+
+/// The messages of a datagram. One that was cut short yields what arrived of it.
+pub fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
+    std::iter::from_fn(move || {
+        let &[l0, l1, l2, l3, k0, k1, f0, f1, s0, s1, s2, s3, ..] = datagram.first_chunk::<MESSAGE_HEADER>()?;
+        let length = (u32::from_ne_bytes([l0, l1, l2, l3]) as usize).min(datagram.len());
+        let payload = datagram.get(MESSAGE_HEADER..length)?;
+        datagram = datagram.get(length.next_multiple_of(4)..).unwrap_or_default();
+        Some(Message {
+            kind: u16::from_ne_bytes([k0, k1]),
+            flags: u16::from_ne_bytes([f0, f1]),
+            sequence: u32::from_ne_bytes([s0, s1, s2, s3]),
+            payload,
+        })
+    })
+}
+
+/// A run of attributes.
+#[derive(Clone, Copy, Default)]
+pub struct Attributes<'a>(pub &'a [u8]);
+
+impl<'a> Attributes<'a> {
+    /// Each attribute's type, with its flag bits, and its value.
+    fn entries(self) -> impl Iterator<Item = (u16, &'a [u8])> {
+        let mut rest = self.0;
+        std::iter::from_fn(move || {
+            let &[l0, l1, t0, t1] = rest.first_chunk()?;
+            let length = usize::from(u16::from_ne_bytes([l0, l1]));
+            let value = rest.get(4..length)?;
+            rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
+            Some((u16::from_ne_bytes([t0, t1]), value))
+        })
+    }
+
+    /// The members of a list.
+    pub fn items(self) -> impl Iterator<Item = Self> {
+        self.entries().map(|(_, value)| Self(value))
+    }
+
+    pub fn bytes(self, wanted: u16) -> Option<&'a [u8]> {
+        self.entries().find(|(kind, _)| kind & TYPE_MASK == wanted).map(|(_, value)| value)
+    }
+
+    pub fn nested(self, wanted: u16) -> Self {
+        Self(self.bytes(wanted).unwrap_or_default())
+    }
+
+    pub fn text(self, wanted: u16) -> Option<&'a str> {
+        str::from_utf8(self.bytes(wanted)?.strip_suffix(&[0])?).ok()
+    }
+
+    pub fn u32(self, wanted: u16) -> Option<u32> {
+        self.bytes(wanted)?.try_into().ok().map(u32::from_be_bytes)
+    }
+
+    pub fn u64(self, wanted: u16) -> Option<u64> {
+        self.bytes(wanted)?.try_into().ok().map(u64::from_be_bytes)
+    }
+
+    /// Whether `held` repeats every one of these attributes. The kernel adds defaults and chooses its own order.
+    pub fn are_among(self, held: Attributes<'_>) -> bool {
+        self.entries().all(|(kind, value)| {
+            held.bytes(kind & TYPE_MASK).is_some_and(|theirs| {
+                if kind & NESTED == 0 { value == theirs } else { Self(value).are_among(Attributes(theirs)) }
+            })
+        })
+    }
+}

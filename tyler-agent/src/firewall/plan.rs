@@ -1,0 +1,131 @@
+//! The planner: policy, snapshot and time in, wanted ruleset out.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use tyler_spec::{Coverage, Entry, ListName, Range, Span, Verified};
+
+use super::ruleset::{IpVersion, Part, Rule, Ruleset, Set, Step, Table};
+use crate::guard::Guard;
+
+/// The kernel refuses a timeout of centuries. An end further off than this gets its timeout from a later plan.
+const LONGEST_TIMEOUT: u64 = 10 * 365 * 24 * 3600;
+
+/// What the operator asked for on this host.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    pub guards: Vec<Guard>,
+    pub always_allowed: Vec<Range>,
+    pub always_allowed_interfaces: Vec<String>,
+    pub host: Option<HostNames>,
+    pub own_gate: bool,
+}
+
+/// Where the host chain goes.
+#[derive(Clone, Debug)]
+pub struct HostNames {
+    pub table: Table,
+    pub chain: String,
+    pub set: String,
+}
+
+/// Where a set's addresses come from.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Source<'a> {
+    AlwaysAllowed,
+    List(&'a ListName),
+}
+
+type Addresses<'a> = (Source<'a>, IpVersion, Arc<[Span]>);
+
+/// Without a snapshot every list is empty.
+pub fn plan(policy: &Policy, snapshot: Option<&Verified>, now: u64) -> Ruleset {
+    let lists: BTreeSet<Source<'_>> = policy.guards.iter().map(|guard| Source::List(&guard.list)).collect();
+    let always = (!policy.always_allowed.is_empty()).then_some(Source::AlwaysAllowed);
+    let mut addresses = Vec::new();
+    for source in always.into_iter().chain(lists) {
+        let coverage = match source {
+            Source::AlwaysAllowed => Coverage::of(policy.always_allowed.iter().copied().map(Entry::from), now),
+            Source::List(name) => {
+                let entries = snapshot.into_iter().flat_map(|snapshot| snapshot.list(name.as_str()));
+                let within_reach = |end: &u64| *end <= now.saturating_add(LONGEST_TIMEOUT);
+                Coverage::of(entries.map(|e| Entry { expires_at: e.expires_at.filter(within_reach), ..*e }), now)
+            }
+        };
+        addresses.push((source, IpVersion::V4, coverage.ipv4().into()));
+        addresses.push((source, IpVersion::V6, coverage.ipv6().into()));
+    }
+    Ruleset { gate: gate(policy, &addresses), host: policy.host.as_ref().map(|names| host(policy, names, &addresses)) }
+}
+
+fn gate(policy: &Policy, addresses: &[Addresses<'_>]) -> Part {
+    let mut part = admitting(policy, Table::gate(), "guarded", addresses, |source, ip| match source {
+        Source::AlwaysAllowed => format!("always_{}", suffix(ip)),
+        Source::List(list) => format!("list_{list}_{}", suffix(ip)),
+    });
+    part.rules.splice(0..0, [Step::FromLoopback, Step::IsReply].map(|test| vec![test, Step::Accept]));
+    // This comes after the lists so that a member's packets are spared the route lookup.
+    part.rules.push(vec![Step::IsForwarded, Step::Accept]);
+    for guard in &policy.guards {
+        let counter = format!("dropped_{guard}").replace(['-', '/', '@'], "_");
+        part.rules.extend(to_ports(guard, &[Step::Count(counter.clone()), Step::Drop]));
+        if !part.counters.contains(&counter) {
+            part.counters.push(counter);
+        }
+    }
+    part
+}
+
+fn host(policy: &Policy, names: &HostNames, addresses: &[Addresses<'_>]) -> Part {
+    let base = &names.set;
+    let mut part = admitting(policy, names.table.clone(), &names.chain, addresses, |source, ip| match (source, ip) {
+        (Source::AlwaysAllowed, IpVersion::V4) => format!("{base}_always4"),
+        (Source::AlwaysAllowed, IpVersion::V6) => format!("{base}_always6"),
+        (Source::List(list), IpVersion::V4) if *list == ListName::default() => base.clone(),
+        (Source::List(list), IpVersion::V6) if *list == ListName::default() => format!("{base}_v6"),
+        (Source::List(list), _) => format!("{base}_{list}_{}", suffix(ip)),
+    });
+    // Loopback and replies remain the business of the host's own rules.
+    part.rules.splice(0..0, [Step::FromLoopback, Step::IsReply].map(|test| vec![test, Step::Return]));
+    part.rules.extend(policy.guards.iter().flat_map(|guard| to_ports(guard, &[Step::Drop])));
+    part
+}
+
+/// The sets, the jumps and the accepting rules. All of these come before any drop, so a port under two guards
+/// admits both lists.
+fn admitting(
+    policy: &Policy,
+    table: Table,
+    chain: &str,
+    addresses: &[Addresses<'_>],
+    set_name: impl Fn(Source<'_>, IpVersion) -> String,
+) -> Part {
+    let interfaces = policy.always_allowed_interfaces.iter();
+    let mut rules: Vec<Rule> = interfaces.map(|name| vec![Step::FromInterface(name.clone()), Step::Accept]).collect();
+    let mut sets = Vec::new();
+    for (source, ip, elements) in addresses.iter().filter(|(_, ip, _)| table.family.carries(*ip)) {
+        let name = set_name(*source, *ip);
+        let admit = [Step::FromSet(*ip, name.clone()), Step::Accept];
+        match source {
+            Source::AlwaysAllowed => rules.push(admit.into()),
+            Source::List(list) => {
+                let guards = policy.guards.iter().filter(|guard| guard.list == **list);
+                rules.extend(guards.flat_map(|guard| to_ports(guard, &admit)));
+            }
+        }
+        sets.push(Set { name, ip: *ip, elements: Arc::clone(elements) });
+    }
+    let jumps = policy.guards.iter().flat_map(|guard| to_ports(guard, &[Step::Jump(chain.into())])).collect();
+    Part { table, sets, counters: Vec::new(), chain: chain.into(), rules, jumps }
+}
+
+fn to_ports(guard: &Guard, then: &[Step]) -> Vec<Rule> {
+    guard.protocols().map(|protocol| [&[Step::ToPorts(protocol, guard.ports)], then].concat()).collect()
+}
+
+fn suffix(ip: IpVersion) -> &'static str {
+    match ip {
+        IpVersion::V4 => "v4",
+        IpVersion::V6 => "v6",
+    }
+}
