@@ -90,7 +90,11 @@ impl<'a> Attributes<'a> {
     pub fn are_among(self, held: Attributes<'_>) -> bool {
         self.entries().all(|(kind, value)| {
             held.bytes(kind & TYPE_MASK).is_some_and(|theirs| {
-                if kind & NESTED == 0 { value == theirs } else { Self(value).are_among(Attributes(theirs)) }
+                if kind & NESTED != 0 {
+                    return Self(value).are_among(Attributes(theirs));
+                }
+                // libnftnl sends a counter's name without the zero that the kernel ends it with.
+                theirs == value || theirs.strip_suffix(&[0]) == Some(value)
             })
         })
     }
