@@ -41,30 +41,16 @@ struct Agent<E> {
 /// Runs until SIGTERM or SIGINT, and leaves whatever is enforced in force.
 pub async fn run(settings: SyncSettings, mut enforcer: impl Enforcer) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let Restored { trusted, snapshot } = settings.state.restore();
+    let restored = settings.state.restore();
     // Before anything else that can fail, so that no other fault leaves the ports open.
-    enforcer.ensure(snapshot.as_ref().ok()).await.context("cannot start enforcing")?;
-    match &snapshot {
+    enforcer.ensure(restored.snapshot.as_ref().ok()).await.context("cannot start enforcing")?;
+    match &restored.snapshot {
         Ok(snapshot) => info!("applied snapshot {} from the cache", snapshot.version()),
         Err(why) => warn!("{why}; only the always-allowed get in until the server sends one"),
     }
 
     let server = Server::new(settings.route)?;
-    let snapshot = snapshot.ok();
-    let agent = Agent {
-        enforcer,
-        state: settings.state,
-        trusted,
-        applied_version: snapshot.as_ref().map(Verified::version),
-        snapshot,
-        unsaved: None,
-        rejection: None,
-        enforcing_error: None,
-        saving_error: None,
-        ensure_interval: settings.ensure_interval,
-        ensure_at: Instant::now() + settings.ensure_interval,
-        reports: report::start(server.clone()),
-    };
+    let agent = Agent::new(enforcer, settings.state, restored, settings.ensure_interval, report::start(server.clone()));
     tokio::select! {
         () = agent.follow(Fetcher::new(server, settings.transport)) => {}
         _ = terminate.recv() => {}
@@ -75,6 +61,31 @@ pub async fn run(settings: SyncSettings, mut enforcer: impl Enforcer) -> anyhow:
 }
 
 impl<E: Enforcer> Agent<E> {
+    /// What was restored must already be in force.
+    fn new(
+        enforcer: E,
+        state: State,
+        restored: Restored,
+        ensure_interval: Duration,
+        reports: watch::Sender<Report>,
+    ) -> Self {
+        let snapshot = restored.snapshot.ok();
+        Self {
+            enforcer,
+            state,
+            trusted: restored.trusted,
+            applied_version: snapshot.as_ref().map(Verified::version),
+            snapshot,
+            unsaved: None,
+            rejection: None,
+            enforcing_error: None,
+            saving_error: None,
+            ensure_interval,
+            ensure_at: Instant::now() + ensure_interval,
+            reports,
+        }
+    }
+
     async fn follow(mut self, mut fetcher: Fetcher) {
         loop {
             let event = self.next_event(&mut fetcher).await;
@@ -187,5 +198,94 @@ impl<E: Enforcer> Agent<E> {
             .filter(|warning| !last.warnings.contains(warning))
             .for_each(|warning| warn!("{warning}"));
         report
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{anchor, document, key};
+
+    #[derive(Default)]
+    struct Recorder {
+        enforced: Vec<u64>,
+        broken: bool,
+    }
+
+    impl Enforcer for Recorder {
+        async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
+            self.ensure(Some(snapshot)).await
+        }
+
+        async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
+            anyhow::ensure!(!self.broken, "broken");
+            self.enforced.extend(snapshot.map(Verified::version));
+            Ok(())
+        }
+
+        fn describe(&self, _: Option<&Verified>, _: &mut Report) {}
+    }
+
+    fn agent(directory: &std::path::Path) -> Agent<Recorder> {
+        let state = State::new(directory, anchor());
+        let restored = state.restore();
+        Agent::new(Recorder::default(), state, restored, Duration::from_secs(300), watch::Sender::default())
+    }
+
+    fn cached_version(agent: &Agent<Recorder>) -> Option<u64> {
+        agent.state.restore().snapshot.ok().map(|snapshot| snapshot.version())
+    }
+
+    #[tokio::test]
+    async fn a_rejected_snapshot_changes_nothing_and_is_reported_until_a_good_one_comes() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut agent = agent(directory.path());
+        assert!(agent.take(document(5, &[], &[key(1)])).await);
+        for (bad, check) in [(document(9, &[], &[key(2)]), "signature"), (document(4, &[], &[key(1)]), "version")] {
+            assert!(!agent.take(bad).await);
+            assert!(agent.report("sse").error.unwrap().contains(check));
+            assert_eq!(cached_version(&agent), Some(5));
+        }
+        assert!(agent.take(document(6, &[], &[key(1)])).await);
+        assert_eq!((agent.report("sse").error, agent.enforcer.enforced), (None, vec![5, 6]));
+    }
+
+    #[tokio::test]
+    async fn a_restart_remembers_the_version_and_the_rotated_key() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut first = agent(directory.path());
+        assert!(first.take(document(5, &[], &[key(1), key(2)])).await);
+        assert!(first.take(document(6, &[], &[key(2)])).await);
+        let mut second = agent(directory.path());
+        assert!(!second.take(document(5, &[], &[key(1), key(2)])).await);
+        assert!(!second.take(document(7, &[], &[key(1)])).await);
+        assert!(second.take(document(7, &[], &[key(2)])).await);
+    }
+
+    #[tokio::test]
+    async fn an_unwritable_cache_does_not_hold_back_a_snapshot_and_catches_up() {
+        let directory = tempfile::tempdir().unwrap();
+        let obstacle = directory.path().join("state");
+        std::fs::write(&obstacle, "").unwrap();
+        let mut agent = agent(&obstacle);
+        agent.take(document(5, &[], &[key(1)])).await;
+        let report = agent.report("sse");
+        assert!(report.applied_version == Some(5) && report.warnings[0].contains("cannot write"));
+        std::fs::remove_file(&obstacle).unwrap();
+        agent.ensure().await;
+        assert_eq!(cached_version(&agent), Some(5));
+    }
+
+    #[tokio::test]
+    async fn a_snapshot_that_cannot_be_enforced_is_retried_and_cached_only_then() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut agent = agent(directory.path());
+        agent.enforcer.broken = true;
+        agent.take(document(5, &[], &[key(1)])).await;
+        assert_eq!((agent.report("sse").applied_version, cached_version(&agent)), (None, None));
+        assert!(agent.ensure_at <= Instant::now() + RETRY_ENFORCING_AFTER);
+        agent.enforcer.broken = false;
+        agent.ensure().await;
+        assert_eq!((agent.report("sse").applied_version, cached_version(&agent)), (Some(5), Some(5)));
     }
 }

@@ -86,3 +86,57 @@ impl fmt::Display for Guard {
         write!(f, "@{}", self.list)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    #[test]
+    fn a_bare_port_means_both_protocols_and_the_default_list() {
+        let guard: Guard = "8920".parse().unwrap();
+        assert_eq!(guard.protocols().collect::<Vec<_>>(), [Protocol::Tcp, Protocol::Udp]);
+        assert_eq!(guard.to_string(), "8920@default");
+    }
+
+    #[test]
+    fn a_bad_guard_is_refused_with_its_cause() {
+        for (text, cause) in [
+            ("0", "1 to 65535"),
+            ("65536", "1 to 65535"),
+            ("+22", "1 to 65535"),
+            ("22-", "1 to 65535"),
+            ("30-20", "higher port first"),
+            ("22/sctp", "tcp or udp"),
+            ("22@", "list name"),
+            ("22@ssh/tcp", "list name"),
+        ] {
+            let error = text.parse::<Guard>().unwrap_err();
+            assert!(error.contains(cause) && error.contains(text), "{error}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(512))]
+
+        #[test]
+        fn a_guard_reads_back_as_it_is_written(
+            a in 1..=u16::MAX,
+            b in 1..=u16::MAX,
+            protocol in proptest::sample::select(vec![None, Some(Protocol::Tcp), Some(Protocol::Udp)]),
+            list in "[a-z0-9][a-z0-9_-]{0,31}",
+        ) {
+            let guard = Guard { ports: Ports { first: a.min(b), last: a.max(b) }, protocol, list: list.parse().unwrap() };
+            prop_assert_eq!(guard.to_string().to_uppercase().parse(), Ok(guard));
+        }
+
+        #[test]
+        fn whatever_parses_is_a_real_range_of_ports(text in "[0-9+]{0,5}(-[0-9-]{0,5})?(/(tcp|é)?)?(@.{0,2})?") {
+            if let Ok(Guard { ports, .. }) = text.parse() {
+                prop_assert!(0 < ports.first && ports.first <= ports.last);
+            }
+        }
+    }
+}

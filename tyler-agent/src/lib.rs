@@ -14,5 +14,7 @@ mod report;
 mod server;
 mod settings;
 mod state;
+#[cfg(test)]
+mod testing;
 
 pub use cli::main;

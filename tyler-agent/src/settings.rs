@@ -218,3 +218,63 @@ impl FromStr for Interface {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::key;
+
+    fn read(changes: &[(&str, &str)]) -> Result<(SyncSettings, Policy), String> {
+        let keys = format!("{},{}", key(1).public(), key(2).public());
+        let good = [
+            ("GRPC_SERVER", "tyler.example.com:443"),
+            ("API_KEY", "k"),
+            ("SERVER_PUBLIC_KEY", &keys),
+            ("NFT_PORT", "8920"),
+        ];
+        let mut reader = Reader::from_pairs(SETTINGS, &[&good, changes].concat());
+        let settings = sync(&mut reader).zip(policy(&mut reader));
+        reader.finish().map(|()| settings.unwrap()).map_err(|problems| problems.to_string())
+    }
+
+    #[test]
+    fn the_go_agents_settings_keep_their_meaning() {
+        let (sync, policy) = read(&[]).unwrap();
+        assert_eq!((sync.route.url.as_str(), sync.state.anchor.keys.len()), ("https://tyler.example.com/", 2));
+        let host = policy.host.unwrap();
+        assert_eq!([host.table.to_string(), host.chain, host.set], ["inet filter", "allowlist_8920", "allowed_ips"]);
+    }
+
+    #[test]
+    fn plain_http_beyond_loopback_needs_consent() {
+        let remote = ("SERVER_URL", "http://127.0.0.1.example.com");
+        assert!(read(&[remote]).err().unwrap().contains("ALLOW_HTTP"));
+        assert!(read(&[remote, ("ALLOW_HTTP", "true")]).is_ok());
+        for url in ["http://localhost:8080", "http://127.0.0.1", "http://[::1]:8080"] {
+            let (sync, _) = read(&[("SERVER_URL", url), ("HTTP_PROXY", "proxy.example.com:3128")]).unwrap();
+            assert!(sync.route.proxy.is_none());
+        }
+    }
+
+    #[test]
+    fn every_bad_setting_is_named_at_once_and_no_secret_is_shown() {
+        let bad = [
+            ("SERVER_URL", "https://me:hunter2@tyler.example.com"),
+            ("API_KEY", "hunter2 hunter2"),
+            ("HTTPS_PROXY", "socks5://me:hunter2@proxy.example.com"),
+            ("SERVER_PUBLIC_KEY", ","),
+            ("CA_FILE", "/dev/null"),
+            ("TRANSPORT", "grpc"),
+            ("ENSURE_INTERVAL_SECONDS", "0"),
+            ("NFT_PORT", "ssh"),
+            ("NFT_TABLE", "inet tyler"),
+            ("NFT_CHAIN", "a b"),
+            ("NFT_SET", "1st"),
+            ("ALWAYS_ALLOW_IPS", "::/0"),
+            ("ALWAYS_ALLOW_INTERFACES", "*"),
+        ];
+        let problems = read(&bad).err().unwrap();
+        assert!(bad.iter().all(|(name, _)| problems.contains(&format!("{name}: "))), "{problems}");
+        assert!(!problems.contains("hunter2"));
+    }
+}

@@ -115,3 +115,63 @@ impl State {
         File::open(&self.directory)?.sync_all()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{anchor, document, entry, key};
+
+    /// A state whose last snapshot was signed by key 2 alone, after a rotation from key 1.
+    fn rotated(directory: &Path) -> State {
+        let state = State::new(directory, anchor());
+        let document = document(5, &[("default", &[entry("203.0.113.47", None)])], &[key(2)]);
+        let checked_with = [key(1).public(), key(2).public()];
+        state.save(&document, &checked_with, &anchor().verifier(&checked_with).verify(&document).unwrap()).unwrap();
+        state
+    }
+
+    #[test]
+    fn a_format_1_file_restores_its_snapshot_and_key_chain() {
+        let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/state-1");
+        let restored = State::new(&fixture, anchor()).restore();
+        assert_eq!(restored.trusted, [key(2).public()]);
+        assert_eq!(restored.snapshot.unwrap().list("default"), [entry("203.0.113.47", None)]);
+    }
+
+    #[test]
+    fn what_is_saved_is_restored_until_either_key_setting_changes() {
+        let directory = tempfile::tempdir().unwrap();
+        let directory = directory.path().join("new");
+        assert_eq!(rotated(&directory).restore().snapshot.unwrap().version(), 5);
+        for changed in [
+            Anchor { keys: vec![key(3).public()], ..anchor() },
+            Anchor { keys: vec![key(1).public(), key(3).public()], ..anchor() },
+            Anchor { audience: Fingerprint::of("another"), ..anchor() },
+        ] {
+            let restored = State::new(&directory, changed.clone()).restore();
+            assert!(restored.snapshot.unwrap_err().contains("has changed"));
+            assert_eq!(restored.trusted, changed.keys);
+        }
+    }
+
+    #[test]
+    fn an_altered_document_is_refused_but_the_key_chain_holds() {
+        let directory = tempfile::tempdir().unwrap();
+        let state = rotated(directory.path());
+        fs::write(state.path(), fs::read_to_string(state.path()).unwrap().replace("113.47", "113.48")).unwrap();
+        let restored = state.restore();
+        assert!(restored.snapshot.unwrap_err().contains("damaged"));
+        assert_eq!(restored.trusted, [key(2).public()]);
+    }
+
+    #[test]
+    fn a_file_cut_short_anywhere_restores_nothing() {
+        let directory = tempfile::tempdir().unwrap();
+        let state = rotated(directory.path());
+        let whole = fs::read(state.path()).unwrap();
+        for length in 0..whole.len() {
+            fs::write(state.path(), &whole[..length]).unwrap();
+            assert!(state.restore().snapshot.is_err());
+        }
+    }
+}

@@ -27,3 +27,19 @@ pub fn jittered(ceiling: Duration) -> Duration {
     let share = f64::from(getrandom::u32().unwrap_or(u32::MAX)) / f64::from(u32::MAX);
     ceiling.mul_f64(0.5 + share / 2.0)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn waits_grow_to_a_limit_and_start_over_after_a_reset() {
+        let mut backoff = Backoff::default();
+        let waits: Vec<Duration> = (0..100).map(|_| backoff.next_wait()).collect();
+        assert!((SHORTEST / 2..=SHORTEST).contains(&waits[0]));
+        assert!(waits[7..].iter().all(|wait| (LONGEST / 2..=LONGEST).contains(wait)));
+        assert!(waits[7..].iter().any(|wait| *wait != waits[7]));
+        backoff.reset();
+        assert!(backoff.next_wait() <= SHORTEST);
+    }
+}

@@ -70,3 +70,56 @@ impl EventParser {
         None
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    fn parse(stream: &str, piece: usize, max_data: usize) -> Result<Vec<String>, TooLarge> {
+        let (mut parser, mut documents) = (EventParser::new(max_data), Vec::new());
+        for mut input in stream.as_bytes().chunks(piece) {
+            while let Some(data) = parser.next(&mut input)? {
+                documents.push(String::from_utf8(data).unwrap());
+            }
+        }
+        Ok(documents)
+    }
+
+    #[test]
+    fn only_complete_snapshot_events_are_yielded() {
+        let stream =
+            "\u{feff}event:snapshot\ndata:a\n\n: beat\n\ndata: b\n\nevent: snapshot\n\nevent: snapshot\ndata: cut\n";
+        assert_eq!(parse(stream, 1, 100).unwrap(), ["a"]);
+    }
+
+    #[test]
+    fn the_size_limit_is_exact_and_holds_before_a_line_ends() {
+        let event = |length| format!("event: snapshot\ndata: {}\nid: 1797820000123\n\n", "x".repeat(length));
+        assert_eq!(parse(&event(100), 7, 100).unwrap().len(), 1);
+        assert_eq!(parse(&event(101), 7, 100), Err(TooLarge));
+        assert_eq!(parse(&"x".repeat(200), 7, 100), Err(TooLarge));
+        assert_eq!(parse(&"data: x\n".repeat(200), 7, 100), Err(TooLarge));
+    }
+
+    proptest! {
+        #![proptest_config(seeded(256))]
+
+        #[test]
+        fn documents_survive_any_line_ending_and_any_split(
+            events in proptest::collection::vec((any::<bool>(), "[ :a-zé\n]{0,30}"), 0..6),
+            ending in "\n|\r|\r\n",
+            piece in 1..80_usize,
+        ) {
+            let write = |(wanted, data): &(bool, String)| {
+                let name = if *wanted { "snapshot" } else { "other" };
+                format!(": beat\n\nevent: {name}\nid: 1\ndata: {}\n\n", data.replace('\n', "\ndata: "))
+            };
+            let stream = events.iter().map(write).collect::<String>().replace('\n', &ending);
+            let expected: Vec<String> = events.into_iter().filter(|event| event.0).map(|event| event.1).collect();
+            prop_assert_eq!(parse(&stream, piece, 100), Ok(expected));
+        }
+    }
+}

@@ -2,6 +2,8 @@
 
 mod backoff;
 mod events;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 

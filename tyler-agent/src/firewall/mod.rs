@@ -3,6 +3,8 @@
 mod elements;
 mod gate;
 mod host;
+#[cfg(test)]
+mod kernel_tests;
 mod netlink;
 mod plan;
 mod ruleset;

@@ -129,3 +129,66 @@ fn suffix(ip: IpVersion) -> &'static str {
         IpVersion::V6 => "v6",
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::IpAddr;
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::guard::Protocol;
+    use crate::testing::{self, NOW, addresses, entries, ranges, seeded};
+
+    /// Runs a stranger's or member's new packet through a part as the kernel would.
+    fn passes(part: &Part, from: IpAddr, protocol: Protocol, port: u16, at: u64) -> bool {
+        let (version, number) = match from {
+            IpAddr::V4(address) => (IpVersion::V4, address.to_bits().into()),
+            IpAddr::V6(address) => (IpVersion::V6, address.to_bits()),
+        };
+        let holds = |step: &Step| match step {
+            Step::FromLoopback | Step::FromInterface(_) | Step::IsReply | Step::IsForwarded => false,
+            Step::ToPorts(guarded, ports) => *guarded == protocol && (ports.first..=ports.last).contains(&port),
+            Step::FromSet(ip, name) => {
+                let spans = &part.sets.iter().find(|set| set.name == *name && set.ip == *ip).unwrap().elements;
+                let admits = |span: &Span| {
+                    (span.first..=span.last).contains(&number) && span.expires_at.is_none_or(|end| end > at)
+                };
+                *ip == version && spans.iter().any(admits)
+            }
+            _ => true,
+        };
+        let verdict = |rules: &[Rule]| rules.iter().find(|rule| rule.iter().all(holds))?.last().cloned();
+        verdict(&part.jumps).is_none() || verdict(&part.rules).unwrap() == Step::Accept
+    }
+
+    proptest! {
+        #![proptest_config(seeded(200))]
+
+        #[test]
+        fn both_tables_admit_exactly_what_a_scan_of_the_lists_admits(
+            guards in proptest::collection::vec("[1-3](-[3-5])?(/tcp|/udp)?(@ssh|@v6|@absent)?", 1..5),
+            always in proptest::collection::vec(ranges(), 0..2),
+            lists in [entries(NOW), entries(NOW), entries(NOW)],
+            has_snapshot in proptest::bool::weighted(0.9),
+            packets in proptest::collection::vec((addresses(), any::<bool>(), 1..7_u16, 0..5_u64), 100),
+        ) {
+            let policy = Policy { always_allowed: always, ..testing::policy(&[("NFT_PORTS", &guards.join(","))]) };
+            let snapshot = testing::snapshot(&[("default", &lists[0]), ("ssh", &lists[1]), ("v6", &lists[2])]);
+            let ruleset = plan(&policy, has_snapshot.then_some(&snapshot), NOW);
+            for (from, tcp, port, half_hours) in packets {
+                let (protocol, at) = (if tcp { Protocol::Tcp } else { Protocol::Udp }, NOW + 1800 * half_hours);
+                let mut over_port = policy.guards.iter().filter(|guard| {
+                    (guard.ports.first..=guard.ports.last).contains(&port) && guard.protocol.is_none_or(|p| p == protocol)
+                }).peekable();
+                let admits = |entry: &Entry| entry.cidr.contains(from) && entry.expires_at.is_none_or(|end| end > at);
+                let expected = over_port.peek().is_none()
+                    || policy.always_allowed.iter().any(|range| range.contains(from))
+                    || has_snapshot && over_port.any(|guard| snapshot.list(guard.list.as_str()).iter().any(admits));
+                for part in [&ruleset.gate, ruleset.host.as_ref().unwrap()] {
+                    prop_assert_eq!(passes(part, from, protocol, port, at), expected, "{} to {}", from, port);
+                }
+            }
+        }
+    }
+}
