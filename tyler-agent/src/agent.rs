@@ -41,13 +41,8 @@ struct Agent<E> {
 /// Runs until SIGTERM or SIGINT, and leaves whatever is enforced in force.
 pub async fn run(settings: SyncSettings, mut enforcer: impl Enforcer) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let restored = settings.state.restore();
     // Before anything else that can fail, so that no other fault leaves the ports open.
-    enforcer.ensure(restored.snapshot.as_ref().ok()).await.context("cannot start enforcing")?;
-    match &restored.snapshot {
-        Ok(snapshot) => info!("applied snapshot {} from the cache", snapshot.version()),
-        Err(why) => warn!("{why}; only the always-allowed get in until the server sends one"),
-    }
+    let restored = restore(&settings.state, &mut enforcer).await.context("cannot start enforcing")?;
 
     let server = Server::new(settings.route)?;
     let agent = Agent::new(enforcer, settings.state, restored, settings.ensure_interval, report::start(server.clone()));
@@ -58,6 +53,22 @@ pub async fn run(settings: SyncSettings, mut enforcer: impl Enforcer) -> anyhow:
     }
     info!("stopping; the rules stay as they are");
     Ok(())
+}
+
+/// Enforces the cached snapshot, or failing that, empty lists.
+async fn restore(state: &State, enforcer: &mut impl Enforcer) -> anyhow::Result<Restored> {
+    let mut restored = state.restore();
+    if let Ok(snapshot) = &restored.snapshot {
+        match enforcer.ensure(Some(snapshot)).await {
+            Ok(()) => info!("applied snapshot {} from the cache", snapshot.version()),
+            Err(error) => restored.snapshot = Err(format!("cannot enforce the cached snapshot: {error:#}")),
+        }
+    }
+    if let Err(why) = &restored.snapshot {
+        enforcer.ensure(None).await?;
+        warn!("{why}; only the always-allowed get in until the server sends a snapshot");
+    }
+    Ok(restored)
 }
 
 impl<E: Enforcer> Agent<E> {
@@ -209,6 +220,7 @@ mod tests {
     #[derive(Default)]
     struct Recorder {
         enforced: Vec<u64>,
+        closed: bool,
         broken: bool,
     }
 
@@ -218,7 +230,8 @@ mod tests {
         }
 
         async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
-            anyhow::ensure!(!self.broken, "broken");
+            anyhow::ensure!(!self.broken || snapshot.is_none(), "broken");
+            self.closed = snapshot.is_none();
             self.enforced.extend(snapshot.map(Verified::version));
             Ok(())
         }
@@ -287,5 +300,20 @@ mod tests {
         agent.enforcer.broken = false;
         agent.ensure().await;
         assert_eq!((agent.report("sse").applied_version, cached_version(&agent)), (Some(5), Some(5)));
+    }
+
+    #[tokio::test]
+    async fn a_start_closes_the_ports_unless_the_cached_snapshot_is_enforced() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut agent = agent(directory.path());
+        let closes = async |state: &State, broken: bool| {
+            let mut enforcer = Recorder { broken, ..Recorder::default() };
+            restore(state, &mut enforcer).await.unwrap();
+            enforcer.closed
+        };
+        assert!(closes(&agent.state, false).await);
+        agent.take(document(5, &[], &[key(1)])).await;
+        assert!(!closes(&agent.state, false).await);
+        assert!(closes(&agent.state, true).await);
     }
 }
