@@ -50,7 +50,6 @@ fn expect_rejection(check: u8, hostile: impl Fn(&Scene) -> String) -> Result<()>
         let stand_in = StandIn::start(&scene.server_host)?;
         stand_in.send(genuine(HELD, &scene.member));
         let agent = scene.agent_with(&settings_for(&stand_in, transport))?;
-        wait_until("the first report", || Ok(!stand_in.reports().is_empty()))?;
         let before = cached(&scene)?;
 
         stand_in.send(hostile(&scene));

@@ -27,10 +27,9 @@ fn sighup_takes_up_a_renewed_certificate_without_ending_streams() -> Result<()> 
 fn a_damaged_certificate_at_sighup_leaves_the_old_one_serving() -> Result<()> {
     let scene = Scene::new()?;
     let server = scene.server()?;
-    let mentions = server.process.logged("TLS_CERT").len();
     server.host.write("certificate.pem", "half written")?;
     server.process.signal(libc::SIGHUP)?;
-    server.process.wait_for_log("TLS_CERT", mentions + 1)?;
+    server.process.wait_for_log("kept the old TLS certificate", 1)?;
     assert_eq!(scene.browser(&scene.member)?.get(&server.url("/readyz")?)?.status, 200);
     Ok(())
 }
