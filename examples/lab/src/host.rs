@@ -16,14 +16,15 @@ use crate::{Finished, Outcome, Process, command, sys};
 
 const SWITCH_NUMBER: u8 = 254;
 
-/// A private network and a scratch folder. Both are gone once it and its hosts are dropped.
+/// A private network and a scratch folder. Keep it for as long as its hosts are used: dropping it removes their files.
 pub struct Lab {
     switch: Host,
     next_number: AtomicU8,
+    _folder: TempDir,
 }
 
 struct Workspace {
-    folder: TempDir,
+    folder: PathBuf,
     show_output: bool,
 }
 
@@ -38,10 +39,11 @@ impl Lab {
     }
 
     fn build(show_output: bool) -> Result<Self> {
-        let workspace = Workspace { folder: TempDir::with_prefix("tyler-lab-")?, show_output };
+        let folder = TempDir::with_prefix("tyler-lab-")?;
+        let workspace = Workspace { folder: folder.path().to_owned(), show_output };
         let switch = Host::new("switch", SWITCH_NUMBER, Arc::new(workspace))?;
         switch.ip(&format!("link add eth0 type bridge mcast_snooping 0\n{}", switch.interface_setup()))?;
-        Ok(Self { switch, next_number: AtomicU8::new(1) })
+        Ok(Self { switch, next_number: AtomicU8::new(1), _folder: folder })
     }
 
     /// Adds a host. The nth has 203.0.113.n and 2001:db8:n::1 on `eth0`, so each is in a /64 of its own.
@@ -96,7 +98,7 @@ pub struct Host {
 
 impl Host {
     fn new(name: &str, number: u8, workspace: Arc<Workspace>) -> Result<Self> {
-        let folder = workspace.folder.path().join(name);
+        let folder = workspace.folder.join(name);
         fs::create_dir(&folder).with_context(|| format!("cannot make a folder for the host {name}"))?;
         let host = Self {
             v4: Ipv4Addr::new(203, 0, 113, number).into(),
@@ -154,7 +156,7 @@ impl Host {
         let program = Path::new(command.get_program()).file_name().unwrap_or_default();
         let name = format!("{} on {}", program.display(), self.name);
         sys::confine(command.current_dir(&self.folder), self.namespace.handle()?);
-        Process::start(name, command, self.workspace.folder.path(), show_output)
+        Process::start(name, command, &self.workspace.folder, show_output)
     }
 
     fn ip(&self, lines: &str) -> Result<()> {

@@ -30,7 +30,9 @@ fn programs_of_the_demo(machine: &Host) -> Result<Vec<PathBuf>> {
 #[test]
 fn the_demo_plays_through_unattended() -> Result<()> {
     let lab = Lab::new()?;
-    let narration = start_demo(&lab.host("machine")?, &["--auto"])?.finish()?.success()?;
+    let machine = lab.host("machine")?;
+    let narration = start_demo(&machine, &["--auto"])?.finish()?.success()?;
+    assert_eq!(machine.sh("ls -A")?, "");
     assert!(narration.contains(r#""signatures""#), "{narration}");
     Ok(())
 }

@@ -48,7 +48,8 @@ fn a_dropped_lab_leaves_no_process_and_no_file() -> Result<()> {
     let id = wait_for("the process id", || Ok(process.stdout().trim().parse::<u32>().ok()))?;
     let traces = [Path::new("/proc").join(id.to_string()), host.folder().to_owned()];
     assert!(traces.iter().all(|trace| trace.exists()));
-    drop((process, host, lab));
+    // The host lingers, as it does on a service's thread.
+    drop((process, lab));
     assert!(!traces.iter().any(|trace| trace.exists()));
     Ok(())
 }
