@@ -1,1 +1,25 @@
+//! Tyler's server. `docs/architecture.md` has a map of the modules.
+#![forbid(unsafe_code)]
 
+mod access;
+mod address;
+mod api;
+mod api_key;
+mod app;
+mod cli;
+mod control;
+mod data_dir;
+mod http;
+mod import;
+mod mail;
+mod pages;
+mod secrets;
+mod serve;
+mod service;
+mod settings;
+mod store;
+mod tls;
+mod token;
+mod wording;
+
+pub use cli::main;

@@ -222,6 +222,10 @@ impl Reader {
         self.warnings.push(warning.to_string());
     }
 
+    pub fn has_problems(&self) -> bool {
+        !self.problems.is_empty()
+    }
+
     pub fn finish(self) -> Result<(), Problems> {
         self.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         if self.problems.is_empty() { Ok(()) } else { Err(Problems(self.problems)) }

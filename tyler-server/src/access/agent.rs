@@ -1,0 +1,84 @@
+//! Agents: the holders of API keys.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use tyler_spec::{Fingerprint, ListName, quoted};
+
+use super::time::Seconds;
+use super::{Edit, Id, Refusal, State, typed_text};
+
+const MAX_AGENTS: usize = 50_000;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Agent {
+    pub id: Id,
+    pub name: String,
+    pub fingerprint: Option<Fingerprint>,
+    pub key_hash: String,
+    pub lists: BTreeSet<ListName>,
+    pub created_at: Seconds,
+    pub revoked_at: Option<Seconds>,
+}
+
+/// What is kept of an API key.
+#[derive(Debug, Clone)]
+pub struct Credential {
+    pub fingerprint: Fingerprint,
+    pub key_hash: String,
+}
+
+impl State {
+    pub fn agent_named(&self, name: &str) -> Result<&Agent, Refusal> {
+        let unknown = || Refusal::NotFound(format!("there is no agent {}; `agent list` shows them", quoted(name)));
+        self.agents.values().find(|agent| agent.name.eq_ignore_ascii_case(name.trim())).ok_or_else(unknown)
+    }
+}
+
+impl Edit<'_> {
+    /// An agent given no lists reads `default`.
+    pub fn add_agent(&mut self, name: &str, lists: BTreeSet<ListName>, key: Credential) -> Result<Agent, Refusal> {
+        let name = typed_text("agent's name", name, 64)?;
+        if !name.starts_with(char::is_alphanumeric) {
+            return Err(Refusal::Invalid("an agent's name starts with a letter or digit, like media-server".into()));
+        }
+        if self.state.agent_named(&name).is_ok() {
+            return Err(Refusal::Conflict(format!("an agent {name} exists; revoke it or choose another name")));
+        }
+        if self.state.agents.len() >= MAX_AGENTS {
+            return Err(Refusal::Conflict(format!("there can be at most {MAX_AGENTS} agents; revoke some first")));
+        }
+        let agent = Agent {
+            id: self.next_id(),
+            name,
+            fingerprint: Some(key.fingerprint),
+            key_hash: key.key_hash,
+            lists: self.lists_to_read(lists)?,
+            created_at: self.now,
+            revoked_at: None,
+        };
+        self.put(agent.clone());
+        self.audit("agent.added", &agent.name, agent.list_names());
+        Ok(agent)
+    }
+
+    /// Returns the number of the agent's own ranges that ended with it.
+    pub fn revoke_agent(&mut self, name: &str) -> Result<usize, Refusal> {
+        let agent = self.state.agent_named(name)?;
+        let revoked = self.revoke_where(|grant| grant.agent == Some(agent.id));
+        self.put(Agent { revoked_at: Some(self.now), ..agent.clone() });
+        self.audit("agent.revoked", &agent.name, "");
+        Ok(revoked)
+    }
+
+    fn lists_to_read(&self, lists: BTreeSet<ListName>) -> Result<BTreeSet<ListName>, Refusal> {
+        lists.iter().try_for_each(|name| self.state.list(name).map(drop))?;
+        Ok(if lists.is_empty() { [ListName::default()].into() } else { lists })
+    }
+}
+
+impl Agent {
+    pub fn list_names(&self) -> String {
+        self.lists.iter().map(ListName::as_str).collect::<Vec<_>>().join(", ")
+    }
+}

@@ -1,0 +1,290 @@
+//! Grants: one range on one list, with its owner and its end.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+use tyler_spec::{Entry, ListName, Range};
+
+use super::time::{LONGEST_DURATION, Seconds, date_and_time};
+use super::{Edit, Email, Id, Policy, Refusal, State, typed_text};
+
+/// With the longest entries this still makes a snapshot well below the 32 MiB that agents accept.
+const MAX_GRANTS: usize = 250_000;
+pub const MAX_LABEL: usize = 60;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum GrantState {
+    Active,
+    Ended,
+    Revoked,
+}
+
+impl GrantState {
+    pub fn is_final(self) -> bool {
+        self != Self::Active
+    }
+
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Active => "active",
+            Self::Ended => "ended",
+            Self::Revoked => "revoked",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Grant {
+    pub id: Id,
+    pub list: ListName,
+    pub cidr: Range,
+    /// None for a range that an admin added.
+    pub member: Option<Email>,
+    /// Set if only this agent is told of it.
+    pub agent: Option<Id>,
+    pub label: String,
+    /// Whether enforcers end it themselves. A standing grant outlives its end while the server is away.
+    pub time_boxed: bool,
+    pub state: GrantState,
+    pub created_at: Seconds,
+    /// None until revoked.
+    pub ends_at: Option<Seconds>,
+}
+
+impl Grant {
+    pub fn admits(&self, now: Seconds) -> bool {
+        self.state == GrantState::Active && self.ends_at.is_none_or(|end| end > now)
+    }
+
+    pub fn entry(&self) -> Entry {
+        Entry { cidr: self.cidr, expires_at: self.ends_at.filter(|_| self.time_boxed) }
+    }
+
+    fn summary(&self) -> String {
+        let owner = self.member.as_ref().map(|member| format!(" for {member}")).unwrap_or_default();
+        let end = self.ends_at.map_or("revoked".into(), date_and_time);
+        format!("on {}{owner} until {end}", self.list)
+    }
+}
+
+/// A range that an admin grants.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewRange {
+    pub cidr: Range,
+    #[serde(default)]
+    pub list: ListName,
+    /// Makes it time-boxed. Without, it stands until revoked.
+    pub seconds: Option<Seconds>,
+    #[serde(default)]
+    pub label: String,
+    /// The name of the one agent to tell.
+    pub agent: Option<String>,
+}
+
+impl Policy {
+    /// What a member gets for confirming from `address`.
+    pub fn network_of(&self, address: IpAddr) -> Range {
+        let address = address.to_canonical();
+        Range::around(address, if address.is_ipv4() { 32 } else { self.ipv6_prefix })
+    }
+}
+
+impl State {
+    pub fn grants_of<'a>(&'a self, member: &'a Email) -> impl Iterator<Item = &'a Grant> {
+        self.grants.values().filter(move |grant| grant.member.as_ref() == Some(member))
+    }
+}
+
+impl Edit<'_> {
+    /// Gives the member a standing grant on the network of `address`, or renews the one they hold.
+    pub fn authorize(&mut self, member: &Email, address: IpAddr) -> Result<Grant, Refusal> {
+        let state = self.state;
+        state.member(member)?;
+        let (cidr, list) = (self.policy.network_of(address), ListName::default());
+        let held = state.grants_of(member).find(|grant| grant.cidr == cidr && grant.list == list && !grant.time_boxed);
+        let grant = match held {
+            Some(grant) => grant.clone(),
+            None => {
+                self.check_room_for(1)?;
+                Grant { member: Some(member.clone()), ..self.new_grant(list, cidr) }
+            }
+        };
+        let grant = Grant { ends_at: Some(self.now + self.policy.standing_lifetime), ..grant };
+        Ok(self.save_grant(if held.is_some() { "grant.renewed" } else { "grant.added" }, grant))
+    }
+
+    /// Grants each range, or gives a new end to the one that an admin granted before.
+    pub fn add_ranges(&mut self, ranges: Vec<NewRange>) -> Result<Vec<Grant>, Refusal> {
+        let state = self.state;
+        let admins_grants = state.grants.values().filter(|grant| grant.member.is_none());
+        // One range, the usual case, need not index thousands.
+        let mut ids: HashMap<(ListName, Range, Option<Id>), Id> = admins_grants
+            .filter(|grant| ranges.len() != 1 || ranges[0].cidr == grant.cidr)
+            .map(|grant| ((grant.list.clone(), grant.cidr, grant.agent), grant.id))
+            .collect();
+        let known = ids.len();
+        let mut granted = Vec::with_capacity(ranges.len());
+        for range in ranges {
+            let agent = self.check_range(&range)?;
+            let label = typed_text("label", &range.label, MAX_LABEL)?;
+            let id = *ids.entry((range.list.clone(), range.cidr, agent)).or_insert_with(|| self.next_id());
+            let held = state.grants.get(&id);
+            let base = held.cloned().unwrap_or_else(|| self.blank_grant(id, range.list, range.cidr));
+            let grant = Grant {
+                agent,
+                label: if label.is_empty() { base.label.clone() } else { label },
+                time_boxed: range.seconds.is_some(),
+                ends_at: range.seconds.map(|seconds| self.now + seconds),
+                ..base
+            };
+            granted.push(self.save_grant(if held.is_some() { "grant.renewed" } else { "grant.added" }, grant));
+        }
+        self.check_room_for(ids.len() - known)?;
+        Ok(granted)
+    }
+
+    /// Revokes everyone's grants of exactly this range, on one list or on all. Returns how many.
+    pub fn revoke_range(&mut self, cidr: Range, list: Option<&ListName>) -> Result<usize, Refusal> {
+        let on_list = |grant: &Grant| list.is_none_or(|list| grant.list == *list);
+        match self.revoke_where(|grant| grant.cidr == cidr && on_list(grant)) {
+            0 => {
+                let near = self.state.grants.values().find(|grant| grant.cidr.overlaps(cidr) && on_list(grant));
+                Err(Refusal::NotFound(match near {
+                    Some(grant) => {
+                        format!("nothing grants exactly {cidr}, but {} is granted; name that range", grant.cidr)
+                    }
+                    None => format!("nothing grants {cidr}; `grant list` shows what is granted"),
+                }))
+            }
+            revoked => Ok(revoked),
+        }
+    }
+
+    pub(super) fn revoke_where(&mut self, chosen: impl Fn(&Grant) -> bool) -> usize {
+        let mut revoked = 0;
+        for grant in self.state.grants.values().filter(|grant| chosen(grant)) {
+            self.save_grant(
+                "grant.revoked",
+                Grant { state: GrantState::Revoked, ends_at: Some(self.now), ..grant.clone() },
+            );
+            revoked += 1;
+        }
+        revoked
+    }
+
+    pub(super) fn save_grant(&mut self, action: &str, grant: Grant) -> Grant {
+        self.put(grant.clone());
+        self.audit(action, grant.cidr, grant.summary());
+        grant
+    }
+
+    fn new_grant(&mut self, list: ListName, cidr: Range) -> Grant {
+        let id = self.next_id();
+        self.blank_grant(id, list, cidr)
+    }
+
+    fn blank_grant(&self, id: Id, list: ListName, cidr: Range) -> Grant {
+        Grant {
+            id,
+            list,
+            cidr,
+            member: None,
+            agent: None,
+            label: String::new(),
+            time_boxed: false,
+            state: GrantState::Active,
+            created_at: self.now,
+            ends_at: None,
+        }
+    }
+
+    /// Returns the id of the agent that the range is for, if it is for one.
+    fn check_range(&self, range: &NewRange) -> Result<Option<Id>, Refusal> {
+        self.state.list(&range.list)?;
+        if range.cidr.prefix() == 0 {
+            return Err(Refusal::Invalid(format!(
+                "{} would admit the whole internet; give a narrower range",
+                range.cidr
+            )));
+        }
+        if range.seconds.is_some_and(|seconds| !(1..=LONGEST_DURATION).contains(&seconds)) {
+            return Err(Refusal::Invalid("a grant lasts from 1 second to 3650 days".into()));
+        }
+        let Some(name) = &range.agent else { return Ok(None) };
+        let agent = self.state.agent_named(name)?;
+        if !agent.lists.contains(&range.list) {
+            return Err(Refusal::Conflict(format!(
+                "{} does not read {}; choose one of {}",
+                agent.name,
+                range.list,
+                agent.list_names()
+            )));
+        }
+        Ok(Some(agent.id))
+    }
+
+    fn check_room_for(&self, more: usize) -> Result<(), Refusal> {
+        if self.state.grants.len() + more > MAX_GRANTS {
+            return Err(Refusal::Conflict(format!("there can be at most {MAX_GRANTS} live grants; revoke some first")));
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::*;
+    use super::super::time::DAY;
+    use super::*;
+
+    #[test]
+    fn a_standing_grant_is_renewed_in_place_and_ends_after_ninety_days() {
+        let mut world = World::new();
+        let first = world.run(|edit| edit.authorize(&member(), ip("2001:db8:1:2::9"))).unwrap();
+        assert_eq!(first.entry(), Entry::from(range("2001:db8:1:2::/64")));
+
+        world.wait(DAY);
+        let second = world.run(|edit| edit.authorize(&member(), ip("2001:db8:1:2::a"))).unwrap();
+        assert_eq!(second.id, first.id);
+        world.wait(90 * DAY - 1);
+        assert!(world.admits("2001:db8:1:2::1"));
+        world.wait(1);
+        assert!(world.state.grants.is_empty());
+    }
+
+    #[test]
+    fn an_address_that_two_people_hold_stays_until_both_are_gone() {
+        let mut world = World::new();
+        for email in [member(), other()] {
+            world.run(|edit| edit.authorize(&email, ip("::ffff:203.0.113.7"))).unwrap();
+        }
+        assert_eq!(world.run(|edit| edit.remove_member(&member())), Ok(1));
+        assert!(world.admits("203.0.113.7"));
+        world.run(|edit| edit.remove_member(&other())).unwrap();
+        assert!(!world.admits("203.0.113.7"));
+    }
+
+    #[test]
+    fn granting_a_range_again_sets_its_end_and_leaves_members_grants_alone() {
+        let mut world = World::new();
+        world.run(|edit| edit.authorize(&member(), ip("203.0.113.7"))).unwrap();
+        world
+            .run(|edit| edit.add_ranges(vec![new_range("203.0.113.7", None), new_range("203.0.113.7", None)]))
+            .unwrap();
+        world.run(|edit| edit.add_ranges(vec![new_range("203.0.113.7", Some(60))])).unwrap();
+        let ends: Vec<_> = world.state.grants.values().map(|grant| grant.entry().expires_at).collect();
+        assert_eq!(ends, [None, Some(world.now + 60)]);
+        assert_eq!(world.run(|edit| edit.revoke_range(range("203.0.113.7"), None)), Ok(2));
+    }
+
+    #[test]
+    fn one_bad_range_refuses_them_all() {
+        let mut world = World::new();
+        let refusal = world.run(|edit| edit.add_ranges(vec![new_range("203.0.113.7", None), new_range("::/0", None)]));
+        assert!(refusal.unwrap_err().to_string().contains("whole internet"));
+        assert!(world.state.grants.is_empty());
+    }
+}

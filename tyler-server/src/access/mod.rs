@@ -1,0 +1,58 @@
+//! The rules of access. Nothing here does I/O or reads a clock.
+//!
+//! An operation is a method of [`Edit`]: it reads the [`State`] and the time, and either refuses or lists changes.
+
+mod agent;
+mod edit;
+mod email;
+mod grant;
+mod link;
+mod list;
+mod member;
+mod state;
+mod sweep;
+#[cfg(test)]
+pub mod testing;
+pub mod time;
+
+use std::collections::BTreeSet;
+
+pub use agent::{Agent, Credential};
+pub use edit::{Actor, AuditEntry, Edit};
+pub use email::Email;
+pub use grant::{Grant, GrantState, MAX_LABEL, NewRange};
+pub use link::{Delivery, Link, LinkFault, SESSION_LIFETIME, Session, TokenHash};
+pub use list::List;
+pub use member::Member;
+pub use state::{Change, Id, Record, State};
+
+/// The settings that bear on access.
+#[derive(Debug, Clone)]
+pub struct Policy {
+    pub admins: BTreeSet<Email>,
+    pub link_lifetime: time::Seconds,
+    pub standing_lifetime: time::Seconds,
+    pub ipv6_prefix: u8,
+}
+
+/// Why an operation changed nothing. The text names the cause and the remedy.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Conflict(String),
+    #[error(transparent)]
+    Link(#[from] LinkFault),
+}
+
+/// Checks free text that someone typed, and trims it.
+fn typed_text(what: &str, text: &str, longest: usize) -> Result<String, Refusal> {
+    let text = text.trim();
+    if text.chars().count() > longest || text.contains(char::is_control) {
+        return Err(Refusal::Invalid(format!("the {what} must be one line of at most {longest} characters")));
+    }
+    Ok(text.to_owned())
+}

@@ -1,0 +1,120 @@
+//! Everything that access depends on, in memory, and the changes that move it on.
+
+use std::collections::{BTreeMap, HashMap};
+
+use serde::Serialize;
+use tyler_spec::{Fingerprint, ListName};
+
+use super::{Agent, AuditEntry, Email, Grant, Link, List, Member, Session, TokenHash};
+
+/// Records of every kind draw their ids from one sequence.
+pub type Id = u64;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Change {
+    /// Adds the record, or replaces the one with its key.
+    Put(Record),
+    Delete(Record),
+    Audit(AuditEntry),
+}
+
+/// Declares each kind of record with its collection and its key. The store's tables and columns have the same names.
+macro_rules! records {
+    ($($kind:ident in $collection:ident by $key:ident: $key_type:ty,)*) => {
+        /// Past grants and revoked agents are left to the store.
+        #[derive(Debug, Clone, Default, PartialEq)]
+        pub struct State {
+            $(pub $collection: BTreeMap<$key_type, $kind>,)*
+            pub last_id: Id,
+            agent_ids: HashMap<Fingerprint, Id>,
+        }
+
+        #[derive(Debug, Clone, PartialEq, Serialize)]
+        #[serde(untagged)]
+        pub enum Record {
+            $($kind($kind),)*
+        }
+
+        $(impl From<$kind> for Record {
+            fn from(record: $kind) -> Self {
+                Self::$kind(record)
+            }
+        })*
+
+        impl Record {
+            pub fn collection_and_key(&self) -> (&'static str, &'static str) {
+                match self {
+                    $(Self::$kind(_) => (stringify!($collection), stringify!($key)),)*
+                }
+            }
+        }
+
+        impl State {
+            fn insert(&mut self, record: Record) {
+                match record {
+                    $(Record::$kind(record) => drop(self.$collection.insert(record.$key.to_owned(), record)),)*
+                }
+            }
+
+            fn remove(&mut self, record: &Record) {
+                match record {
+                    $(Record::$kind(record) => drop(self.$collection.remove(&record.$key)),)*
+                }
+            }
+        }
+    };
+}
+
+records! {
+    Member in members by email: Email,
+    List in lists by name: ListName,
+    Agent in agents by id: Id,
+    Grant in grants by id: Id,
+    Link in links by token_hash: TokenHash,
+    Session in sessions by token_hash: TokenHash,
+}
+
+impl Record {
+    fn is_history(&self) -> bool {
+        match self {
+            Self::Grant(grant) => grant.state.is_final(),
+            Self::Agent(agent) => agent.revoked_at.is_some(),
+            _ => false,
+        }
+    }
+}
+
+impl Change {
+    pub fn calls_for_a_snapshot(&self) -> bool {
+        match self {
+            Self::Put(record) | Self::Delete(record) => {
+                matches!(record, Record::Grant(_) | Record::Agent(_) | Record::List(_))
+            }
+            Self::Audit(_) => false,
+        }
+    }
+}
+
+impl State {
+    pub fn apply(&mut self, change: Change) {
+        match change {
+            Change::Put(record) if !record.is_history() => {
+                if let Record::Agent(Agent { id, fingerprint: Some(fingerprint), .. }) = record {
+                    self.agent_ids.insert(fingerprint, id);
+                }
+                self.insert(record);
+            }
+            Change::Put(record) | Change::Delete(record) => {
+                if let Record::Agent(Agent { fingerprint: Some(fingerprint), .. }) = &record {
+                    self.agent_ids.remove(fingerprint);
+                }
+                self.remove(&record);
+            }
+            Change::Audit(_) => {}
+        }
+    }
+
+    pub fn agent_with(&self, fingerprint: Fingerprint) -> Option<&Agent> {
+        self.agents.get(self.agent_ids.get(&fingerprint)?)
+    }
+}

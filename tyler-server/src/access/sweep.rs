@@ -1,0 +1,29 @@
+//! What the passing of time does.
+
+use super::time::{DAY, Seconds};
+use super::{Edit, Grant, GrantState, State};
+
+/// Spent and expired links are kept this long, to say what became of them.
+const LINK_MEMORY: Seconds = 7 * DAY;
+
+impl State {
+    /// The first time after `now` at which a grant ends.
+    pub fn next_end(&self, now: Seconds) -> Option<Seconds> {
+        self.grants.values().filter_map(|grant| grant.ends_at).filter(|&end| end > now).min()
+    }
+
+    pub fn has_ended_grants(&self, now: Seconds) -> bool {
+        self.grants.values().any(|grant| grant.ends_at.is_some_and(|end| end <= now))
+    }
+}
+
+impl Edit<'_> {
+    pub fn sweep(&mut self) {
+        let (state, now) = (self.state, self.now);
+        for grant in state.grants.values().filter(|grant| !grant.admits(now)) {
+            self.save_grant("grant.ended", Grant { state: GrantState::Ended, ..grant.clone() });
+        }
+        self.delete_all(state.links.values().filter(|link| link.expires_at + LINK_MEMORY <= now));
+        self.delete_all(state.sessions.values().filter(|session| session.expires_at <= now));
+    }
+}

@@ -1,0 +1,57 @@
+//! The HTTP API that agents and monitors use.
+
+mod caller;
+mod snapshot;
+
+use axum::extract::State;
+use axum::http::header::CACHE_CONTROL;
+use axum::http::{HeaderValue, StatusCode};
+use axum::middleware::map_response;
+use axum::response::Response;
+use axum::routing::{any, get, post};
+use axum::{Json, Router};
+use bytes::Bytes;
+use serde_json::{Value, json};
+
+use crate::app::App;
+use crate::http::{Problem, errors_as_problems};
+use crate::service::Caller;
+
+pub fn routes() -> Router<App> {
+    Router::new()
+        .route("/v1/snapshot", get(snapshot::fetch))
+        .route("/v1/snapshot/stream", get(snapshot::stream))
+        .route("/v1/status", post(take_report))
+        .route("/v1/keys", get(keys))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
+        .route("/v1/{*unknown}", any(StatusCode::NOT_FOUND))
+        .layer(map_response(errors_as_problems))
+        .layer(map_response(forbid_caching))
+}
+
+async fn forbid_caching(mut response: Response) -> Response {
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store, no-transform"));
+    response
+}
+
+async fn take_report(State(app): State<App>, caller: Caller, body: Bytes) -> Result<StatusCode, Problem> {
+    let malformed = |error| Problem::new(StatusCode::BAD_REQUEST, format!("the report is malformed: {error}"));
+    let fields: serde_json::Map<String, Value> = serde_json::from_slice(&body).map_err(malformed)?;
+    app.service.take_report(&caller, serde_json::from_value(fields.into()).map_err(malformed)?);
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn keys(State(app): State<App>) -> Json<Value> {
+    Json(json!({ "keys": app.service.edition().keys.public() }))
+}
+
+async fn readiness(State(app): State<App>) -> Result<&'static str, Problem> {
+    if app.service.stopping.is_cancelled() || app.service.query(|store| store.meta()).await.is_err() {
+        return Err(Problem::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the server is stopping or cannot read its database",
+        ));
+    }
+    Ok("ready\n")
+}

@@ -1,0 +1,143 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use tyler_spec::{ListName, Range};
+
+use crate::access::Email;
+use crate::access::time::{Seconds, parse_duration};
+
+/// Lets members open guarded ports to their own address with a mailed link.
+///
+/// Commands take effect at once on a running server, found through DATA_DIR, and also work when it is stopped.
+#[derive(Parser)]
+#[command(name = "tyler-server", version)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the server (the default)
+    Serve,
+    /// Check the settings and the stored data, changing nothing
+    Check,
+    #[command(flatten)]
+    Admin(AdminCommand),
+}
+
+#[derive(Subcommand)]
+pub enum AdminCommand {
+    /// Show the snapshot's version and how each agent is doing
+    Status(Format),
+    /// Print a link that signs a member in from any browser
+    LoginLink { email: Email },
+    /// People who may authorize addresses
+    #[command(subcommand)]
+    Member(MemberCommand),
+    /// Holders of API keys
+    #[command(subcommand)]
+    Agent(AgentCommand),
+    /// Addresses and ranges that are let in
+    #[command(subcommand)]
+    Grant(GrantCommand),
+    /// Named allowlists
+    #[command(subcommand)]
+    List(ListCommand),
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum MemberCommand {
+    /// Add members
+    Add {
+        #[arg(required = true, value_name = "EMAIL")]
+        emails: Vec<Email>,
+    },
+    /// Remove a member, ending their grants, links and sessions
+    Remove { email: Email },
+    /// Add every address in a text or CSV file (- for standard input), or none
+    Import { file: PathBuf },
+    /// Show the members
+    List(Format),
+}
+
+#[derive(Subcommand)]
+pub enum AgentCommand {
+    /// Make an agent and print its env file, once
+    Add {
+        name: String,
+        /// A list that it may read; repeat for more [default: default]
+        #[arg(long = "list", value_name = "LIST")]
+        lists: Vec<ListName>,
+    },
+    /// Revoke an agent's key; its firewall stays as it is
+    Revoke { name: String },
+    /// Show the agents
+    List(Format),
+}
+
+#[derive(Args)]
+pub struct Terms {
+    /// The list to put it on
+    #[arg(long, default_value = "default")]
+    pub list: ListName,
+    /// End it after this long, like 90m, 8h or 30d [default: when revoked]
+    #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration)]
+    pub seconds: Option<Seconds>,
+    /// A note to know it by
+    #[arg(long, default_value = "", hide_default_value = true)]
+    pub label: String,
+    /// Tell only this agent
+    #[arg(long, value_name = "NAME")]
+    pub agent: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum GrantCommand {
+    /// Grant an address or range, or set a new end for one granted this way
+    Add {
+        cidr: Range,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Revoke every grant of exactly this address or range
+    Revoke {
+        cidr: Range,
+        /// Only on this list [default: on all]
+        #[arg(long)]
+        list: Option<ListName>,
+    },
+    /// Grant every range in a text or CSV file (- for standard input), or none
+    Import {
+        file: PathBuf,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Show the live grants
+    List {
+        /// Include those that are over
+        #[arg(long)]
+        all: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ListCommand {
+    /// Make a list
+    Add { name: ListName },
+    /// Remove a list, ending its grants
+    Remove { name: ListName },
+    /// Show the lists
+    List(Format),
+}

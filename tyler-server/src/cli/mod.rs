@@ -1,0 +1,53 @@
+//! The program's entry: settings, then the server or one command.
+
+mod arguments;
+mod check;
+mod client;
+mod commands;
+mod output;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches};
+use tokio::runtime::Builder;
+use tyler_settings::{Problems, Reader, logging, with_flags};
+
+use self::arguments::{Arguments, Command};
+use self::client::Client;
+use crate::settings::{SETTINGS, Settings};
+
+/// Runs `tyler-server` with the process's arguments.
+pub fn main() -> ExitCode {
+    let matches = with_flags(Arguments::command(), SETTINGS).get_matches();
+    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let mut reader = Reader::load(SETTINGS, &matches);
+    logging::start(&mut reader);
+
+    match run(arguments.command.unwrap_or(Command::Serve), reader).map_err(anyhow::Error::downcast::<Problems>) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Ok(problems)) => problems.report(),
+        Err(Err(error)) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
+    match command {
+        Command::Serve => {
+            let settings = checked(reader, true)?;
+            Builder::new_multi_thread().enable_all().build()?.block_on(crate::serve::run(settings))
+        }
+        Command::Check => check::run(&checked(reader, true)?),
+        Command::Admin(command) => Builder::new_current_thread().enable_all().build()?.block_on(async {
+            let client = Client::connect(reader).await?;
+            output::print(&commands::run(command, client).await?)
+        }),
+    }
+}
+
+fn checked(mut reader: Reader, serving: bool) -> Result<Settings, Problems> {
+    let settings = Settings::read(&mut reader, serving);
+    reader.finish().map(|()| settings)
+}

@@ -1,0 +1,134 @@
+//! The admin API. It is served only on the Unix socket in the data folder, whose file mode is its authentication.
+
+mod socket;
+pub mod views;
+
+use std::collections::BTreeSet;
+
+use axum::extract::{DefaultBodyLimit, Path, Query, State};
+use axum::http::StatusCode;
+use axum::middleware::map_response;
+use axum::routing::{delete, get, post};
+use axum::{Json, Router};
+use serde::Deserialize;
+use tyler_spec::{ListName, Range};
+
+pub use self::socket::Socket;
+use self::views::{AgentView, Ended, GrantView, MemberView, Status};
+use crate::access::{Actor, Edit, Email, List, NewRange, Refusal};
+use crate::app::App;
+use crate::http::{Problem, errors_as_problems};
+use crate::service::Enrolment;
+
+/// Room for the largest import.
+const MAX_BODY_BYTES: usize = 64 << 20;
+const MAX_PAST_GRANTS: u64 = 100_000;
+
+type Answer<T> = Result<Json<T>, Problem>;
+
+pub fn routes(app: App) -> Router {
+    Router::new()
+        .route("/admin/v1/status", get(status))
+        .route("/admin/v1/members", get(members).post(add_members))
+        .route("/admin/v1/members/{email}", delete(remove_member))
+        .route("/admin/v1/members/{email}/links", post(login_link))
+        .route("/admin/v1/agents", get(agents).post(add_agent))
+        .route("/admin/v1/agents/{name}", delete(revoke_agent))
+        .route("/admin/v1/grants", get(grants).post(add_grants).delete(revoke_grants))
+        .route("/admin/v1/lists", get(lists))
+        .route("/admin/v1/lists/{name}", delete(remove_list).put(add_list))
+        .fallback(StatusCode::NOT_FOUND)
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(map_response(errors_as_problems))
+        .with_state(app)
+}
+
+async fn change<T: Send + 'static>(
+    app: &App,
+    operation: impl FnOnce(&mut Edit) -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, Problem> {
+    Ok(app.service.change(Actor::command_line(), operation).await?)
+}
+
+async fn status(State(app): State<App>) -> Json<Status> {
+    Json(Status::of(&app.service))
+}
+
+async fn members(State(app): State<App>) -> Json<Vec<MemberView>> {
+    Json(MemberView::all(&app.service))
+}
+
+async fn add_members(State(app): State<App>, Json(emails): Json<Vec<Email>>) -> Answer<Vec<Email>> {
+    change(&app, |edit| edit.add_members(emails)).await.map(Json)
+}
+
+async fn remove_member(State(app): State<App>, Path(email): Path<Email>) -> Answer<Ended> {
+    change(&app, move |edit| edit.remove_member(&email)).await.map(|grants| Json(Ended { grants }))
+}
+
+async fn login_link(State(app): State<App>, Path(email): Path<Email>) -> Answer<String> {
+    Ok(Json(app.service.login_link(Actor::command_line(), email).await?))
+}
+
+async fn agents(State(app): State<App>) -> Json<Vec<AgentView>> {
+    Json(AgentView::all(&app.service))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NewAgent {
+    name: String,
+    #[serde(default)]
+    lists: BTreeSet<ListName>,
+}
+
+async fn add_agent(State(app): State<App>, Json(agent): Json<NewAgent>) -> Answer<Enrolment> {
+    Ok(Json(app.service.add_agent(Actor::command_line(), agent.name, agent.lists).await?))
+}
+
+async fn revoke_agent(State(app): State<App>, Path(name): Path<String>) -> Answer<Ended> {
+    change(&app, move |edit| edit.revoke_agent(&name)).await.map(|grants| Json(Ended { grants }))
+}
+
+#[derive(Deserialize)]
+struct GrantFilter {
+    #[serde(default)]
+    all: bool,
+}
+
+async fn grants(State(app): State<App>, Query(filter): Query<GrantFilter>) -> Answer<Vec<GrantView>> {
+    let past =
+        if filter.all { app.service.query(|store| store.past_grants(MAX_PAST_GRANTS)).await? } else { Vec::new() };
+    let state = app.service.state();
+    Ok(Json(state.grants.values().chain(&past).map(|grant| GrantView::of(grant, &state)).collect()))
+}
+
+async fn add_grants(State(app): State<App>, Json(ranges): Json<Vec<NewRange>>) -> Answer<Vec<GrantView>> {
+    let grants = change(&app, |edit| edit.add_ranges(ranges)).await?;
+    let state = app.service.state();
+    Ok(Json(grants.iter().map(|grant| GrantView::of(grant, &state)).collect()))
+}
+
+#[derive(Deserialize)]
+struct GrantedRange {
+    cidr: Range,
+    list: Option<ListName>,
+}
+
+async fn revoke_grants(State(app): State<App>, Query(range): Query<GrantedRange>) -> Answer<Ended> {
+    change(&app, move |edit| edit.revoke_range(range.cidr, range.list.as_ref()))
+        .await
+        .map(|grants| Json(Ended { grants }))
+}
+
+async fn lists(State(app): State<App>) -> Json<Vec<List>> {
+    Json(app.service.state().lists.values().cloned().collect())
+}
+
+async fn add_list(State(app): State<App>, Path(name): Path<ListName>) -> Answer<List> {
+    change(&app, |edit| edit.add_list(name)).await.map(Json)
+}
+
+async fn remove_list(State(app): State<App>, Path(name): Path<ListName>) -> Answer<Ended> {
+    change(&app, move |edit| edit.remove_list(&name)).await.map(|grants| Json(Ended { grants }))
+}

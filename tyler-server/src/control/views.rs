@@ -1,0 +1,137 @@
+//! What the admin API shows. These are also the `--json` forms of the commands, so fields are only ever added.
+
+use std::collections::{BTreeSet, HashMap};
+
+use serde::{Deserialize, Serialize};
+use tyler_spec::{Fingerprint, ListName, PublicKey, Range};
+
+use crate::access::time::Seconds;
+use crate::access::{Email, Grant, GrantState, Id, State};
+use crate::service::{AgentHealth, Service, now};
+
+/// The outcome of removing something.
+#[derive(Serialize, Deserialize)]
+pub struct Ended {
+    pub grants: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct MemberView {
+    pub email: Email,
+    pub admin: bool,
+    pub grants: usize,
+    pub created_at: Seconds,
+}
+
+impl MemberView {
+    pub fn all(service: &Service) -> Vec<Self> {
+        let state = service.state();
+        let mut grants: HashMap<&Email, usize> = HashMap::new();
+        state
+            .grants
+            .values()
+            .filter_map(|grant| grant.member.as_ref())
+            .for_each(|email| *grants.entry(email).or_default() += 1);
+        let view = |member: &crate::access::Member| Self {
+            email: member.email.clone(),
+            admin: service.settings.policy.admins.contains(&member.email),
+            grants: grants.get(&member.email).copied().unwrap_or(0),
+            created_at: member.created_at,
+        };
+        state.members.values().map(view).collect()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct AgentView {
+    pub name: String,
+    pub fingerprint: Option<Fingerprint>,
+    pub lists: BTreeSet<ListName>,
+    pub created_at: Seconds,
+    /// Whether it has reported applying the newest snapshot.
+    pub up_to_date: bool,
+    #[serde(flatten)]
+    pub health: AgentHealth,
+}
+
+impl AgentView {
+    pub fn all(service: &Service) -> Vec<Self> {
+        let version = service.edition().version;
+        let view = |agent: &crate::access::Agent| {
+            let health = service.presence.health(agent.id);
+            Self {
+                name: agent.name.clone(),
+                fingerprint: agent.fingerprint,
+                lists: agent.lists.clone(),
+                created_at: agent.created_at,
+                up_to_date: health.applied_version == Some(version),
+                health,
+            }
+        };
+        service.state().agents.values().map(view).collect()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct GrantView {
+    pub id: Id,
+    pub cidr: Range,
+    pub list: ListName,
+    /// The member's email; none for a range that an admin added.
+    pub owner: Option<Email>,
+    pub agent: Option<String>,
+    pub label: String,
+    pub state: GrantState,
+    pub time_boxed: bool,
+    pub created_at: Seconds,
+    pub ends_at: Option<Seconds>,
+}
+
+impl GrantView {
+    pub fn of(grant: &Grant, state: &State) -> Self {
+        let agent_name = |id| state.agents.get(&id).map_or("a revoked agent".into(), |agent| agent.name.clone());
+        Self {
+            id: grant.id,
+            cidr: grant.cidr,
+            list: grant.list.clone(),
+            owner: grant.member.clone(),
+            agent: grant.agent.map(agent_name),
+            label: grant.label.clone(),
+            state: grant.state,
+            time_boxed: grant.time_boxed,
+            created_at: grant.created_at,
+            ends_at: grant.ends_at,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub running: bool,
+    pub release: String,
+    pub base_url: String,
+    pub version: u64,
+    pub issued_at: Seconds,
+    pub keys: Vec<PublicKey>,
+    pub members: usize,
+    pub grants: usize,
+    pub agents: Vec<AgentView>,
+}
+
+impl Status {
+    pub fn of(service: &Service) -> Self {
+        let (agents, edition, now) = (AgentView::all(service), service.edition(), now());
+        let state = service.state();
+        Self {
+            running: service.serving,
+            release: env!("CARGO_PKG_VERSION").into(),
+            base_url: service.settings.base_url.to_string(),
+            version: edition.version,
+            issued_at: edition.issued_at,
+            keys: edition.keys.public(),
+            members: state.members.len(),
+            grants: state.grants.values().filter(|grant| grant.admits(now)).count(),
+            agents,
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! The data folder, held by one process at a time.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+
+const SOCKET: &str = "tyler.sock";
+/// The kernel's limit on the path of a Unix socket.
+const LONGEST_SOCKET_PATH: usize = 107;
+
+pub struct DataDir {
+    path: PathBuf,
+    /// The open folder carries the lock.
+    folder: File,
+}
+
+impl DataDir {
+    /// Creates the folder if need be. None if another process holds it.
+    pub fn claim(path: &Path) -> anyhow::Result<Option<Self>> {
+        let folder = DirBuilder::new().recursive(true).mode(0o700).create(path).and_then(|()| File::open(path));
+        let remedy = || format!("cannot use {}; set DATA_DIR to a folder that this user may write to", path.display());
+        let folder = folder.with_context(remedy)?;
+        match folder.try_lock() {
+            Ok(()) => Ok(Some(Self { path: path.to_owned(), folder })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error).with_context(remedy),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Replaces a file whole or not at all, readable by its owner alone.
+    pub fn write_secret(&self, name: &str, contents: &str) -> anyhow::Result<()> {
+        let (path, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
+        let write = || -> io::Result<()> {
+            let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+            file.write_all(contents.as_bytes())?;
+            file.sync_all()?;
+            fs::rename(&draft, &path)?;
+            self.folder.sync_all()
+        };
+        write().with_context(|| format!("cannot write {}; check the disk and the folder's permissions", path.display()))
+    }
+}
+
+/// Calls `use_path` with a path to the admin socket that is short enough however deep the folder is.
+pub fn with_socket_path<T>(data_dir: &Path, use_path: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    let path = data_dir.join(SOCKET);
+    if path.as_os_str().len() <= LONGEST_SOCKET_PATH {
+        return use_path(&path);
+    }
+    let folder = File::open(data_dir)?;
+    use_path(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).as_ref())
+}

@@ -1,0 +1,11 @@
+//! HTTP plumbing: listening, limits, and API errors.
+
+mod body;
+mod listener;
+mod problem;
+mod seats;
+
+pub use body::bound_body;
+pub use listener::{Listener, bind};
+pub use problem::{Problem, errors_as_problems};
+pub use seats::Peer;

@@ -1,0 +1,29 @@
+//! What mail says. Whoever intercepts one must not learn what is protected, so it says almost nothing.
+
+use crate::access::Email;
+use crate::settings::BaseUrl;
+use crate::token::{Token, hex, random};
+
+/// Plain ASCII text, in short lines.
+pub struct Letter {
+    /// The same for every attempt, so that a second copy can be recognised.
+    pub id: String,
+    pub to: Email,
+    pub subject: &'static str,
+    pub text: String,
+}
+
+impl Letter {
+    fn new(to: Email, subject: &'static str, text: String) -> Self {
+        Self { id: hex(&random::<16>()), to, subject, text }
+    }
+
+    pub fn link(to: Email, site: &BaseUrl, token: &Token) -> Self {
+        let link = site.link(token);
+        let text = format!(
+            "Open this link from the network you want to authorize:\n\n{link}\n\n\
+             If you did not ask for it, ignore this mail.\nFor next time, bookmark {site}/\n"
+        );
+        Self::new(to, "Your link", text)
+    }
+}

@@ -1,0 +1,123 @@
+//! Mail: what it says, the drivers that carry it, and the outbox that retries it.
+
+mod letter;
+mod outbox;
+mod smtp;
+
+use std::io::Write;
+use std::str::FromStr;
+use std::time::Duration;
+
+use tyler_settings::Reader;
+
+pub use self::letter::Letter;
+pub use self::outbox::Outbox;
+use crate::access::Email;
+use crate::tls::ExtraRoots;
+
+/// The longest that one attempt to send may take.
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub enum MailSettings {
+    Log,
+    Smtp(smtp::Settings),
+}
+
+impl MailSettings {
+    pub fn read(reader: &mut Reader) -> Self {
+        type Read = fn(&mut Reader) -> Option<MailSettings>;
+        let drivers: [(&str, Read); 2] =
+            [("log", |_| Some(Self::Log)), ("smtp", |reader| smtp::Settings::read(reader).map(Self::Smtp))];
+        if reader.is_set("SMTP_HOST") {
+            reader.require("EMAIL_DRIVER", "set it to smtp to use SMTP_HOST");
+        }
+        reader.choice("EMAIL_DRIVER", &drivers).and_then(|read| read(reader)).unwrap_or(Self::Log)
+    }
+
+    pub fn driver_name(&self) -> &'static str {
+        match self {
+            Self::Log => "log",
+            Self::Smtp(_) => "smtp",
+        }
+    }
+}
+
+/// The `From` of every mail.
+#[derive(Debug, Clone)]
+pub struct Sender {
+    name: Option<String>,
+    address: Email,
+}
+
+impl Sender {
+    /// `EMAIL_FROM`, or the driver's own name for it.
+    fn read(reader: &mut Reader, alias: &str) -> Option<Self> {
+        if !reader.is_set(alias) {
+            reader.require("EMAIL_FROM", &format!("give it, or {alias}, the address that mail comes from"));
+        }
+        reader.parse(alias).or_else(|| reader.parse("EMAIL_FROM"))
+    }
+}
+
+impl FromStr for Sender {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let Some((name, address)) = text.strip_suffix('>').and_then(|rest| rest.rsplit_once('<')) else {
+            return Ok(Self { name: None, address: text.parse()? });
+        };
+        let name = name.trim().trim_matches('"');
+        if name.contains(|c: char| c.is_control() || "\"\\<>".contains(c)) {
+            return Err("the sender's name may hold no quotes, brackets or line breaks".into());
+        }
+        Ok(Self { name: (!name.is_empty()).then(|| name.to_owned()), address: address.parse()? })
+    }
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum SendError {
+    /// Worth another attempt, though not before `wait`.
+    #[error("{reason}")]
+    Passing { reason: String, wait: Duration },
+    #[error("{0}")]
+    Lasting(String),
+}
+
+impl SendError {
+    fn passing(reason: String) -> Self {
+        Self::Passing { reason, wait: Duration::ZERO }
+    }
+}
+
+enum Driver {
+    Log,
+    Smtp(Box<smtp::Smtp>),
+}
+
+impl Driver {
+    fn new(settings: &MailSettings, roots: &ExtraRoots) -> anyhow::Result<Self> {
+        Ok(match settings {
+            MailSettings::Log => Self::Log,
+            MailSettings::Smtp(settings) => Self::Smtp(Box::new(smtp::Smtp::new(settings, roots)?)),
+        })
+    }
+
+    async fn send(&self, letter: &Letter) -> Result<(), SendError> {
+        let attempt = async {
+            match self {
+                // Standard output, not the log: the link is a secret.
+                Self::Log => {
+                    writeln!(std::io::stdout(), "To: {}\nSubject: {}\n\n{}", letter.to, letter.subject, letter.text)
+                        .map_err(|error| SendError::Lasting(format!("cannot print the mail: {error}")))
+                }
+                Self::Smtp(smtp) => smtp.send(letter).await,
+            }
+        };
+        tokio::time::timeout(ATTEMPT_TIMEOUT, attempt).await.unwrap_or_else(|_| {
+            Err(SendError::passing(
+                "no answer within 30 seconds; check the host and port, and that outgoing mail is not blocked".into(),
+            ))
+        })
+    }
+}

@@ -1,0 +1,146 @@
+//! Sending off the request path, with retries.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
+
+use super::{Driver, Letter, SendError};
+use crate::access::time::Seconds;
+use crate::access::{Actor, Delivery, Email, Link, TokenHash};
+use crate::service::{Service, now};
+use crate::token::random;
+
+const MAX_PARALLEL_SENDS: usize = 4;
+const MAX_WAITING_LINKS: usize = 10_000;
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+const LONGEST_REASON: usize = 400;
+
+pub struct Outbox {
+    service: Arc<Service>,
+    driver: Driver,
+    sending: Semaphore,
+    waiting_links: Arc<Semaphore>,
+}
+
+impl Outbox {
+    pub fn new(service: Arc<Service>) -> anyhow::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            driver: Driver::new(&service.settings.mail, &service.settings.extra_roots)?,
+            sending: Semaphore::new(MAX_PARALLEL_SENDS),
+            waiting_links: Arc::new(Semaphore::new(MAX_WAITING_LINKS)),
+            service,
+        }))
+    }
+
+    /// Mails a link if `email` is a member's. The caller does the same work either way and learns nothing.
+    pub fn request_link(self: &Arc<Self>, email: Email, browser: TokenHash, address: Option<IpAddr>) {
+        let outbox = self.clone();
+        self.service.tasks.spawn(async move {
+            // A random pause parts the database write from the answer, whose timing would otherwise show it.
+            tokio::time::sleep(Duration::from_millis(10 + u64::from(random::<1>()[0]) / 4)).await;
+            if !outbox.service.state().members.contains_key(&email) {
+                return tracing::info!("a link was asked for by someone who is not a member; none was sent");
+            }
+            match outbox.waiting_links.clone().try_acquire_owned() {
+                Ok(_place) => outbox.issue_link(email, browser, address).await,
+                Err(_) => tracing::warn!("no link for {email}: {MAX_WAITING_LINKS} are waiting to be sent already"),
+            }
+        });
+    }
+
+    async fn issue_link(&self, email: Email, browser: TokenHash, address: Option<IpAddr>) {
+        let service = &self.service;
+        let token = service.tokens.mint();
+        let (hash, network) = (token.hash(), address.map(|address| service.settings.policy.network_of(address)));
+        let link = service
+            .change(Actor::visitor(address), move |edit| edit.ask_for_link(&email, hash, Some(browser), network));
+        match link.await {
+            Ok(link) => {
+                self.deliver_link(&Letter::link(link.member.clone(), &service.settings.base_url, &token), &link).await
+            }
+            Err(failure) => tracing::info!("no link was sent: {failure}"),
+        }
+    }
+
+    async fn deliver_link(&self, letter: &Letter, link: &Link) {
+        let note = |delivery, error| {
+            let hash = link.token_hash.clone();
+            self.service.change(Actor::server(), move |edit| {
+                edit.note_delivery(&hash, delivery, error);
+                Ok(())
+            })
+        };
+        let mut retries = Retries::until(link.expires_at);
+        loop {
+            // A failure to take a note is logged where it happens, and must not stop the mail.
+            let Err(error) = self.attempt(letter).await else { return drop(note(Delivery::Sent, None).await) };
+            let pause = retries.after(&error);
+            let _ =
+                note(if pause.is_some() { Delivery::Sending } else { Delivery::Failed }, Some(error.to_string())).await;
+            if !self.rest(pause).await || self.service.state().usable_link(&link.token_hash, now()).is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn attempt(&self, letter: &Letter) -> Result<(), SendError> {
+        let _turn = self.sending.acquire().await;
+        let mut outcome = self.driver.send(letter).await;
+        match &mut outcome {
+            Ok(()) => tracing::info!("sent mail to {}", letter.to),
+            Err(SendError::Passing { reason, .. } | SendError::Lasting(reason)) => {
+                *reason = harmless(reason);
+                tracing::warn!("mail to {} failed: {reason}", letter.to);
+            }
+        }
+        outcome
+    }
+
+    /// Returns whether to try again.
+    async fn rest(&self, pause: Option<Duration>) -> bool {
+        let Some(pause) = pause else { return false };
+        self.service.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_some()
+    }
+}
+
+/// A provider's words as one short line. Spam filters quote the link they object to, so tokens are cut out.
+fn harmless(reason: &str) -> String {
+    let words = reason.split(|c: char| c.is_whitespace() || c.is_control()).filter(|word| !word.is_empty());
+    let words: Vec<&str> = words.map(|word| word.split_once("token=").map_or(word, |(before, _)| before)).collect();
+    words.join(" ").chars().take(LONGEST_REASON).collect()
+}
+
+struct Retries {
+    deadline: Seconds,
+    backoff: Duration,
+}
+
+impl Retries {
+    fn until(deadline: Seconds) -> Self {
+        Self { deadline, backoff: FIRST_RETRY }
+    }
+
+    /// How long to wait before the next attempt, if there is to be one.
+    fn after(&mut self, error: &SendError) -> Option<Duration> {
+        let SendError::Passing { wait, .. } = error else { return None };
+        let pause = self.backoff.max(*wait);
+        self.backoff = (self.backoff * 2).min(LONGEST_RETRY);
+        (now().saturating_add(pause.as_secs()) < self.deadline).then_some(pause)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_providers_reply_loses_its_tokens_and_line_breaks() {
+        assert_eq!(
+            harmless("554 listed:\r\nhttps://example.com/verify?token=abc now"),
+            "554 listed: https://example.com/verify? now"
+        );
+    }
+}

@@ -1,0 +1,55 @@
+//! What holds for every page: no forms from other sites, and headers that keep browsers strict.
+
+use axum::extract::{Request, State};
+use axum::http::header::{HOST, ORIGIN, STRICT_TRANSPORT_SECURITY};
+use axum::http::{HeaderValue, StatusCode};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+
+use super::render::Notice;
+use crate::app::App;
+use crate::settings::BaseUrl;
+
+const HEADERS: [(&str, &str); 6] = [
+    (
+        "content-security-policy",
+        "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; img-src 'self'; \
+         form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+    ),
+    // A link's token is in the address bar.
+    ("referrer-policy", "no-referrer"),
+    ("x-content-type-options", "nosniff"),
+    ("x-frame-options", "DENY"),
+    ("x-robots-tag", "noindex"),
+    ("cache-control", "no-store"),
+];
+
+pub async fn protect(State(app): State<App>, request: Request, next: Next) -> Response {
+    let site = &app.service.settings.base_url;
+    let mut response = if request.method().is_safe() || !comes_from_elsewhere(&request, site) {
+        next.run(request).await
+    } else {
+        let text = "It was sent from another site, so nothing was changed.";
+        Notice::new(StatusCode::FORBIDDEN, "This form was refused", text).into_response()
+    };
+    let headers = response.headers_mut();
+    for (name, value) in HEADERS {
+        headers.entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    if site.is_https() {
+        headers.insert(STRICT_TRANSPORT_SECURITY, HeaderValue::from_static("max-age=15552000"));
+    }
+    response
+}
+
+/// Programs send neither header, and under `no-referrer` a browser's own forms have the origin `null`.
+fn comes_from_elsewhere(request: &Request, site: &BaseUrl) -> bool {
+    let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or_default());
+    if let Some(relation) = header("sec-fetch-site") {
+        return !matches!(relation, "same-origin" | "none");
+    }
+    header(ORIGIN.as_str()).is_some_and(|origin| {
+        let host = origin.split_once("://").map(|(_, host)| host);
+        origin != "null" && origin != site.as_str() && (host.is_none() || host != header(HOST.as_str()))
+    })
+}

@@ -1,0 +1,137 @@
+//! The signing keys and the link secret: given as settings, or made at first start and kept in the data folder.
+
+use std::path::Path;
+use std::str::FromStr;
+
+use anyhow::{Context, anyhow, bail};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use tyler_spec::{PublicKey, SigningKey};
+
+use crate::data_dir::DataDir;
+use crate::store::Meta;
+use crate::token::{TokenMint, random};
+
+const KEYS_FILE: &str = "signing.key";
+const LINK_SECRET_FILE: &str = "link.secret";
+const KEYS_MARK: &str = "signing_public_key";
+const LINK_SECRET_MARK: &str = "link_secret_check";
+const MAX_KEYS: usize = 8;
+
+/// The keys that sign, oldest first; never none. Written as base64 seeds, separated by white space or commas.
+#[derive(Clone)]
+pub struct KeyRing {
+    active: Vec<SigningKey>,
+}
+
+impl KeyRing {
+    pub fn active(&self) -> &[SigningKey] {
+        &self.active
+    }
+
+    pub fn public(&self) -> Vec<PublicKey> {
+        self.active.iter().map(SigningKey::public).collect()
+    }
+
+    pub fn newest(&self) -> PublicKey {
+        self.active[self.active.len() - 1].public()
+    }
+}
+
+impl FromStr for KeyRing {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let words = text.split(|c: char| c == ',' || c.is_whitespace()).filter(|word| !word.is_empty());
+        let active =
+            words.map(str::parse).collect::<Result<Vec<SigningKey>, _>>().map_err(|error| error.to_string())?;
+        if !(1..=MAX_KEYS).contains(&active.len()) {
+            return Err(format!("there must be 1 to {MAX_KEYS} signing keys"));
+        }
+        Ok(Self { active })
+    }
+}
+
+/// The secrets that came as settings.
+#[derive(Clone, Default)]
+pub struct GivenSecrets {
+    pub keys: Option<KeyRing>,
+    pub link_secret: Option<String>,
+}
+
+pub struct Secrets {
+    pub keys: KeyRing,
+    pub tokens: TokenMint,
+}
+
+impl Secrets {
+    pub fn load(given: &GivenSecrets, data_dir: &DataDir, meta: &Meta) -> anyhow::Result<Self> {
+        let keys = match given.keys.clone().map_or_else(|| stored_keys(data_dir.path()), |keys| Ok(Some(keys)))? {
+            Some(keys) => keys,
+            // A new key here would silently cut off every agent.
+            None if meta.text(KEYS_MARK).is_some() => bail!(
+                "the signing key that this database was used with is missing; give SIGNING_KEY again or restore {}. \
+                 To start over, set SIGNING_KEY to the output of `openssl rand -base64 32` and update every agent",
+                data_dir.path().join(KEYS_FILE).display()
+            ),
+            None => generate(data_dir, KEYS_FILE)?.parse().map_err(anyhow::Error::msg)?,
+        };
+        let link_secret = match given
+            .link_secret
+            .clone()
+            .map_or_else(|| read(data_dir.path(), LINK_SECRET_FILE), |secret| Ok(Some(secret)))?
+        {
+            Some(secret) => secret,
+            None => generate(data_dir, LINK_SECRET_FILE)?,
+        };
+        let secrets = Self { keys, tokens: TokenMint::new(link_secret) };
+
+        if meta.text(KEYS_MARK).is_some_and(|last| secrets.keys.public().iter().all(|key| key.to_string() != last)) {
+            tracing::warn!(
+                "SIGNING_KEY is not the one last used; agents refuse its snapshots until their SERVER_PUBLIC_KEY is {}",
+                secrets.keys.newest()
+            );
+        }
+        if meta.text(LINK_SECRET_MARK).is_some_and(|last| last != secrets.link_secret_mark()) {
+            tracing::warn!(
+                "MAGIC_LINK_SECRET is not the one last used; links and cookies made under one fail under the other"
+            );
+        }
+        Ok(secrets)
+    }
+
+    /// Harmless values by which the database recognises these secrets.
+    pub fn marks(&self) -> [(&'static str, String); 2] {
+        [(KEYS_MARK, self.keys.newest().to_string()), (LINK_SECRET_MARK, self.link_secret_mark())]
+    }
+
+    fn link_secret_mark(&self) -> String {
+        self.tokens.seal("mark", "")
+    }
+}
+
+pub fn stored_keys(data_dir: &Path) -> anyhow::Result<Option<KeyRing>> {
+    let damaged =
+        |error| anyhow!("{} is damaged: {error}; restore it from a backup", data_dir.join(KEYS_FILE).display());
+    read(data_dir, KEYS_FILE)?.map(|text| text.parse().map_err(damaged)).transpose()
+}
+
+fn read(data_dir: &Path, name: &str) -> anyhow::Result<Option<String>> {
+    let path = data_dir.join(name);
+    match std::fs::read_to_string(&path) {
+        Ok(text) if text.trim().len() < 32 => {
+            bail!("{} is too short to be a secret; restore it from a backup", path.display())
+        }
+        Ok(text) => Ok(Some(text.trim().to_owned())),
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
+        Err(error) => {
+            Err(error).with_context(|| format!("cannot read {}; run as the user that owns it", path.display()))
+        }
+    }
+}
+
+fn generate(data_dir: &DataDir, name: &str) -> anyhow::Result<String> {
+    let secret = STANDARD.encode(random::<32>());
+    data_dir.write_secret(name, &format!("{secret}\n"))?;
+    Ok(secret)
+}

@@ -1,0 +1,72 @@
+//! The server's life, from start to shutdown.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::bail;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::app::App;
+use crate::control::Socket;
+use crate::data_dir::DataDir;
+use crate::http::{self, Listener};
+use crate::service::Service;
+use crate::settings::{BaseUrl, Settings};
+use crate::tls::Identity;
+
+/// Long enough for a command, or a server that is stopping, to let go of the data folder.
+const CLAIM_PATIENCE: Duration = Duration::from_secs(4);
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(3);
+
+pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hang_up = signal(SignalKind::hangup())?;
+    // Each agent holds a connection, and the usual soft limit is 1,024 files.
+    let most_files = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most_files, maximum: most_files });
+
+    let data_dir = claim(&settings).await?;
+    let socket = http::bind(settings.listen, "LISTEN_ADDR")?;
+    let address = socket.local_addr()?;
+    if !settings.base_url_given {
+        settings.base_url = BaseUrl::local(address, settings.certificate.is_some());
+    }
+    let identity = settings.certificate.clone().map(Identity::load).transpose()?.map(Arc::new);
+    let service = tokio::task::spawn_blocking(|| Service::open(settings, data_dir, true)).await??;
+    let app = App::new(service.clone())?;
+
+    service.tasks.spawn(Socket::bind(&app)?.accept());
+    service.tasks.spawn(Listener::new(service.clone(), app.routes(), identity.clone()).accept(socket));
+    service.tasks.spawn(service.clone().keep_time());
+    tracing::info!("listening on {address}; open {}", service.settings.base_url);
+    if service.state().members.is_empty() {
+        tracing::info!("there are no members yet; set ADMIN_EMAILS, or run `tyler-server member add EMAIL`");
+    }
+
+    loop {
+        tokio::select! {
+            _ = hang_up.recv() => identity.iter().for_each(|identity| identity.reload()),
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+        }
+    }
+    tracing::info!("stopping");
+    service.stopping.cancel();
+    service.tasks.close();
+    // Every acknowledged change is stored already; what is still running can be left.
+    let _ = tokio::time::timeout(SHUTDOWN_PATIENCE, service.tasks.wait()).await;
+    Ok(())
+}
+
+async fn claim(settings: &Settings) -> anyhow::Result<DataDir> {
+    let deadline = Instant::now() + CLAIM_PATIENCE;
+    while Instant::now() < deadline {
+        if let Some(data_dir) = DataDir::claim(&settings.data_dir)? {
+            return Ok(data_dir);
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    bail!("another tyler-server is already using {}; stop it, or set another DATA_DIR", settings.data_dir.display())
+}

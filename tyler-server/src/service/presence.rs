@@ -1,0 +1,109 @@
+//! What agents last said and whether they are connected. It is kept in memory only: agents say it again on reconnecting.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tyler_spec::Report;
+
+use super::now;
+use crate::access::Id;
+use crate::access::time::Seconds;
+
+/// Covers the gap between two polls, or a reconnect.
+const GRACE: Seconds = 5;
+const MAX_CONNECTIONS_PER_AGENT: usize = 64;
+const MAX_REPORTED_ITEMS: usize = 32;
+const MAX_REPORTED_CHARACTERS: usize = 600;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Transport {
+    Sse,
+    Poll,
+}
+
+impl Transport {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Sse => "sse",
+            Self::Poll => "poll",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct AgentHealth {
+    pub online: bool,
+    pub last_seen_at: Option<Seconds>,
+    pub transport: Option<Transport>,
+    pub applied_version: Option<u64>,
+    pub error: Option<String>,
+    pub warnings: Vec<String>,
+    pub agent_version: Option<String>,
+    pub always_allowed: Vec<String>,
+}
+
+#[derive(Default)]
+struct Seen {
+    connections: usize,
+    health: AgentHealth,
+}
+
+#[derive(Default, Clone)]
+pub struct Presence(Arc<Mutex<HashMap<Id, Seen>>>);
+
+/// Counts as one open connection until dropped.
+pub struct Connection {
+    presence: Presence,
+    agent: Id,
+}
+
+impl Presence {
+    /// None if the key has too many connections open.
+    pub fn connect(&self, agent: Id, transport: Transport) -> Option<Connection> {
+        self.touch(agent, |seen| {
+            (seen.connections < MAX_CONNECTIONS_PER_AGENT).then(|| {
+                seen.connections += 1;
+                seen.health.transport = Some(transport);
+                Connection { presence: self.clone(), agent }
+            })
+        })
+    }
+
+    /// Keeps a bounded, one-line form of each text: it will be shown in terminals and pages.
+    pub(super) fn record(&self, agent: Id, report: Report) {
+        let line = |text: String| -> String {
+            text.chars().take(MAX_REPORTED_CHARACTERS).map(|c| if c.is_control() { ' ' } else { c }).collect()
+        };
+        let lines = |texts: Vec<String>| texts.into_iter().take(MAX_REPORTED_ITEMS).map(line).collect();
+        self.touch(agent, |Seen { health, .. }| {
+            health.applied_version = report.applied_version;
+            health.error = report.error.map(line);
+            health.warnings = lines(report.warnings);
+            health.agent_version = report.agent_version.map(line);
+            health.always_allowed = lines(report.always_allowed);
+        });
+    }
+
+    pub fn health(&self, agent: Id) -> AgentHealth {
+        self.0.lock().get(&agent).map_or_else(AgentHealth::default, |Seen { connections, health }| AgentHealth {
+            online: *connections > 0 || health.last_seen_at.is_some_and(|at| now().abs_diff(at) <= GRACE),
+            ..health.clone()
+        })
+    }
+
+    fn touch<T>(&self, agent: Id, update: impl FnOnce(&mut Seen) -> T) -> T {
+        let mut agents = self.0.lock();
+        let seen = agents.entry(agent).or_default();
+        seen.health.last_seen_at = Some(now());
+        update(seen)
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.presence.touch(self.agent, |seen| seen.connections -= 1);
+    }
+}

@@ -1,0 +1,75 @@
+//! Snapshot versions, and the snapshots that no request causes.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::{Service, Writer, now, now_in_milliseconds};
+use crate::access::Actor;
+use crate::access::time::{DAY, MINUTE, Seconds};
+
+/// Agents call a snapshot stale when it is much older than 15 minutes.
+const REISSUE_AFTER: Seconds = 10 * MINUTE;
+/// Timers do not follow a clock that is set, so the time is looked at again at least this often.
+const LONGEST_SLEEP: Duration = Duration::from_secs(20);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
+/// Far enough for any wrong clock, and far short of the last version that a snapshot can carry.
+const FURTHEST_LEAP: Seconds = 100 * 365 * DAY;
+
+impl Service {
+    pub(super) fn next_version(&self, writer: &Writer) -> u64 {
+        (writer.version.max(self.version_floor.load(Ordering::Relaxed)) + 1).max(now_in_milliseconds())
+    }
+
+    /// Moves past a version that an agent holds. After a wrong clock and a restored backup, agents would otherwise
+    /// refuse every snapshot as a replay.
+    pub(super) fn overtake(&self, held: u64) {
+        if held > self.edition().version && held < now_in_milliseconds() + FURTHEST_LEAP * 1000 {
+            self.version_floor.fetch_max(held, Ordering::Relaxed);
+            self.clock_check.notify_one();
+        }
+    }
+
+    /// Ends grants on time and keeps snapshots fresh, until shutdown.
+    pub async fn keep_time(self: Arc<Self>) {
+        while !self.stopping.is_cancelled() {
+            let edition = self.edition();
+            let reissue_at = edition.issued_at + REISSUE_AFTER;
+            let due_at = edition.next_end.map_or(reissue_at, |end| end.min(reissue_at));
+            let wait = Duration::from_millis((due_at * 1000).saturating_sub(now_in_milliseconds()));
+            let is_due = wait.is_zero()
+                || edition.issued_at > now() + MINUTE
+                || self.version_floor.load(Ordering::Relaxed) > edition.version;
+            drop(edition);
+            // Another change may have announced a grant's end before it was recorded.
+            let has_loose_ends = self.state().has_ended_grants(now())
+                || self.writer.try_lock().is_ok_and(|writer| writer.memory_in_doubt);
+
+            if is_due || has_loose_ends {
+                let stored = self.as_writer(move |service, writer| Ok(service.tick(writer, is_due))).await;
+                tokio::time::sleep(if matches!(stored, Ok(true)) { SHORTEST_PAUSE } else { PAUSE_AFTER_FAILURE }).await;
+                continue;
+            }
+            tokio::select! {
+                () = tokio::time::sleep(wait.min(LONGEST_SLEEP)) => {}
+                // A burst of changes costs one look.
+                () = self.clock_check.notified() => tokio::time::sleep(SHORTEST_PAUSE.min(wait)).await,
+                () = self.stopping.cancelled() => {}
+            }
+        }
+    }
+
+    /// Returns whether the database took it.
+    fn tick(&self, writer: &mut Writer, announce: bool) -> bool {
+        let outcome = self.write(writer, Actor::server(), announce, |edit| {
+            edit.sweep();
+            Ok(())
+        });
+        if outcome.is_err() && announce {
+            // A grant's end was stored with the grant, so it holds even when the database takes no more.
+            self.announce(writer, self.next_version(writer));
+        }
+        outcome.is_ok()
+    }
+}

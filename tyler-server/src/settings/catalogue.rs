@@ -1,0 +1,37 @@
+//! Every setting of the server. `docs/server.md` says more about each.
+
+use tyler_settings::{Setting, logging};
+
+pub const SETTINGS: &[Setting] = &[
+    Setting::new("BASE_URL", "Where people reach this server, like https://door.example.com"),
+    Setting::new("ADMIN_EMAILS", "The members who are admins"),
+    Setting::new("DATA_DIR", "Folder for the database, secrets and admin socket [default: ./data]"),
+    Setting::new("LISTEN_ADDR", "Address and port to listen on [default: 127.0.0.1:8080]"),
+    Setting::new("PORT", "Listen on this port of every interface"),
+    Setting::new("HTTP_PORT", "The same as PORT"),
+    Setting::new("TLS_CERT", "PEM certificate chain; with TLS_KEY, serve HTTPS"),
+    Setting::new("TLS_KEY", "PEM private key"),
+    Setting::new("TRUSTED_PROXIES", "Ranges of your proxies, or loopback, private, cloudflare, fly, railway, render"),
+    Setting::switch("TRUST_PROXY", "The same as TRUSTED_PROXIES=private"),
+    Setting::new("CLIENT_IP_HEADER", "Header in which those proxies name the client [default: X-Forwarded-For]"),
+    Setting::switch("ALLOW_PRIVATE_ADDRESSES", "Grant private addresses although BASE_URL is public"),
+    Setting::new("IPV6_PREFIX", "Prefix length granted around an IPv6 address [default: 64]"),
+    Setting::new("TOKEN_EXPIRY_MINUTES", "How long a link is good [default: 15]"),
+    Setting::new("IP_TTL_DAYS", "How long a member's standing grant lasts [default: 90]"),
+    Setting::new("EMAIL_DRIVER", "log or smtp [default: log, unless BASE_URL is public]"),
+    Setting::new("EMAIL_FROM", "The sender, as address or Name <address>"),
+    Setting::new("SMTP_FROM", "The same as EMAIL_FROM"),
+    Setting::new("SMTP_HOST", "The SMTP server"),
+    Setting::new("SMTP_PORT", "Its port [default: 587, or 465 for implicit TLS, or 25 for none]"),
+    Setting::new("SMTP_TLS", "starttls, implicit or none [default: implicit on port 465, else starttls]"),
+    Setting::new("SMTP_USER", "The SMTP user name"),
+    Setting::secret("SMTP_PASS", "The SMTP password"),
+    Setting::new("CA_FILE", "PEM certificates to trust for outgoing TLS, beside the system's"),
+    Setting::new("DATABASE_DRIVER", "sqlite [default: sqlite]"),
+    Setting::new("DATABASE_URL", "The SQLite file [default: tyler.db in DATA_DIR]"),
+    Setting::secret("SIGNING_KEY", "Key that signs snapshots, 32 bytes in base64 [default: made and kept in DATA_DIR]"),
+    Setting::secret("MAGIC_LINK_SECRET", "Secret that signs links and cookies [default: made and kept in DATA_DIR]"),
+    Setting::secret("API_KEY_SALT", "Not needed: each key's hash has a salt of its own"),
+    logging::LOG_LEVEL,
+    logging::LOG_FORMAT,
+];

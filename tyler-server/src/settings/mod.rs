@@ -1,0 +1,167 @@
+//! The server's settings, checked.
+
+mod base_url;
+mod catalogue;
+#[cfg(test)]
+mod tests;
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+
+use axum::http::HeaderName;
+use tyler_settings::Reader;
+use tyler_spec::quoted;
+
+pub use self::base_url::BaseUrl;
+pub use self::catalogue::SETTINGS;
+use crate::access::Policy;
+use crate::access::time::{DAY, MINUTE, Seconds};
+use crate::address::{AddressRules, FORWARDED_FOR, TrustedProxy};
+use crate::mail::MailSettings;
+use crate::secrets::GivenSecrets;
+use crate::store::Database;
+use crate::tls::{CertificateFiles, ExtraRoots};
+
+pub struct Settings {
+    pub data_dir: PathBuf,
+    pub database: Database,
+    pub listen: SocketAddr,
+    pub certificate: Option<CertificateFiles>,
+    pub base_url: BaseUrl,
+    pub base_url_given: bool,
+    pub addresses: AddressRules,
+    pub policy: Policy,
+    pub mail: MailSettings,
+    pub extra_roots: ExtraRoots,
+    pub secrets: GivenSecrets,
+}
+
+impl Settings {
+    /// Leaves its complaints in `reader`. A command that does not serve is spared those about serving.
+    pub fn read(reader: &mut Reader, serving: bool) -> Self {
+        let data_dir = data_dir(reader);
+        let listen = listen_address(reader);
+        let certificate = serving.then(|| CertificateFiles::read(reader)).flatten();
+        let given_url: Option<BaseUrl> = reader.parse("BASE_URL");
+        let base_url = given_url.clone().unwrap_or_else(|| BaseUrl::local(listen, certificate.is_some()));
+        if serving && base_url.is_public() {
+            reader
+                .require("EMAIL_DRIVER", "a public BASE_URL needs one: smtp to send links, or log to print them here");
+            if !base_url.is_https() {
+                reader.warn("BASE_URL is public but not https, so links and cookies cross the internet in the clear");
+            }
+        }
+        if serving && given_url.is_none() && listen.ip().is_unspecified() {
+            reader.warn(format!("BASE_URL is not set, so links lead to {base_url} and work on this machine only"));
+        }
+        Self {
+            database: database(reader),
+            addresses: address_rules(reader, &base_url),
+            policy: policy(reader),
+            mail: MailSettings::read(reader),
+            extra_roots: reader.convert("CA_FILE", ExtraRoots::load).unwrap_or_default(),
+            secrets: secrets(reader),
+            base_url_given: given_url.is_some(),
+            data_dir,
+            listen,
+            certificate,
+            base_url,
+        }
+    }
+}
+
+pub fn data_dir(reader: &Reader) -> PathBuf {
+    reader.path("DATA_DIR").unwrap_or("./data".into())
+}
+
+fn database(reader: &mut Reader) -> Database {
+    reader.choice("DATABASE_DRIVER", &[("sqlite", ())]);
+    let path = reader.convert("DATABASE_URL", |text| {
+        let path = ["sqlite://", "sqlite:", "file://", "file:"]
+            .iter()
+            .find_map(|scheme| text.strip_prefix(scheme))
+            .unwrap_or(text);
+        if path.contains("://") || path.contains('?') || path.starts_with(':') {
+            return Err("this is not a file's path; write it like ./data/tyler.db");
+        }
+        Ok(PathBuf::from(path))
+    });
+    Database::Sqlite(path.unwrap_or_else(|| data_dir(reader).join("tyler.db")))
+}
+
+fn listen_address(reader: &mut Reader) -> SocketAddr {
+    let port = reader.number("HTTP_PORT", 1, u16::MAX).or(reader.number("PORT", 1, u16::MAX));
+    (reader.convert("LISTEN_ADDR", socket_address))
+        .or(port.map(|port| (Ipv6Addr::UNSPECIFIED, port).into()))
+        .unwrap_or((Ipv4Addr::LOCALHOST, 8080).into())
+}
+
+fn socket_address(text: &str) -> Result<SocketAddr, String> {
+    let spelled_out = match text.rsplit_once(':') {
+        Some(("", port)) => format!("[::]:{port}"),
+        Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+        _ => text.to_owned(),
+    };
+    spelled_out
+        .parse()
+        .map_err(|_| format!("{} is not an address and port; write it like 127.0.0.1:8080 or [::]:8080", quoted(text)))
+}
+
+fn address_rules(reader: &mut Reader, base_url: &BaseUrl) -> AddressRules {
+    let mut proxies: Vec<TrustedProxy> = reader.list("TRUSTED_PROXIES");
+    if reader.switch("TRUST_PROXY") == Some(true) && proxies.is_empty() {
+        reader.warn("TRUST_PROXY lets every loopback and private peer name its address; prefer TRUSTED_PROXIES");
+        proxies.extend("private".parse());
+    }
+    let preset_header = match &proxies[..] {
+        [only] => only.header.clone(),
+        several => {
+            // Guessing could believe a header that one of the proxies passes on from the client.
+            if several.iter().any(|proxy| proxy.header.is_some()) {
+                reader.require(
+                    "CLIENT_IP_HEADER",
+                    "with a platform and other proxies, name the header that all of them set",
+                );
+            }
+            None
+        }
+    };
+    let header = reader.convert("CLIENT_IP_HEADER", |text| {
+        HeaderName::try_from(text).map_err(|_| format!("{} is not a header name like X-Forwarded-For", quoted(text)))
+    });
+    if header.is_some() && proxies.is_empty() {
+        reader.require("TRUSTED_PROXIES", "CLIENT_IP_HEADER is believed only from the proxies named here");
+    }
+    AddressRules {
+        trusted_proxies: proxies.into_iter().flat_map(|proxy| proxy.ranges).collect(),
+        header: header.or(preset_header).unwrap_or(FORWARDED_FOR),
+        allow_private: reader.switch("ALLOW_PRIVATE_ADDRESSES").unwrap_or(!base_url.is_public()),
+    }
+}
+
+fn policy(reader: &mut Reader) -> Policy {
+    Policy {
+        admins: reader.list("ADMIN_EMAILS").into_iter().collect(),
+        link_lifetime: duration(reader, "TOKEN_EXPIRY_MINUTES", MINUTE, 1440).unwrap_or(15 * MINUTE),
+        standing_lifetime: duration(reader, "IP_TTL_DAYS", DAY, 3650).unwrap_or(90 * DAY),
+        ipv6_prefix: reader.number("IPV6_PREFIX", 48, 128).unwrap_or(64),
+    }
+}
+
+/// A number of `unit`s, which may have decimals.
+fn duration(reader: &mut Reader, name: &str, unit: Seconds, most: u32) -> Option<Seconds> {
+    reader.convert(name, |text| match text.parse::<f64>() {
+        Ok(count) if count > 0.0 && count <= f64::from(most) => Ok(((count * unit as f64).round() as Seconds).max(1)),
+        _ => Err(format!("{} will not do; give a number above 0 and at most {most}", quoted(text))),
+    })
+}
+
+fn secrets(reader: &mut Reader) -> GivenSecrets {
+    GivenSecrets {
+        keys: reader.parse("SIGNING_KEY"),
+        link_secret: reader.convert("MAGIC_LINK_SECRET", |text| match text.len() {
+            32.. => Ok(text.to_owned()),
+            _ => Err("it is too short; make one with `openssl rand -base64 32`"),
+        }),
+    }
+}
