@@ -18,6 +18,8 @@ mod serve;
 mod service;
 mod settings;
 mod store;
+#[cfg(test)]
+mod tests;
 mod tls;
 mod token;
 mod wording;

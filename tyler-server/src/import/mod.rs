@@ -26,8 +26,12 @@ pub fn members(text: &str) -> Result<Imported<Email>, String> {
         !name.contains('@') && (name.contains("email") || ["mail", "mailaddress", "courriel", "correo"].contains(&name))
     };
     let find_column = |row: &Row| {
-        let exact = row.column(|name| ["email", "emails", "emailaddress", "mail"].contains(&name));
-        exact.or_else(|| row.column(names_emails)).or_else(|| row.column(|name| ["address", "member"].contains(&name)))
+        let exact = row.column(|name| {
+            ["email", "emails", "emailaddress", "emailaddresses", "emailadresse", "mail"].contains(&name)
+        });
+        exact
+            .or_else(|| row.column(names_emails).filter(|_| row.filled().count() > 1))
+            .or_else(|| row.column(|name| ["address", "member"].contains(&name)))
     };
     let sheet = Sheet::read(text, |cell| cell.contains('@'), find_column)?;
     sheet.collect("email addresses", |row| {
