@@ -46,7 +46,7 @@ impl Driver for Sqlite {
 
     fn read(&mut self, query: &Statement) -> Result<Rows, StoreError> {
         let mut statement = self.0.prepare(&query.sql).map_err(failed)?;
-        let columns: Vec<String> = statement.column_names().into_iter().map(str::to_owned).collect();
+        let columns: Vec<String> = statement.column_names().map(str::to_owned).collect();
         let cells = |row: &rusqlite::Row| (0..columns.len()).map(|index| row.get_ref(index).map(value)).collect();
         let rows = statement.query_map(bound(&query.arguments), cells).and_then(Iterator::collect).map_err(failed)?;
         Ok(Rows { columns, rows })
