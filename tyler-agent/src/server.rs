@@ -1,13 +1,18 @@
-//! The HTTP client: where the server is, how to reach it, and the key that goes with each request.
+//! The HTTP client: where the server is, how to reach it, the key that goes with each request, and
+//! what can go wrong on the way.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
-use reqwest::header::{AUTHORIZATION, CACHE_CONTROL, HeaderValue};
-use reqwest::{Certificate, Client, Method, Proxy, RequestBuilder, Url, redirect};
+use reqwest::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HeaderValue, PRAGMA, RETRY_AFTER};
+use reqwest::{Certificate, Client, Method, Proxy, RequestBuilder, Response, StatusCode, Url, redirect};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
+const PROXY_PASSWORD_ADVICE: &str = "check the user and password in HTTPS_PROXY or HTTP_PROXY, \
+                                     with special characters percent-encoded";
 
+#[derive(Clone)]
 pub struct Route {
     pub url: Url,
     pub authorization: HeaderValue,
@@ -33,6 +38,8 @@ impl Server {
             // A redirect could carry the key to another host.
             .redirect(redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
+            // Middleboxes forget idle connections without a word, so none is kept for later.
+            .pool_max_idle_per_host(0)
             // The pool's timer would wake an idle agent.
             .pool_idle_timeout(None)
             .no_proxy();
@@ -48,6 +55,111 @@ impl Server {
 
     pub fn request(&self, method: Method, path_and_query: &str) -> RequestBuilder {
         let request = self.client.request(method, format!("{}{path_and_query}", self.base));
-        request.header(AUTHORIZATION, &self.authorization).header(CACHE_CONTROL, "no-cache")
+        request
+            .header(AUTHORIZATION, &self.authorization)
+            .header(CACHE_CONTROL, "no-cache, no-store")
+            .header(PRAGMA, "no-cache")
+    }
+}
+
+/// Why a request brought nothing. The text names the remedy and holds no secret.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("{0}{advice}", advice = network_advice(.0))]
+    Network(String),
+    #[error("the server refuses API_KEY; if the key was revoked, make another with `tyler-server agent add`")]
+    Unauthorized,
+    /// With the wait that `Retry-After` asks for.
+    #[error("the answer was {0}{advice}", advice = status_advice(*.0))]
+    Status(StatusCode, Option<Duration>),
+    #[error("the answer was a web page; check SERVER_URL, and whether a proxy or a portal blocks it")]
+    Page,
+    #[error("the answer was not an event stream")]
+    NotAStream,
+    #[error("the stream holds snapshots back")]
+    Buffered,
+    #[error("nothing arrived in time")]
+    Silent,
+    #[error("the stream ended")]
+    Ended,
+    #[error("the document is too large")]
+    TooLarge,
+}
+
+impl Failure {
+    pub fn retry_after(&self) -> Option<Duration> {
+        if let Self::Status(_, wait) = self { *wait } else { None }
+    }
+}
+
+impl From<reqwest::Error> for Failure {
+    fn from(error: reqwest::Error) -> Self {
+        Self::Network(format!("{:#}", anyhow::Error::from(error.without_url())))
+    }
+}
+
+/// The client keeps the types of these errors private, which leaves their words.
+fn network_advice(error: &str) -> String {
+    let remedies = [
+        ("proxy authorization required", PROXY_PASSWORD_ADVICE),
+        ("tunnel error: unsuccessful", "the proxy cannot reach the server, or does not allow CONNECT to its port"),
+        ("tunnel error", "check that HTTPS_PROXY names a running proxy"),
+        ("UnknownIssuer", "if a proxy inspects TLS or the authority is private, put its certificate in CA_FILE"),
+    ];
+    remedies.iter().find(|(sign, _)| error.contains(sign)).map(|(_, remedy)| format!("; {remedy}")).unwrap_or_default()
+}
+
+fn status_advice(status: StatusCode) -> String {
+    let remedy = match status.as_u16() {
+        300..=399 => "redirects are not followed, so set SERVER_URL to the final address",
+        401 | 403 => "let /v1/ and its Authorization header, which holds API_KEY, through any proxy on the way",
+        407 => PROXY_PASSWORD_ADVICE,
+        _ => return String::new(),
+    };
+    format!("; {remedy}")
+}
+
+/// Passes on a response unless it is an error, the server's or a proxy's.
+pub fn successful(response: Response) -> Result<Response, Failure> {
+    match response.status() {
+        StatusCode::OK if has_type(&response, "text/html") => Err(Failure::Page),
+        StatusCode::OK | StatusCode::NO_CONTENT => Ok(response),
+        // Any other 401 is a middlebox's, and says nothing about the key.
+        StatusCode::UNAUTHORIZED if has_type(&response, "application/problem+json") => Err(Failure::Unauthorized),
+        status => {
+            let header = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
+            Err(Failure::Status(status, header.and_then(|text| retry_after(text, SystemTime::now()))))
+        }
+    }
+}
+
+pub fn has_type(response: &Response, media_type: &str) -> bool {
+    let given = response.headers().get(CONTENT_TYPE);
+    given.is_some_and(|value| value.as_bytes().to_ascii_lowercase().starts_with(media_type.as_bytes()))
+}
+
+fn retry_after(text: &str, now: SystemTime) -> Option<Duration> {
+    let until_date = || httpdate::parse_http_date(text).ok()?.duration_since(now).ok();
+    Some(text.parse().ok().map(Duration::from_secs).or_else(until_date)?.min(LONGEST_RETRY_AFTER))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_read_as_seconds_or_a_date_up_to_a_limit() {
+        let now = SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000);
+        for (text, seconds) in [
+            ("40", Some(40)),
+            ("18446744073709551615", Some(300)),
+            ("Fri, 15 Jan 2027 08:01:30 GMT", Some(90)),
+            ("Sat, 16 Jan 2027 08:00:00 GMT", Some(300)),
+            ("Fri, 15 Jan 2027 07:00:00 GMT", None),
+            ("-1", None),
+            ("soon", None),
+        ] {
+            assert_eq!(retry_after(text, now), seconds.map(Duration::from_secs), "{text}");
+        }
     }
 }

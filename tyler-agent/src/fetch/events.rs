@@ -15,12 +15,30 @@ pub struct EventParser {
     is_snapshot: bool,
     after_carriage_return: bool,
     at_first_line: bool,
+    last_id: Option<u64>,
 }
 
 impl EventParser {
     pub fn new(max_data: usize) -> Self {
         let (line, data) = (Vec::new(), Vec::new());
-        Self { max_data, line, data, is_snapshot: false, after_carriage_return: false, at_first_line: true }
+        Self {
+            max_data,
+            line,
+            data,
+            is_snapshot: false,
+            after_carriage_return: false,
+            at_first_line: true,
+            last_id: None,
+        }
+    }
+
+    /// The version that the stream last announced.
+    pub fn last_id(&self) -> Option<u64> {
+        self.last_id
+    }
+
+    pub fn is_inside_event(&self) -> bool {
+        self.is_snapshot || !self.line.is_empty() || !self.data.is_empty()
     }
 
     /// Consumes `input` up to the end of the next snapshot event, or all of it.
@@ -59,6 +77,7 @@ impl EventParser {
         let value_at = (colon + if line.get(colon + 1) == Some(&b' ') { 2 } else { 1 }).min(line.len());
         match &line[..colon] {
             b"event" => self.is_snapshot = &line[value_at..] == b"snapshot",
+            b"id" => self.last_id = str::from_utf8(&line[value_at..]).ok().and_then(|id| id.parse().ok()),
             b"data" => {
                 // A document is one line, so its buffer is handed on rather than copied.
                 line.drain(..value_at);

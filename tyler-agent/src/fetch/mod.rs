@@ -1,33 +1,21 @@
 //! Gets documents from the server, by event stream or long-poll. Nothing here trusts them.
 
-mod backoff;
+pub mod backoff;
+mod course;
 mod events;
+mod poll;
+mod stream;
 #[cfg(test)]
 mod tests;
 
-use std::time::Duration;
-
-use reqwest::header::{ACCEPT, CONTENT_TYPE, RETRY_AFTER};
-use reqwest::{Method, Response, StatusCode};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
-use tyler_spec::MAX_DOCUMENT_BYTES;
 
-use self::backoff::{Backoff, jittered};
-use self::events::{EventParser, TooLarge};
-use crate::server::Server;
-
-/// Three missed heartbeats.
-const SILENCE: Duration = Duration::from_secs(45);
-/// The server speaks at once, so under `auto` a stream that is silent this long is taken to be buffered.
-const FIRST_WORD: Duration = Duration::from_secs(5);
-/// Under the 30 s that many proxies allow a request.
-const POLL_WAIT_SECONDS: u64 = 25;
-/// A stream or a poll that lasted this long was not a failure.
-const LASTED: Duration = Duration::from_secs(5);
-const STREAM_AGAIN_AFTER: Duration = Duration::from_secs(600);
-const UNAUTHORIZED_WAIT: Duration = Duration::from_secs(60);
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
+use self::course::{Attempt, Course, Request};
+use self::poll::poll;
+use self::stream::Stream;
+use crate::server::{Failure, Server};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
@@ -37,86 +25,58 @@ pub enum Transport {
 }
 
 pub enum Event {
-    /// The server answers, for the first time or after a failure.
+    /// The server answers: for the first time, after a failure, on a new stream, or by another transport.
     Connected,
     Document(Vec<u8>),
     /// A document was abandoned at the size limit.
     TooLarge,
 }
 
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error("{0:#}")]
-    Network(anyhow::Error),
-    #[error("the server refuses API_KEY; if the key was revoked, make another with `tyler-server agent add`")]
-    Unauthorized,
-    #[error("the answer was {0}{advice}", advice = if .0.is_redirection() { "; set SERVER_URL to the final address" } else { "" })]
-    Status(StatusCode, Option<Duration>),
-    #[error("the answer was not an event stream")]
-    NotAStream,
-    #[error("nothing arrived in time")]
-    Silent,
-    #[error("the stream ended")]
-    Ended,
-    #[error("the document is too large")]
-    TooLarge,
-}
-
-impl From<reqwest::Error> for Failure {
-    fn from(error: reqwest::Error) -> Self {
-        Self::Network(error.without_url().into())
-    }
-}
-
-struct Stream {
-    response: Response,
-    parser: EventParser,
-    unread: Vec<u8>,
-    opened_at: Instant,
+/// How the connection to the server stands.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Link {
+    pub connected: bool,
+    /// Why the server is out of reach.
+    pub last_failure: Option<String>,
 }
 
 pub struct Fetcher {
     server: Server,
-    transport: Transport,
+    may_fall_back: bool,
+    course: Course,
     stream: Option<Stream>,
-    /// Under `auto`, when to try streaming again.
-    poll_until: Option<Instant>,
-    connected: bool,
+    /// Whether the last answer came by poll.
+    polling: bool,
+    link: watch::Sender<Link>,
     /// An event to hand over after `Connected`.
     pending: Option<Event>,
-    backoff: Backoff,
-    /// The wait before the next request.
-    pause: Option<Duration>,
-    last_failure: String,
 }
 
 impl Fetcher {
     pub fn new(server: Server, transport: Transport) -> Self {
         Self {
             server,
-            transport,
+            may_fall_back: transport == Transport::Auto,
+            course: Course::new(transport, Instant::now()),
             stream: None,
-            poll_until: None,
-            connected: false,
+            polling: transport == Transport::Poll,
+            link: watch::Sender::default(),
             pending: None,
-            backoff: Backoff::default(),
-            pause: None,
-            last_failure: String::new(),
         }
     }
 
     /// The transport in use, as reports name it.
     pub fn transport_name(&self) -> &'static str {
-        if self.is_polling() { "poll" } else { "sse" }
+        if self.polling { "poll" } else { "sse" }
     }
 
-    /// Says whether the last document was accepted. A poll would bring an unaccepted one back at once, so it waits.
+    pub fn link(&self) -> watch::Receiver<Link> {
+        self.link.subscribe()
+    }
+
+    /// Says whether the last document was accepted.
     pub fn note_verdict(&mut self, accepted: bool) {
-        if accepted {
-            self.backoff.reset();
-        } else if self.is_polling() {
-            self.pause = Some(self.backoff.next_wait());
-        }
+        self.course.document_judged(accepted, self.polling);
     }
 
     /// Waits for the next event, retrying for as long as it takes.
@@ -125,133 +85,71 @@ impl Fetcher {
             if let Some(event) = self.pending.take() {
                 return event;
             }
-            if let Some(pause) = self.pause.take() {
-                sleep(pause).await;
-            }
-            self.poll_until.take_if(|until| *until <= Instant::now());
-            let outcome =
-                if self.is_polling() { self.poll(version_held).await } else { self.listen(version_held).await };
-            match outcome {
-                Ok(document) => {
-                    self.pending = document.map(Event::Document);
-                    if !std::mem::replace(&mut self.connected, true) {
-                        info!(transport = self.transport_name(), "connected to the server");
-                        self.last_failure.clear();
-                        return Event::Connected;
-                    }
-                }
-                Err(failure) => self.recover_from(&failure),
+            match self.step(version_held).await {
+                Ok(Some(event)) => return event,
+                Ok(None) => {}
+                Err((attempt, failure)) => self.recover_from(attempt, &failure),
             }
         }
     }
 
-    fn is_polling(&self) -> bool {
-        self.transport == Transport::Poll || self.poll_until.is_some()
-    }
-
-    async fn poll(&mut self, version_held: Option<u64>) -> Result<Option<Vec<u8>>, Failure> {
-        // The first poll does not wait, so that a connection is known at once.
-        let wait = if self.connected { POLL_WAIT_SECONDS } else { 0 };
-        let path = format!("/v1/snapshot?after={}&wait={wait}", version_held.unwrap_or(0));
+    /// Reads the open stream up to its next document, or else makes one request.
+    async fn step(&mut self, version_held: Option<u64>) -> Result<Option<Event>, (Attempt, Failure)> {
+        let streamed = |on_trial, lasted| if on_trial { Attempt::TrialStream } else { Attempt::Stream { lasted } };
+        if let Some(stream) = &mut self.stream {
+            let document = stream.next_document(&self.server).await;
+            let attempt = streamed(stream.is_on_trial(), stream.age());
+            return Ok(Some(Event::Document(document.map_err(|failure| (attempt, failure))?)));
+        }
+        let pause = self.course.take_pause();
+        if !pause.is_zero() {
+            sleep(pause).await;
+        }
         let asked_at = Instant::now();
-        let mut response = successful(within(SILENCE, self.server.request(Method::GET, &path).send()).await?)?;
-        if response.status() == StatusCode::NO_CONTENT {
-            if asked_at.elapsed() >= LASTED {
-                self.backoff.reset();
-            } else if wait > 0 {
-                self.pause = Some(self.backoff.next_wait());
+        match self.course.request(asked_at) {
+            Request::Stream => {
+                let attempt = streamed(self.may_fall_back, std::time::Duration::ZERO);
+                let stream = Stream::open(&self.server, version_held, self.may_fall_back).await;
+                self.stream = Some(stream.map_err(|failure| (attempt, failure))?);
+                self.note_answer(false);
+                Ok(Some(Event::Connected))
             }
-            return Ok(None);
-        }
-        let mut document = Vec::new();
-        while let Some(chunk) = within(SILENCE, response.chunk()).await? {
-            if document.len() + chunk.len() > MAX_DOCUMENT_BYTES {
-                return Err(Failure::TooLarge);
+            Request::Poll { wait } => {
+                let answer = poll(&self.server, version_held.unwrap_or(0), wait).await;
+                let lasted = asked_at.elapsed();
+                let document = answer.map_err(|failure| (Attempt::Poll { wait, lasted }, failure))?;
+                self.course.poll_answered(document.is_none(), lasted, Instant::now());
+                self.pending = document.map(Event::Document);
+                Ok(self.note_answer(true).then_some(Event::Connected))
             }
-            document.extend_from_slice(&chunk);
-        }
-        Ok(Some(document))
-    }
-
-    /// Opens the stream, or reads the open one up to its next document.
-    async fn listen(&mut self, version_held: Option<u64>) -> Result<Option<Vec<u8>>, Failure> {
-        let Some(stream) = &mut self.stream else {
-            let patience = if self.transport == Transport::Auto { FIRST_WORD } else { SILENCE };
-            self.stream = Some(timeout(patience, self.open(version_held)).await.map_err(|_| Failure::Silent)??);
-            return Ok(None);
-        };
-        loop {
-            let mut input = stream.unread.as_slice();
-            let document = stream.parser.next(&mut input).map_err(|TooLarge| Failure::TooLarge)?;
-            stream.unread = input.to_vec();
-            if document.is_some() {
-                return Ok(document);
-            }
-            stream.unread = within(SILENCE, stream.response.chunk()).await?.ok_or(Failure::Ended)?.into();
         }
     }
 
-    async fn open(&self, version_held: Option<u64>) -> Result<Stream, Failure> {
-        const EVENT_STREAM: &str = "text/event-stream";
-        let mut request = self.server.request(Method::GET, "/v1/snapshot/stream").header(ACCEPT, EVENT_STREAM);
-        if let Some(version) = version_held {
-            request = request.header("Last-Event-ID", version);
+    /// Returns whether the connection or its transport is new.
+    fn note_answer(&mut self, by_poll: bool) -> bool {
+        let is_new = std::mem::replace(&mut self.polling, by_poll) != by_poll || !self.link.borrow().connected;
+        if is_new {
+            info!(transport = self.transport_name(), "connected to the server");
+            self.link.send_replace(Link { connected: true, last_failure: None });
         }
-        let mut response = successful(request.send().await?)?;
-        let content_type = response.headers().get(CONTENT_TYPE).map(|value| value.as_bytes().to_ascii_lowercase());
-        if !content_type.is_some_and(|value| value.starts_with(EVENT_STREAM.as_bytes())) {
-            return Err(Failure::NotAStream);
-        }
-        let unread = response.chunk().await?.ok_or(Failure::NotAStream)?.into();
-        Ok(Stream { response, parser: EventParser::new(MAX_DOCUMENT_BYTES), unread, opened_at: Instant::now() })
+        is_new
     }
 
-    fn recover_from(&mut self, failure: &Failure) {
-        if self.stream.take().is_some_and(|stream| stream.opened_at.elapsed() >= LASTED) {
-            self.backoff.reset();
-        }
-        let was_connected = std::mem::take(&mut self.connected);
-        let wait = self.backoff.next_wait();
-        self.pause = Some(match failure {
-            Failure::Unauthorized => jittered(UNAUTHORIZED_WAIT),
-            Failure::Status(_, Some(retry_after)) => wait.max(*retry_after),
-            _ => wait,
-        });
+    fn recover_from(&mut self, attempt: Attempt, failure: &Failure) {
+        self.stream = None;
+        let is_lost = self.course.failed(attempt, failure, Instant::now());
+        let reason = failure.to_string();
         if matches!(failure, Failure::TooLarge) {
             self.pending = Some(Event::TooLarge);
-            return;
-        }
-        // An outage is logged once, not at every retry.
-        let message = format!("no snapshots by {}: {failure}; the rules stay as they are", self.transport_name());
-        if message == self.last_failure {
-            debug!("{message}")
+        } else if is_lost && self.link.borrow().last_failure.as_ref() != Some(&reason) {
+            // An outage is logged once, not at every retry.
+            warn!("no snapshots from the server: {reason}; the rules stay as they are");
+            self.link.send_replace(Link { connected: false, last_failure: Some(reason) });
+        } else if matches!(attempt, Attempt::TrialStream) && !self.polling && self.link.borrow().last_failure.is_none()
+        {
+            info!("the stream failed: {reason}; trying long-poll");
         } else {
-            warn!("{message}")
-        }
-        self.last_failure = message;
-
-        if self.transport == Transport::Auto {
-            if self.poll_until.is_some() {
-                // Polling does no better, so the fault was not the stream's.
-                self.poll_until.take_if(|_| !was_connected);
-            } else if matches!(failure, Failure::Status(_, None) | Failure::NotAStream | Failure::Silent) {
-                self.poll_until = Some(Instant::now() + STREAM_AGAIN_AFTER);
-            }
-        }
-    }
-}
-
-async fn within<T>(limit: Duration, step: impl Future<Output = reqwest::Result<T>>) -> Result<T, Failure> {
-    Ok(timeout(limit, step).await.map_err(|_| Failure::Silent)??)
-}
-
-fn successful(response: Response) -> Result<Response, Failure> {
-    match response.status() {
-        StatusCode::OK | StatusCode::NO_CONTENT => Ok(response),
-        StatusCode::UNAUTHORIZED => Err(Failure::Unauthorized),
-        status => {
-            let seconds = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
-            Err(Failure::Status(status, seconds.map(|seconds| Duration::from_secs(seconds).min(LONGEST_RETRY_AFTER))))
+            debug!("a request failed: {reason}");
         }
     }
 }

@@ -1,0 +1,42 @@
+//! One long-poll.
+
+use std::time::Duration;
+
+use reqwest::{Method, RequestBuilder, Response, StatusCode};
+use tokio::time::timeout;
+use tyler_spec::MAX_DOCUMENT_BYTES;
+
+use crate::server::{Failure, Server, successful};
+
+/// How long past its wait an answer may take, and how long its body may stall.
+const GRACE: Duration = Duration::from_secs(20);
+
+/// The document, if one newer than `after` exists within `wait` seconds.
+pub async fn poll(server: &Server, after: u64, wait: u64) -> Result<Option<Vec<u8>>, Failure> {
+    let Some(mut response) = ask(server, after, wait).await? else { return Ok(None) };
+    let mut document = Vec::new();
+    while let Some(chunk) = within(GRACE, response.chunk()).await? {
+        if document.len() + chunk.len() > MAX_DOCUMENT_BYTES {
+            return Err(Failure::TooLarge);
+        }
+        document.extend_from_slice(&chunk);
+    }
+    if document.trim_ascii_start().starts_with(b"<") { Err(Failure::Page) } else { Ok(Some(document)) }
+}
+
+/// Like [`poll`], but leaves the document unread.
+pub async fn ask(server: &Server, after: u64, wait: u64) -> Result<Option<Response>, Failure> {
+    let request = uncached(server, &format!("/v1/snapshot?after={after}&wait={wait}&"));
+    let response = successful(within(Duration::from_secs(wait) + GRACE, request.send()).await?)?;
+    Ok((response.status() != StatusCode::NO_CONTENT).then_some(response))
+}
+
+/// A GET for an address that no cache has seen, since some ignore every header. `start` ends in `?` or `&`.
+pub fn uncached(server: &Server, start: &str) -> RequestBuilder {
+    let nonce = getrandom::u64().unwrap_or_else(|_| crate::clock::now_ms());
+    server.request(Method::GET, &format!("{start}nonce={nonce:x}"))
+}
+
+pub async fn within<T>(limit: Duration, step: impl Future<Output = reqwest::Result<T>>) -> Result<T, Failure> {
+    Ok(timeout(limit, step).await.map_err(|_| Failure::Silent)??)
+}
