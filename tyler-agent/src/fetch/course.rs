@@ -186,6 +186,7 @@ mod tests {
         };
         assert_eq!([(); 5].map(|()| polling_time(&mut course)), [11, 41, 161, 600, 600]);
         course.failed(Attempt::Stream { lasted: seconds(900) }, &Failure::Ended, Instant::now());
+        assert!(course.take_pause() < PACE);
         assert_eq!(polling_time(&mut course), 11);
     }
 
