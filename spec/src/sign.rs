@@ -40,6 +40,11 @@ pub struct Draft<'a> {
 impl Draft<'_> {
     /// The whole document on one line, signed by each of `keys`, which it also names as the keys to trust.
     pub fn sign(&self, keys: &[SigningKey]) -> String {
+        self.sign_with_former(keys, None)
+    }
+
+    /// Also signs with a key that it does not name, which moves an agent that trusts only that key on to `keys`.
+    pub fn sign_with_former(&self, keys: &[SigningKey], former: Option<&SigningKey>) -> String {
         // No value needs escaping and the members are written in sorted order, so this is RFC 8785 as it stands.
         let blocked = joined(self.blocked.iter().map(|range| format!(r#""{range}""#)));
         let trusted = joined(keys.iter().map(|key| format!(r#""{}""#, key.public())));
@@ -50,6 +55,7 @@ impl Draft<'_> {
         );
         let signatures = joined(
             keys.iter()
+                .chain(former)
                 .map(|key| format!(r#"{{"key":"{}","signature":"{}"}}"#, key.public(), key.sign(signed.as_bytes()))),
         );
         format!(r#"{{"signatures":[{signatures}],"snapshot":{}}}"#, &signed[SIGNED_PREFIX.len()..])

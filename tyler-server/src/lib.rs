@@ -11,6 +11,7 @@ mod control;
 mod data_dir;
 mod http;
 mod import;
+mod key_ring;
 mod mail;
 mod pages;
 mod secrets;

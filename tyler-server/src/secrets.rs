@@ -1,14 +1,13 @@
 //! The signing keys and the link secret: given as settings, or made at first start and kept in the data folder.
 
 use std::path::Path;
-use std::str::FromStr;
 
 use anyhow::{Context, anyhow, bail};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use tyler_spec::{PublicKey, SigningKey};
 
 use crate::data_dir::DataDir;
+use crate::key_ring::KeyRing;
 use crate::store::Meta;
 use crate::token::{TokenMint, random};
 
@@ -16,41 +15,6 @@ const KEYS_FILE: &str = "signing.key";
 const LINK_SECRET_FILE: &str = "link.secret";
 const KEYS_MARK: &str = "signing_public_key";
 const LINK_SECRET_MARK: &str = "link_secret_check";
-const MAX_KEYS: usize = 8;
-
-/// The keys that sign, oldest first; never none. Written as base64 seeds, separated by white space or commas.
-#[derive(Clone)]
-pub struct KeyRing {
-    active: Vec<SigningKey>,
-}
-
-impl KeyRing {
-    pub fn active(&self) -> &[SigningKey] {
-        &self.active
-    }
-
-    pub fn public(&self) -> Vec<PublicKey> {
-        self.active.iter().map(SigningKey::public).collect()
-    }
-
-    pub fn newest(&self) -> PublicKey {
-        self.active[self.active.len() - 1].public()
-    }
-}
-
-impl FromStr for KeyRing {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let words = text.split(|c: char| c == ',' || c.is_whitespace()).filter(|word| !word.is_empty());
-        let active =
-            words.map(str::parse).collect::<Result<Vec<SigningKey>, _>>().map_err(|error| error.to_string())?;
-        if !(1..=MAX_KEYS).contains(&active.len()) {
-            return Err(format!("there must be 1 to {MAX_KEYS} signing keys"));
-        }
-        Ok(Self { active })
-    }
-}
 
 /// The secrets that came as settings.
 #[derive(Clone, Default)]
@@ -102,12 +66,20 @@ impl Secrets {
 
     /// Harmless values by which the database recognises these secrets.
     pub fn marks(&self) -> [(&'static str, String); 2] {
-        [(KEYS_MARK, self.keys.newest().to_string()), (LINK_SECRET_MARK, self.link_secret_mark())]
+        [key_mark(&self.keys), (LINK_SECRET_MARK, self.link_secret_mark())]
     }
 
     fn link_secret_mark(&self) -> String {
         self.tokens.seal("mark", "")
     }
+}
+
+pub fn key_mark(keys: &KeyRing) -> (&'static str, String) {
+    (KEYS_MARK, keys.newest().to_string())
+}
+
+pub fn store_keys(data_dir: &DataDir, keys: &KeyRing) -> anyhow::Result<()> {
+    data_dir.write_secret(KEYS_FILE, &keys.reveal())
 }
 
 pub fn stored_keys(data_dir: &Path) -> anyhow::Result<Option<KeyRing>> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
-use tyler_spec::{Fingerprint, ListName, quoted};
+use tyler_spec::{Fingerprint, ListName, PublicKey, quoted};
 
 use super::time::Seconds;
 use super::{Edit, Id, Refusal, State, typed_text};
@@ -21,6 +21,13 @@ pub struct Agent {
     pub revoked_at: Option<Seconds>,
 }
 
+/// The newest signing key that an agent is known to trust.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct AgentKey {
+    pub agent: Id,
+    pub key: PublicKey,
+}
+
 /// What is kept of an API key.
 #[derive(Debug, Clone)]
 pub struct Credential {
@@ -29,6 +36,10 @@ pub struct Credential {
 }
 
 impl State {
+    pub fn key_trusted_by(&self, agent: Id) -> Option<PublicKey> {
+        self.agent_keys.get(&agent).map(|trusted| trusted.key)
+    }
+
     pub fn agent_named(&self, name: &str) -> Result<&Agent, Refusal> {
         let unknown = || Refusal::NotFound(format!("there is no agent {}; `agent list` shows them", quoted(name)));
         self.agents.values().find(|agent| agent.name.eq_ignore_ascii_case(name.trim())).ok_or_else(unknown)
@@ -66,9 +77,16 @@ impl Edit<'_> {
     pub fn revoke_agent(&mut self, name: &str) -> Result<usize, Refusal> {
         let agent = self.state.agent_named(name)?;
         let revoked = self.revoke_where(|grant| grant.agent == Some(agent.id));
+        self.delete_all(self.state.agent_keys.get(&agent.id));
         self.put(Agent { revoked_at: Some(self.now), ..agent.clone() });
         self.audit("agent.revoked", &agent.name, "");
         Ok(revoked)
+    }
+
+    pub fn note_trusted_key(&mut self, agent: Id, key: PublicKey) -> Result<(), Refusal> {
+        self.state.agents.get(&agent).ok_or(Refusal::NotFound("the agent was revoked".into()))?;
+        self.put(AgentKey { agent, key });
+        Ok(())
     }
 
     fn lists_to_read(&self, lists: BTreeSet<ListName>) -> Result<BTreeSet<ListName>, Refusal> {

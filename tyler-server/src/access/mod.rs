@@ -17,7 +17,7 @@ pub mod time;
 
 use std::collections::BTreeSet;
 
-pub use agent::{Agent, Credential};
+pub use agent::{Agent, AgentKey, Credential};
 pub use edit::{Actor, AuditEntry, Edit};
 pub use email::Email;
 pub use grant::{Grant, GrantState, MAX_LABEL, NewRange};

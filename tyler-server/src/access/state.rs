@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde::Serialize;
 use tyler_spec::{Fingerprint, ListName};
 
-use super::{Agent, AuditEntry, Email, Grant, Link, List, Member, Session, TokenHash};
+use super::{Agent, AgentKey, AuditEntry, Email, Grant, Link, List, Member, Session, TokenHash};
 
 /// Records of every kind draw their ids from one sequence.
 pub type Id = u64;
@@ -69,6 +69,7 @@ records! {
     Member in members by email: Email,
     List in lists by name: ListName,
     Agent in agents by id: Id,
+    AgentKey in agent_keys by agent: Id,
     Grant in grants by id: Id,
     Link in links by token_hash: TokenHash,
     Session in sessions by token_hash: TokenHash,

@@ -38,7 +38,7 @@ async fn forbid_caching(mut response: Response) -> Response {
 async fn take_report(State(app): State<App>, caller: Caller, body: Bytes) -> Result<StatusCode, Problem> {
     let malformed = |error| Problem::new(StatusCode::BAD_REQUEST, format!("the report is malformed: {error}"));
     let fields: serde_json::Map<String, Value> = serde_json::from_slice(&body).map_err(malformed)?;
-    app.service.take_report(&caller, serde_json::from_value(fields.into()).map_err(malformed)?);
+    app.service.take_report(&caller, serde_json::from_value(fields.into()).map_err(malformed)?).await;
     Ok(StatusCode::NO_CONTENT)
 }
 

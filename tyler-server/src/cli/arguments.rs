@@ -46,6 +46,9 @@ pub enum AdminCommand {
     /// Named allowlists
     #[command(subcommand)]
     List(ListCommand),
+    /// The keys that sign snapshots
+    #[command(subcommand)]
+    Key(KeyCommand),
 }
 
 #[derive(Args, Clone, Copy)]
@@ -140,4 +143,14 @@ pub enum ListCommand {
     Remove { name: ListName },
     /// Show the lists
     List(Format),
+}
+
+#[derive(Subcommand)]
+pub enum KeyCommand {
+    /// Show the public keys, and which agents do not trust the newest yet
+    Show(Format),
+    /// Make a new key and sign with it as well; agents learn it from their next snapshot
+    Rotate,
+    /// Tell agents to trust only the newest key
+    Retire,
 }

@@ -8,14 +8,16 @@ use serde::Serialize;
 use serde_json::json;
 use tyler_spec::Range;
 
-use super::arguments::{AdminCommand, AgentCommand, Format, GrantCommand, ListCommand, MemberCommand, Terms};
+use super::arguments::{
+    AdminCommand, AgentCommand, Format, GrantCommand, KeyCommand, ListCommand, MemberCommand, Terms,
+};
 use super::client::{Client, escaped};
 use super::output::{columns, table};
 use crate::access::time::date_and_time;
 use crate::access::{Email, List, NewRange};
 use crate::control::views::{AgentView, Ended, GrantView, MemberView, Status};
 use crate::import::{self, Imported};
-use crate::service::Enrolment;
+use crate::service::{Enrolment, KeyStatus};
 use crate::wording::counted;
 
 pub async fn run(command: AdminCommand, mut client: Client) -> Result<String> {
@@ -29,6 +31,7 @@ pub async fn run(command: AdminCommand, mut client: Client) -> Result<String> {
         AdminCommand::Agent(command) => agent(command, client).await,
         AdminCommand::Grant(command) => grant(command, client).await,
         AdminCommand::List(command) => list(command, client).await,
+        AdminCommand::Key(command) => key(command, client).await,
     }
 }
 
@@ -180,6 +183,29 @@ async fn list(command: ListCommand, client: &mut Client) -> Result<String> {
             table(["LIST"], lists.into_iter().map(|list| [list.name.to_string()]))
         }),
     }
+}
+
+async fn key(command: KeyCommand, client: &mut Client) -> Result<String> {
+    let (path, advice) = match command {
+        KeyCommand::Show(format) => return show(format, client.get("keys").await?, key_status),
+        KeyCommand::Rotate => ("keys/rotate", "Old and new keys now both sign. Run `key retire` to end the old."),
+        KeyCommand::Retire => (
+            "keys/retire",
+            "Agents now trust only this key. Put it in their SERVER_PUBLIC_KEY, which they start from if they lose their state.",
+        ),
+    };
+    Ok(format!("{}{advice}", key_status(client.call(Method::POST, path, ()).await?)))
+}
+
+fn key_status(status: KeyStatus) -> String {
+    let mut lines: Vec<String> = status.keys.iter().map(|key| format!("{key}\n")).collect();
+    for (agents, state) in [
+        (status.agents_behind, "Still on an older key, and will catch up on connecting"),
+        (status.agents_unheard, "Never reported, so their SERVER_PUBLIC_KEY must be a key shown here"),
+    ] {
+        lines.extend((!agents.is_empty()).then(|| format!("# {state}: {}\n", agents.join(", "))));
+    }
+    lines.concat()
 }
 
 fn read_import<T>(file: &Path, parse: impl FnOnce(&str) -> Result<Imported<T>, String>) -> Result<Vec<T>> {

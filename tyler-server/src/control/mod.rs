@@ -18,7 +18,7 @@ use self::views::{AgentView, Ended, GrantView, MemberView, Status};
 use crate::access::{Actor, Edit, Email, List, NewRange, Refusal};
 use crate::app::App;
 use crate::http::{Problem, errors_as_problems};
-use crate::service::Enrolment;
+use crate::service::{Enrolment, KeyStatus};
 
 /// Room for the largest import.
 const MAX_BODY_BYTES: usize = 64 << 20;
@@ -37,6 +37,9 @@ pub fn routes(app: App) -> Router {
         .route("/admin/v1/grants", get(grants).post(add_grants).delete(revoke_grants))
         .route("/admin/v1/lists", get(lists))
         .route("/admin/v1/lists/{name}", delete(remove_list).put(add_list))
+        .route("/admin/v1/keys", get(keys))
+        .route("/admin/v1/keys/rotate", post(rotate_key))
+        .route("/admin/v1/keys/retire", post(retire_keys))
         .fallback(StatusCode::NOT_FOUND)
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(map_response(errors_as_problems))
@@ -131,4 +134,16 @@ async fn add_list(State(app): State<App>, Path(name): Path<ListName>) -> Answer<
 
 async fn remove_list(State(app): State<App>, Path(name): Path<ListName>) -> Answer<Ended> {
     change(&app, move |edit| edit.remove_list(&name)).await.map(|grants| Json(Ended { grants }))
+}
+
+async fn keys(State(app): State<App>) -> Json<KeyStatus> {
+    Json(app.service.key_status())
+}
+
+async fn rotate_key(State(app): State<App>) -> Answer<KeyStatus> {
+    Ok(Json(app.service.rotate_key(Actor::command_line()).await?))
+}
+
+async fn retire_keys(State(app): State<App>) -> Answer<KeyStatus> {
+    Ok(Json(app.service.retire_keys(Actor::command_line()).await?))
 }

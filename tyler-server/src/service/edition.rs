@@ -6,15 +6,16 @@ use std::sync::Arc;
 
 use tyler_spec::{Draft, EncodedList, Entry, ListName};
 
-use super::Caller;
+use super::{Caller, Writer};
 use crate::access::time::Seconds;
 use crate::access::{Id, State};
-use crate::secrets::KeyRing;
+use crate::key_ring::KeyRing;
 
 pub struct Edition {
     pub version: u64,
     pub issued_at: Seconds,
     pub keys: Arc<KeyRing>,
+    pub(super) keys_since: u64,
     /// When the first of its grants ends.
     pub next_end: Option<Seconds>,
     lists: BTreeMap<ListName, EncodedList>,
@@ -23,7 +24,7 @@ pub struct Edition {
 }
 
 impl Edition {
-    pub(super) fn of(state: &State, keys: Arc<KeyRing>, version: u64, now: Seconds) -> Self {
+    pub(super) fn of(state: &State, writer: &Writer, now: Seconds) -> Self {
         let mut lists: BTreeMap<ListName, EncodedList> =
             state.lists.keys().map(|name| (name.clone(), EncodedList::default())).collect();
         let mut own_entries: HashMap<Id, BTreeMap<ListName, Vec<Entry>>> = HashMap::new();
@@ -36,7 +37,15 @@ impl Edition {
                 (None, None) => {}
             }
         }
-        Self { version, issued_at: now, keys, next_end: state.next_end(now), lists, own_entries }
+        Self {
+            version: writer.version,
+            issued_at: now,
+            keys: writer.keys.clone(),
+            keys_since: writer.keys_since,
+            next_end: state.next_end(now),
+            lists,
+            own_entries,
+        }
     }
 
     /// The signed document, with only the lists that this agent reads.
@@ -57,6 +66,6 @@ impl Edition {
             lists: lists.iter().map(|(name, list)| (*name, list.as_ref())).collect(),
             version: self.version,
         };
-        draft.sign(self.keys.active())
+        draft.sign_with_former(self.keys.active(), caller.trusted_key.and_then(|key| self.keys.retired(key)))
     }
 }

@@ -3,6 +3,7 @@
 mod edition;
 mod operations;
 mod presence;
+mod rotation;
 mod timekeeper;
 
 use std::sync::Arc;
@@ -18,10 +19,12 @@ use tokio_util::task::TaskTracker;
 pub use self::edition::Edition;
 pub use self::operations::{Caller, Enrolment};
 pub use self::presence::{AgentHealth, Connection, Presence, Transport};
+pub use self::rotation::KeyStatus;
 use crate::access::time::Seconds;
 use crate::access::{Actor, Change, Edit, Refusal, State};
 use crate::data_dir::DataDir;
-use crate::secrets::{KeyRing, Secrets};
+use crate::key_ring::KeyRing;
+use crate::secrets::Secrets;
 use crate::settings::Settings;
 use crate::store::{Store, StoreError};
 use crate::token::TokenMint;
@@ -66,6 +69,8 @@ pub struct Service {
 struct Writer {
     store: Store,
     keys: Arc<KeyRing>,
+    /// The first version known to name the newest key.
+    keys_since: u64,
     version: u64,
     /// Set after a write whose outcome is unknown.
     memory_in_doubt: bool,
@@ -85,15 +90,17 @@ impl Service {
             settings.base_url = last.parse().map_err(anyhow::Error::msg)?;
         }
         let state = store.load()?;
-        let (keys, version) = (Arc::new(secrets.keys), meta.snapshot_version());
+        let version = meta.snapshot_version();
+        let writer =
+            Writer { store, keys: Arc::new(secrets.keys), keys_since: version + 1, version, memory_in_doubt: false };
         let service = Self {
             tokens: secrets.tokens,
             presence: Presence::default(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
-            editions: watch::Sender::new(Arc::new(Edition::of(&State::default(), keys.clone(), version, now()))),
+            editions: watch::Sender::new(Arc::new(Edition::of(&State::default(), &writer, now()))),
             state: RwLock::new(state),
-            writer: Arc::new(Mutex::new(Writer { store, keys, version, memory_in_doubt: false })),
+            writer: Arc::new(Mutex::new(writer)),
             reader: Arc::new(Mutex::new(Store::connect(&settings.database)?)),
             version_floor: AtomicU64::new(0),
             clock_check: Notify::new(),
@@ -206,7 +213,7 @@ impl Service {
 
     fn announce(&self, writer: &mut Writer, version: u64) {
         writer.version = version;
-        let edition = Edition::of(&self.state.read(), writer.keys.clone(), version, now());
+        let edition = Edition::of(&self.state.read(), writer, now());
         self.editions.send_replace(Arc::new(edition));
         self.clock_check.notify_one();
     }

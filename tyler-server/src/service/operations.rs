@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tyler_spec::{Fingerprint, ListName, Report};
+use tyler_spec::{Fingerprint, ListName, PublicKey, Report};
 
 use super::{Failure, Service};
-use crate::access::{Actor, Agent, Email};
+use crate::access::{Actor, Agent, Email, State};
 use crate::api_key;
 
 /// An agent whose key was checked.
@@ -15,6 +15,7 @@ use crate::api_key;
 pub struct Caller {
     pub agent: Agent,
     pub fingerprint: Fingerprint,
+    pub(super) trusted_key: Option<PublicKey>,
 }
 
 /// A new agent's key, shown this once.
@@ -25,21 +26,31 @@ pub struct Enrolment {
     pub env_file: String,
 }
 
+impl Caller {
+    fn new(state: &State, agent: &Agent, fingerprint: Fingerprint) -> Self {
+        Self { agent: agent.clone(), fingerprint, trusted_key: state.key_trusted_by(agent.id) }
+    }
+}
+
 impl Service {
     pub fn authenticate(&self, key: &str) -> Option<Caller> {
-        let fingerprint = Fingerprint::of(key);
-        let agent = self.state().agent_with(fingerprint)?.clone();
-        api_key::matches(key, &agent.key_hash).then_some(Caller { agent, fingerprint })
+        let (state, fingerprint) = (self.state(), Fingerprint::of(key));
+        let caller = Caller::new(&state, state.agent_with(fingerprint)?, fingerprint);
+        drop(state);
+        api_key::matches(key, &caller.agent.key_hash).then_some(caller)
     }
 
     /// The caller as they are now; None once their key is revoked.
     pub fn refresh(&self, caller: &Caller) -> Option<Caller> {
-        Some(Caller { agent: self.state().agents.get(&caller.agent.id)?.clone(), fingerprint: caller.fingerprint })
+        let state = self.state();
+        Some(Caller::new(&state, state.agents.get(&caller.agent.id)?, caller.fingerprint))
     }
 
-    pub fn take_report(&self, caller: &Caller, report: Report) {
-        self.overtake(report.applied_version.unwrap_or(0));
+    pub async fn take_report(self: &Arc<Self>, caller: &Caller, report: Report) {
+        let applied_version = report.applied_version.unwrap_or(0);
         self.presence.record(caller.agent.id, report);
+        self.overtake(applied_version);
+        self.note_trust(caller, applied_version).await;
     }
 
     pub async fn add_agent(

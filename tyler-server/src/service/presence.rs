@@ -48,6 +48,7 @@ pub struct AgentHealth {
 #[derive(Default)]
 struct Seen {
     connections: usize,
+    streams: usize,
     health: AgentHealth,
 }
 
@@ -58,6 +59,7 @@ pub struct Presence(Arc<Mutex<HashMap<Id, Seen>>>);
 pub struct Connection {
     presence: Presence,
     agent: Id,
+    is_stream: bool,
 }
 
 impl Presence {
@@ -66,8 +68,13 @@ impl Presence {
         self.touch(agent, |seen| {
             (seen.connections < MAX_CONNECTIONS_PER_AGENT).then(|| {
                 seen.connections += 1;
-                seen.health.transport = Some(transport);
-                Connection { presence: self.clone(), agent }
+                let is_stream = transport != Transport::Poll;
+                // An agent polls beside a new stream, to see whether a proxy holds the stream back.
+                if is_stream || seen.streams == 0 {
+                    seen.health.transport = Some(transport);
+                }
+                seen.streams += usize::from(is_stream);
+                Connection { presence: self.clone(), agent, is_stream }
             })
         })
     }
@@ -78,7 +85,10 @@ impl Presence {
             text.chars().take(MAX_REPORTED_CHARACTERS).map(|c| if c.is_control() { ' ' } else { c }).collect()
         };
         let lines = |texts: Vec<String>| texts.into_iter().take(MAX_REPORTED_ITEMS).map(line).collect();
+        let transport =
+            [Transport::Sse, Transport::Poll].into_iter().find(|t| report.transport.as_deref() == Some(t.word()));
         self.touch(agent, |Seen { health, .. }| {
+            health.transport = transport.or(health.transport);
             health.applied_version = report.applied_version;
             health.error = report.error.map(line);
             health.warnings = lines(report.warnings);
@@ -88,7 +98,7 @@ impl Presence {
     }
 
     pub fn health(&self, agent: Id) -> AgentHealth {
-        self.0.lock().get(&agent).map_or_else(AgentHealth::default, |Seen { connections, health }| AgentHealth {
+        self.0.lock().get(&agent).map_or_else(AgentHealth::default, |Seen { connections, health, .. }| AgentHealth {
             online: *connections > 0 || health.last_seen_at.is_some_and(|at| now().abs_diff(at) <= GRACE),
             ..health.clone()
         })
@@ -104,6 +114,9 @@ impl Presence {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.presence.touch(self.agent, |seen| seen.connections -= 1);
+        self.presence.touch(self.agent, |seen| {
+            seen.connections -= 1;
+            seen.streams -= usize::from(self.is_stream);
+        });
     }
 }

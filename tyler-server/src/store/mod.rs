@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 
 pub use self::driver::StoreError;
 use self::driver::{Driver, Statement, Value};
-use crate::access::{Agent, Change, Grant, Id, Link, List, Member, Record, Session, State};
+use crate::access::{Agent, AgentKey, Change, Grant, Id, Link, List, Member, Record, Session, State};
 
 /// Where the database is.
 #[derive(Debug, Clone)]
@@ -65,6 +65,7 @@ impl Store {
         self.load_into::<Member>(&mut state, "members")?;
         self.load_into::<List>(&mut state, "lists")?;
         self.load_into::<Agent>(&mut state, "agents WHERE revoked_at IS NULL")?;
+        self.load_into::<AgentKey>(&mut state, "agent_keys")?;
         self.load_into::<Grant>(&mut state, "grants WHERE state = 'active'")?;
         self.load_into::<Link>(&mut state, "links")?;
         self.load_into::<Session>(&mut state, "sessions")?;

@@ -1,0 +1,91 @@
+//! Replacing the signing key without cutting off any agent.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tyler_spec::PublicKey;
+
+use super::{Caller, Failure, Service};
+use crate::access::{Actor, Refusal, State};
+use crate::key_ring::KeyRing;
+use crate::secrets;
+
+#[derive(Serialize, Deserialize)]
+pub struct KeyStatus {
+    /// Those that sign, the newest last.
+    pub keys: Vec<PublicKey>,
+    /// Agents last known to trust only an older key. They catch up by themselves.
+    pub agents_behind: Vec<String>,
+    /// Agents that have never reported. Once the key they were set up with is retired, they need the new one.
+    pub agents_unheard: Vec<String>,
+}
+
+impl Service {
+    pub fn key_status(&self) -> KeyStatus {
+        let (keys, state) = (self.edition().keys.clone(), self.state());
+        let mut status = KeyStatus { keys: keys.public(), agents_behind: Vec::new(), agents_unheard: Vec::new() };
+        for agent in state.agents.values() {
+            match state.key_trusted_by(agent.id) {
+                None => status.agents_unheard.push(agent.name.clone()),
+                Some(key) if key != keys.newest() => status.agents_behind.push(agent.name.clone()),
+                Some(_) => {}
+            }
+        }
+        status
+    }
+
+    pub async fn rotate_key(self: &Arc<Self>, actor: Actor) -> Result<KeyStatus, Failure> {
+        self.replace_keys(actor, "key.rotated", |keys, _| keys.rotated()).await
+    }
+
+    pub async fn retire_keys(self: &Arc<Self>, actor: Actor) -> Result<KeyStatus, Failure> {
+        let retire = |keys: &KeyRing, state: &State| {
+            Ok(keys.with_old_keys_retired(|old| state.agent_keys.values().any(|trusted| trusted.key == old)))
+        };
+        self.replace_keys(actor, "key.retired", retire).await
+    }
+
+    async fn replace_keys(
+        self: &Arc<Self>,
+        actor: Actor,
+        action: &'static str,
+        replace: fn(&KeyRing, &State) -> Result<KeyRing, String>,
+    ) -> Result<KeyStatus, Failure> {
+        if self.settings.secrets.keys.is_some() {
+            let remedy = "the key comes from SIGNING_KEY, so change it there: add a comma and a new key to rotate, \
+                          and once `key show` lists no agent behind, take the old one out";
+            return Err(Refusal::Conflict(remedy.into()).into());
+        }
+        self.as_writer(move |service, writer| {
+            let keys = replace(&writer.keys, &service.state()).map_err(Refusal::Conflict)?;
+            let newest = keys.newest();
+            // On record before it happens, and on disk before any agent is told to trust it.
+            service.write(writer, actor, false, |edit| {
+                edit.audit(action, newest, "");
+                Ok(())
+            })?;
+            secrets::store_keys(&service.data_dir, &keys)
+                .map_err(|error| Failure::Unavailable(format!("{error:#}")))?;
+            let version = service.next_version(writer);
+            (writer.keys, writer.keys_since) = (Arc::new(keys), version);
+            let stored =
+                writer.store.set_meta(&[secrets::key_mark(&writer.keys), ("snapshot_version", version.to_string())]);
+            service.announce(writer, version);
+            Ok(stored?)
+        })
+        .await?;
+        Ok(self.key_status())
+    }
+
+    /// An agent that applied a snapshot naming the newest key trusts that key from then on.
+    pub(super) async fn note_trust(self: &Arc<Self>, caller: &Caller, applied_version: u64) {
+        let (edition, agent) = (self.edition(), caller.agent.id);
+        let key = edition.keys.newest();
+        if (edition.keys_since..=edition.version).contains(&applied_version)
+            && self.state().key_trusted_by(agent) != Some(key)
+        {
+            // A failure is logged, and the next report tries again.
+            let _ = self.change(Actor::server(), move |edit| edit.note_trusted_key(agent, key)).await;
+        }
+    }
+}
