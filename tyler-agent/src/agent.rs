@@ -3,7 +3,6 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use anyhow::Context;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
@@ -11,10 +10,13 @@ use tracing::{error, info, warn};
 use tyler_spec::{PublicKey, Rejection, Report, Verified};
 
 use crate::enforcer::Enforcer;
-use crate::fetch::{Event, Fetcher};
+use crate::fetch::{Event, Fetcher, Link};
 use crate::server::Server;
 use crate::settings::SyncSettings;
-use crate::state::{Restored, State};
+use crate::state::{Restored, State, Unsaved};
+use crate::state_dir::StateDir;
+use crate::status::{self, Details, Status};
+use crate::systemd::{self, Watchdog};
 use crate::{clock, report};
 
 const RETRY_ENFORCING_AFTER: Duration = Duration::from_secs(5);
@@ -28,47 +30,63 @@ struct Agent<E> {
     /// The newest snapshot that passed its checks, in force or not.
     snapshot: Option<Verified>,
     applied_version: Option<u64>,
-    /// The document of `snapshot` and the keys it was checked with, until they are cached.
-    unsaved: Option<(Vec<u8>, Vec<PublicKey>)>,
+    /// `snapshot`, until it is cached.
+    unsaved: Option<Unsaved>,
     rejection: Option<String>,
     enforcing_error: Option<String>,
     saving_error: Option<String>,
+    /// Why `status` cannot reach this agent.
+    socket_warning: Option<String>,
     ensure_interval: Duration,
     ensure_at: Instant,
     reports: watch::Sender<Report>,
 }
 
-/// Runs until SIGTERM or SIGINT, and leaves whatever is enforced in force.
-pub async fn run(settings: SyncSettings, mut enforcer: impl Enforcer) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    // Before anything else that can fail, so that no other fault leaves the ports open.
-    let restored = restore(&settings.state, &mut enforcer).await.context("cannot start enforcing")?;
-
-    let server = Server::new(settings.route)?;
-    let agent = Agent::new(enforcer, settings.state, restored, settings.ensure_interval, report::start(server.clone()));
-    tokio::select! {
-        () = agent.follow(Fetcher::new(server, settings.transport)) => {}
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
-    info!("stopping; the rules stay as they are");
-    Ok(())
+/// Those on this host who watch the loop: `status` and systemd.
+struct Observers<D> {
+    socket: status::Socket,
+    details: D,
+    watchdog: Watchdog,
+    /// The last line that systemd was given.
+    summary: String,
 }
 
-/// Enforces the cached snapshot, or failing that, empty lists.
-async fn restore(state: &State, enforcer: &mut impl Enforcer) -> anyhow::Result<Restored> {
-    let mut restored = state.restore();
-    if let Ok(snapshot) = &restored.snapshot {
-        match enforcer.ensure(Some(snapshot)).await {
-            Ok(()) => info!("applied snapshot {} from the cache", snapshot.version()),
-            Err(error) => restored.snapshot = Err(format!("cannot enforce the cached snapshot: {error:#}")),
+/// Resolves on SIGTERM or SIGINT, which from this call on no longer end the process.
+pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
         }
+    })
+}
+
+/// Runs until `stop`, and leaves whatever is enforced in force. What was restored must be in force already.
+/// `details` gives the enforcer's own part of `status`, and is called only when someone asks.
+pub async fn run<E: Enforcer>(
+    settings: SyncSettings,
+    directory: &StateDir,
+    restored: Restored,
+    enforcer: E,
+    details: impl Fn(&E) -> Details,
+    stop: impl Future<Output = ()>,
+) -> anyhow::Result<()> {
+    let socket = status::Socket::bind(directory.path());
+    let server = Server::new(settings.route)?;
+    systemd::notify("READY=1");
+    let reports = report::start(server.clone());
+    let mut agent = Agent::new(enforcer, settings.state, restored, settings.ensure_interval, reports);
+    agent.socket_warning = socket.warning().cloned();
+    agent.settle(Ok(()));
+    let observers = Observers { socket, details, watchdog: Watchdog::from_environment(), summary: String::new() };
+    tokio::select! {
+        () = agent.follow(Fetcher::new(server, settings.transport), observers) => {}
+        () = stop => {}
     }
-    if let Err(why) = &restored.snapshot {
-        enforcer.ensure(None).await?;
-        warn!("{why}; only the always-allowed get in until the server sends a snapshot");
-    }
-    Ok(restored)
+    systemd::notify("STOPPING=1");
+    info!("stopping; the rules stay as they are");
+    Ok(())
 }
 
 impl<E: Enforcer> Agent<E> {
@@ -87,19 +105,20 @@ impl<E: Enforcer> Agent<E> {
             trusted: restored.trusted,
             applied_version: snapshot.as_ref().map(Verified::version),
             snapshot,
-            unsaved: None,
+            unsaved: restored.unsaved,
             rejection: None,
             enforcing_error: None,
             saving_error: None,
+            socket_warning: None,
             ensure_interval,
             ensure_at: Instant::now() + ensure_interval,
             reports,
         }
     }
 
-    async fn follow(mut self, mut fetcher: Fetcher) {
+    async fn follow(mut self, mut fetcher: Fetcher, mut observers: Observers<impl Fn(&E) -> Details>) {
         loop {
-            let event = self.next_event(&mut fetcher).await;
+            let event = self.next_event(&mut fetcher, &mut observers).await;
             match event {
                 Event::Connected => self.ensure().await,
                 Event::Document(document) => fetcher.note_verdict(self.take(document).await),
@@ -109,14 +128,25 @@ impl<E: Enforcer> Agent<E> {
         }
     }
 
-    /// Keeps the ensure timer while it waits.
-    async fn next_event(&mut self, fetcher: &mut Fetcher) -> Event {
-        let transport = fetcher.transport_name();
+    /// Keeps the rules in repair and the observers informed while it waits.
+    async fn next_event(&mut self, fetcher: &mut Fetcher, observers: &mut Observers<impl Fn(&E) -> Details>) -> Event {
+        let (mut link, transport) = (fetcher.link(), fetcher.transport_name());
         let mut next = pin!(fetcher.next(self.snapshot.as_ref().map(Verified::version)));
         loop {
+            let summary = self.summary(&link.borrow_and_update(), transport);
+            if summary != observers.summary {
+                systemd::notify_status(&summary);
+                observers.summary = summary;
+            }
             tokio::select! {
                 event = &mut next => return event,
                 () = sleep_until(self.ensure_at) => self.ensure().await,
+                () = self.enforcer.disturbed() => self.ensure().await,
+                stream = observers.socket.asked() => {
+                    status::answer(stream, &self.status(&link.borrow(), transport, (observers.details)(&self.enforcer)));
+                }
+                () = observers.watchdog.feed() => {}
+                Ok(()) = link.changed() => continue,
             }
             let report = self.report(transport);
             if *self.reports.borrow() != report {
@@ -168,13 +198,7 @@ impl<E: Enforcer> Agent<E> {
         }
         let Some(snapshot) = &self.snapshot else { return };
         if let Some((document, checked_with)) = &self.unsaved {
-            self.saving_error = self.state.save(document, checked_with, snapshot).err().map(|error| {
-                let path = self.state.path();
-                format!(
-                    "cannot write {}: {error}; a restart would begin from an older snapshot or none",
-                    path.display()
-                )
-            });
+            self.saving_error = self.state.save(document, checked_with, snapshot).err();
             self.unsaved.take_if(|_| self.saving_error.is_none());
         }
         if self.applied_version.replace(snapshot.version()) != Some(snapshot.version()) {
@@ -182,32 +206,58 @@ impl<E: Enforcer> Agent<E> {
         }
     }
 
+    fn summary(&self, link: &Link, transport: &str) -> String {
+        let lists = match (&self.enforcing_error, self.applied_version) {
+            (Some(error), _) => error.clone(),
+            (None, Some(version)) => format!("enforcing snapshot {version}"),
+            (None, None) => "no snapshot yet".into(),
+        };
+        match &link.last_failure {
+            _ if link.connected => format!("{lists}; connected by {transport}"),
+            Some(failure) => format!("{lists}; not connected: {failure}"),
+            None => format!("{lists}; connecting"),
+        }
+    }
+
+    fn age_seconds(&self) -> Option<u64> {
+        self.snapshot.as_ref().map(|held| clock::now().saturating_sub(held.issued_at()))
+    }
+
+    fn status(&self, link: &Link, transport: &str, details: Details) -> Status {
+        Status {
+            running: true,
+            age_seconds: self.age_seconds(),
+            connected: link.connected,
+            connection_error: link.last_failure.clone(),
+            report: self.describe(transport),
+            details,
+        }
+    }
+
     /// Also logs each warning that the last report did not carry.
     fn report(&self, transport: &str) -> Report {
+        let (report, last) = (self.describe(transport), self.reports.borrow());
+        for warning in report.warnings.iter().filter(|warning| !last.warnings.contains(warning)) {
+            warn!("{warning}");
+        }
+        report
+    }
+
+    fn describe(&self, transport: &str) -> Report {
         let mut report = Report {
             applied_version: self.applied_version,
             error: self.enforcing_error.clone().or_else(|| self.rejection.clone()),
-            warnings: self.saving_error.iter().cloned().collect(),
+            warnings: self.saving_error.iter().chain(&self.socket_warning).cloned().collect(),
             transport: Some(transport.into()),
             agent_version: Some(env!("CARGO_PKG_VERSION").into()),
             ..Report::default()
         };
-        if self
-            .snapshot
-            .as_ref()
-            .is_some_and(|held| clock::now().saturating_sub(held.issued_at()) > STALE_AFTER_SECONDS)
-        {
+        if self.age_seconds().is_some_and(|age| age > STALE_AFTER_SECONDS) {
             report
                 .warnings
                 .push("the snapshot is stale, over an hour old; check the connection and both clocks".into());
         }
         self.enforcer.describe(self.snapshot.as_ref(), &mut report);
-        let last = self.reports.borrow();
-        report
-            .warnings
-            .iter()
-            .filter(|warning| !last.warnings.contains(warning))
-            .for_each(|warning| warn!("{warning}"));
         report
     }
 }
@@ -308,7 +358,7 @@ mod tests {
         let mut agent = agent(directory.path());
         let closes = async |state: &State, broken: bool| {
             let mut enforcer = Recorder { broken, ..Recorder::default() };
-            restore(state, &mut enforcer).await.unwrap();
+            crate::start::enforce(&mut state.restore(), &mut enforcer).await.unwrap();
             enforcer.closed
         };
         assert!(closes(&agent.state, false).await);

@@ -6,16 +6,18 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use tracing::{error, info};
+use tracing::error;
 use tyler_settings::{Reader, logging, with_flags};
 use tyler_spec::{MAX_DOCUMENT_BYTES, Verified, quoted};
 
-use crate::firewall::{Firewall, Policy};
-use crate::settings::{self, SETTINGS, SyncSettings};
+use crate::lockout::Lockout;
+use crate::settings::{self, SETTINGS};
 use crate::state::Anchor;
-use crate::{agent, clock};
+use crate::{clock, doctor, firewall, nftables, status};
 
 const BAD_USAGE: u8 = 2;
+/// `EX_CONFIG`: starting again will not help until the operator acts.
+const WOULD_LOCK_OUT: u8 = 78;
 
 /// Keeps this host's guarded ports open to a Tyler server's lists, and to nobody else.
 #[derive(Parser)]
@@ -29,6 +31,18 @@ struct Arguments {
 enum Command {
     /// Follow the server and enforce its snapshots (the default)
     Run,
+    /// Show what the running agent enforces; exit status 3 if none runs
+    Status {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Check this host and the way to the server, and name a remedy for each fault; changes nothing
+    Doctor,
+    /// Install the rules from the cached snapshot, with no network, and exit
+    Restore,
+    /// Remove all of Tyler's rules, which opens the guarded ports
+    Uninstall,
     /// Say whether a snapshot would be accepted, and why; changes nothing
     Verify {
         /// The snapshot document, or - for standard input
@@ -38,19 +52,34 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let matches = with_flags(Arguments::command(), SETTINGS).get_matches();
+    let matches = with_flags(Arguments::command(), &SETTINGS).get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let mut reader = Reader::load(SETTINGS, &matches);
+    let mut reader = Reader::load(&SETTINGS, &matches);
     logging::start(&mut reader);
     match arguments.command.unwrap_or(Command::Run) {
         Command::Run => {
-            let settings = settings::sync(&mut reader).zip(settings::policy(&mut reader));
-            with_settings(reader, settings, |(sync, policy)| {
-                run(sync, policy).map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {
-                    error!("{error:#}");
-                    ExitCode::FAILURE
-                })
+            let settings = settings::sync(&mut reader).zip(settings::guarding(&mut reader));
+            with_settings(reader, settings, |(sync, guarding)| {
+                block_on(async { conclude(nftables::run(sync, guarding).await) })
             })
+        }
+        Command::Restore => {
+            let settings = settings::state(&mut reader).zip(settings::guarding(&mut reader));
+            with_settings(reader, settings, |(state, guarding)| {
+                block_on(async { conclude(nftables::restore(state, guarding).await) })
+            })
+        }
+        Command::Uninstall => {
+            let directory = settings::state_dir(&reader);
+            with_settings(reader, Some(directory), |directory| conclude(nftables::uninstall(&directory)))
+        }
+        Command::Status { json } => {
+            let directory = settings::state_dir(&reader);
+            with_settings(reader, Some(directory), |directory| status::show(&directory, json))
+        }
+        Command::Doctor => {
+            let settings = settings::sync(&mut reader).zip(firewall::policy(&mut reader));
+            with_settings(reader, settings, |(sync, policy)| block_on(doctor::examine(sync, &policy)))
         }
         Command::Verify { file } => {
             let anchor = settings::anchor(&mut reader);
@@ -66,14 +95,21 @@ fn with_settings<T>(reader: Reader, settings: Option<T>, command: impl FnOnce(T)
     }
 }
 
-fn run(sync: SyncSettings, policy: Policy) -> anyhow::Result<()> {
-    let guards: Vec<String> = policy.guards.iter().map(ToString::to_string).collect();
-    info!("guarding {} for {}", guards.join(", "), sync.route.url);
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(agent::run(sync, Firewall::open(policy)?));
+fn block_on(command: impl Future<Output = ExitCode>) -> ExitCode {
+    let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => runtime,
+        Err(error) => return conclude(Err(error.into())),
+    };
+    let status = runtime.block_on(command);
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
-    outcome
+    status
+}
+
+fn conclude(outcome: anyhow::Result<()>) -> ExitCode {
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    error!("{error:#}");
+    if error.is::<Lockout>() { WOULD_LOCK_OUT.into() } else { ExitCode::FAILURE }
 }
 
 fn verify(anchor: &Anchor, path: &Path) -> ExitCode {
@@ -114,4 +150,29 @@ fn explain(snapshot: &Verified, now: u64) -> String {
     }));
     lines.push(format!("blocked ranges: {}", snapshot.blocked().len()));
     lines.join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    /// The quoted words in the first column of the table under `heading`.
+    fn documented(heading: &str) -> BTreeSet<&'static str> {
+        let section = include_str!("../../docs/agent.md").split_once(heading).unwrap().1.split("\n#").next().unwrap();
+        let cells = section.lines().filter_map(|line| line.strip_prefix("| ")?.split(" |").next());
+        cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect()
+    }
+
+    #[test]
+    fn the_manual_lists_exactly_the_settings_and_commands() {
+        assert_eq!(documented("\n## Settings\n"), SETTINGS.iter().map(|setting| setting.name).collect());
+        let command = Arguments::command();
+        let names = documented("\n## Commands\n").into_iter().filter_map(|usage| usage.split(' ').nth(1));
+        assert_eq!(
+            names.map(|name| name.trim_matches(['[', ']'])).collect::<BTreeSet<_>>(),
+            command.get_subcommands().map(clap::Command::get_name).collect()
+        );
+    }
 }

@@ -10,6 +10,11 @@ pub trait Enforcer {
     /// Checks what is really in force and corrects it. Without a snapshot every list is empty.
     async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()>;
 
+    /// Resolves when someone else may have changed what is in force. Must be cancel-safe.
+    async fn disturbed(&mut self) {
+        std::future::pending().await
+    }
+
     /// Adds the enforcer's warnings and local exceptions to a report.
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report);
 }

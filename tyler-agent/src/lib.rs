@@ -6,14 +6,21 @@
 mod agent;
 mod cli;
 mod clock;
+mod doctor;
 mod enforcer;
 mod fetch;
 mod firewall;
 mod guard;
+mod lockout;
+mod nftables;
 mod report;
 mod server;
 mod settings;
+mod start;
 mod state;
+mod state_dir;
+mod status;
+mod systemd;
 #[cfg(test)]
 mod testing;
 

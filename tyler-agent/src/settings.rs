@@ -1,28 +1,33 @@
 //! The agent's settings. A reader that meets a problem notes it and returns `None`.
 
 use std::net::IpAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use reqwest::header::HeaderValue;
 use reqwest::{Certificate, NoProxy, Proxy, Url};
 use tyler_settings::logging::{LOG_FORMAT, LOG_LEVEL};
 use tyler_settings::{Reader, Setting, text};
-use tyler_spec::{Fingerprint, Range, quoted};
+use tyler_spec::Fingerprint;
 
 use crate::fetch::Transport;
-use crate::firewall::{Family, HostNames, Policy, Table};
-use crate::guard::Guard;
+use crate::firewall;
+use crate::nftables::Guarding;
 use crate::server::Route;
 use crate::state::{Anchor, State};
 
-const MAX_GUARDS: usize = 128;
-const MAX_INTERFACES: usize = 64;
 const MAX_CA_FILE_BYTES: u64 = 4 << 20;
 const FROM_AGENT_ADD: &str = "`tyler-server agent add NAME` prints it";
 
-pub const SETTINGS: &[Setting] = &[
+pub static SETTINGS: LazyLock<Vec<Setting>> =
+    LazyLock::new(|| [SYNC_SETTINGS, firewall::SETTINGS, &[ALLOW_LOCKOUT, LOG_LEVEL, LOG_FORMAT]].concat());
+
+const ALLOW_LOCKOUT: Setting =
+    Setting::switch("ALLOW_LOCKOUT", "Let a first start shut out an address that is connected by SSH");
+
+const SYNC_SETTINGS: &[Setting] = &[
     Setting::new("SERVER_URL", "The server, like https://tyler.example.com"),
     Setting::new("GRPC_SERVER", "host:port of the server, reached by HTTPS when SERVER_URL is not set"),
     Setting::secret("API_KEY", "This agent's key"),
@@ -35,16 +40,6 @@ pub const SETTINGS: &[Setting] = &[
     Setting::new("CA_FILE", "PEM certificates to trust beside the system's"),
     Setting::switch("ALLOW_HTTP", "Allow plain HTTP to a server beyond loopback"),
     Setting::new("ENSURE_INTERVAL_SECONDS", "How often to check and repair the rules (default 300)"),
-    Setting::new("NFT_PORTS", "The guards, like 8920,22/tcp@ssh,27015-27020/udp@games"),
-    Setting::new("NFT_PORT", "More guards, written as in NFT_PORTS"),
-    Setting::new("ALWAYS_ALLOW_IPS", "Addresses and ranges that pass every guard"),
-    Setting::new("ALWAYS_ALLOW_INTERFACES", "Interfaces whose packets pass every guard, like wg0 or tailscale*"),
-    Setting::new("NFT_TABLE", "The table for the host chain (default `inet filter`), or none"),
-    Setting::new("NFT_CHAIN", "The host chain's name (default allowlist_ and the first guard's port)"),
-    Setting::new("NFT_SET", "The name of the host chain's set (default allowed_ips)"),
-    Setting::switch("NFT_OWN_TABLE", "Let no other program change or flush the gate (default true)"),
-    LOG_LEVEL,
-    LOG_FORMAT,
 ];
 
 /// What the loop needs, whichever enforcer it drives.
@@ -62,54 +57,29 @@ pub fn anchor(reader: &mut Reader) -> Option<Anchor> {
     Some(Anchor { keys, audience: Fingerprint::of(&reader.text("API_KEY")?) })
 }
 
+pub fn state_dir(reader: &Reader) -> PathBuf {
+    reader.path("STATE_DIR").unwrap_or_else(|| "/var/lib/tyler-agent".into())
+}
+
+pub fn state(reader: &mut Reader) -> Option<State> {
+    Some(State::new(&state_dir(reader), anchor(reader)?))
+}
+
+pub fn guarding(reader: &mut Reader) -> Option<Guarding> {
+    let allow_lockout = reader.switch(ALLOW_LOCKOUT.name).unwrap_or(false);
+    Some(Guarding { policy: firewall::policy(reader)?, allow_lockout })
+}
+
 pub fn sync(reader: &mut Reader) -> Option<SyncSettings> {
-    let (route, anchor) = (route(reader), anchor(reader));
+    let (route, state) = (route(reader), state(reader));
     let transports = [("auto", Transport::Auto), ("sse", Transport::Sse), ("poll", Transport::Poll)];
     let transport = reader.choice("TRANSPORT", &transports).unwrap_or(Transport::Auto);
     let ensure_interval = Duration::from_secs(reader.number("ENSURE_INTERVAL_SECONDS", 1, 86_400).unwrap_or(300));
-    let directory = reader.path("STATE_DIR").unwrap_or_else(|| "/var/lib/tyler-agent".into());
-    Some(SyncSettings { route: route?, transport, state: State::new(&directory, anchor?), ensure_interval })
-}
-
-pub fn policy(reader: &mut Reader) -> Option<Policy> {
-    if !reader.is_set("NFT_PORT") {
-        reader.require("NFT_PORTS", "name the ports to guard, like 8920 or 22/tcp@ssh");
-    }
-    let mut guards: Vec<Guard> = Vec::new();
-    for guard in [some_items(reader, "NFT_PORTS"), some_items(reader, "NFT_PORT")].concat() {
-        if !guards.contains(&guard) {
-            guards.push(guard);
-        }
-        if guards.len() > MAX_GUARDS {
-            reader.problem("NFT_PORTS", format!("more than {MAX_GUARDS} guards; join ports into ranges"));
-            break;
-        }
-    }
-    let always_allowed: Vec<Range> = reader.list("ALWAYS_ALLOW_IPS");
-    if let Some(range) = always_allowed.iter().find(|range| range.prefix() == 0) {
-        reader.problem("ALWAYS_ALLOW_IPS", format!("{range} would let everyone in; name narrower ranges"));
-    }
-    let interfaces: Vec<Interface> = reader.list("ALWAYS_ALLOW_INTERFACES");
-    if interfaces.len() > MAX_INTERFACES {
-        reader.problem("ALWAYS_ALLOW_INTERFACES", format!("more than {MAX_INTERFACES} names; use a prefix like wg*"));
-    }
-    let own_gate = reader.switch("NFT_OWN_TABLE").unwrap_or(true);
-    let table = reader.convert("NFT_TABLE", host_table);
-    let table = table.unwrap_or_else(|| Some(Table { family: Family::Inet, name: "filter".into() }));
-    let chain = reader.convert("NFT_CHAIN", object_name);
-    let set = reader.convert("NFT_SET", object_name).unwrap_or_else(|| "allowed_ips".into());
-    let chain = chain.unwrap_or(format!("allowlist_{}", guards.first()?.ports.first));
-    Some(Policy {
-        guards,
-        always_allowed,
-        always_allowed_interfaces: interfaces.into_iter().map(|interface| interface.0).collect(),
-        host: table.map(|table| HostNames { table, chain, set }),
-        own_gate,
-    })
+    Some(SyncSettings { route: route?, transport, state: state?, ensure_interval })
 }
 
 /// A list that, when set, must hold more than separators.
-fn some_items<T: FromStr<Err: std::fmt::Display>>(reader: &mut Reader, name: &str) -> Vec<T> {
+pub fn some_items<T: FromStr<Err: std::fmt::Display>>(reader: &mut Reader, name: &str) -> Vec<T> {
     if reader.text(name).is_some_and(|value| value.chars().all(|c| matches!(c, ',' | ';') || c.is_whitespace())) {
         reader.problem(name, "it holds only separators; give at least one value");
     }
@@ -167,9 +137,13 @@ fn proxy(reader: &mut Reader, name: &str) -> Option<Proxy> {
     let (address, exceptions) = (given(name)?, given("NO_PROXY"));
     let address = if address.contains("://") { address } else { format!("http://{address}") };
     let url = Url::parse(&address).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    // An unencoded / ? or # in the password would make the user name the host.
+    let url = url.filter(|url| url.path() == "/" && url.query().is_none() && url.fragment().is_none());
     let proxy = url.and_then(|url| Proxy::all(url).ok());
     if proxy.is_none() {
-        reader.problem(name, "this is not an HTTP proxy's address; write it like http://user:password@proxy:3128");
+        let remedy =
+            "write it like http://user:password@proxy:3128, and percent-encode special characters in the password";
+        reader.problem(name, format!("this is not an HTTP proxy's address; {remedy}"));
     }
     Some(proxy?.no_proxy(exceptions.as_deref().and_then(NoProxy::from_string)))
 }
@@ -181,47 +155,10 @@ fn certificates(path: &Path) -> Result<Vec<Certificate>, String> {
     })
 }
 
-fn host_table(text: &str) -> Result<Option<Table>, String> {
-    let family = |word: &str| Family::ALL.into_iter().find(|family| family.word() == word);
-    let table = match text.split_whitespace().collect::<Vec<_>>()[..] {
-        [word] if word.eq_ignore_ascii_case("none") => return Ok(None),
-        [word, name] => family(word).map(|family| object_name(name).map(|name| Table { family, name })).transpose()?,
-        _ => None,
-    };
-    match table {
-        None => Err(format!("{} is not a table; write inet, ip or ip6 and a name, or none", quoted(text))),
-        Some(table) if table == Table::gate() => Err("this is the gate's own table; name the host's, or none".into()),
-        table => Ok(table),
-    }
-}
-
-/// A name that nft can print and read again.
-fn object_name(text: &str) -> Result<String, String> {
-    let fits = text.len() <= 64
-        && text.starts_with(|c: char| c.is_ascii_alphabetic())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
-    fits.then(|| text.into())
-        .ok_or_else(|| format!("{} will not do; use up to 64 letters, digits, _, - or ., a letter first", quoted(text)))
-}
-
-struct Interface(String);
-
-impl FromStr for Interface {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let name = text.strip_suffix('*').unwrap_or(text);
-        let fits = (1..libc::IFNAMSIZ).contains(&name.len())
-            && name.bytes().all(|byte| byte.is_ascii_graphic() && !b"*/:\"\\".contains(&byte));
-        fits.then(|| Self(text.into())).ok_or_else(|| {
-            format!("{} is not an interface; give a name of up to 15 characters, or its beginning and *", quoted(text))
-        })
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::firewall::{Policy, policy};
     use crate::testing::key;
 
     fn read(changes: &[(&str, &str)]) -> Result<(SyncSettings, Policy), String> {
@@ -232,7 +169,7 @@ mod tests {
             ("SERVER_PUBLIC_KEY", &keys),
             ("NFT_PORT", "8920"),
         ];
-        let mut reader = Reader::from_pairs(SETTINGS, &[&good, changes].concat());
+        let mut reader = Reader::from_pairs(&SETTINGS, &[&good, changes].concat());
         let settings = sync(&mut reader).zip(policy(&mut reader));
         reader.finish().map(|()| settings.unwrap()).map_err(|problems| problems.to_string())
     }
@@ -254,6 +191,15 @@ mod tests {
             let (sync, _) = read(&[("SERVER_URL", url), ("HTTP_PROXY", "proxy.example.com:3128")]).unwrap();
             assert!(sync.route.proxy.is_none());
         }
+    }
+
+    #[test]
+    fn a_password_that_would_turn_the_proxys_user_into_its_host_is_refused() {
+        for password in ["12/x", "12?x", "12#x"] {
+            let proxy = format!("http://me:{password}@proxy.example.com:3128");
+            assert!(read(&[("HTTPS_PROXY", &proxy)]).err().unwrap().contains("percent-encode"));
+        }
+        assert!(read(&[("HTTPS_PROXY", "http://me:12%2Fx@proxy.example.com:3128")]).is_ok());
     }
 
     #[test]

@@ -7,6 +7,7 @@ mod hostile;
 mod hosts;
 mod lab;
 mod mail;
+mod operators;
 mod outages;
 mod proxies;
 mod recipe;
