@@ -15,7 +15,7 @@ pub enum Protocol {
 impl Protocol {
     const BOTH: [Self; 2] = [Self::Tcp, Self::Udp];
 
-    fn word(self) -> &'static str {
+    pub fn word(self) -> &'static str {
         match self {
             Self::Tcp => "tcp",
             Self::Udp => "udp",
@@ -28,6 +28,30 @@ impl Protocol {
 pub struct Ports {
     pub first: u16,
     pub last: u16,
+}
+
+impl Ports {
+    /// The error completes a sentence that begins with the text.
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let port = |digits: &str| {
+            let number = digits.parse().ok().filter(|number| *number > 0 && !digits.starts_with('+'));
+            number.ok_or("needs ports from 1 to 65535")
+        };
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        let (first, last) = (port(first)?, port(last)?);
+        if first > last { Err("has its higher port first") } else { Ok(Self { first, last }) }
+    }
+
+    pub fn overlap(self, other: Self) -> Option<Self> {
+        let (first, last) = (self.first.max(other.first), self.last.min(other.last));
+        (first <= last).then_some(Self { first, last })
+    }
+}
+
+impl fmt::Display for Ports {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.first == self.last { write!(f, "{}", self.first) } else { write!(f, "{}-{}", self.first, self.last) }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,25 +85,14 @@ impl FromStr for Guard {
             }
             None => (rest, None),
         };
-        let port = |digits: &str| {
-            let number = digits.parse().ok().filter(|number| *number > 0 && !digits.starts_with('+'));
-            number.ok_or_else(|| refuse("needs ports from 1 to 65535"))
-        };
-        let (first, last) = ports.split_once('-').unwrap_or((ports, ports));
-        let ports = Ports { first: port(first)?, last: port(last)? };
-        if ports.first > ports.last {
-            return Err(refuse("has its higher port first"));
-        }
+        let ports = Ports::parse(ports).map_err(refuse)?;
         Ok(Self { ports, protocol, list })
     }
 }
 
 impl fmt::Display for Guard {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.ports.first)?;
-        if self.ports.last != self.ports.first {
-            write!(f, "-{}", self.ports.last)?;
-        }
+        write!(f, "{}", self.ports)?;
         if let Some(protocol) = self.protocol {
             write!(f, "/{}", protocol.word())?;
         }

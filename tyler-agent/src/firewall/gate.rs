@@ -2,7 +2,7 @@
 
 use super::elements::{self, Known};
 use super::netlink::is_encoding_of;
-use super::ruleset::{Change, GATE_ENTRY, HeldTable, Hook, Part, Rule, TableState};
+use super::ruleset::{Change, GATE_ENTRY, GATE_EXIT, HeldTable, Hook, Part, Rule, TableState};
 
 /// No changes when all is well.
 pub fn repair(wanted: &Part, held: Option<&HeldTable>, own: bool) -> Vec<Change> {
@@ -14,8 +14,10 @@ pub fn replace(wanted: &Part, own: bool) -> Vec<Change> {
     let mut changes = vec![Change::AddTable { own: false }, Change::DeleteTable, Change::AddTable { own }];
     changes.extend(wanted.counters.iter().cloned().map(Change::AddCounter));
     changes.extend(wanted.sets.iter().flat_map(elements::new_set));
-    changes.extend([Change::AddChain(wanted.chain.clone()), Change::AddGateEntry]);
-    for (chain, rules) in [(wanted.chain.as_str(), &wanted.rules), (GATE_ENTRY, &wanted.jumps)] {
+    changes.extend([Change::AddChain(wanted.chain.clone()), Change::AddGateEntry, Change::AddGateExit]);
+    for (chain, rules) in
+        [(wanted.chain.as_str(), &wanted.rules), (GATE_ENTRY, &wanted.jumps), (GATE_EXIT, &wanted.exits)]
+    {
         changes.extend(rules.iter().map(|rule| Change::AddRule {
             chain: chain.into(),
             rule: rule.clone(),
@@ -35,14 +37,17 @@ fn differences(wanted: &Part, held: &HeldTable, own: bool) -> Option<Vec<Change>
     let has_chain = |name: &str, hook: Hook, rules: &[Rule]| {
         held.chains.iter().any(|chain| {
             (chain.name.as_str(), chain.hook, chain.rules.len()) == (name, hook, rules.len())
-                && chain.rules.iter().zip(rules).all(|(held, rule)| {
-                    held.marked.as_ref().is_some_and(|held| is_encoding_of(held, wanted.table.family, rule))
-                })
+                && chain
+                    .rules
+                    .iter()
+                    .zip(rules)
+                    .all(|(held, rule)| held.marked && is_encoding_of(&held.expressions, wanted.table.family, rule))
         })
     };
     let intact = (held.chains.len(), held.sets.len(), held.counters.len())
-        == (2, wanted.sets.len(), wanted.counters.len())
-        && has_chain(GATE_ENTRY, Hook::Gate, &wanted.jumps)
+        == (3, wanted.sets.len(), wanted.counters.len())
+        && has_chain(GATE_ENTRY, Hook::GateEntry, &wanted.jumps)
+        && has_chain(GATE_EXIT, Hook::GateExit, &wanted.exits)
         && has_chain(&wanted.chain, Hook::None, &wanted.rules);
     if !intact {
         return None;

@@ -1,13 +1,13 @@
 //! Compares the host chain with its plan. The table is the operator's, so only marked rules are ever removed.
 
 use super::elements::{self, Known};
+use super::findings::Finding;
 use super::netlink::is_encoding_of;
-use super::ruleset::{Change, HeldChain, HeldRule, HeldTable, Hook, Part, Refuses, Rule, Table, Transaction};
+use super::ruleset::{Change, HeldChain, HeldRule, HeldTable, Hook, Part, Rule, Table, Transaction};
 
 #[derive(Default)]
 pub struct Repair {
     pub transaction: Transaction,
-    pub warnings: Vec<String>,
     /// If the host chain will be in place: those of its sets that the operator declared without timeouts.
     pub untimed_sets: Option<Vec<String>>,
 }
@@ -17,12 +17,7 @@ pub struct Repair {
 pub fn repair(wanted: Option<&Part>, tables: &[HeldTable], refill: bool) -> Repair {
     let mut repair = Repair::default();
     for held in tables.iter().filter(|held| held.table != Table::gate()) {
-        let has_input = held.chains.iter().any(|chain| chain.hook == Hook::Input);
-        let mut wanted = wanted.filter(|part| part.table == held.table && has_input);
-        if let Some(conflict) = wanted.and_then(|part| conflict(part, held)) {
-            repair.warnings.push(format!("table {} gets no host chain: {conflict}", held.table));
-            wanted = None;
-        }
+        let wanted = wanted.filter(|part| belongs_in(part, held) && conflict(part, held).is_none());
         let mut changes = Vec::new();
         if let Some(part) = wanted {
             changes.extend(sets(part, held, refill));
@@ -32,13 +27,6 @@ pub fn repair(wanted: Option<&Part>, tables: &[HeldTable], refill: bool) -> Repa
             }
             let untimed = held.sets.iter().filter(|set| !set.has_timeouts);
             repair.untimed_sets = Some(untimed.map(|set| set.name.clone()).collect());
-            repair.warnings.extend(held.chains.iter().filter(|chain| has_buried_jump(chain)).map(|chain| {
-                format!(
-                    "in chain {} of table {}, a rule that refuses everything stands above the jump to {}, \
-                     so members are shut out; move that rule below the jump",
-                    chain.name, held.table, part.chain
-                )
-            }));
         }
         changes.extend(held.chains.iter().flat_map(|chain| rules(wanted, held, chain)));
         changes.extend(leftovers(wanted, held));
@@ -47,18 +35,28 @@ pub fn repair(wanted: Option<&Part>, tables: &[HeldTable], refill: bool) -> Repa
     repair
 }
 
+pub fn belongs_in(wanted: &Part, held: &HeldTable) -> bool {
+    wanted.table == held.table && held.chains.iter().any(|chain| chain.hook == Hook::Input)
+}
+
 /// The operator may declare the set and the chain ahead of the agent, but not use their names for something else.
-fn conflict(wanted: &Part, held: &HeldTable) -> Option<String> {
+pub fn conflict(wanted: &Part, held: &HeldTable) -> Option<Finding> {
+    let clash = |why: String, setting: &str| {
+        Some(Finding {
+            problem: format!("table {} gets no host chain: {why}", held.table),
+            remedy: format!("choose another {setting}"),
+        })
+    };
     if held.chains.iter().any(|chain| chain.name == wanted.chain && chain.hook != Hook::None) {
-        return Some(format!("{} is a base chain; choose another NFT_CHAIN", wanted.chain));
+        return clash(format!("{} is a base chain", wanted.chain), "NFT_CHAIN");
     }
     wanted.sets.iter().find_map(|set| {
         let found = held.sets.iter().find(|held| held.name == set.name)?;
         let elsewhere = held.chains.iter().filter(|chain| chain.name != wanted.chain);
         if found.ip != Some(set.ip) {
-            Some(format!("set {} is not an interval set of the right address type; choose another NFT_SET", set.name))
+            clash(format!("set {} is not an interval set of the right address type", set.name), "NFT_SET")
         } else if !found.marked && elsewhere.flat_map(unmarked).any(|rule| rule.sets.contains(&set.name)) {
-            Some(format!("set {} already serves other rules; choose another NFT_SET", set.name))
+            clash(format!("set {} already serves other rules", set.name), "NFT_SET")
         } else {
             None
         }
@@ -78,17 +76,15 @@ fn rules(wanted: Option<&Part>, held: &HeldTable, chain: &HeldChain) -> Vec<Chan
     let (rules, before): (&[Rule], _) = match wanted {
         Some(part) if chain.name == part.chain => (&part.rules, unmarked(chain).next()),
         // Below the operator's bans of chosen senders, above any rule that might refuse every member.
-        Some(part) if chain.hook == Hook::Input => {
-            (&part.jumps, unmarked(chain).find(|rule| rule.refuses != Refuses::Selectively))
-        }
+        Some(part) if chain.hook == Hook::Input => (&part.jumps, unmarked(chain).find(|rule| rule.refuses_any_sender)),
         _ => (&[], None),
     };
-    let marked: Vec<_> = chain.rules.iter().filter_map(|rule| Some((rule.handle, rule.marked.as_ref()?))).collect();
-    let is_same = |((_, encoded), rule): (&(u64, &Vec<u8>), _)| is_encoding_of(encoded, held.table.family, rule);
+    let marked: Vec<_> = chain.rules.iter().filter(|rule| rule.marked).collect();
+    let is_same = |(found, rule): (&&HeldRule, _)| is_encoding_of(&found.expressions, held.table.family, rule);
     if marked.len() == rules.len() && marked.iter().zip(rules).all(is_same) {
         return Vec::new();
     }
-    let deletions = marked.iter().map(|&(handle, _)| Change::DeleteRule { chain: chain.name.clone(), handle });
+    let deletions = marked.iter().map(|rule| Change::DeleteRule { chain: chain.name.clone(), handle: rule.handle });
     deletions.chain(add_rules(&chain.name, rules, before.map(|rule| rule.handle))).collect()
 }
 
@@ -117,11 +113,6 @@ fn leftovers(wanted: Option<&Part>, held: &HeldTable) -> Vec<Change> {
     chains.map(|chain| Change::DeleteChain(chain.name.clone())).chain(sets).collect()
 }
 
-fn has_buried_jump(chain: &HeldChain) -> bool {
-    let mut from_refusal = chain.rules.iter().skip_while(|rule| rule.refuses != Refuses::Everything);
-    chain.hook == Hook::Input && from_refusal.any(|rule| rule.marked.is_some())
-}
-
 fn unmarked(chain: &HeldChain) -> impl Iterator<Item = &HeldRule> {
-    chain.rules.iter().filter(|rule| rule.marked.is_none())
+    chain.rules.iter().filter(|rule| !rule.marked)
 }

@@ -67,7 +67,7 @@ impl Firewall {
     }
 
     /// What a check would write now.
-    fn repairs(&mut self, entries: &[Entry]) -> Transaction {
+    fn faults(&mut self, entries: &[Entry]) -> Transaction {
         let wanted = self.plan_for(entries);
         let held = self.netlink.read(&wanted).unwrap();
         let gate =
@@ -89,7 +89,7 @@ fn differences_alone_carry_the_kernel_through_any_history() {
             entries.drain(..entries.len() / 2);
             entries.extend(histories.new_tree(&mut runner).unwrap().current());
             firewall.apply_by_difference(&entries);
-            assert_eq!(firewall.repairs(&entries), []);
+            assert_eq!(firewall.faults(&entries), []);
         }
     });
 }
@@ -106,7 +106,7 @@ fn a_hundred_thousand_ranges_load_in_one_transaction() {
             return cannot_run("without root, net.core.wmem_max is too small");
         }
         firewall.apply_by_difference(&entries[1..]);
-        assert_eq!(firewall.repairs(&entries[1..]), []);
+        assert_eq!(firewall.faults(&entries[1..]), []);
     });
 }
 
@@ -147,9 +147,9 @@ fn any_tampering_is_noticed_and_undone() {
             "flush ruleset",
         ] {
             nft(tampering);
-            assert_ne!(firewall.repairs(&entries), [], "{tampering}");
+            assert_ne!(firewall.faults(&entries), [], "{tampering}");
             firewall.reconcile(firewall.plan_for(&entries)).unwrap();
-            assert_eq!(firewall.repairs(&entries), [], "{tampering}");
+            assert_eq!(firewall.faults(&entries), [], "{tampering}");
         }
         nft("flush ruleset");
         firewall.apply(&entries[..1]);
@@ -167,13 +167,13 @@ fn an_owned_gate_outlives_a_flush_and_its_agent_and_passes_to_the_next() {
             return cannot_run("table ownership needs Linux 6.9");
         }
         nft("flush ruleset");
-        assert_eq!(first.repairs(&entries), []);
+        assert_eq!(first.faults(&entries), []);
         let mut second = firewall(&[]);
         assert!(second.reconcile(second.plan_for(&[])).unwrap_err().to_string().contains("may own the table"));
         drop(first);
-        assert_eq!(second.repairs(&entries), [(Table::gate(), Change::AddTable { own: true })]);
+        assert_eq!(second.faults(&entries), [(Table::gate(), Change::AddTable { own: true })]);
         second.apply(&entries);
-        assert_eq!(second.repairs(&entries), []);
+        assert_eq!(second.faults(&entries), []);
     });
 }
 
@@ -191,7 +191,7 @@ fn the_jump_goes_between_bans_and_broad_drops_and_leaves_with_its_settings() {
         nft("insert rule inet filter input counter drop");
         let mut moved = firewall(&[]);
         moved.apply(&[]);
-        assert!(moved.warnings[0].contains("above the jump"));
+        assert!(moved.warnings()[0].contains("above the jump"));
         drop(moved);
 
         firewall(&[("NFT_PORTS", "80"), ("NFT_SET", "members")]).apply(&[]);
@@ -216,7 +216,7 @@ fn a_set_and_chain_that_the_operator_declared_are_used_as_they_are() {
         let mut firewall = firewall(&[]);
         firewall.apply(&[]);
         firewall.apply_by_difference(&entries);
-        assert_eq!((firewall.repairs(&entries), firewall.warnings), (vec![], vec![]));
+        assert_eq!((firewall.faults(&entries), firewall.warnings()), (vec![], vec![]));
         let table = nft("list table inet filter");
         assert!(
             table.contains("{ 192.0.2.1 }") && table.contains("\t\tip saddr @allowed_ips accept\n\t\tdrop\n"),
@@ -234,7 +234,7 @@ fn a_set_that_serves_other_rules_is_left_alone() {
         let original = nft("list table inet filter");
         let mut firewall = firewall(&[]);
         firewall.apply(&[entry("192.0.2.1", None)]);
-        assert!(firewall.warnings[0].contains("choose another NFT_SET"));
+        assert!(firewall.warnings()[0].contains("choose another NFT_SET"));
         assert_eq!(nft("list table inet filter"), original);
     });
 }
@@ -247,10 +247,10 @@ fn a_host_table_that_refuses_changes_does_not_hold_back_the_gate() {
         let mut firewall = firewall(&[]);
         firewall.apply(&[entry("198.51.100.7", None)]);
         firewall.apply(&["192.0.2.1", "192.0.2.3", "192.0.2.5", "192.0.2.7"].map(|cidr| entry(cidr, None)));
-        assert!(firewall.warnings[0].contains("host chain is out of date"));
+        assert!(firewall.warnings()[0].contains("host chain is out of date"));
         let gate = nft("list table inet tyler");
         assert!(gate.contains("192.0.2.7") && !gate.contains("198.51.100.7"));
         firewall.apply(&[entry("192.0.2.1", None)]);
-        assert_eq!(firewall.warnings, [""; 0]);
+        assert_eq!(firewall.warnings(), [""; 0]);
     });
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use tyler_spec::{Coverage, Entry, ListName, Range, Span, Verified};
 
-use super::ruleset::{IpVersion, Part, Rule, Ruleset, Set, Step, Table};
-use crate::guard::Guard;
+use super::ruleset::{IpVersion, Label, Part, Rule, Ruleset, Set, Step, Table};
+use crate::guard::{Guard, Ports, Protocol};
 
 /// The kernel refuses a timeout of centuries. An end further off than this gets its timeout from a later plan.
 const LONGEST_TIMEOUT: u64 = 10 * 365 * 24 * 3600;
@@ -19,6 +19,23 @@ pub struct Policy {
     pub always_allowed_interfaces: Vec<String>,
     pub host: Option<HostNames>,
     pub own_gate: bool,
+    /// TCP connections to these ports outlive their sender's membership.
+    pub keep_established: Vec<Ports>,
+    /// False once the kernel has turned out to lack conntrack labels.
+    pub use_labels: bool,
+}
+
+impl Policy {
+    /// The ports of `guard` whose connections are kept.
+    fn kept(&self, guard: &Guard) -> impl Iterator<Item = Step> {
+        let applies = self.use_labels && guard.protocols().any(|protocol| protocol == Protocol::Tcp);
+        let kept = self.keep_established.iter().filter(move |_| applies);
+        kept.filter_map(|ports| ports.overlap(guard.ports)).map(|ports| Step::ToPorts(Protocol::Tcp, ports))
+    }
+}
+
+pub fn counter_name(guard: &Guard) -> String {
+    format!("dropped_{guard}").replace(['-', '/', '@'], "_")
 }
 
 /// Where the host chain goes.
@@ -63,11 +80,25 @@ fn gate(policy: &Policy, addresses: &[Addresses<'_>]) -> Part {
         Source::AlwaysAllowed => format!("always_{}", suffix(ip)),
         Source::List(list) => format!("list_{list}_{}", suffix(ip)),
     });
-    part.rules.splice(0..0, [Step::FromLoopback, Step::IsReply].map(|test| vec![test, Step::Accept]));
+    let mut replies = vec![Step::IsReply, Step::Accept];
+    if policy.use_labels {
+        // If the host speaks first on a connection that conntrack does not know, its client seems to be replying.
+        replies.insert(1, Step::Lacks(Label::PickedUp));
+        let over_tcp = policy.guards.iter().filter(|guard| guard.protocol != Some(Protocol::Udp));
+        part.exits.extend(over_tcp.map(|guard| {
+            vec![
+                Step::FromPorts(Protocol::Tcp, guard.ports),
+                Step::LacksSyn,
+                Step::IsNew,
+                Step::Attach(Label::PickedUp),
+            ]
+        }));
+    }
+    part.rules.splice(0..0, [vec![Step::FromLoopback, Step::Accept], replies]);
     // This comes after the lists so that a member's packets are spared the route lookup.
     part.rules.push(vec![Step::IsForwarded, Step::Accept]);
     for guard in &policy.guards {
-        let counter = format!("dropped_{guard}").replace(['-', '/', '@'], "_");
+        let counter = counter_name(guard);
         part.rules.extend(to_ports(guard, &[Step::Count(counter.clone()), Step::Drop]));
         if !part.counters.contains(&counter) {
             part.counters.push(counter);
@@ -110,13 +141,23 @@ fn admitting(
             Source::AlwaysAllowed => rules.push(admit.into()),
             Source::List(list) => {
                 let guards = policy.guards.iter().filter(|guard| guard.list == **list);
+                if table == Table::gate() {
+                    let kept = guards.clone().flat_map(|guard| policy.kept(guard));
+                    rules.extend(
+                        kept.map(|ports| vec![ports, admit[0].clone(), Step::Attach(Label::Admitted), Step::Accept]),
+                    );
+                }
                 rules.extend(guards.flat_map(|guard| to_ports(guard, &admit)));
             }
         }
         sets.push(Set { name, ip: *ip, elements: Arc::clone(elements) });
     }
+    // The label, unlike the state `established`, proves that the sender was once a member. A SYN is refused because
+    // it could open a new connection under the old one's entry.
+    let kept = policy.guards.iter().flat_map(|guard| policy.kept(guard));
+    rules.extend(kept.map(|ports| vec![ports, Step::LacksSyn, Step::Has(Label::Admitted), Step::Accept]));
     let jumps = policy.guards.iter().flat_map(|guard| to_ports(guard, &[Step::Jump(chain.into())])).collect();
-    Part { table, sets, counters: Vec::new(), chain: chain.into(), rules, jumps }
+    Part { table, sets, counters: Vec::new(), chain: chain.into(), rules, jumps, exits: Vec::new() }
 }
 
 fn to_ports(guard: &Guard, then: &[Step]) -> Vec<Rule> {
@@ -137,7 +178,6 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::guard::Protocol;
     use crate::testing::{self, NOW, addresses, entries, ranges, seeded};
 
     /// Runs a stranger's or member's new packet through a part as the kernel would.
@@ -147,7 +187,7 @@ mod tests {
             IpAddr::V6(address) => (IpVersion::V6, address.to_bits()),
         };
         let holds = |step: &Step| match step {
-            Step::FromLoopback | Step::FromInterface(_) | Step::IsReply | Step::IsForwarded => false,
+            Step::FromLoopback | Step::FromInterface(_) | Step::IsReply | Step::IsForwarded | Step::Has(_) => false,
             Step::ToPorts(guarded, ports) => *guarded == protocol && (ports.first..=ports.last).contains(&port),
             Step::FromSet(ip, name) => {
                 let spans = &part.sets.iter().find(|set| set.name == *name && set.ip == *ip).unwrap().elements;
@@ -173,7 +213,8 @@ mod tests {
             has_snapshot in proptest::bool::weighted(0.9),
             packets in proptest::collection::vec((addresses(), any::<bool>(), 1..7_u16, 0..5_u64), 100),
         ) {
-            let policy = Policy { always_allowed: always, ..testing::policy(&[("NFT_PORTS", &guards.join(","))]) };
+            let policy = testing::policy(&[("NFT_PORTS", &guards.join(",")), ("KEEP_ESTABLISHED_PORTS", "2-4")]);
+            let policy = Policy { always_allowed: always, ..policy };
             let snapshot = testing::snapshot(&[("default", &lists[0]), ("ssh", &lists[1]), ("v6", &lists[2])]);
             let ruleset = plan(&policy, has_snapshot.then_some(&snapshot), NOW);
             for (from, tcp, port, half_hours) in packets {

@@ -8,9 +8,10 @@ use crate::guard::{Ports, Protocol};
 
 /// The comment on every rule and set that the agent makes.
 pub const MARK: &str = "tyler";
-/// The gate's base chain.
+/// The gate's base chains.
 pub const GATE_ENTRY: &str = "prerouting";
-/// After conntrack (-200), before DNAT (-100).
+pub const GATE_EXIT: &str = "postrouting";
+/// After conntrack (-200), before DNAT (-100) and SNAT (100).
 pub const GATE_PRIORITY: i32 = -150;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +88,15 @@ pub struct Set {
     pub elements: Arc<[Span]>,
 }
 
+/// What the gate notes on a tracked connection, numbered as a bit of its conntrack label.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Label {
+    /// Conntrack first saw it in mid-stream, on its way out, and so cannot know who opened it.
+    PickedUp = 126,
+    /// Its sender was a member.
+    Admitted = 127,
+}
+
 /// One test or action of a rule. A rule stops at the first test that fails.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -98,6 +108,14 @@ pub enum Step {
     /// Addressed to another host: neither local, broadcast, anycast nor multicast.
     IsForwarded,
     ToPorts(Protocol, Ports),
+    FromPorts(Protocol, Ports),
+    /// The first packet that conntrack sees of its flow.
+    IsNew,
+    /// A TCP segment that cannot open a connection. Follows a test for TCP ports.
+    LacksSyn,
+    Has(Label),
+    Lacks(Label),
+    Attach(Label),
     Count(String),
     Accept,
     Drop,
@@ -116,6 +134,8 @@ pub struct Part {
     pub chain: String,
     pub rules: Vec<Rule>,
     pub jumps: Vec<Rule>,
+    /// The gate's rules for outgoing packets, which only attach labels.
+    pub exits: Vec<Rule>,
 }
 
 /// The wanted ruleset.
@@ -134,6 +154,7 @@ pub enum Change {
     },
     DeleteTable,
     AddGateEntry,
+    AddGateExit,
     AddChain(String),
     DeleteChain(String),
     AddCounter(String),
@@ -164,7 +185,14 @@ pub struct HeldTable {
     pub state: TableState,
     pub chains: Vec<HeldChain>,
     pub sets: Vec<HeldSet>,
-    pub counters: Vec<String>,
+    pub counters: Vec<HeldCounter>,
+}
+
+#[derive(Debug)]
+pub struct HeldCounter {
+    pub name: String,
+    pub packets: u64,
+    pub bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -173,14 +201,16 @@ pub enum TableState {
     OwnedByUs,
     /// Persistent, and its owner has exited.
     Orphaned,
-    /// Dormant, or owned by another process.
-    Unusable,
+    OwnedByAnother,
+    /// Switched off: its chains see no packets.
+    Dormant,
 }
 
 #[derive(Debug)]
 pub struct HeldChain {
     pub name: String,
     pub hook: Hook,
+    pub drops_by_default: bool,
     pub rules: Vec<HeldRule>,
 }
 
@@ -189,7 +219,9 @@ pub enum Hook {
     /// A regular chain.
     None,
     /// A filter at prerouting, with the gate's priority and policy.
-    Gate,
+    GateEntry,
+    /// The same at postrouting.
+    GateExit,
     /// A filter at input.
     Input,
     Other,
@@ -198,21 +230,13 @@ pub enum Hook {
 #[derive(Debug)]
 pub struct HeldRule {
     pub handle: u64,
-    /// The kernel's encoding of the expressions, kept only when the rule carries the mark.
-    pub marked: Option<Vec<u8>>,
+    pub marked: bool,
+    /// As the kernel encodes them.
+    pub expressions: Vec<u8>,
     pub sets: Vec<String>,
     pub jumps_to: Option<String>,
-    pub refuses: Refuses,
-}
-
-/// Whose packets a rule drops or rejects.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refuses {
-    /// Nobody's, or only those of chosen senders or connection states.
-    Selectively,
-    /// Any sender's, for some protocols, ports or interfaces.
-    AnySender,
-    Everything,
+    /// Drops or rejects without looking at the sender or the connection's state.
+    pub refuses_any_sender: bool,
 }
 
 #[derive(Debug)]
@@ -224,4 +248,8 @@ pub struct HeldSet {
     pub has_timeouts: bool,
     /// Read only for marked or wanted sets.
     pub elements: Vec<Span>,
+    /// For a set whose keys hold no address, such as one of ports: its elements as the kernel encodes them.
+    pub entries: Option<Vec<Vec<u8>>>,
+    pub key_bytes: usize,
+    pub has_intervals: bool,
 }

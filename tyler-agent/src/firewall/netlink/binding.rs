@@ -1,9 +1,10 @@
-//! Writes nf_tables messages with libnftnl. All of the agent's `unsafe` is here.
+//! Writes nf_tables messages with libnftnl, and asks legacy iptables for its rules. All of the agent's `unsafe` is here.
 //!
 //! The safe half of the nftnl crate has no ranges, timeouts, table flags or named counters, so this uses its raw half.
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, CString, c_void};
+use std::os::fd::{AsRawFd, OwnedFd};
 
 use nftnl::nftnl_sys as sys;
 
@@ -133,4 +134,13 @@ pub fn write(out: &mut Vec<u8>, header: Header, body: &Body) {
     let length = (words[0] as usize).div_ceil(4);
     // SAFETY: any initialised `u32` is four valid bytes, and the slice was bounds-checked.
     out.extend_from_slice(unsafe { std::slice::from_raw_parts(words[..length].as_ptr().cast(), length * 4) });
+}
+
+/// A socket option whose buffer carries the question in and the answer out.
+pub fn ask(socket: &OwnedFd, level: i32, option: i32, buffer: &mut [u8]) -> Option<()> {
+    let mut length = libc::socklen_t::try_from(buffer.len()).ok()?;
+    // SAFETY: the descriptor is open, and the kernel touches at most `length` bytes of `buffer`.
+    let status =
+        unsafe { libc::getsockopt(socket.as_raw_fd(), level, option, buffer.as_mut_ptr().cast(), &mut length) };
+    (status == 0).then_some(())
 }

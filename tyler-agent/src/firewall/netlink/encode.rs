@@ -7,8 +7,11 @@ use tyler_spec::Span;
 
 use super::binding::{self, Attributes, Body, Expression, Header, Value};
 use super::{ELEMENT_IS_END, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_INTERVAL, SET_TIMEOUT};
+use super::{FIB_ADDRESS_TYPE, FIB_OF_DESTINATION, STATE_NEW, TCP_FLAGS_OFFSET, TCP_SYN};
 use super::{TABLE_OWNER, TABLE_PERSIST, key_type, wire};
-use crate::firewall::ruleset::{Change, Family, GATE_ENTRY, GATE_PRIORITY, IpVersion, MARK, Rule, Step, Table};
+use crate::firewall::ruleset::{
+    Change, Family, GATE_ENTRY, GATE_EXIT, GATE_PRIORITY, IpVersion, Label, MARK, Rule, Step, Table,
+};
 
 /// An attribute holds at most 64 KiB, and a range takes up to 76 bytes.
 const RANGES_PER_MESSAGE: usize = 512;
@@ -28,11 +31,15 @@ pub fn change(table: &Table, change: &Change, id: u32, now_ms: u64, mut emit: im
             emit(libc::NFT_MSG_NEWTABLE, CREATE, Body::Table(attributes));
         }
         Change::DeleteTable => emit(libc::NFT_MSG_DELTABLE, 0, Body::Table(vec![text(NFTNL_TABLE_NAME, &table.name)])),
-        Change::AddGateEntry => {
-            let mut attributes = chain(GATE_ENTRY);
+        Change::AddGateEntry | Change::AddGateExit => {
+            let (name, hook) = match change {
+                Change::AddGateEntry => (GATE_ENTRY, libc::NF_INET_PRE_ROUTING),
+                _ => (GATE_EXIT, libc::NF_INET_POST_ROUTING),
+            };
+            let mut attributes = chain(name);
             attributes.extend([
                 text(NFTNL_CHAIN_TYPE, "filter"),
-                number(NFTNL_CHAIN_HOOKNUM, libc::NF_INET_PRE_ROUTING as u32),
+                number(NFTNL_CHAIN_HOOKNUM, hook as u32),
                 number(NFTNL_CHAIN_PRIO, GATE_PRIORITY.cast_unsigned()),
                 number(NFTNL_CHAIN_POLICY, libc::NF_ACCEPT as u32),
             ]);
@@ -136,8 +143,6 @@ fn step_expressions(family: Family, step: &Step) -> Vec<Expression> {
     const REGISTER: u32 = libc::NFT_REG_1 as u32;
     const LOOPBACK_INDEX: u32 = 1;
     const DIRECTION_REPLY: u8 = 1;
-    const FIB_ADDRESS_TYPE: u32 = 3;
-    const FIB_OF_DESTINATION: u32 = 2;
 
     let meta =
         |key: i32| (c"meta", vec![number(NFTNL_EXPR_META_KEY, key as u32), number(NFTNL_EXPR_META_DREG, REGISTER)]);
@@ -159,6 +164,18 @@ fn step_expressions(family: Family, step: &Step) -> Vec<Expression> {
         (c"cmp", attributes)
     };
     let equals = |value: &[u8]| compare(libc::NFT_CMP_EQ, value);
+    let tracked =
+        |key: i32, register: u32| (c"ct", vec![number(NFTNL_EXPR_CT_KEY, key as u32), number(register, REGISTER)]);
+    let masked = |mask: &[u8]| {
+        let attributes = vec![
+            number(NFTNL_EXPR_BITWISE_SREG, REGISTER),
+            number(NFTNL_EXPR_BITWISE_DREG, REGISTER),
+            number(NFTNL_EXPR_BITWISE_LEN, mask.len() as u32),
+            bytes(NFTNL_EXPR_BITWISE_MASK, mask),
+            bytes(NFTNL_EXPR_BITWISE_XOR, &vec![0; mask.len()]),
+        ];
+        (c"bitwise", attributes)
+    };
     let verdict = |code: i32, chain: Option<&str>| {
         let mut attributes = vec![
             number(NFTNL_EXPR_IMM_DREG, libc::NFT_REG_VERDICT as u32),
@@ -196,10 +213,23 @@ fn step_expressions(family: Family, step: &Step) -> Vec<Expression> {
                 .extend([payload(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, ip.address_bytes()), (c"lookup", lookup)]);
             expressions
         }
-        Step::IsReply => {
-            let load =
-                vec![number(NFTNL_EXPR_CT_KEY, libc::NFT_CT_DIRECTION as u32), number(NFTNL_EXPR_CT_DREG, REGISTER)];
-            vec![(c"ct", load), equals(&[DIRECTION_REPLY])]
+        Step::IsReply => vec![tracked(libc::NFT_CT_DIRECTION, NFTNL_EXPR_CT_DREG), equals(&[DIRECTION_REPLY])],
+        Step::IsNew => vec![
+            tracked(libc::NFT_CT_STATE, NFTNL_EXPR_CT_DREG),
+            masked(&STATE_NEW.to_ne_bytes()),
+            compare(libc::NFT_CMP_NEQ, &[0; 4]),
+        ],
+        Step::LacksSyn => {
+            vec![payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, TCP_FLAGS_OFFSET, 1), masked(&[TCP_SYN]), equals(&[0])]
+        }
+        Step::Has(label) | Step::Lacks(label) => {
+            let operator = if matches!(step, Step::Has(_)) { libc::NFT_CMP_EQ } else { libc::NFT_CMP_NEQ };
+            let bit = label_bit(*label);
+            vec![tracked(libc::NFT_CT_LABELS, NFTNL_EXPR_CT_DREG), masked(&bit), compare(operator, &bit)]
+        }
+        Step::Attach(label) => {
+            let load = vec![number(NFTNL_EXPR_IMM_DREG, REGISTER), bytes(NFTNL_EXPR_IMM_DATA, &label_bit(*label))];
+            vec![(c"immediate", load), tracked(libc::NFT_CT_LABELS, NFTNL_EXPR_CT_SREG)]
         }
         Step::IsForwarded => {
             let load = vec![
@@ -211,11 +241,12 @@ fn step_expressions(family: Family, step: &Step) -> Vec<Expression> {
             let tests = ours.map(|kind| compare(libc::NFT_CMP_NEQ, &u32::from(kind).to_ne_bytes()));
             std::iter::once((c"fib", load)).chain(tests).collect()
         }
-        Step::ToPorts(protocol, ports) => {
+        Step::ToPorts(protocol, ports) | Step::FromPorts(protocol, ports) => {
+            let offset = if matches!(step, Step::ToPorts(..)) { 2 } else { 0 };
             let mut expressions = vec![
                 meta(libc::NFT_META_L4PROTO),
                 equals(&[*protocol as u8]),
-                payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 2, 2),
+                payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, offset, 2),
             ];
             let (first, last) = (ports.first.to_be_bytes(), ports.last.to_be_bytes());
             if first == last {
@@ -236,6 +267,10 @@ fn step_expressions(family: Family, step: &Step) -> Vec<Expression> {
         Step::Return => verdict(libc::NFT_RETURN, None),
         Step::Jump(chain) => verdict(libc::NFT_JUMP, Some(chain)),
     }
+}
+
+fn label_bit(label: Label) -> [u8; 16] {
+    (1_u128 << label as u32).to_ne_bytes()
 }
 
 fn number(attribute: u32, value: u32) -> (u32, Value) {

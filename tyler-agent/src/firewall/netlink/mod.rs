@@ -4,7 +4,11 @@
 
 mod binding;
 mod encode;
+mod legacy;
+mod packet;
 mod read;
+mod trace;
+mod watch;
 mod wire;
 
 use std::os::fd::OwnedFd;
@@ -15,8 +19,13 @@ use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, Socket
 
 use self::binding::{Body, Header};
 pub use self::encode::is_encoding_of;
+pub use self::legacy::LegacyFilter;
+pub use self::packet::{Interface, Packet};
+pub use self::trace::refusing_chain;
+pub use self::watch::Concern;
+use self::watch::Watcher;
 use self::wire::Message;
-use super::ruleset::{Change, IpVersion, Table};
+use super::ruleset::{Change, IpVersion, Ruleset, Step, Table};
 
 const TABLE_OWNER: u32 = 2;
 const TABLE_PERSIST: u32 = 4;
@@ -24,6 +33,17 @@ const SET_INTERVAL: u32 = 4;
 const SET_TIMEOUT: u32 = 0x10;
 const ELEMENT_IS_END: u32 = 1;
 const RULE_EXPRESSIONS: u16 = 4;
+const EXPRESSION_NAME: u16 = 1;
+const EXPRESSION_DATA: u16 = 2;
+const DATA_VERDICT: u16 = 2;
+const VERDICT_CODE: u16 = 1;
+const VERDICT_CHAIN: u16 = 2;
+const FIB_ADDRESS_TYPE: u32 = 3;
+const FIB_OF_DESTINATION: u32 = 2;
+/// Conntrack's bit for the state `new`.
+const STATE_NEW: u32 = 8;
+const TCP_FLAGS_OFFSET: u32 = 13;
+const TCP_SYN: u8 = 2;
 /// Where nft looks for a comment in the user data of a rule and of a set.
 const RULE_COMMENT: u8 = 0;
 const SET_COMMENT: u8 = 7;
@@ -31,6 +51,8 @@ const SET_COMMENT: u8 = 7;
 const RECEIVE_BYTES: usize = 36 * 1024;
 /// Every send buffer takes a batch of this size.
 const SMALL_BATCH: usize = 2048;
+/// The kernel makes an event of every element, so a batch beyond this size is sent with the watcher deaf.
+const NOISY_BATCH: usize = 8192;
 
 /// nft's numbers for `ipv4_addr` and `ipv6_addr`.
 fn key_type(ip: IpVersion) -> u32 {
@@ -46,6 +68,16 @@ pub enum Error {
     Refused { step: String, errno: Errno },
     #[error("this kernel has no persistent table ownership, which needs Linux 6.9")]
     NoOwnership,
+    #[error("this kernel has no conntrack labels")]
+    NoLabels,
+    #[error(
+        "this process may not use the firewall; run it as root, or give it CAP_NET_ADMIN (in a systemd unit AmbientCapabilities=CAP_NET_ADMIN, in a container --cap-add NET_ADMIN)"
+    )]
+    NoPrivilege,
+    #[error(
+        "this kernel offers no nf_tables; run `modprobe nf_tables`, or use a kernel with CONFIG_NF_TABLES (a systemd unit must also allow AF_NETLINK)"
+    )]
+    NoNfTables,
     #[error("the kernel did not answer")]
     Unanswered,
     #[error("the ruleset kept changing while it was being read")]
@@ -54,8 +86,8 @@ pub enum Error {
 
 fn remedy(errno: Errno) -> &'static str {
     match errno {
-        Errno::PERM => "; the agent needs CAP_NET_ADMIN, and no other running process may own the table",
-        Errno::PROTONOSUPPORT | Errno::AFNOSUPPORT | Errno::OPNOTSUPP => "; the kernel needs nf_tables",
+        Errno::PERM => "; another running process, such as a second agent, may own the table",
+        Errno::AFNOSUPPORT | Errno::OPNOTSUPP => "; the kernel needs nf_tables with its inet, ct and fib modules",
         Errno::MSGSIZE => "; the transaction exceeds the socket's buffer, so raise the sysctl net.core.wmem_max",
         _ => "",
     }
@@ -65,23 +97,75 @@ fn refused(step: &str) -> impl Fn(Errno) -> Error {
     move |errno| Error::Refused { step: step.into(), errno }
 }
 
+/// Explains why the very first request failed.
+fn unavailable(errno: Errno) -> Error {
+    match errno {
+        Errno::PERM | Errno::ACCESS => Error::NoPrivilege,
+        // The last is how nfnetlink answers for a subsystem that it lacks.
+        Errno::PROTONOSUPPORT | Errno::AFNOSUPPORT | Errno::OPNOTSUPP | Errno::INVAL => Error::NoNfTables,
+        _ => refused("reach nf_tables")(errno),
+    }
+}
+
+/// A netfilter socket and its port.
+fn open_socket() -> Result<(OwnedFd, u32), Errno> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = net::socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, Some(NETFILTER))?;
+    net::bind(&socket, &SocketAddrNetlink::new(0, 0))?;
+    let port = SocketAddrNetlink::try_from(net::getsockname(&socket)?)?.pid();
+    Ok((socket, port))
+}
+
 /// The socket is also the gate's owner, so it stays open as long as the agent runs.
 pub struct Netlink {
     socket: OwnedFd,
     port: u32,
     sequence: u32,
+    /// Set by a dump during which the ruleset changed.
+    was_interrupted: bool,
+    watcher: Option<Watcher>,
 }
 
 impl Netlink {
     pub fn open() -> Result<Self, Error> {
-        let open = || {
-            let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-            let socket = net::socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, Some(NETFILTER))?;
-            net::bind(&socket, &SocketAddrNetlink::new(0, 0))?;
-            let port = SocketAddrNetlink::try_from(net::getsockname(&socket)?)?.pid();
-            Ok(Self { socket, port, sequence: 0 })
-        };
-        open().map_err(refused("open a netfilter socket"))
+        let (socket, port) = open_socket().map_err(unavailable)?;
+        let mut netlink = Self { socket, port, sequence: 0, was_interrupted: false, watcher: None };
+        netlink.generation().map_err(unavailable)?;
+        Ok(netlink)
+    }
+
+    /// Starts to follow other programs' changes. Only the names in `wanted` matter.
+    pub fn watch(&mut self, wanted: &Ruleset) -> Result<(), Error> {
+        self.watcher = Some(Watcher::open(self.port, wanted).map_err(refused("follow changes to the ruleset"))?);
+        Ok(())
+    }
+
+    /// The gravest change that no read has answered yet.
+    pub fn concern(&mut self) -> Concern {
+        self.watcher.as_mut().map_or(Concern::None, Watcher::concern)
+    }
+
+    pub async fn events_arrive(&self) {
+        match &self.watcher {
+            Some(watcher) => watcher.events_arrive().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// A number that every commit in this network namespace raises by one.
+    pub fn generation(&mut self) -> Result<u32, Errno> {
+        const ID: u16 = 1;
+        let mut request = Vec::new();
+        binding::write(&mut request, self.header(libc::NFT_MSG_GETGEN, 0, 0), &Body::Table(Vec::new()));
+        self.send(&request)?;
+        let mut answer = Err(Errno::NOMSG);
+        receive(&self.socket, |message| {
+            answer = match i32::from(message.kind) {
+                libc::NLMSG_ERROR => Err(Errno::from_raw_os_error(message.error_number())),
+                _ => message.attributes().u32(ID).ok_or(Errno::NOMSG),
+            };
+        })?;
+        answer
     }
 
     /// Applies all of `transaction` or none of it. Timeouts count from `now_ms`.
@@ -110,9 +194,27 @@ impl Netlink {
         let last = self.sequence;
         binding::write(&mut batch, Header { sequence: self.next_sequence(), ..Header::default() }, &Body::BatchEnd);
 
-        self.send(&batch).map_err(refused("send the transaction"))?;
+        // While the watcher is deaf, the count of commits shows whether anyone else made one.
+        let deaf_since =
+            if batch.len() > NOISY_BATCH && self.watcher.is_some() { self.generation().ok() } else { None };
+        if deaf_since.is_some() {
+            self.watcher.iter_mut().for_each(|watcher| watcher.set_deaf(true));
+        }
+        let outcome = self.exchange(&batch, begin, last, &origins);
+        if let Some(before) = deaf_since {
+            self.watcher.iter_mut().for_each(|watcher| watcher.set_deaf(false));
+            if self.generation() != Ok(before.wrapping_add(outcome.is_ok().into())) {
+                self.watcher.iter_mut().for_each(|watcher| watcher.raise(Concern::Tyler));
+            }
+        }
+        outcome
+    }
+
+    /// Sends a batch whose messages after `begin`, up to `last`, stand for `origins`.
+    fn exchange(&self, batch: &[u8], begin: u32, last: u32, origins: &[&(Table, Change)]) -> Result<(), Error> {
+        self.send(batch).map_err(refused("send the transaction"))?;
         let (mut failure, mut answered) = (None, false);
-        self.receive(|reply| match reply.error_number() {
+        receive(&self.socket, |reply| match reply.error_number() {
             0 => answered |= reply.sequence == last,
             number => _ = failure.get_or_insert((reply.sequence, Errno::from_raw_os_error(number))),
         })
@@ -122,6 +224,12 @@ impl Netlink {
         Err(match origins.get(sequence.wrapping_sub(begin).wrapping_sub(1) as usize) {
             Some((_, Change::AddTable { own: true })) if matches!(errno, Errno::OPNOTSUPP | Errno::INVAL) => {
                 Error::NoOwnership
+            }
+            Some((_, Change::AddRule { rule, .. }))
+                if errno == Errno::OPNOTSUPP
+                    && rule.iter().any(|step| matches!(step, Step::Has(_) | Step::Lacks(_) | Step::Attach(_))) =>
+            {
+                Error::NoLabels
             }
             Some((table, change)) => Error::Refused { step: format!("{} table {table}", describe(change)), errno },
             None => refused("change the ruleset")(errno),
@@ -135,7 +243,7 @@ impl Netlink {
         let failed = refused("read the ruleset");
         self.send(&request).map_err(&failed)?;
         let (mut ending, mut interrupted) = (None, false);
-        self.receive(|message| {
+        receive(&self.socket, |message| {
             if message.sequence == header.sequence {
                 interrupted |= message.flags & libc::NLM_F_DUMP_INTR as u16 != 0;
                 match i32::from(message.kind) {
@@ -145,11 +253,12 @@ impl Netlink {
             }
         })
         .map_err(&failed)?;
+        self.was_interrupted |= interrupted;
         match ending {
             None => Err(Error::Unanswered),
-            Some(0) if !interrupted => Ok(()),
+            Some(0) => Ok(()),
             // The set was there a moment ago.
-            Some(0 | libc::ENOENT) => Err(Error::Interrupted),
+            Some(libc::ENOENT) => Err(Error::Interrupted),
             Some(number) => Err(failed(Errno::from_raw_os_error(number))),
         }
     }
@@ -164,21 +273,6 @@ impl Netlink {
         net::send(&self.socket, datagram, SendFlags::empty()).map(drop)
     }
 
-    /// Hands over every queued reply, and leaves the queue empty even when replies were lost.
-    fn receive(&self, mut each: impl FnMut(&Message<'_>)) -> Result<(), Errno> {
-        let mut buffer = vec![0; RECEIVE_BYTES];
-        let mut outcome = Ok(());
-        loop {
-            match net::recv(&self.socket, &mut buffer, RecvFlags::empty()) {
-                Ok((length, _)) => wire::messages(&buffer[..length]).for_each(|message| each(&message)),
-                Err(Errno::AGAIN) => return outcome,
-                Err(Errno::INTR) => {}
-                Err(Errno::NOBUFS) if outcome.is_ok() => outcome = Err(Errno::NOBUFS),
-                Err(errno) => return Err(errno),
-            }
-        }
-    }
-
     fn header(&mut self, kind: i32, family: u16, flags: i32) -> Header {
         Header { kind: kind as u16, family, flags: flags as u16, sequence: self.next_sequence() }
     }
@@ -189,11 +283,26 @@ impl Netlink {
     }
 }
 
+/// Hands over every queued message, and leaves the queue empty even when some were lost.
+fn receive(socket: &OwnedFd, mut each: impl FnMut(&Message<'_>)) -> Result<(), Errno> {
+    let mut buffer = vec![0; RECEIVE_BYTES];
+    let mut outcome = Ok(());
+    loop {
+        match net::recv(socket, &mut buffer, RecvFlags::empty()) {
+            Ok((length, _)) => wire::messages(&buffer[..length]).for_each(|message| each(&message)),
+            Err(Errno::AGAIN) => return outcome,
+            Err(Errno::INTR) => {}
+            Err(Errno::NOBUFS) if outcome.is_ok() => outcome = Err(Errno::NOBUFS),
+            Err(errno) => return Err(errno),
+        }
+    }
+}
+
 fn describe(change: &Change) -> String {
     match change {
         Change::AddTable { .. } => "add".into(),
         Change::DeleteTable => "delete".into(),
-        Change::AddGateEntry => "add the base chain to".into(),
+        Change::AddGateEntry | Change::AddGateExit => "add a base chain to".into(),
         Change::AddChain(name) => format!("add chain {name} to"),
         Change::DeleteChain(name) => format!("delete chain {name} from"),
         Change::AddCounter(name) => format!("add counter {name} to"),
@@ -204,5 +313,17 @@ fn describe(change: &Change) -> String {
         Change::DeleteElements(name, ..) => format!("delete ranges from set {name} of"),
         Change::AddRule { chain, .. } => format!("add a rule to chain {chain} of"),
         Change::DeleteRule { chain, .. } => format!("delete a rule from chain {chain} of"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kernel_without_nf_tables_is_named_as_the_cause() {
+        for errno in [Errno::PROTONOSUPPORT, Errno::INVAL] {
+            assert!(unavailable(errno).to_string().contains("modprobe nf_tables"));
+        }
     }
 }

@@ -3,33 +3,67 @@
 use tyler_spec::Span;
 
 use super::binding::Body;
+use super::watch::{Concern, Watcher};
 use super::wire::{Attributes, Message};
+use super::{DATA_VERDICT, EXPRESSION_DATA, EXPRESSION_NAME, VERDICT_CHAIN, VERDICT_CODE};
 use super::{ELEMENT_IS_END, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_INTERVAL, SET_TIMEOUT};
 use super::{Error, Netlink, TABLE_OWNER, TABLE_PERSIST, encode, key_type};
 use crate::clock;
 use crate::firewall::ruleset::{
-    Family, GATE_PRIORITY, HeldChain, HeldRule, HeldSet, HeldTable, Hook, IpVersion, Refuses, Ruleset, Table,
+    Family, GATE_PRIORITY, HeldChain, HeldCounter, HeldRule, HeldSet, HeldTable, Hook, IpVersion, Ruleset, Table,
     TableState,
 };
 
 /// Every kind of object names its table in its first attribute.
 const TABLE_NAME: u16 = 1;
 const GET_OBJECT: i32 = 19;
+const READ_ATTEMPTS: usize = 8;
+
+/// Chooses the sets whose addresses are read.
+type Choice<'a> = &'a dyn Fn(&Table, &HeldSet) -> bool;
 
 impl Netlink {
     /// Every IP table, with the elements of the sets that are marked or that `wanted` names.
     pub fn read(&mut self, wanted: &Ruleset) -> Result<Vec<HeldTable>, Error> {
-        // A dump that someone's change interrupted may have gaps.
-        for _ in 0..4 {
-            match self.read_once(wanted) {
+        self.read_steadily(Concern::Tyler, &|table, set| {
+            let part = std::iter::once(&wanted.gate).chain(&wanted.host).find(|part| part.table == *table);
+            set.marked || part.is_some_and(|part| part.sets.iter().any(|wanted| wanted.name == set.name))
+        })
+    }
+
+    /// Every IP table, with the elements of the marked sets.
+    pub fn read_marked(&mut self) -> Result<Vec<HeldTable>, Error> {
+        self.read_steadily(Concern::None, &|_, set| set.marked)
+    }
+
+    /// Every IP table without any addresses, which is quick however long the lists are.
+    pub fn read_rules(&mut self) -> Result<Vec<HeldTable>, Error> {
+        self.read_steadily(Concern::Neighbours, &|_, _| false)
+    }
+
+    /// Reads until no change gets in the way. The result answers all earlier events up to the level `answers`.
+    fn read_steadily(&mut self, answers: Concern, with_addresses: Choice<'_>) -> Result<Vec<HeldTable>, Error> {
+        for _ in 0..READ_ATTEMPTS {
+            let earlier = self.watcher.as_mut().map(Watcher::take_concern).filter(|concern| *concern > answers);
+            self.was_interrupted = false;
+            let outcome = self.read_once(with_addresses);
+            // An interrupted dump may have gaps, but not if all that changed was elements of other programs' sets.
+            let is_whole = !self.was_interrupted
+                || self.watcher.as_mut().is_some_and(|watcher| watcher.concern() == Concern::None);
+            if let Some(watcher) = &mut self.watcher {
+                watcher.raise(earlier.unwrap_or(Concern::None));
+                outcome.iter().for_each(|tables| watcher.note_sets(tables));
+            }
+            match outcome {
                 Err(Error::Interrupted) => {}
-                result => return result,
+                Ok(_) if !is_whole => {}
+                outcome => return outcome,
             }
         }
         Err(Error::Interrupted)
     }
 
-    fn read_once(&mut self, wanted: &Ruleset) -> Result<Vec<HeldTable>, Error> {
+    fn read_once(&mut self, with_addresses: Choice<'_>) -> Result<Vec<HeldTable>, Error> {
         let (mut tables, port) = (Vec::new(), self.port);
         self.dump_all(libc::NFT_MSG_GETTABLE, |message| tables.extend(table(message, port)))?;
         self.dump_into(&mut tables, libc::NFT_MSG_GETCHAIN, |table, fields| table.chains.extend(chain(fields)))?;
@@ -41,16 +75,15 @@ impl Netlink {
                 chain.rules.extend(rule(fields));
             }
         })?;
-        self.dump_into(&mut tables, GET_OBJECT, |table, fields| {
-            const NAME: u16 = 2;
-            table.counters.extend(fields.text(NAME).map(String::from));
-        })?;
+        self.dump_into(&mut tables, GET_OBJECT, |table, fields| table.counters.extend(counter(fields)))?;
         for held in &mut tables {
-            let part = std::iter::once(&wanted.gate).chain(&wanted.host).find(|part| part.table == held.table);
             for set in &mut held.sets {
-                let is_wanted = part.is_some_and(|part| part.sets.iter().any(|wanted| wanted.name == set.name));
-                if let Some(ip) = set.ip.filter(|_| set.marked || is_wanted) {
-                    set.elements = self.elements(&held.table, &set.name, ip)?;
+                if let Some(ip) = set.ip.filter(|_| with_addresses(&held.table, set)) {
+                    let mut bounds = Vec::new();
+                    self.elements(&held.table, &set.name, |fields, now_ms| bounds.extend(bound(fields, now_ms)))?;
+                    set.elements = pair_up(bounds, ip);
+                } else if let Some(entries) = &mut set.entries {
+                    self.elements(&held.table, &set.name, |fields, _| entries.push(fields.0.to_vec()))?;
                 }
             }
         }
@@ -75,19 +108,18 @@ impl Netlink {
         })
     }
 
-    fn elements(&mut self, table: &Table, set: &str, ip: IpVersion) -> Result<Vec<Span>, Error> {
+    /// Hands over each element with the time at which it was read.
+    fn elements(&mut self, table: &Table, set: &str, mut each: impl FnMut(Attributes<'_>, u64)) -> Result<(), Error> {
         const ELEMENTS: u16 = 3;
         let request = Body::Elements(encode::set(table, set), Vec::new());
-        let mut bounds = Vec::new();
         self.dump(libc::NFT_MSG_GETSETELEM, table.family as u16, &request, |message| {
             let now_ms = clock::now_ms();
-            bounds.extend(message.attributes().nested(ELEMENTS).items().filter_map(|fields| bound(fields, now_ms)));
-        })?;
-        Ok(pair_up(bounds, ip))
+            message.attributes().nested(ELEMENTS).items().for_each(|fields| each(fields, now_ms));
+        })
     }
 }
 
-fn table_of(message: &Message<'_>) -> Option<Table> {
+pub fn table_of(message: &Message<'_>) -> Option<Table> {
     let family = Family::ALL.into_iter().find(|family| Some(*family as u8) == message.family())?;
     Some(Table { family, name: message.attributes().text(TABLE_NAME)?.into() })
 }
@@ -95,13 +127,14 @@ fn table_of(message: &Message<'_>) -> Option<Table> {
 fn table(message: &Message<'_>, our_port: u32) -> Option<HeldTable> {
     const FLAGS: u16 = 2;
     const OWNER: u16 = 7;
-    const OWNED: u32 = TABLE_OWNER | TABLE_PERSIST;
+    const DORMANT: u32 = 1;
     let fields = message.attributes();
     let state = match fields.u32(FLAGS)? {
-        0 => TableState::Plain,
-        TABLE_PERSIST => TableState::Orphaned,
-        OWNED if fields.u32(OWNER) == Some(our_port) => TableState::OwnedByUs,
-        _ => TableState::Unusable,
+        flags if flags & DORMANT != 0 => TableState::Dormant,
+        flags if flags & TABLE_OWNER != 0 && fields.u32(OWNER) == Some(our_port) => TableState::OwnedByUs,
+        flags if flags & TABLE_OWNER != 0 => TableState::OwnedByAnother,
+        flags if flags & TABLE_PERSIST != 0 => TableState::Orphaned,
+        _ => TableState::Plain,
     };
     Some(HeldTable { table: table_of(message)?, state, chains: Vec::new(), sets: Vec::new(), counters: Vec::new() })
 }
@@ -119,48 +152,65 @@ fn chain(fields: Attributes<'_>) -> Option<HeldChain> {
     {
         (None, ..) => Hook::None,
         (Some(libc::NF_INET_LOCAL_IN), Some("filter"), ..) => Hook::Input,
-        (Some(libc::NF_INET_PRE_ROUTING), Some("filter"), Some(GATE_PRIORITY), Some(libc::NF_ACCEPT)) => Hook::Gate,
+        (Some(libc::NF_INET_PRE_ROUTING), Some("filter"), Some(GATE_PRIORITY), Some(libc::NF_ACCEPT)) => {
+            Hook::GateEntry
+        }
+        (Some(libc::NF_INET_POST_ROUTING), Some("filter"), Some(GATE_PRIORITY), Some(libc::NF_ACCEPT)) => {
+            Hook::GateExit
+        }
         _ => Hook::Other,
     };
-    Some(HeldChain { name: fields.text(NAME)?.into(), hook, rules: Vec::new() })
+    let drops_by_default = signed(fields, POLICY) == Some(libc::NF_DROP);
+    Some(HeldChain { name: fields.text(NAME)?.into(), hook, drops_by_default, rules: Vec::new() })
+}
+
+/// Any other kind of named object reads as a counter of no use, which is enough to notice it in the gate.
+fn counter(fields: Attributes<'_>) -> Option<HeldCounter> {
+    const NAME: u16 = 2;
+    const DATA: u16 = 4;
+    const BYTES: u16 = 1;
+    const PACKETS: u16 = 2;
+    let count = |attribute| fields.nested(DATA).u64(attribute).unwrap_or(0);
+    Some(HeldCounter { name: fields.text(NAME)?.into(), packets: count(PACKETS), bytes: count(BYTES) })
 }
 
 fn set(fields: Attributes<'_>) -> Option<HeldSet> {
     const NAME: u16 = 2;
     const FLAGS: u16 = 3;
     const KEY_TYPE: u16 = 4;
+    const KEY_LENGTH: u16 = 5;
     const USER_DATA: u16 = 13;
     let flags = fields.u32(FLAGS).unwrap_or(0);
     let ip = IpVersion::BOTH.into_iter().find(|ip| Some(key_type(*ip)) == fields.u32(KEY_TYPE));
+    // nft packs the types of a concatenated key into six bits each.
+    let types = fields.u32(KEY_TYPE).unwrap_or(0);
+    let has_address = (0..32).step_by(6).any(|shift| IpVersion::BOTH.map(key_type).contains(&(types >> shift & 0x3f)));
     Some(HeldSet {
         name: fields.text(NAME)?.into(),
         marked: is_marked(fields.bytes(USER_DATA), SET_COMMENT),
         ip: ip.filter(|_| flags & !SET_TIMEOUT == SET_INTERVAL),
         has_timeouts: flags & SET_TIMEOUT != 0,
         elements: Vec::new(),
+        entries: (!has_address).then(Vec::new),
+        key_bytes: fields.u32(KEY_LENGTH)? as usize,
+        has_intervals: flags & SET_INTERVAL != 0,
     })
 }
 
 fn rule(fields: Attributes<'_>) -> Option<HeldRule> {
     const HANDLE: u16 = 3;
     const USER_DATA: u16 = 7;
-    const EXPRESSION_NAME: u16 = 1;
-    const EXPRESSION_DATA: u16 = 2;
     const SET_NAME: u16 = 1;
     const PAYLOAD_BASE: u16 = 2;
     const PAYLOAD_OFFSET: u16 = 3;
     const IMMEDIATE_DATA: u16 = 2;
-    const DATA_VERDICT: u16 = 2;
-    const VERDICT_CODE: u16 = 1;
-    const VERDICT_CHAIN: u16 = 2;
 
     let expressions = fields.nested(RULE_EXPRESSIONS);
     let (mut sets, mut jumps_to) = (Vec::new(), None);
-    let (mut refuses, mut conditional, mut selective) = (false, false, false);
+    let (mut refuses, mut selective) = (false, false);
     for expression in expressions.items() {
         let data = expression.nested(EXPRESSION_DATA);
         match expression.text(EXPRESSION_NAME).unwrap_or_default() {
-            "counter" | "log" | "objref" => {}
             "reject" => refuses = true,
             "immediate" => {
                 let verdict = data.nested(IMMEDIATE_DATA).nested(DATA_VERDICT);
@@ -168,7 +218,6 @@ fn rule(fields: Attributes<'_>) -> Option<HeldRule> {
                 jumps_to = verdict.text(VERDICT_CHAIN).map(String::from);
             }
             name => {
-                conditional = true;
                 let reads_sender = name == "payload"
                     && data.u32(PAYLOAD_BASE) == Some(libc::NFT_PAYLOAD_NETWORK_HEADER as u32)
                     && matches!(data.u32(PAYLOAD_OFFSET), Some(8 | 12));
@@ -181,14 +230,11 @@ fn rule(fields: Attributes<'_>) -> Option<HeldRule> {
     }
     Some(HeldRule {
         handle: fields.u64(HANDLE)?,
-        marked: is_marked(fields.bytes(USER_DATA), RULE_COMMENT).then(|| expressions.0.to_vec()),
+        marked: is_marked(fields.bytes(USER_DATA), RULE_COMMENT),
+        expressions: expressions.0.to_vec(),
         sets,
         jumps_to,
-        refuses: match (refuses && !selective, conditional) {
-            (false, _) => Refuses::Selectively,
-            (true, true) => Refuses::AnySender,
-            (true, false) => Refuses::Everything,
-        },
+        refuses_any_sender: refuses && !selective,
     })
 }
 

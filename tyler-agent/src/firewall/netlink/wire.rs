@@ -10,6 +10,8 @@ pub struct Message<'a> {
     pub kind: u16,
     pub flags: u16,
     pub sequence: u32,
+    /// In an event, the socket that made the change.
+    pub port: u32,
     payload: &'a [u8],
 }
 
@@ -31,7 +33,8 @@ impl<'a> Message<'a> {
 /// The messages of a datagram. One that was cut short yields what arrived of it.
 pub fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
     std::iter::from_fn(move || {
-        let &[l0, l1, l2, l3, k0, k1, f0, f1, s0, s1, s2, s3, ..] = datagram.first_chunk::<MESSAGE_HEADER>()?;
+        let &[l0, l1, l2, l3, k0, k1, f0, f1, s0, s1, s2, s3, p0, p1, p2, p3] =
+            datagram.first_chunk::<MESSAGE_HEADER>()?;
         let length = (u32::from_ne_bytes([l0, l1, l2, l3]) as usize).min(datagram.len());
         let payload = datagram.get(MESSAGE_HEADER..length)?;
         datagram = datagram.get(length.next_multiple_of(4)..).unwrap_or_default();
@@ -39,6 +42,7 @@ pub fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
             kind: u16::from_ne_bytes([k0, k1]),
             flags: u16::from_ne_bytes([f0, f1]),
             sequence: u32::from_ne_bytes([s0, s1, s2, s3]),
+            port: u32::from_ne_bytes([p0, p1, p2, p3]),
             payload,
         })
     })

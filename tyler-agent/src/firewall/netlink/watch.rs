@@ -1,0 +1,121 @@
+//! Follows the kernel's events about changes to the ruleset.
+
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustix::net::netlink::SocketAddrNetlink;
+use rustix::net::{self, sockopt};
+use tokio::io::Interest;
+use tokio::net::UnixDatagram;
+
+use super::read::table_of;
+use super::wire::Message;
+use super::{open_socket, receive};
+use crate::firewall::ruleset::{HeldTable, Ruleset, Table};
+
+const GROUP: u32 = 1 << (libc::NFNLGRP_NFTABLES - 1);
+const QUEUE_BYTES: usize = 1 << 20;
+/// How often to look if the runtime cannot watch the socket.
+const POLL_INSTEAD: Duration = Duration::from_millis(50);
+
+/// What a change may have touched, in rising order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Concern {
+    None,
+    /// Rules of others that may stand in members' way.
+    Neighbours,
+    /// The gate or the host chain.
+    Tyler,
+}
+
+pub struct Watcher {
+    socket: OwnedFd,
+    port: u32,
+    /// The port of the socket that commits the agent's changes.
+    own_port: u32,
+    host: Option<(Table, Vec<String>)>,
+    /// Other programs' sets of ports and the like, on which a finding may rest.
+    neighbours_sets: Vec<(Table, String)>,
+    is_deaf: bool,
+    concern: Concern,
+}
+
+impl Watcher {
+    pub fn open(own_port: u32, wanted: &Ruleset) -> Result<Self, Errno> {
+        let (socket, port) = open_socket()?;
+        sockopt::set_socket_recv_buffer_size_force(&socket, QUEUE_BYTES)
+            .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, QUEUE_BYTES))?;
+        net::bind(&socket, &SocketAddrNetlink::new(port, GROUP))?;
+        let host = wanted.host.as_ref();
+        let host = host.map(|part| (part.table.clone(), part.sets.iter().map(|set| set.name.clone()).collect()));
+        Ok(Self { socket, port, own_port, host, neighbours_sets: Vec::new(), is_deaf: false, concern: Concern::None })
+    }
+
+    /// Leaves or joins the group. With no listener the kernel makes no events.
+    pub fn set_deaf(&mut self, deaf: bool) {
+        if net::bind(&self.socket, &SocketAddrNetlink::new(self.port, if deaf { 0 } else { GROUP })).is_ok() {
+            self.is_deaf = deaf;
+        }
+    }
+
+    pub fn note_sets(&mut self, tables: &[HeldTable]) {
+        let sets = tables.iter().flat_map(|held| held.sets.iter().map(move |set| (held, set)));
+        let read = sets.filter(|(_, set)| set.entries.is_some());
+        self.neighbours_sets = read.map(|(held, set)| (held.table.clone(), set.name.clone())).collect();
+    }
+
+    pub fn raise(&mut self, concern: Concern) {
+        self.concern = self.concern.max(concern);
+    }
+
+    /// Takes in the queued events. If any were lost, anything may have changed.
+    pub fn concern(&mut self) -> Concern {
+        let mut gravest = Concern::None;
+        if receive(&self.socket, |event| gravest = gravest.max(self.judge(event))).is_err() || self.is_deaf {
+            gravest = Concern::Tyler;
+            self.set_deaf(false);
+        }
+        self.raise(gravest);
+        self.concern
+    }
+
+    pub fn take_concern(&mut self) -> Concern {
+        self.concern();
+        std::mem::replace(&mut self.concern, Concern::None)
+    }
+
+    pub async fn events_arrive(&self) {
+        // Only readiness is asked of this wrapper, so the family of the socket does not matter.
+        match self.socket.try_clone().and_then(|socket| UnixDatagram::from_std(socket.into())) {
+            // An overrun shows as an error on the socket.
+            Ok(socket) => _ = socket.ready(Interest::READABLE | Interest::ERROR).await,
+            Err(_) => tokio::time::sleep(POLL_INSTEAD).await,
+        }
+    }
+
+    fn judge(&self, event: &Message<'_>) -> Concern {
+        const SET_NAME: u16 = 2;
+        const DESTROY_ELEMENT: i32 = 30;
+        let kind = i32::from(event.kind & 0xff);
+        if event.port == self.own_port || kind == libc::NFT_MSG_NEWGEN {
+            return Concern::None;
+        }
+        let Some(table) = table_of(event) else { return Concern::None };
+        let host_sets = self.host.as_ref().filter(|(host, _)| *host == table).map(|(_, sets)| sets);
+        if table == Table::gate() {
+            return Concern::Tyler;
+        }
+        if !matches!(kind, libc::NFT_MSG_NEWSETELEM | libc::NFT_MSG_DELSETELEM | DESTROY_ELEMENT) {
+            return if host_sets.is_some() { Concern::Tyler } else { Concern::Neighbours };
+        }
+        let set = event.attributes().text(SET_NAME).unwrap_or_default();
+        if host_sets.is_some_and(|sets| sets.iter().any(|name| name == set)) {
+            Concern::Tyler
+        } else if self.neighbours_sets.iter().any(|(home, name)| *home == table && name == set) {
+            Concern::Neighbours
+        } else {
+            Concern::None
+        }
+    }
+}
