@@ -254,3 +254,45 @@ fn a_host_table_that_refuses_changes_does_not_hold_back_the_gate() {
         assert_eq!(firewall.warnings(), [""; 0]);
     });
 }
+
+#[test]
+fn only_changes_that_may_concern_tyler_disturb_it() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        nft("add set inet filter banned { type ipv4_addr; }");
+        let address = |index: u32| Ipv4Addr::from_bits(0x0a00_0000 + 2 * index);
+        let entries: Vec<_> = (0..1000).map(|index| entry(&address(index).to_string(), None)).collect();
+        let mut firewall = firewall(&[("NFT_PORTS", "8920,22"), ("NFT_OWN_TABLE", "false")]);
+        firewall.apply(&entries);
+        firewall.apply(&entries[1..]);
+        nft("add element inet filter banned { 192.0.2.1 }");
+        assert_eq!(firewall.netlink.concern(), Concern::None);
+
+        let generation = firewall.netlink.generation();
+        firewall.reconcile(firewall.plan_for(&entries[1..])).unwrap();
+        assert_eq!((firewall.netlink.generation(), firewall.repairs()), (generation, 0));
+
+        // Enough events to overrun the queue.
+        for _ in 0..8 {
+            let bans: Vec<_> = (0..6000).map(|index| address(index).to_string()).collect();
+            nft(&format!("flush set inet filter banned; add element inet filter banned {{ {} }}", bans.join(",")));
+        }
+        assert_eq!(firewall.netlink.concern(), Concern::Tyler);
+    });
+}
+
+#[test]
+fn a_saved_ruleset_loads_again_and_uninstall_leaves_only_what_was_there() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        let original = nft("list ruleset");
+        let mut firewall = firewall(&[("NFT_PORTS", "22"), ("NFT_OWN_TABLE", "false")]);
+        firewall.apply(&[entry("192.0.2.1", None)]);
+        let saved = nft("list ruleset");
+        nft(&format!("flush ruleset\n{saved}"));
+        assert_eq!(nft("list ruleset"), saved);
+        assert_eq!(inspect(Some(&firewall.policy)).unwrap().drops[0].guard, "22@default");
+        assert!(uninstall().unwrap().contains(&"table inet tyler".into()));
+        assert_eq!((nft("list ruleset"), inspect(None).unwrap().gate), (original, Gate::Absent));
+    });
+}

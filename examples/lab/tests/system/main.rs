@@ -3,6 +3,7 @@
 mod commands;
 mod demo;
 mod firewall;
+mod host_firewall;
 mod hostile;
 mod hosts;
 mod lab;
@@ -12,6 +13,7 @@ mod outages;
 mod proxies;
 mod recipe;
 mod rotation;
+mod repair;
 mod scene;
 mod sign_in;
 mod tls;
