@@ -7,7 +7,7 @@ use tyler_settings::Reader;
 use tyler_spec::{Draft, EncodedList, Entry, Fingerprint, ListName, Range, SigningKey, Verified};
 
 use crate::firewall::Policy;
-use crate::settings::{self, SETTINGS};
+use crate::settings::SETTINGS;
 use crate::state::Anchor;
 
 pub const API_KEY: &str = "test-key";
@@ -41,8 +41,8 @@ pub fn snapshot(lists: &[(&str, &[Entry])]) -> Verified {
 }
 
 pub fn policy(pairs: &[(&str, &str)]) -> Policy {
-    let mut reader = Reader::from_pairs(SETTINGS, pairs);
-    let policy = settings::policy(&mut reader);
+    let mut reader = Reader::from_pairs(&SETTINGS, pairs);
+    let policy = crate::firewall::policy(&mut reader);
     reader.finish().unwrap();
     policy.unwrap()
 }
