@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::Router;
 
 use crate::mail::Outbox;
+use crate::rate::Limits;
 use crate::service::Service;
 use crate::{api, http, pages};
 
@@ -12,11 +13,12 @@ use crate::{api, http, pages};
 pub struct App {
     pub service: Arc<Service>,
     pub outbox: Arc<Outbox>,
+    pub limits: Arc<Limits>,
 }
 
 impl App {
     pub fn new(service: Arc<Service>) -> anyhow::Result<Self> {
-        Ok(Self { outbox: Outbox::new(service.clone())?, service })
+        Ok(Self { outbox: Outbox::new(service.clone())?, limits: Arc::default(), service })
     }
 
     pub fn routes(&self) -> Router {

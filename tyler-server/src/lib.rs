@@ -14,6 +14,7 @@ mod import;
 mod key_ring;
 mod mail;
 mod pages;
+mod rate;
 mod secrets;
 mod serve;
 mod service;

@@ -40,6 +40,7 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
     service.tasks.spawn(Socket::bind(&app)?.accept());
     service.tasks.spawn(Listener::new(service.clone(), app.routes(), identity.clone()).accept(socket));
     service.tasks.spawn(service.clone().keep_time());
+    service.tasks.spawn(app.outbox.clone().remind());
     tracing::info!("listening on {address}; open {}", service.settings.base_url);
     if service.state().members.is_empty() {
         tracing::info!("there are no members yet; set ADMIN_EMAILS, or run `tyler-server member add EMAIL`");

@@ -24,6 +24,10 @@ impl Actor {
         Self { name: "command line".into(), address: None }
     }
 
+    pub fn member(email: &Email, address: IpAddr) -> Self {
+        Self { name: email.to_string(), address: Some(address) }
+    }
+
     /// Someone not signed in. Spending a link puts a name to them.
     pub fn visitor(address: Option<IpAddr>) -> Self {
         Self { name: "visitor".into(), address }

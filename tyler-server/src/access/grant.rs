@@ -1,13 +1,12 @@
 //! Grants: one range on one list, with its owner and its end.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Entry, ListName, Range};
 
 use super::time::{LONGEST_DURATION, Seconds, date_and_time};
-use super::{Edit, Email, Id, Policy, Refusal, State, typed_text};
+use super::{Edit, Email, Id, Refusal, State, typed_text};
 
 /// With the longest entries this still makes a snapshot well below the 32 MiB that agents accept.
 const MAX_GRANTS: usize = 250_000;
@@ -44,6 +43,8 @@ pub struct Grant {
     pub member: Option<Email>,
     /// Set if only this agent is told of it.
     pub agent: Option<Id>,
+    /// The device that keeps it current.
+    pub device: Option<Id>,
     pub label: String,
     /// Whether enforcers end it themselves. A standing grant outlives its end while the server is away.
     pub time_boxed: bool,
@@ -51,6 +52,8 @@ pub struct Grant {
     pub created_at: Seconds,
     /// None until revoked.
     pub ends_at: Option<Seconds>,
+    /// Whether its member was told that it ends soon.
+    pub warned: bool,
 }
 
 impl Grant {
@@ -84,14 +87,6 @@ pub struct NewRange {
     pub agent: Option<String>,
 }
 
-impl Policy {
-    /// What a member gets for confirming from `address`.
-    pub fn network_of(&self, address: IpAddr) -> Range {
-        let address = address.to_canonical();
-        Range::around(address, if address.is_ipv4() { 32 } else { self.ipv6_prefix })
-    }
-}
-
 impl State {
     pub fn grants_of<'a>(&'a self, member: &'a Email) -> impl Iterator<Item = &'a Grant> {
         self.grants.values().filter(move |grant| grant.member.as_ref() == Some(member))
@@ -99,23 +94,6 @@ impl State {
 }
 
 impl Edit<'_> {
-    /// Gives the member a standing grant on the network of `address`, or renews the one they hold.
-    pub fn authorize(&mut self, member: &Email, address: IpAddr) -> Result<Grant, Refusal> {
-        let state = self.state;
-        state.member(member)?;
-        let (cidr, list) = (self.policy.network_of(address), ListName::default());
-        let held = state.grants_of(member).find(|grant| grant.cidr == cidr && grant.list == list && !grant.time_boxed);
-        let grant = match held {
-            Some(grant) => grant.clone(),
-            None => {
-                self.check_room_for(1)?;
-                Grant { member: Some(member.clone()), ..self.new_grant(list, cidr) }
-            }
-        };
-        let grant = Grant { ends_at: Some(self.now + self.policy.standing_lifetime), ..grant };
-        Ok(self.save_grant(if held.is_some() { "grant.renewed" } else { "grant.added" }, grant))
-    }
-
     /// Grants each range, or gives a new end to the one that an admin granted before.
     pub fn add_ranges(&mut self, ranges: Vec<NewRange>) -> Result<Vec<Grant>, Refusal> {
         let state = self.state;
@@ -163,6 +141,12 @@ impl Edit<'_> {
         }
     }
 
+    pub fn revoke_grant(&mut self, id: Id) -> Result<Grant, Refusal> {
+        let grant = self.state.grants.get(&id).ok_or(Refusal::NotFound("that grant is over already".into()))?;
+        self.revoke_where(|grant| grant.id == id);
+        Ok(grant.clone())
+    }
+
     pub(super) fn revoke_where(&mut self, chosen: impl Fn(&Grant) -> bool) -> usize {
         let mut revoked = 0;
         for grant in self.state.grants.values().filter(|grant| chosen(grant)) {
@@ -181,9 +165,11 @@ impl Edit<'_> {
         grant
     }
 
-    fn new_grant(&mut self, list: ListName, cidr: Range) -> Grant {
+    /// A new grant, not yet saved.
+    pub(super) fn members_grant(&mut self, member: &Email, list: ListName, cidr: Range) -> Result<Grant, Refusal> {
+        self.check_room_for(1)?;
         let id = self.next_id();
-        self.blank_grant(id, list, cidr)
+        Ok(Grant { member: Some(member.clone()), ..self.blank_grant(id, list, cidr) })
     }
 
     fn blank_grant(&self, id: Id, list: ListName, cidr: Range) -> Grant {
@@ -193,11 +179,13 @@ impl Edit<'_> {
             cidr,
             member: None,
             agent: None,
+            device: None,
             label: String::new(),
             time_boxed: false,
             state: GrantState::Active,
             created_at: self.now,
             ends_at: None,
+            warned: false,
         }
     }
 

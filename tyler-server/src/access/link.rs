@@ -157,6 +157,13 @@ impl Edit<'_> {
         self.audit("member.signed-in", member, "");
     }
 
+    pub fn sign_out(&mut self, token: &TokenHash) {
+        if let Some(session) = self.state.sessions.get(token) {
+            self.delete_all([session]);
+            self.audit("member.signed-out", &session.member, "");
+        }
+    }
+
     fn new_link(&self, member: &Email, token_hash: TokenHash, delivery: Delivery) -> Link {
         Link {
             token_hash,

@@ -48,6 +48,7 @@ impl Edit<'_> {
         let revoked = self.revoke_where(|grant| grant.member.as_ref() == Some(email));
         self.delete_all(state.links.values().filter(|link| link.member == *email));
         self.delete_all(state.sessions.values().filter(|session| session.member == *email));
+        self.delete_all(state.devices_of(email));
         self.delete_all([member]);
         self.audit("member.removed", email, "");
         Ok(revoked)

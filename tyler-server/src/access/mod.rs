@@ -3,12 +3,15 @@
 //! An operation is a method of [`Edit`]: it reads the [`State`] and the time, and either refuses or lists changes.
 
 mod agent;
+mod device;
+pub mod diagnosis;
 mod edit;
 mod email;
 mod grant;
 mod link;
 mod list;
 mod member;
+mod network;
 mod state;
 mod sweep;
 #[cfg(test)]
@@ -18,12 +21,14 @@ pub mod time;
 use std::collections::BTreeSet;
 
 pub use agent::{Agent, AgentKey, Credential};
+pub use device::Device;
 pub use edit::{Actor, AuditEntry, Edit};
 pub use email::Email;
 pub use grant::{Grant, GrantState, MAX_LABEL, NewRange};
 pub use link::{Delivery, Link, LinkFault, SESSION_LIFETIME, Session, TokenHash};
 pub use list::List;
 pub use member::Member;
+pub use network::Authorized;
 pub use state::{Change, Id, Record, State};
 
 /// The settings that bear on access.
@@ -33,6 +38,8 @@ pub struct Policy {
     pub link_lifetime: time::Seconds,
     pub standing_lifetime: time::Seconds,
     pub ipv6_prefix: u8,
+    /// The most standing grants that one member may hold.
+    pub max_networks: usize,
 }
 
 /// Why an operation changed nothing. The text names the cause and the remedy.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde::Serialize;
 use tyler_spec::{Fingerprint, ListName};
 
-use super::{Agent, AgentKey, AuditEntry, Email, Grant, Link, List, Member, Session, TokenHash};
+use super::{Agent, AgentKey, AuditEntry, Device, Email, Grant, Link, List, Member, Session, TokenHash};
 
 /// Records of every kind draw their ids from one sequence.
 pub type Id = u64;
@@ -71,6 +71,7 @@ records! {
     Agent in agents by id: Id,
     AgentKey in agent_keys by agent: Id,
     Grant in grants by id: Id,
+    Device in devices by id: Id,
     Link in links by token_hash: TokenHash,
     Session in sessions by token_hash: TokenHash,
 }

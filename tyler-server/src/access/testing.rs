@@ -18,8 +18,13 @@ pub struct World {
 impl World {
     /// Holds the list `default`, [`member`] and [`other`].
     pub fn new() -> Self {
-        let policy =
-            Policy { admins: [].into(), link_lifetime: 15 * MINUTE, standing_lifetime: 90 * DAY, ipv6_prefix: 64 };
+        let policy = Policy {
+            admins: [].into(),
+            link_lifetime: 15 * MINUTE,
+            standing_lifetime: 90 * DAY,
+            ipv6_prefix: 64,
+            max_networks: 10,
+        };
         let mut world = Self { state: State::default(), policy, now: 1_800_000_000, changes: Vec::new() };
         world.run(|edit| edit.add_list(ListName::default()).and(edit.add_members([member(), other()]))).unwrap();
         world

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tyler_spec::{Fingerprint, ListName, PublicKey, Range};
 
 use crate::access::time::Seconds;
-use crate::access::{Email, Grant, GrantState, Id, State};
+use crate::access::{Agent, Email, Grant, GrantState, Id, State};
 use crate::service::{AgentHealth, Service, now};
 
 /// The outcome of removing something.
@@ -57,18 +57,20 @@ pub struct AgentView {
 impl AgentView {
     pub fn all(service: &Service) -> Vec<Self> {
         let version = service.edition().version;
-        let view = |agent: &crate::access::Agent| {
-            let health = service.presence.health(agent.id);
-            Self {
-                name: agent.name.clone(),
-                fingerprint: agent.fingerprint,
-                lists: agent.lists.clone(),
-                created_at: agent.created_at,
-                up_to_date: health.applied_version == Some(version),
-                health,
-            }
-        };
-        service.state().agents.values().map(view).collect()
+        service.state().agents.values().map(|agent| Self::of(agent, service, version)).collect()
+    }
+
+    /// `version` is the newest snapshot's.
+    pub fn of(agent: &Agent, service: &Service, version: u64) -> Self {
+        let health = service.presence.health(agent.id);
+        Self {
+            name: agent.name.clone(),
+            fingerprint: agent.fingerprint,
+            lists: agent.lists.clone(),
+            created_at: agent.created_at,
+            up_to_date: health.applied_version == Some(version),
+            health,
+        }
     }
 }
 

@@ -5,7 +5,7 @@ mod listener;
 mod problem;
 mod seats;
 
-pub use body::bound_body;
+pub use body::{ReadBody, bound_body};
 pub use listener::{Listener, bind};
 pub use problem::{Problem, errors_as_problems};
 pub use seats::Peer;

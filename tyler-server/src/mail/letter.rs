@@ -26,4 +26,19 @@ impl Letter {
         );
         Self::new(to, "Your link", text)
     }
+
+    pub fn invitation(to: Email, site: &BaseUrl) -> Self {
+        let text = format!(
+            "You have been invited. Enter this email address here:\n\n{site}/\n\nBookmark that page for next time.\n"
+        );
+        Self::new(to, "Your invitation", text)
+    }
+
+    pub fn reminder(to: Email, site: &BaseUrl) -> Self {
+        Self::new(
+            to,
+            "Time to renew",
+            format!("Something you authorized ends soon. To renew it, sign in here:\n\n{site}/\n"),
+        )
+    }
 }

@@ -1,5 +1,6 @@
 //! Sending off the request path, with retries.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 use super::{Driver, Letter, SendError};
-use crate::access::time::Seconds;
+use crate::access::time::{HOUR, MINUTE, Seconds};
 use crate::access::{Actor, Delivery, Email, Link, TokenHash};
 use crate::service::{Service, now};
 use crate::token::random;
@@ -22,6 +23,8 @@ pub struct Outbox {
     service: Arc<Service>,
     driver: Driver,
     sending: Semaphore,
+    /// Mail other than links goes out few at a time, so that a pile of invitations never holds up a link.
+    posting: Semaphore,
     waiting_links: Arc<Semaphore>,
 }
 
@@ -30,6 +33,7 @@ impl Outbox {
         Ok(Arc::new(Self {
             driver: Driver::new(&service.settings.mail, &service.settings.extra_roots)?,
             sending: Semaphore::new(MAX_PARALLEL_SENDS),
+            posting: Semaphore::new(MAX_PARALLEL_SENDS / 2),
             waiting_links: Arc::new(Semaphore::new(MAX_WAITING_LINKS)),
             service,
         }))
@@ -51,6 +55,50 @@ impl Outbox {
         });
     }
 
+    pub fn invite(self: &Arc<Self>, email: Email) {
+        self.post(Letter::invitation(email, &self.service.settings.base_url));
+    }
+
+    /// Sends in the background, and goes on trying for an hour.
+    pub fn post(self: &Arc<Self>, letter: Letter) {
+        let outbox = self.clone();
+        self.service.tasks.spawn(async move {
+            let _turn = outbox.posting.acquire().await;
+            let mut retries = Retries::until(now() + HOUR);
+            while let Err(error) = outbox.attempt(&letter).await {
+                if !outbox.rest(retries.after(&error)).await {
+                    break;
+                }
+            }
+        });
+    }
+
+    /// Tells members of standing grants that end soon, one mail for all of a member's, until shutdown.
+    pub async fn remind(self: Arc<Self>) {
+        let (service, policy) = (&self.service, &self.service.settings.policy);
+        let interval = Duration::from_secs((policy.reminder_lead() / 4).clamp(1, 10 * MINUTE));
+        loop {
+            let mut due: BTreeMap<Email, Vec<_>> = BTreeMap::new();
+            for grant in service.state().due_a_reminder(policy, now()) {
+                if let Some(member) = &grant.member {
+                    due.entry(member.clone()).or_default().push((grant.id, grant.ends_at));
+                }
+            }
+            for (member, grants) in due {
+                // After a passing failure the grants are still due at the next round.
+                if let Err(SendError::Passing { .. }) =
+                    self.attempt(&Letter::reminder(member, &service.settings.base_url)).await
+                {
+                    continue;
+                }
+                let _ = service.note(move |edit| edit.note_reminded(&grants)).await;
+            }
+            if !self.rest(Some(interval)).await {
+                return;
+            }
+        }
+    }
+
     async fn issue_link(&self, email: Email, browser: TokenHash, address: Option<IpAddr>) {
         let service = &self.service;
         let token = service.tokens.mint();
@@ -68,10 +116,7 @@ impl Outbox {
     async fn deliver_link(&self, letter: &Letter, link: &Link) {
         let note = |delivery, error| {
             let hash = link.token_hash.clone();
-            self.service.change(Actor::server(), move |edit| {
-                edit.note_delivery(&hash, delivery, error);
-                Ok(())
-            })
+            self.service.note(move |edit| edit.note_delivery(&hash, delivery, error))
         };
         let mut retries = Retries::until(link.expires_at);
         loop {

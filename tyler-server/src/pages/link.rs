@@ -9,8 +9,9 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use sailfish::TemplateSimple;
 use serde::Deserialize;
 
+use super::cookie::Cookie;
 use super::render::{Notice, page};
-use super::visit::{Cookie, Visit};
+use super::visit::Visit;
 use crate::access::time::{date_and_time, duration_in_words};
 use crate::access::{Email, Grant, LinkFault};
 use crate::service::now;
@@ -25,7 +26,7 @@ struct Front {
 }
 
 pub async fn front_page(visit: Visit) -> Response {
-    page("Sign in", Front { member: visit.member, typed: String::new(), mistyped: false })
+    page("Sign in", Front { member: visit.session.map(|s| s.1), typed: String::new(), mistyped: false })
 }
 
 #[derive(Deserialize)]
@@ -51,7 +52,7 @@ pub async fn submit(visit: Visit, form: Result<Form<Submission>, FormRejection>)
     let browser = visit.browser.unwrap_or_else(|| service.tokens.mint());
     app.outbox.request_link(email, browser.hash(), Some(visit.seen_at));
     let sent = Sent { lifetime: duration_in_words(service.settings.policy.link_lifetime) };
-    ([Cookie::Browser.header(app, Some(&browser))], page("Check your email", sent)).into_response()
+    ([Cookie::Browser.holding(app, browser.reveal())], page("Check your email", sent)).into_response()
 }
 
 #[derive(Deserialize)]
@@ -113,9 +114,9 @@ pub async fn authorize(visit: Visit, form: Result<Form<Confirmation>, FormReject
             if signs_in {
                 edit.sign_in(&link.member, session_hash);
             }
-            Ok((edit.authorize(&link.member, address)?, signs_in))
+            Ok((edit.authorize_both(&link.member, address, None, false)?.grant, signs_in))
         })
         .await?;
-    let cookie = signed_in.then(|| Cookie::Session.header(app, Some(&session)));
+    let cookie = signed_in.then(|| Cookie::Session.holding(app, session.reveal()));
     Ok((AppendHeaders(cookie), page("Authorized", Authorized { address, grant })).into_response())
 }

@@ -1,47 +1,89 @@
 //! Turning templates into responses.
 
+use std::time::Duration;
+
 use axum::http::StatusCode;
-use axum::response::{Html, IntoResponse, Response};
+use axum::http::header::RETRY_AFTER;
+use axum::response::{AppendHeaders, Html, IntoResponse, Response};
 use sailfish::TemplateSimple;
 
-use crate::access::{LinkFault, Refusal};
+use crate::access::time::duration_in_words;
+use crate::access::{Email, LinkFault, Refusal};
 use crate::address::AddressFault;
 use crate::http::Problem;
 use crate::service::Failure;
+
+/// What surrounds a page behind sign-in.
+pub struct Frame<'a> {
+    pub tabs: Vec<Tab>,
+    pub member: &'a Email,
+    pub csrf: String,
+    pub flash: Option<&'a str>,
+}
+
+pub struct Tab {
+    pub path: &'static str,
+    pub name: &'static str,
+    pub is_current: bool,
+}
 
 #[derive(TemplateSimple)]
 #[template(path = "layout.stpl")]
 struct Layout<'a> {
     title: &'a str,
+    /// Changes with the assets, so that browsers may keep them.
+    release: &'a str,
+    frame: Option<Frame<'a>>,
     /// Already escaped, by the template that made it.
     body: String,
 }
 
 pub fn page(title: &str, body: impl TemplateSimple) -> Response {
-    match body.render_once().and_then(|body| Layout { title, body }.render_once()) {
-        Ok(html) => Html(html).into_response(),
-        Err(error) => {
-            Problem::new(StatusCode::INTERNAL_SERVER_ERROR, format!("cannot show the page: {error}")).into_response()
-        }
-    }
+    framed(title, None, body)
+}
+
+pub fn framed(title: &str, frame: Option<Frame>, body: impl TemplateSimple) -> Response {
+    html(body.render_once().and_then(|body| Layout { title, release: super::assets::tag(), frame, body }.render_once()))
+}
+
+/// Part of a page, for htmx to swap in.
+pub fn fragment(part: impl TemplateSimple) -> Response {
+    html(part.render_once())
+}
+
+fn html(rendered: sailfish::RenderResult) -> Response {
+    let broken = |error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, format!("cannot show the page: {error}"));
+    rendered.map(Html).map_err(broken).into_response()
 }
 
 /// A page that says what went wrong and leads back to the start.
-#[derive(TemplateSimple)]
-#[template(path = "notice.stpl")]
 pub struct Notice {
     status: StatusCode,
     heading: String,
     text: String,
+    retry_after: Option<u64>,
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "notice.stpl")]
+struct NoticeBody<'a> {
+    heading: &'a str,
+    text: &'a str,
 }
 
 impl Notice {
     pub fn new(status: StatusCode, heading: impl Into<String>, text: impl Into<String>) -> Self {
-        Self { status, heading: heading.into(), text: text.into() }
+        Self { status, heading: heading.into(), text: text.into(), retry_after: None }
     }
 
     pub fn not_found() -> Self {
         Self::new(StatusCode::NOT_FOUND, "There is no such page", "Check the address.")
+    }
+
+    pub fn too_fast(wait: Duration) -> Self {
+        let seconds = wait.as_secs() + 1;
+        let text = format!("Wait {} and try again.", duration_in_words(seconds));
+        Self { retry_after: Some(seconds), ..Self::new(StatusCode::TOO_MANY_REQUESTS, "Too many tries", text) }
     }
 
     pub fn with_status(self, status: StatusCode) -> Self {
@@ -51,7 +93,13 @@ impl Notice {
 
 impl IntoResponse for Notice {
     fn into_response(self) -> Response {
-        (self.status, page(&self.heading.clone(), self)).into_response()
+        let Self { status, heading, text, retry_after } = &self;
+        (
+            *status,
+            AppendHeaders(retry_after.map(|seconds| (RETRY_AFTER, seconds))),
+            page(heading, NoticeBody { heading, text }),
+        )
+            .into_response()
     }
 }
 
@@ -78,6 +126,12 @@ impl From<AddressFault> for Notice {
     }
 }
 
+impl From<Refusal> for Notice {
+    fn from(refusal: Refusal) -> Self {
+        Failure::from(refusal).into()
+    }
+}
+
 impl From<Failure> for Notice {
     fn from(failure: Failure) -> Self {
         match failure {
@@ -97,7 +151,7 @@ impl From<Failure> for Notice {
 }
 
 /// Refusals are written to follow a program's name; on a page they stand alone.
-fn sentence(refusal: &str) -> String {
+pub fn sentence(refusal: &str) -> String {
     match refusal.split_once(' ') {
         Some((first, rest)) if first.bytes().all(|b| b.is_ascii_lowercase()) && !first.is_empty() => {
             format!("{}{} {rest}.", first[..1].to_uppercase(), &first[1..])

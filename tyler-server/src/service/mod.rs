@@ -146,6 +146,15 @@ impl Service {
         self.as_writer(move |service, writer| service.write(writer, actor, false, operation)).await
     }
 
+    /// A change of the server's own that cannot be refused.
+    pub async fn note(self: &Arc<Self>, operation: impl FnOnce(&mut Edit) + Send + 'static) -> Result<(), Failure> {
+        self.change(Actor::server(), |edit| {
+            operation(edit);
+            Ok(())
+        })
+        .await
+    }
+
     /// Asks the database for what memory does not hold, without delaying writes.
     pub async fn query<T: Send + 'static>(
         &self,

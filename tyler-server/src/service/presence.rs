@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tyler_spec::Report;
 
-use super::now;
+use super::{now, now_in_milliseconds};
 use crate::access::Id;
 use crate::access::time::Seconds;
 
@@ -39,6 +39,8 @@ pub struct AgentHealth {
     pub last_seen_at: Option<Seconds>,
     pub transport: Option<Transport>,
     pub applied_version: Option<u64>,
+    /// From the issue of the applied version to the first report of it.
+    pub lag_ms: Option<u64>,
     pub error: Option<String>,
     pub warnings: Vec<String>,
     pub agent_version: Option<String>,
@@ -89,6 +91,10 @@ impl Presence {
             [Transport::Sse, Transport::Poll].into_iter().find(|t| report.transport.as_deref() == Some(t.word()));
         self.touch(agent, |Seen { health, .. }| {
             health.transport = transport.or(health.transport);
+            if health.applied_version != report.applied_version {
+                // A version is the clock in milliseconds when it was issued.
+                health.lag_ms = report.applied_version.map(|version| now_in_milliseconds().saturating_sub(version));
+            }
             health.applied_version = report.applied_version;
             health.error = report.error.map(line);
             health.warnings = lines(report.warnings);

@@ -1,4 +1,4 @@
-//! Snapshot versions, and the snapshots that no request causes.
+//! Snapshot versions, and the work that no request causes.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{Service, Writer, now, now_in_milliseconds};
 use crate::access::Actor;
-use crate::access::time::{DAY, MINUTE, Seconds};
+use crate::access::time::{DAY, HOUR, MINUTE, Seconds};
 
 /// Agents call a snapshot stale when it is much older than 15 minutes.
 const REISSUE_AFTER: Seconds = 10 * MINUTE;
@@ -14,6 +14,7 @@ const REISSUE_AFTER: Seconds = 10 * MINUTE;
 const LONGEST_SLEEP: Duration = Duration::from_secs(20);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
+const PRUNE_EVERY: Duration = Duration::from_secs(HOUR);
 /// Far enough for any wrong clock, and far short of the last version that a snapshot can carry.
 const FURTHEST_LEAP: Seconds = 100 * 365 * DAY;
 
@@ -31,8 +32,25 @@ impl Service {
         }
     }
 
-    /// Ends grants on time and keeps snapshots fresh, until shutdown.
+    /// Runs until shutdown.
     pub async fn keep_time(self: Arc<Self>) {
+        let pruning = async {
+            loop {
+                self.prune_audit(now()).await;
+                tokio::time::sleep(PRUNE_EVERY).await;
+            }
+        };
+        tokio::join!(self.keep_snapshots_fresh(), self.stopping.run_until_cancelled(pruning));
+    }
+
+    /// Lets changes in between its batches. A failure is logged, and the next round makes up for it.
+    pub async fn prune_audit(self: &Arc<Self>, now: Seconds) {
+        let before = now.saturating_sub(self.settings.audit_retention);
+        while let Ok(true) = self.as_writer(move |_, writer| Ok(writer.store.prune_audit(before)?)).await {}
+    }
+
+    /// Ends grants on time, and reissues snapshots before they go stale.
+    async fn keep_snapshots_fresh(self: &Arc<Self>) {
         while !self.stopping.is_cancelled() {
             let edition = self.edition();
             let reissue_at = edition.issued_at + REISSUE_AFTER;

@@ -18,6 +18,17 @@ pub const SETTINGS: &[Setting] = &[
     Setting::new("IPV6_PREFIX", "Prefix length granted around an IPv6 address [default: 64]"),
     Setting::new("TOKEN_EXPIRY_MINUTES", "How long a link is good [default: 15]"),
     Setting::new("IP_TTL_DAYS", "How long a member's standing grant lasts [default: 90]"),
+    Setting::new("MAX_NETWORKS_PER_MEMBER", "How many networks one member may hold [default: 10]"),
+    Setting::new(
+        "IPV4_HOST",
+        "A name of this server that has only IPv4, so that one confirmation grants both families",
+    ),
+    Setting::new("IPV6_HOST", "A name of this server that has only IPv6"),
+    Setting::new(
+        "SHARED_RANGES_FILE",
+        "Ranges that many people share, such as Private Relay's; members there are warned",
+    ),
+    Setting::new("AUDIT_RETENTION_DAYS", "How long the audit log is kept [default: 365]"),
     Setting::new("EMAIL_DRIVER", "log or smtp [default: log, unless BASE_URL is public]"),
     Setting::new("EMAIL_FROM", "The sender, as address or Name <address>"),
     Setting::new("SMTP_FROM", "The same as EMAIL_FROM"),

@@ -31,6 +31,7 @@ pub struct Settings {
     pub base_url_given: bool,
     pub addresses: AddressRules,
     pub policy: Policy,
+    pub audit_retention: Seconds,
     pub mail: MailSettings,
     pub extra_roots: ExtraRoots,
     pub secrets: GivenSecrets,
@@ -58,6 +59,7 @@ impl Settings {
             database: database(reader),
             addresses: address_rules(reader, &base_url),
             policy: policy(reader),
+            audit_retention: duration(reader, "AUDIT_RETENTION_DAYS", DAY, 36_500).unwrap_or(365 * DAY),
             mail: MailSettings::read(reader),
             extra_roots: reader.convert("CA_FILE", ExtraRoots::load).unwrap_or_default(),
             secrets: secrets(reader),
@@ -145,6 +147,7 @@ fn policy(reader: &mut Reader) -> Policy {
         link_lifetime: duration(reader, "TOKEN_EXPIRY_MINUTES", MINUTE, 1440).unwrap_or(15 * MINUTE),
         standing_lifetime: duration(reader, "IP_TTL_DAYS", DAY, 3650).unwrap_or(90 * DAY),
         ipv6_prefix: reader.number("IPV6_PREFIX", 48, 128).unwrap_or(64),
+        max_networks: reader.number("MAX_NETWORKS_PER_MEMBER", 1, 1000).unwrap_or(10),
     }
 }
 

@@ -1,6 +1,7 @@
 //! The database: the truth that memory follows.
 
 mod driver;
+mod history;
 mod row;
 mod schema;
 mod sqlite;
@@ -16,7 +17,8 @@ use serde::de::DeserializeOwned;
 
 pub use self::driver::StoreError;
 use self::driver::{Driver, Statement, Value};
-use crate::access::{Agent, AgentKey, Change, Grant, Id, Link, List, Member, Record, Session, State};
+pub use self::history::{AuditSearch, Found, GrantSearch, Window};
+use crate::access::{Agent, AgentKey, Change, Device, Grant, Id, Link, List, Member, Record, Session, State};
 
 /// Where the database is.
 #[derive(Debug, Clone)]
@@ -67,6 +69,7 @@ impl Store {
         self.load_into::<Agent>(&mut state, "agents WHERE revoked_at IS NULL")?;
         self.load_into::<AgentKey>(&mut state, "agent_keys")?;
         self.load_into::<Grant>(&mut state, "grants WHERE state = 'active'")?;
+        self.load_into::<Device>(&mut state, "devices")?;
         self.load_into::<Link>(&mut state, "links")?;
         self.load_into::<Session>(&mut state, "sessions")?;
         Ok(state)
@@ -91,14 +94,6 @@ impl Store {
 
     pub fn set_meta(&mut self, values: &[(&str, String)]) -> Result<(), StoreError> {
         self.driver.write(&values.iter().map(|(name, value)| set_meta(name, value)).collect::<Vec<_>>())
-    }
-
-    /// Grants that are over, the latest first.
-    pub fn past_grants(&mut self, limit: u64) -> Result<Vec<Grant>, StoreError> {
-        self.select(
-            "SELECT * FROM grants WHERE state <> 'active' ORDER BY ends_at DESC, id DESC LIMIT ?",
-            [limit.into()],
-        )
     }
 
     fn load_into<T: DeserializeOwned + Into<Record>>(

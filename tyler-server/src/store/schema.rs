@@ -4,7 +4,8 @@ use super::driver::{Statement, StoreError};
 use super::{Store, set_meta};
 
 /// Append only: a released migration is never edited. Statements end with `;` at the end of a line.
-pub(super) const MIGRATIONS: &[&str] = &[include_str!("migrations/001.sql"), include_str!("migrations/002.sql")];
+pub(super) const MIGRATIONS: &[&str] =
+    &[include_str!("migrations/001.sql"), include_str!("migrations/002.sql"), include_str!("migrations/003.sql")];
 
 impl Store {
     /// Changes nothing in a database that is newer than this release or is not Tyler's.

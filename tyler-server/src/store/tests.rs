@@ -7,8 +7,11 @@ use crate::access::testing::*;
 use crate::access::{Credential, GrantState, NewRange};
 
 /// One dump of each schema that was ever released, holding the same sample.
-const FIXTURES: &[&str] =
-    &[include_str!("../../tests/fixtures/schema-1.sql"), include_str!("../../tests/fixtures/schema-2.sql")];
+const FIXTURES: &[&str] = &[
+    include_str!("../../tests/fixtures/schema-1.sql"),
+    include_str!("../../tests/fixtures/schema-2.sql"),
+    include_str!("../../tests/fixtures/schema-3.sql"),
+];
 
 fn empty_database() -> (Database, TempDir) {
     let dir = tempfile::tempdir().unwrap();

@@ -1,0 +1,197 @@
+//! Why someone cannot get in: what the records say of an email, an address, or the two together.
+
+use std::net::IpAddr;
+
+use super::time::{Seconds, date_and_time};
+use super::{Agent, Delivery, Email, Grant, Link, State};
+
+const MOST_NAMED: usize = 5;
+
+/// In the order in which findings are shown.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verdict {
+    /// This keeps them out.
+    Cause,
+    /// This may keep them out.
+    Suspect,
+    Fine,
+}
+
+#[derive(Debug)]
+pub struct Finding {
+    pub verdict: Verdict,
+    pub heading: &'static str,
+    pub text: String,
+}
+
+/// How an agent stands with the newest snapshot.
+pub enum Enforcement {
+    Current,
+    Offline,
+    /// With the reason that it reported, if any.
+    Behind(Option<String>),
+}
+
+pub struct Inquiry<'a> {
+    pub state: &'a State,
+    pub now: Seconds,
+    pub email: Option<&'a Email>,
+    pub address: Option<IpAddr>,
+    /// The latest past grant of the address or, if none was given, of the member.
+    pub last_grant: Option<&'a Grant>,
+}
+
+fn finding(verdict: Verdict, heading: &'static str, text: String) -> Finding {
+    Finding { verdict, heading, text }
+}
+
+impl Inquiry<'_> {
+    /// The likeliest cause first.
+    pub fn findings(&self, enforcement: impl Fn(&Agent) -> Enforcement) -> Vec<Finding> {
+        let live = || self.state.grants.values().filter(|grant| grant.admits(self.now));
+        let held: Vec<&Grant> =
+            live().filter(|grant| self.email.is_some() && grant.member.as_ref() == self.email).collect();
+        let admitting: Vec<&Grant> = match self.address {
+            Some(address) => live().filter(|grant| grant.cidr.contains(address)).collect(),
+            None => held.clone(),
+        };
+        let mut findings = Vec::new();
+        if let Some(email) = self.email {
+            findings
+                .extend(self.membership(email, if admitting.is_empty() { Verdict::Cause } else { Verdict::Suspect }));
+        }
+        findings.extend(self.family(&held, &admitting));
+        if admitting.is_empty() {
+            findings.push(self.nothing_granted(&held));
+        } else {
+            findings.push(finding(
+                Verdict::Fine,
+                "Granted",
+                format!("{}.", some_of(admitting.iter().map(|grant| terms(grant)))),
+            ));
+            findings.extend(self.agents(&admitting, enforcement));
+        }
+        findings.sort_by_key(|finding| finding.verdict);
+        findings
+    }
+
+    fn membership(&self, email: &Email, verdict: Verdict) -> Option<Finding> {
+        if !self.state.members.contains_key(email) {
+            let text =
+                format!("{email} is not a member, so no link is mailed to them. Check the spelling, or add them.");
+            return Some(finding(verdict, "Not a member", text));
+        }
+        // Of links made in the same second, one that was used tells most.
+        let link =
+            self.state.links_of(email).max_by_key(|link| (link.used_at.unwrap_or(link.created_at), link.used_at))?;
+        link.used_at.is_none().then(|| self.unused_link(link, verdict))
+    }
+
+    fn unused_link(&self, link: &Link, verdict: Verdict) -> Finding {
+        let made = date_and_time(link.created_at);
+        let reason = link.delivery_error.as_deref().unwrap_or("the mail server has not answered yet");
+        let (heading, text) = match link.delivery {
+            Delivery::Failed => ("Mail failed", format!("The link asked for at {made} could not be sent: {reason}")),
+            Delivery::Sending => {
+                ("Mail is delayed", format!("The link asked for at {made} has not gone out: {reason}"))
+            }
+            Delivery::Sent | Delivery::Printed if link.expires_at <= self.now => (
+                "Link expired unused",
+                format!("The link of {made} was never confirmed. They need to ask for a new one and press Authorize."),
+            ),
+            Delivery::Sent | Delivery::Printed => (
+                "Link not used yet",
+                format!(
+                    "The link of {made} works until {}. It may be in their spam folder; they must open it and press Authorize.",
+                    date_and_time(link.expires_at)
+                ),
+            ),
+        };
+        finding(verdict, heading, text)
+    }
+
+    fn family(&self, held: &[&Grant], admitting: &[&Grant]) -> Option<Finding> {
+        let is_ipv4 = held.first()?.cidr.is_ipv4();
+        if held.iter().any(|grant| grant.cidr.is_ipv4() != is_ipv4) {
+            return None;
+        }
+        let verdict = match self.address {
+            Some(address) if address.is_ipv4() != is_ipv4 && admitting.is_empty() => Verdict::Cause,
+            Some(_) => return None,
+            None => Verdict::Suspect,
+        };
+        let (has, lacks) = if is_ipv4 { ("IPv4", "IPv6") } else { ("IPv6", "IPv4") };
+        let text = format!(
+            "They hold only {has} grants, so a device that connects by {lacks} is kept out. Have them authorize from that device, or add its address."
+        );
+        Some(finding(verdict, "Other address family", text))
+    }
+
+    fn nothing_granted(&self, held: &[&Grant]) -> Finding {
+        if let Some(grant) = self.last_grant {
+            let owner = grant.member.as_ref().map(|member| format!(" to {member}")).unwrap_or_default();
+            let when = grant.ends_at.map(|end| format!(" at {}", date_and_time(end))).unwrap_or_default();
+            let text = format!(
+                "The grant of {}{owner} is over: {}{when}. It must be authorized or added again.",
+                grant.cidr,
+                grant.state.word()
+            );
+            return finding(Verdict::Cause, "Grant ended", text);
+        }
+        let text = match self.address {
+            Some(address) if held.is_empty() => {
+                format!("No grant covers {address}. Add their email to see what they hold.")
+            }
+            Some(address) => format!(
+                "No grant covers {address}. They hold {}, and need to authorize again from where they are now.",
+                some_of(held.iter().map(|grant| grant.cidr.to_string()))
+            ),
+            None => "They have never authorized an address.".into(),
+        };
+        finding(Verdict::Cause, "Nothing granted", text)
+    }
+
+    fn agents(&self, grants: &[&Grant], enforcement: impl Fn(&Agent) -> Enforcement) -> Vec<Finding> {
+        let is_told = |agent: &&Agent| {
+            grants.iter().any(|grant| agent.lists.contains(&grant.list) && grant.agent.is_none_or(|id| id == agent.id))
+        };
+        let (mut current, mut offline, mut behind) = (Vec::new(), Vec::new(), Vec::new());
+        for agent in self.state.agents.values().filter(is_told) {
+            match enforcement(agent) {
+                Enforcement::Current => current.push(agent.name.clone()),
+                Enforcement::Offline => offline.push(agent.name.clone()),
+                Enforcement::Behind(None) => behind.push(agent.name.clone()),
+                Enforcement::Behind(Some(reason)) => behind.push(format!("{} ({reason})", agent.name)),
+            }
+        }
+        let groups = [
+            (behind, Verdict::Cause, "Agent behind", "The newest snapshot is not applied on"),
+            (offline, Verdict::Suspect, "Agent offline", "Grants made since the connection was lost have not reached"),
+            (current, Verdict::Fine, "Applied", "The newest snapshot is applied on"),
+        ];
+        let findings: Vec<Finding> = (groups.into_iter().filter(|group| !group.0.is_empty()))
+            .map(|(names, verdict, heading, lead)| {
+                finding(verdict, heading, format!("{lead} {}.", some_of(names.into_iter())))
+            })
+            .collect();
+        if findings.is_empty() {
+            return vec![finding(
+                Verdict::Cause,
+                "No agent",
+                "No agent is told of this, so no firewall opens. Create one.".into(),
+            )];
+        }
+        findings
+    }
+}
+
+fn terms(grant: &Grant) -> String {
+    let owner = grant.member.as_ref().map(|member| format!(" to {member}")).unwrap_or_default();
+    format!("{}{owner} until {}", grant.cidr, grant.ends_at.map_or("revoked".into(), date_and_time))
+}
+
+fn some_of(items: impl ExactSizeIterator<Item = String>) -> String {
+    let more = items.len().saturating_sub(MOST_NAMED);
+    let named = items.take(MOST_NAMED).collect::<Vec<_>>().join(", ");
+    if more == 0 { named } else { format!("{named} and {more} more") }
+}

@@ -1,0 +1,218 @@
+//! A member's networks: their standing grants, and the cap on them.
+
+use std::net::IpAddr;
+
+use tyler_spec::{ListName, Range};
+
+use super::time::{DAY, Seconds};
+use super::{Edit, Email, Grant, Id, MAX_LABEL, Policy, Refusal, State, typed_text};
+
+/// What one confirmation did.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Authorized {
+    pub grant: Grant,
+    /// The grant of the other address family, if there was an address and room for it.
+    pub second: Option<Grant>,
+    /// The networks that made way.
+    pub replaced: Vec<Grant>,
+}
+
+impl Policy {
+    /// What a member gets for confirming from `address`.
+    pub fn network_of(&self, address: IpAddr) -> Range {
+        let address = address.to_canonical();
+        Range::around(address, if address.is_ipv4() { 32 } else { self.ipv6_prefix })
+    }
+
+    /// How long before a standing grant ends its member is reminded.
+    pub fn reminder_lead(&self) -> Seconds {
+        (self.standing_lifetime / 4).min(7 * DAY)
+    }
+}
+
+impl State {
+    pub fn networks_of<'a>(&'a self, member: &'a Email) -> impl Iterator<Item = &'a Grant> {
+        self.grants_of(member).filter(|grant| !grant.time_boxed)
+    }
+
+    /// The grant that confirming from this network would renew.
+    pub fn network_held<'a>(&'a self, member: &'a Email, cidr: Range) -> Option<&'a Grant> {
+        self.networks_of(member)
+            .find(|grant| grant.cidr == cidr && grant.device.is_none() && grant.list == ListName::default())
+    }
+
+    /// The networks that must go before the member can have this one: those authorized longest ago.
+    pub fn in_the_way<'a>(&'a self, policy: &Policy, member: &'a Email, cidr: Range) -> Vec<&'a Grant> {
+        if self.network_held(member, cidr).is_some() {
+            return Vec::new();
+        }
+        let mut held: Vec<&Grant> = self.networks_of(member).collect();
+        held.sort_by_key(|grant| (grant.device.is_some(), grant.ends_at, grant.id));
+        held.truncate((held.len() + 1).saturating_sub(policy.max_networks));
+        held
+    }
+
+    /// Standing grants that end soon, whose members have not been told.
+    pub fn due_a_reminder<'a>(&'a self, policy: &'a Policy, now: Seconds) -> impl Iterator<Item = &'a Grant> {
+        let ends_soon = move |grant: &Grant| grant.ends_at.is_some_and(|end| end <= now + policy.reminder_lead());
+        self.grants
+            .values()
+            .filter(move |grant| grant.member.is_some() && !grant.time_boxed && !grant.warned && ends_soon(grant))
+    }
+}
+
+impl Edit<'_> {
+    /// Gives the member a standing grant on the network of `address`, or renews the one they hold.
+    ///
+    /// At the cap it refuses, unless the member has agreed to `replace` their oldest network.
+    pub fn authorize_both(
+        &mut self,
+        member: &Email,
+        address: IpAddr,
+        second: Option<IpAddr>,
+        replace: bool,
+    ) -> Result<Authorized, Refusal> {
+        let (state, policy) = (self.state, self.policy);
+        state.member(member)?;
+        let cidr = policy.network_of(address);
+        let replaced: Vec<Grant> = state.in_the_way(policy, member, cidr).into_iter().cloned().collect();
+        if !replaced.is_empty() && !replace {
+            return Err(self.cap_reached());
+        }
+        self.revoke_where(|grant| replaced.iter().any(|old| old.id == grant.id));
+        let held_after = state.networks_of(member).count() - replaced.len()
+            + usize::from(state.network_held(member, cidr).is_none());
+        let grant = self.hold_network(member, cidr)?;
+
+        let is_kept = |held: &Grant| replaced.iter().all(|old| old.id != held.id);
+        let has_room =
+            |cidr: &Range| state.network_held(member, *cidr).map_or(held_after < policy.max_networks, is_kept);
+        let second =
+            second.map(|address| policy.network_of(address)).filter(|second| *second != cidr && has_room(second));
+        Ok(Authorized { grant, second: second.map(|cidr| self.hold_network(member, cidr)).transpose()?, replaced })
+    }
+
+    #[cfg(test)]
+    pub fn authorize(&mut self, member: &Email, address: IpAddr) -> Result<Grant, Refusal> {
+        self.authorize_both(member, address, None, false).map(|authorized| authorized.grant)
+    }
+
+    pub fn renew_network(&mut self, member: &Email, id: Id) -> Result<Grant, Refusal> {
+        let grant = self.own_network(member, id)?;
+        Ok(self.stand("grant.renewed", grant))
+    }
+
+    pub fn label_network(&mut self, member: &Email, id: Id, label: &str) -> Result<Grant, Refusal> {
+        let grant = Grant { label: typed_text("label", label, MAX_LABEL)?, ..self.own_network(member, id)? };
+        Ok(self.save_grant("grant.labelled", grant))
+    }
+
+    pub fn give_up(&mut self, member: &Email, id: Id) -> Result<Grant, Refusal> {
+        self.state.grants_of(member).find(|grant| grant.id == id).ok_or_else(not_yours)?;
+        self.revoke_grant(id)
+    }
+
+    /// A grant renewed since `ends_at` was read needs a reminder of its own later.
+    pub fn note_reminded(&mut self, grants: &[(Id, Option<Seconds>)]) {
+        for (id, ends_at) in grants {
+            if let Some(grant) = self.state.grants.get(id).filter(|grant| grant.ends_at == *ends_at) {
+                self.put(Grant { warned: true, ..grant.clone() });
+            }
+        }
+    }
+
+    pub(super) fn cap_reached(&self) -> Refusal {
+        Refusal::Conflict(format!(
+            "a member may have {} networks, and that many are in use; remove one first",
+            self.policy.max_networks
+        ))
+    }
+
+    /// Saves the grant with a full standing lifetime ahead of it.
+    pub(super) fn stand(&mut self, action: &str, grant: Grant) -> Grant {
+        self.save_grant(
+            action,
+            Grant { ends_at: Some(self.now + self.policy.standing_lifetime), warned: false, ..grant },
+        )
+    }
+
+    fn hold_network(&mut self, member: &Email, cidr: Range) -> Result<Grant, Refusal> {
+        if let Some(held) = self.state.network_held(member, cidr) {
+            return Ok(self.stand("grant.renewed", held.clone()));
+        }
+        let grant = self.members_grant(member, ListName::default(), cidr)?;
+        Ok(self.stand("grant.added", grant))
+    }
+
+    fn own_network(&self, member: &Email, id: Id) -> Result<Grant, Refusal> {
+        self.state
+            .networks_of(member)
+            .find(|grant| grant.id == id && grant.admits(self.now))
+            .cloned()
+            .ok_or_else(not_yours)
+    }
+}
+
+fn not_yours() -> Refusal {
+    Refusal::NotFound("that network is no longer among yours".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::*;
+    use super::*;
+
+    #[test]
+    fn at_the_cap_the_oldest_network_goes_only_by_consent() {
+        let mut world = World::new();
+        for n in 1..=10 {
+            world.run(|edit| edit.authorize(&member(), ip(&format!("203.0.113.{n}")))).unwrap();
+            world.wait(1);
+        }
+        world.run(|edit| edit.authorize(&member(), ip("203.0.113.1"))).unwrap();
+        assert!(
+            world
+                .run(|edit| edit.authorize(&member(), ip("198.51.100.1")))
+                .unwrap_err()
+                .to_string()
+                .contains("10 networks")
+        );
+
+        let done = world
+            .run(|edit| edit.authorize_both(&member(), ip("198.51.100.1"), Some(ip("2001:db8::1")), true))
+            .unwrap();
+        assert_eq!((done.replaced[0].cidr, done.second), (range("203.0.113.2"), None));
+        assert_eq!(world.state.grants.len(), 10);
+    }
+
+    #[test]
+    fn nobody_touches_another_members_network() {
+        let mut world = World::new();
+        let id = world.run(|edit| edit.authorize(&member(), ip("203.0.113.7"))).unwrap().id;
+        assert!(
+            world
+                .run(|edit| edit.renew_network(&other(), id).or(edit.give_up(&other(), id)).or(edit.label_network(
+                    &other(),
+                    id,
+                    "x"
+                )))
+                .is_err()
+        );
+    }
+
+    #[test]
+    fn a_reminder_is_due_once_a_week_before_the_end_and_again_after_renewing() {
+        let mut world = World::new();
+        let grant = world.run(|edit| edit.authorize(&member(), ip("203.0.113.7"))).unwrap();
+        let due = |world: &World| world.state.due_a_reminder(&world.policy, world.now).count();
+        world.wait(83 * DAY - 1);
+        assert_eq!(due(&world), 0);
+        world.wait(1);
+        assert_eq!(due(&world), 1);
+        world.apply(|edit| edit.note_reminded(&[(grant.id, grant.ends_at)]));
+        assert_eq!(due(&world), 0);
+        world.run(|edit| edit.renew_network(&member(), grant.id)).unwrap();
+        world.wait(83 * DAY);
+        assert_eq!(due(&world), 1);
+    }
+}

@@ -1,0 +1,133 @@
+//! Grants: search, history, add a range and revoke. With `agent` given, the ranges of that agent alone.
+
+use axum::extract::Query;
+use axum::response::Response;
+use sailfish::TemplateSimple;
+use serde::Deserialize;
+use tyler_spec::ListName;
+
+use super::paging::{Page, Pager, link};
+use super::{Admin, Answer, again, field, list_choices};
+use crate::access::time::{date_and_time, parse_duration};
+use crate::access::{Agent, Grant, MAX_LABEL, NewRange, Refusal};
+use crate::control::views::GrantView;
+use crate::service::Failure;
+use crate::store::{Found, GrantSearch};
+
+const PATH: &str = "/admin/grants";
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Filter {
+    q: String,
+    /// `past` for the history.
+    show: String,
+    agent: String,
+    page: String,
+}
+
+impl Filter {
+    /// The view that a form was sent from.
+    fn behind(who: &Admin) -> Self {
+        Self { q: field(who, "q").into(), agent: field(who, "agent").into(), ..Self::default() }
+    }
+
+    fn parameters(&self) -> [(&str, &str); 3] {
+        [("q", &self.q), ("show", &self.show), ("agent", &self.agent)]
+    }
+
+    fn is_past(&self) -> bool {
+        self.show == "past"
+    }
+
+    fn agent(&self, who: &Admin) -> Result<Option<Agent>, Refusal> {
+        (!self.agent.is_empty()).then(|| who.app.service.state().agent_named(&self.agent).cloned()).transpose()
+    }
+
+    fn search(&self, who: &Admin) -> Result<GrantSearch, Refusal> {
+        Ok(GrantSearch::typed(&self.q, self.agent(who)?.map(|agent| agent.id)))
+    }
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "admin/grants.stpl")]
+struct Grants<'a> {
+    who: &'a Admin,
+    filter: &'a Filter,
+    problem: Option<String>,
+    lists: Vec<String>,
+    grants: Vec<GrantView>,
+    pager: Option<Pager>,
+}
+
+pub async fn show(who: Admin, Query(filter): Query<Filter>) -> Answer {
+    let found = if filter.is_past() {
+        let (search, window) = (filter.search(&who)?, Page::numbered(&filter.page).window());
+        who.app.service.query(move |store| store.find_past_grants(&search, window)).await?
+    } else {
+        active(&who, &filter)?
+    };
+    Ok(page(&who, &filter, found, None)?)
+}
+
+/// The newest first.
+fn active(who: &Admin, filter: &Filter) -> Result<Found<Grant>, Refusal> {
+    let search = filter.search(who)?;
+    let state = who.app.service.state();
+    let found = Page::numbered(&filter.page).of(state.grants.values().rev().filter(|grant| search.matches(grant)));
+    Ok(Found { items: found.items.into_iter().cloned().collect(), total: found.total })
+}
+
+fn page(who: &Admin, filter: &Filter, found: Found<Grant>, problem: Option<String>) -> Result<Response, Refusal> {
+    let agent = filter.agent(who)?;
+    let state = who.app.service.state();
+    let mut lists = list_choices(&state);
+    lists.retain(|list| agent.as_ref().is_none_or(|agent| agent.lists.iter().any(|read| read.as_str() == list)));
+    let grants = found.items.iter().map(|grant| GrantView::of(grant, &state)).collect();
+    drop(state);
+    let pager = Page::numbered(&filter.page).pager(found.total, PATH, &filter.parameters());
+    Ok(who.page("Grants", Grants { who, filter, problem, lists, grants, pager }))
+}
+
+pub async fn add(who: Admin) -> Answer {
+    let filter = Filter::behind(&who);
+    match add_typed(&who).await {
+        Ok(outcome) => Ok(who.redirect(&link(PATH, &filter.parameters()), &outcome)),
+        Err(failure) => again(failure, |problem| Ok(page(&who, &filter, active(&who, &filter)?, Some(problem))?)),
+    }
+}
+
+async fn add_typed(who: &Admin) -> Result<String, Failure> {
+    let given = |name| Some(field(who, name).trim()).filter(|text| !text.is_empty());
+    let invalid = |invalid: tyler_spec::Invalid| Refusal::Invalid(invalid.to_string());
+    let range = NewRange {
+        cidr: field(who, "cidr").parse().map_err(invalid)?,
+        list: given("list").map_or(Ok(ListName::default()), str::parse).map_err(invalid)?,
+        seconds: given("for").map(parse_duration).transpose().map_err(Refusal::Invalid)?,
+        label: field(who, "label").into(),
+        agent: given("agent").map(str::to_owned),
+    };
+    let granted = who.app.service.change(who.actor(), |edit| edit.add_ranges(vec![range])).await?;
+    Ok(granted
+        .iter()
+        .map(|grant| format!("Granted {} until {}.", grant.cidr, grant.ends_at.map_or("revoked".into(), date_and_time)))
+        .collect())
+}
+
+pub async fn revoke(who: Admin) -> Answer {
+    let back = link(PATH, &Filter::behind(&who).parameters());
+    let id = field(&who, "id")
+        .parse()
+        .map_err(|_| Refusal::Invalid("the form names no grant; open the page again".into()))?;
+    let held = who.app.service.state().grants.get(&id).cloned();
+    if let Some(grant) = held {
+        let owner = grant.member.map(|member| format!("It belongs to {member}. ")).unwrap_or_default();
+        let own = if grant.cidr.contains(who.seen_at) { " It covers the address you are using now." } else { "" };
+        let text = format!("{owner}Its addresses lose access at once, unless another grant covers them.{own}");
+        if let Some(question) = who.ask_first(&format!("Revoke {}?", grant.cidr), &text, "Revoke", &back) {
+            return Ok(question);
+        }
+    }
+    let grant = who.change(move |edit| edit.revoke_grant(id)).await?;
+    Ok(who.redirect(&back, &format!("Revoked {}.", grant.cidr)))
+}

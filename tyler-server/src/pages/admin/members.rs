@@ -1,0 +1,135 @@
+//! Members: add, invite, search and remove.
+
+use std::collections::BTreeSet;
+
+use axum::extract::Query;
+use axum::response::Response;
+use sailfish::TemplateSimple;
+use serde::Deserialize;
+
+use super::paging::{Page, Pager, link};
+use super::{Admin, Answer, again, field};
+use crate::access::time::date_and_time;
+use crate::access::{Edit, Email, Refusal};
+use crate::control::views::MemberView;
+use crate::import;
+use crate::service::Failure;
+use crate::wording::counted;
+
+const PATH: &str = "/admin/members";
+const MAX_INVITATIONS: usize = 500;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Filter {
+    q: String,
+    page: String,
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "admin/members.stpl")]
+struct Members<'a> {
+    csrf: String,
+    typed: &'a str,
+    invite: bool,
+    problem: Option<String>,
+    search: &'a str,
+    members: Vec<MemberView>,
+    pager: Option<Pager>,
+}
+
+pub async fn show(who: Admin, Query(filter): Query<Filter>) -> Response {
+    page(&who, &filter, None)
+}
+
+fn page(who: &Admin, filter: &Filter, problem: Option<String>) -> Response {
+    let (page, wanted) = (Page::numbered(&filter.page), filter.q.trim().to_lowercase());
+    let found =
+        page.of(MemberView::all(&who.app.service).into_iter().filter(|member| member.email.as_str().contains(&wanted)));
+    let body = Members {
+        csrf: who.csrf_field(),
+        typed: field(who, "emails"),
+        invite: !field(who, "invite").is_empty(),
+        problem,
+        search: &filter.q,
+        pager: page.pager(found.total, PATH, &[("q", &filter.q)]),
+        members: found.items,
+    };
+    who.page("Members", body)
+}
+
+pub async fn add(who: Admin) -> Answer {
+    match add_typed(&who).await {
+        Ok(outcome) => Ok(who.redirect(PATH, &outcome)),
+        Err(failure) => again(failure, |problem| Ok(page(&who, &Filter::default(), Some(problem)))),
+    }
+}
+
+async fn add_typed(who: &Admin) -> Result<String, Failure> {
+    let imported = import::members(field(who, "emails")).map_err(Refusal::Invalid)?;
+    let emails: BTreeSet<Email> = imported.items.into_iter().collect();
+    let (given, invite) = (emails.len(), !field(who, "invite").is_empty());
+    let operation = move |edit: &mut Edit| {
+        let added = edit.add_members(emails)?;
+        if invite {
+            record_invitations(edit, &added)?;
+        }
+        Ok(added)
+    };
+    let added = who.app.service.change(who.actor(), operation).await?;
+    let verb = if invite && !added.is_empty() { "Added and invited" } else { "Added" };
+    let mut outcome = match &added[..] {
+        [email] => format!("{verb} {email}"),
+        _ => format!("{verb} {}", counted(added.len(), "member")),
+    };
+    if given > added.len() {
+        outcome += &format!("; {} known already", given - added.len());
+    }
+    if invite {
+        added.into_iter().for_each(|email| who.app.outbox.invite(email));
+    }
+    Ok([outcome].into_iter().chain(imported.notes).collect::<Vec<_>>().join("; ") + ".")
+}
+
+fn record_invitations(edit: &mut Edit, emails: &[Email]) -> Result<(), Refusal> {
+    if emails.len() > MAX_INVITATIONS {
+        return Err(Refusal::Invalid(format!(
+            "at most {MAX_INVITATIONS} people can be invited at once; paste fewer, or add them uninvited"
+        )));
+    }
+    emails.iter().for_each(|email| edit.audit("member.invited", email, ""));
+    Ok(())
+}
+
+pub async fn invite(who: Admin) -> Answer {
+    let email = chosen(&who)?;
+    let invited = email.clone();
+    who.change(move |edit| {
+        edit.state.member(&invited)?;
+        record_invitations(edit, &[invited])
+    })
+    .await?;
+    who.app.outbox.invite(email.clone());
+    Ok(who.redirect(&back(&who), &format!("An invitation to {email} is being sent.")))
+}
+
+pub async fn remove(who: Admin) -> Answer {
+    let email = chosen(&who)?;
+    let held = who.app.service.state().grants_of(&email).count();
+    let text =
+        format!("This revokes {} at once, and ends their links, sign-ins and device tokens.", counted(held, "grant"));
+    if let Some(question) = who.ask_first(&format!("Remove {email}?"), &text, "Remove", &back(&who)) {
+        return Ok(question);
+    }
+    let removed = email.clone();
+    let revoked = who.change(move |edit| edit.remove_member(&removed)).await?;
+    Ok(who.redirect(&back(&who), &format!("Removed {email} and revoked {}.", counted(revoked, "grant"))))
+}
+
+fn chosen(who: &Admin) -> Result<Email, Refusal> {
+    field(who, "email").parse().map_err(Refusal::Invalid)
+}
+
+fn back(who: &Admin) -> String {
+    link(PATH, &[("q", field(who, "q"))])
+}

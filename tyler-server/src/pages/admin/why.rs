@@ -1,0 +1,77 @@
+//! "Why can't they get in?"
+
+use std::net::IpAddr;
+
+use axum::extract::Query;
+use sailfish::TemplateSimple;
+use serde::Deserialize;
+use tyler_spec::{Range, quoted};
+
+use super::{Admin, Answer, with_problem};
+use crate::access::diagnosis::{Enforcement, Finding, Inquiry, Verdict};
+use crate::access::{Agent, Email};
+use crate::control::views::AgentView;
+use crate::pages::render::sentence;
+use crate::service::{Failure, Service, now};
+use crate::store::{GrantSearch, Window};
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Question {
+    q: String,
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "admin/why.stpl")]
+struct Why<'a> {
+    typed: &'a str,
+    problem: Option<String>,
+    findings: Vec<Finding>,
+}
+
+pub async fn show(who: Admin, Query(Question { q }): Query<Question>) -> Answer {
+    let (findings, problem) = match subjects(&q) {
+        Ok((email, address)) => (findings(&who.app.service, email, address).await?, None),
+        Err(problem) => (Vec::new(), Some(sentence(&problem))),
+    };
+    Ok(with_problem(problem.is_some(), who.page("Why can't they get in?", Why { typed: &q, problem, findings })))
+}
+
+fn subjects(text: &str) -> Result<(Option<Email>, Option<IpAddr>), String> {
+    let (mut email, mut address) = (None, None);
+    for word in text.split(|c: char| c.is_whitespace() || c == ',').filter(|word| !word.is_empty()) {
+        let is_second = if word.contains('@') {
+            email.replace(word.parse()?).is_some()
+        } else {
+            let range: Range = word.parse().map_err(|_| {
+                format!(
+                    "{} is neither an email nor an address; write it like name@example.com or 203.0.113.47",
+                    quoted(word)
+                )
+            })?;
+            address.replace(range.first()).is_some()
+        };
+        if is_second {
+            return Err("give one email, one address, or one of each".into());
+        }
+    }
+    Ok((email, address))
+}
+
+async fn findings(service: &Service, email: Option<Email>, address: Option<IpAddr>) -> Result<Vec<Finding>, Failure> {
+    let search = match (address, &email) {
+        (Some(address), _) => GrantSearch::overlapping(address.into()),
+        (None, Some(email)) => GrantSearch::held_by(email.clone()),
+        (None, None) => return Ok(Vec::new()),
+    };
+    let past = service.query(move |store| store.find_past_grants(&search, Window { skip: 0, take: 1 })).await?;
+    let version = service.edition().version;
+    let enforcement = |agent: &Agent| match AgentView::of(agent, service, version) {
+        view if !view.health.online => Enforcement::Offline,
+        view if view.up_to_date && view.health.error.is_none() => Enforcement::Current,
+        view => Enforcement::Behind(view.health.error),
+    };
+    let state = service.state();
+    Ok(Inquiry { state: &state, now: now(), email: email.as_ref(), address, last_grant: past.items.first() }
+        .findings(enforcement))
+}

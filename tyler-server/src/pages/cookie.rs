@@ -1,0 +1,87 @@
+//! The cookies. Scripts can read none of them.
+
+use axum::http::header::{COOKIE, SET_COOKIE};
+use axum::http::{HeaderMap, HeaderName};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use crate::access::SESSION_LIFETIME;
+use crate::access::time::{DAY, MINUTE, Seconds};
+use crate::app::App;
+use crate::token::{Token, same};
+
+const LONGEST_FLASH: usize = 600;
+
+#[derive(Clone, Copy)]
+pub enum Cookie {
+    /// Marks the browser that asked for a link.
+    Browser,
+    Session,
+    Flash,
+}
+
+impl Cookie {
+    /// Over HTTPS the prefix keeps other hosts of the domain from planting one.
+    fn name(self, app: &App) -> String {
+        let prefix = if app.service.settings.base_url.is_https() { "__Host-" } else { "" };
+        let name = match self {
+            Self::Browser => "browser",
+            Self::Session => "session",
+            Self::Flash => "flash",
+        };
+        format!("{prefix}tyler_{name}")
+    }
+
+    fn value<'a>(self, app: &App, headers: &'a HeaderMap) -> Option<&'a str> {
+        let wanted = self.name(app);
+        // Other programs on the same host may set cookies that are not ASCII.
+        let pairs = headers.get_all(COOKIE).iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+        pairs
+            .filter_map(|pair| str::from_utf8(pair).ok()?.trim().split_once('='))
+            .find(|(name, _)| *name == wanted)
+            .map(|pair| pair.1)
+    }
+
+    pub fn token(self, app: &App, headers: &HeaderMap) -> Option<Token> {
+        app.service.tokens.check(self.value(app, headers)?)
+    }
+
+    pub fn holding(self, app: &App, value: &str) -> (HeaderName, String) {
+        let lifetime = match self {
+            Self::Browser => DAY,
+            Self::Session => SESSION_LIFETIME,
+            Self::Flash => MINUTE,
+        };
+        self.header(app, value, lifetime)
+    }
+
+    pub fn cleared(self, app: &App) -> (HeaderName, String) {
+        self.header(app, "", 0)
+    }
+
+    /// `Lax`, because members arrive from their mail.
+    fn header(self, app: &App, value: &str, lifetime: Seconds) -> (HeaderName, String) {
+        let secure = if app.service.settings.base_url.is_https() { "; Secure" } else { "" };
+        (SET_COOKIE, format!("{}={value}; Path=/; Max-Age={lifetime}; HttpOnly; SameSite=Lax{secure}", self.name(app)))
+    }
+}
+
+/// A message carried across a redirect, sealed so that only this server can put words on its pages.
+pub struct Flash;
+
+impl Flash {
+    pub fn header(app: &App, session: &Token, message: &str) -> (HeaderName, String) {
+        let text = URL_SAFE_NO_PAD.encode(message.chars().take(LONGEST_FLASH).collect::<String>());
+        Cookie::Flash.holding(app, &format!("{text}.{}", Self::seal(app, session, &text)))
+    }
+
+    pub fn read(app: &App, session: &Token, headers: &HeaderMap) -> Option<String> {
+        let (text, seal) = Cookie::Flash.value(app, headers)?.split_once('.')?;
+        same(seal, &Self::seal(app, session, text))
+            .then(|| String::from_utf8(URL_SAFE_NO_PAD.decode(text).ok()?).ok())?
+    }
+
+    fn seal(app: &App, session: &Token, text: &str) -> String {
+        app.service.tokens.seal("flash", &format!("{} {text}", session.reveal()))
+    }
+}

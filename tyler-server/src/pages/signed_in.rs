@@ -1,0 +1,175 @@
+//! Pages behind sign-in. Taking one of these extractors is what checks the session, the CSRF field and the rate.
+
+use std::ops::Deref;
+
+use axum::extract::FromRequestParts;
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
+use sailfish::TemplateSimple;
+
+use super::cookie::{Cookie, Flash};
+use super::render::{Frame, Notice, Tab, framed};
+use super::visit::Visit;
+use crate::access::{Actor, Edit, Email, Refusal};
+use crate::app::App;
+use crate::http::ReadBody;
+use crate::token::{Token, same};
+
+const MEMBER_TABS: &[(&str, &str)] = &[("/me", "My networks")];
+const ADMIN_TABS: &[(&str, &str)] = &[
+    ("/admin", "Overview"),
+    ("/admin/members", "Members"),
+    ("/admin/grants", "Grants"),
+    ("/admin/agents", "Agents"),
+    ("/admin/why", "Troubleshoot"),
+    ("/admin/audit", "Audit log"),
+];
+
+pub struct SignedIn {
+    visit: Visit,
+    pub member: Email,
+    pub session: Token,
+    path: String,
+    fields: Vec<(String, String)>,
+    flash: Option<String>,
+}
+
+impl Deref for SignedIn {
+    type Target = Visit;
+
+    fn deref(&self) -> &Visit {
+        &self.visit
+    }
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "ask_first.stpl")]
+struct AskFirst<'a> {
+    heading: &'a str,
+    text: &'a str,
+    button: &'a str,
+    action: &'a str,
+    back: &'a str,
+    fields: &'a [(String, String)],
+}
+
+impl SignedIn {
+    pub fn is_admin(&self) -> bool {
+        self.app.service.settings.policy.admins.contains(&self.member)
+    }
+
+    pub fn actor(&self) -> Actor {
+        Actor::member(&self.member, self.seen_at)
+    }
+
+    pub async fn change<T: Send + 'static>(
+        &self,
+        operation: impl FnOnce(&mut Edit) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Notice> {
+        Ok(self.app.service.change(self.actor(), operation).await?)
+    }
+
+    /// The hidden input that every form needs.
+    pub fn csrf_field(&self) -> String {
+        format!(r#"<input type="hidden" name="csrf" value="{}">"#, self.csrf())
+    }
+
+    /// Every value that the form sent under this name.
+    pub fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+        self.fields.iter().filter(move |field| field.0 == name).map(|field| field.1.as_str())
+    }
+
+    pub fn page(&self, title: &str, body: impl TemplateSimple) -> Response {
+        let places: Vec<_> = MEMBER_TABS.iter().chain(if self.is_admin() { ADMIN_TABS } else { &[] }).collect();
+        let current = places.iter().rfind(|(path, _)| self.path.starts_with(path));
+        let tabs = places
+            .iter()
+            .map(|place| Tab { path: place.0, name: place.1, is_current: Some(place) == current })
+            .collect();
+        let frame = Frame { tabs, member: &self.member, csrf: self.csrf_field(), flash: self.flash.as_deref() };
+        let shown = self.flash.as_ref().map(|_| Cookie::Flash.cleared(&self.app));
+        (AppendHeaders(shown), framed(title, Some(frame), body)).into_response()
+    }
+
+    /// Leads on to `path`, whose page then says `message` once.
+    pub fn redirect(&self, path: &str, message: &str) -> Response {
+        ([Flash::header(&self.app, &self.session, message)], Redirect::to(path)).into_response()
+    }
+
+    /// A page that sends the same form again if the person agrees; None once they have.
+    pub fn ask_first(&self, heading: &str, text: &str, button: &str, back: &str) -> Option<Response> {
+        let question = AskFirst { heading, text, button, action: &self.path, back, fields: &self.fields };
+        self.values("confirmed").next().is_none().then(|| self.page(heading, question))
+    }
+
+    fn csrf(&self) -> String {
+        self.app.service.tokens.seal("csrf", self.session.reveal())
+    }
+}
+
+impl FromRequestParts<App> for SignedIn {
+    type Rejection = Response;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Response> {
+        let visit = Visit::from_request_parts(parts, app).await.map_err(IntoResponse::into_response)?;
+        let Some((session, member)) = visit.session.clone() else {
+            // htmx would otherwise put the sign-in page inside the one being shown.
+            let is_fragment = parts.headers.contains_key("hx-request");
+            return Err(if is_fragment {
+                [("hx-redirect", "/")].into_response()
+            } else {
+                Redirect::to("/").into_response()
+            });
+        };
+        let body = parts.extensions.get::<ReadBody>().map_or(&[][..], |body| &body.0);
+        let who = Self {
+            fields: url::form_urlencoded::parse(body).into_owned().collect(),
+            flash: Flash::read(app, &session, &parts.headers),
+            path: parts.uri.path().to_owned(),
+            visit,
+            member,
+            session,
+        };
+        if !parts.method.is_safe() {
+            if !who.values("csrf").next().is_some_and(|given| same(given, &who.csrf())) {
+                let text = "Nothing was changed. Open the page again and repeat what you did.";
+                return Err(Notice::new(StatusCode::FORBIDDEN, "This form is out of date", text).into_response());
+            }
+            if !who.is_admin() {
+                app.limits
+                    .member_forms
+                    .allow(who.member.clone())
+                    .map_err(|wait| Notice::too_fast(wait).into_response())?;
+            }
+        }
+        Ok(who)
+    }
+}
+
+pub struct Admin(SignedIn);
+
+impl Deref for Admin {
+    type Target = SignedIn;
+
+    fn deref(&self) -> &SignedIn {
+        &self.0
+    }
+}
+
+impl FromRequestParts<App> for Admin {
+    type Rejection = Response;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Response> {
+        let who = SignedIn::from_request_parts(parts, app).await?;
+        if !who.is_admin() {
+            return Err(Notice::new(
+                StatusCode::FORBIDDEN,
+                "This page is for admins",
+                "You are signed in as a member.",
+            )
+            .into_response());
+        }
+        Ok(Self(who))
+    }
+}

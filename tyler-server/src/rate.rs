@@ -1,0 +1,96 @@
+//! Rate limits with bounded memory.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tyler_spec::Range;
+
+use crate::access::{Email, Id};
+
+/// For each limit. Past it the table forgets, and never refuses a newcomer: a flood must not lock members out.
+const MAX_KEYS: usize = 20_000;
+
+pub struct Limits {
+    link_requests: Limit<Range>,
+    pub member_forms: Limit<Email>,
+    pub device_moves: Limit<Id>,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            link_requests: Limit::new(30, Duration::from_secs(6)),
+            member_forms: Limit::new(60, Duration::from_secs(1)),
+            device_moves: Limit::new(20, Duration::from_secs(10)),
+        }
+    }
+}
+
+impl Limits {
+    /// One subscriber has a whole /64, so it counts as one address.
+    pub fn link_request_from(&self, address: IpAddr) -> Result<(), Duration> {
+        self.link_requests.allow(Range::around(address, 64))
+    }
+}
+
+/// Allows a burst, then one for each interval. A key costs one instant: when its allowance will be whole again.
+pub struct Limit<K> {
+    whole_at: Mutex<HashMap<K, Instant>>,
+    burst: u32,
+    interval: Duration,
+}
+
+impl<K: Eq + Hash> Limit<K> {
+    fn new(burst: u32, interval: Duration) -> Self {
+        Self { whole_at: Mutex::default(), burst, interval }
+    }
+
+    /// The error is how long to wait.
+    pub fn allow(&self, key: K) -> Result<(), Duration> {
+        self.allow_at(key, Instant::now())
+    }
+
+    fn allow_at(&self, key: K, now: Instant) -> Result<(), Duration> {
+        let mut table = self.whole_at.lock();
+        if table.len() >= MAX_KEYS {
+            // Those who have used the least go first, so that a flood from many addresses does not free the worst.
+            let mut times: Vec<Instant> = table.values().copied().collect();
+            let median = *times.select_nth_unstable(MAX_KEYS / 2).1;
+            table.retain(|_, whole_at| *whole_at > median);
+        }
+        let whole_at = table.entry(key).or_insert(now);
+        let next = (*whole_at).max(now) + self.interval;
+        match (next - now).checked_sub(self.interval * self.burst) {
+            Some(wait) if !wait.is_zero() => Err(wait),
+            _ => {
+                *whole_at = next;
+                Ok(())
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn a_burst_passes_and_then_one_for_each_interval() {
+        let (limit, start) = (Limit::new(3, SECOND), Instant::now());
+        assert_eq!([0; 4].map(|key| limit.allow_at(key, start)), [Ok(()), Ok(()), Ok(()), Err(SECOND)]);
+        assert_eq!([0; 2].map(|key| limit.allow_at(key, start + SECOND)), [Ok(()), Err(SECOND)]);
+    }
+
+    #[test]
+    fn a_flood_of_keys_is_bounded_and_neither_frees_an_offender_nor_refuses_a_newcomer() {
+        let (limit, now) = (Limit::new(3, SECOND), Instant::now());
+        while limit.allow_at(0, now).is_ok() {}
+        assert!((1..3 * MAX_KEYS).all(|key| limit.allow_at(key, now).is_ok()));
+        assert!(limit.whole_at.lock().len() <= MAX_KEYS && limit.allow_at(0, now).is_err());
+    }
+}

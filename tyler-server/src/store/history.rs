@@ -1,0 +1,166 @@
+//! What memory does not hold: past grants and the audit log.
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use tyler_spec::Range;
+
+use super::driver::{Statement, Value};
+use super::{Store, StoreError};
+use crate::access::time::Seconds;
+use crate::access::{AuditEntry, Email, Grant, Id};
+
+/// Keeps each deletion short, because changes wait for it.
+const PRUNED_AT_ONCE: u64 = 5_000;
+
+/// Which grants are wanted. What is left out matches all.
+#[derive(Debug, Clone, Default)]
+pub struct GrantSearch {
+    /// Part of the member's email, the label or the range, in ASCII lower case.
+    text: String,
+    overlapping: Option<Range>,
+    member: Option<Email>,
+    agent: Option<Id>,
+}
+
+impl GrantSearch {
+    /// An address or range finds the grants that overlap it; anything else is looked for as text.
+    pub fn typed(text: &str, agent: Option<Id>) -> Self {
+        match text.parse() {
+            Ok(range) => Self { agent, ..Self::overlapping(range) },
+            Err(_) => Self { agent, text: text.trim().to_ascii_lowercase(), ..Self::default() },
+        }
+    }
+
+    pub fn overlapping(range: Range) -> Self {
+        Self { overlapping: Some(range), ..Self::default() }
+    }
+
+    pub fn held_by(member: Email) -> Self {
+        Self { member: Some(member), ..Self::default() }
+    }
+
+    pub fn matches(&self, grant: &Grant) -> bool {
+        self.overlapping.is_none_or(|range| grant.cidr.overlaps(range))
+            && (self.member.is_none() || self.member == grant.member)
+            && (self.agent.is_none() || self.agent == grant.agent)
+            && (self.text.is_empty()
+                || grant.member.as_ref().is_some_and(|member| member.as_str().contains(&self.text))
+                || grant.label.to_ascii_lowercase().contains(&self.text)
+                || grant.cidr.to_string().contains(&self.text))
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct AuditSearch {
+    /// Part of the actor, address, subject or detail.
+    pub text: String,
+    pub action: Option<String>,
+    pub from: Option<Seconds>,
+    pub before: Option<Seconds>,
+}
+
+/// A stretch of the rows that match.
+#[derive(Debug, Clone, Copy)]
+pub struct Window {
+    pub skip: usize,
+    pub take: usize,
+}
+
+pub struct Found<T> {
+    pub items: Vec<T>,
+    /// How many match, in the window or not.
+    pub total: usize,
+}
+
+/// Conditions that must all hold. Their SQL comes from the code; what people typed is an argument.
+#[derive(Default)]
+struct Conditions {
+    sql: String,
+    arguments: Vec<Value>,
+}
+
+impl Conditions {
+    fn and(&mut self, sql: &str, argument: Option<impl Into<Value>>) {
+        if let Some(argument) = argument {
+            self.sql += &format!(" AND {sql}");
+            self.arguments.push(argument.into());
+        }
+    }
+
+    /// `instr` and not `LIKE`, to which `%` and `_` mean something.
+    fn and_text_in(&mut self, columns: &[&str], text: &str) {
+        let columns: Vec<String> = columns.iter().map(|column| format!("coalesce({column}, '')")).collect();
+        let sql = format!("instr(lower({}), lower(?)) > 0", columns.join(" || char(10) || "));
+        self.and(&sql, Some(text).filter(|text| !text.is_empty()));
+    }
+}
+
+impl Store {
+    /// Grants that are over, the latest first.
+    pub fn past_grants(&mut self, limit: u64) -> Result<Vec<Grant>, StoreError> {
+        let window = Window { skip: 0, take: usize::try_from(limit).unwrap_or(usize::MAX) };
+        Ok(self.find_past_grants(&GrantSearch::default(), window)?.items)
+    }
+
+    pub fn find_past_grants(&mut self, search: &GrantSearch, window: Window) -> Result<Found<Grant>, StoreError> {
+        let mut conditions = Conditions::default();
+        conditions.and("state <> ?", Some("active"));
+        conditions.and("member = ?", search.member.as_ref().map(Email::as_str));
+        conditions.and("agent = ?", search.agent);
+        conditions.and_text_in(&["member", "label", "cidr"], &search.text);
+        if let Some(wanted) = search.overlapping {
+            // SQL cannot compare ranges, so it is told which of the stored ones overlap.
+            let mut ranges = self.column("SELECT DISTINCT cidr FROM grants WHERE state <> 'active'")?;
+            ranges.retain(|text| text.parse().is_ok_and(|range| wanted.overlaps(range)));
+            let ranges = serde_json::Value::from(ranges).to_string();
+            conditions.and("cidr IN (SELECT value FROM json_each(?))", Some(ranges.as_str()));
+        }
+        self.find("grants", conditions, "ends_at DESC, id DESC", window)
+    }
+
+    /// The latest first.
+    pub fn find_audit(&mut self, search: &AuditSearch, window: Window) -> Result<Found<AuditEntry>, StoreError> {
+        let mut conditions = Conditions::default();
+        conditions.and("action = ?", search.action.as_deref());
+        conditions.and("at >= ?", search.from);
+        conditions.and("at < ?", search.before);
+        conditions.and_text_in(&["actor", "address", "subject", "detail"], &search.text);
+        self.find("audit", conditions, "id DESC", window)
+    }
+
+    pub fn audit_actions(&mut self) -> Result<Vec<String>, StoreError> {
+        self.column("SELECT DISTINCT action FROM audit ORDER BY action")
+    }
+
+    /// Deletes some of the entries older than `before`. Returns whether there were any.
+    pub fn prune_audit(&mut self, before: Seconds) -> Result<bool, StoreError> {
+        const OLD: &str = "SELECT id FROM audit WHERE at < ? LIMIT ?";
+        let any = !self.driver.read(&Statement::new(OLD, [before.into(), 1.into()]))?.rows.is_empty();
+        if any {
+            let delete = format!("DELETE FROM audit WHERE id IN ({OLD})");
+            self.driver.write(&[Statement::new(delete, [before.into(), PRUNED_AT_ONCE.into()])])?;
+        }
+        Ok(any)
+    }
+
+    fn find<T: DeserializeOwned>(
+        &mut self,
+        table: &str,
+        Conditions { sql, arguments }: Conditions,
+        order: &str,
+        window: Window,
+    ) -> Result<Found<T>, StoreError> {
+        #[derive(Deserialize)]
+        struct Count {
+            total: usize,
+        }
+        let from = format!("FROM {table} WHERE TRUE{sql}");
+        let counts: Vec<Count> = self.select(&format!("SELECT count(*) AS total {from}"), arguments.clone())?;
+        let bounds = [window.take, window.skip].map(|bound| Value::from(bound as u64));
+        let items = self.select(
+            &format!("SELECT * {from} ORDER BY {order} LIMIT ? OFFSET ?"),
+            arguments.into_iter().chain(bounds),
+        )?;
+        Ok(Found { items, total: counts.first().map_or(0, |count| count.total) })
+    }
+}
