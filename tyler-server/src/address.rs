@@ -34,6 +34,10 @@ pub fn is_private(address: IpAddr) -> bool {
     within(&RANGES, address)
 }
 
+pub fn is_carrier_nat(address: IpAddr) -> bool {
+    within(&ranges(&[CARRIER_NAT]), address)
+}
+
 /// One item of `TRUSTED_PROXIES`: a range, or a name for several.
 pub struct TrustedProxy {
     pub ranges: Vec<Range>,

@@ -14,11 +14,12 @@ pub struct App {
     pub service: Arc<Service>,
     pub outbox: Arc<Outbox>,
     pub limits: Arc<Limits>,
+    pub sightings: Arc<pages::Sightings>,
 }
 
 impl App {
     pub fn new(service: Arc<Service>) -> anyhow::Result<Self> {
-        Ok(Self { outbox: Outbox::new(service.clone())?, limits: Arc::default(), service })
+        Ok(Self { outbox: Outbox::new(service.clone())?, limits: Arc::default(), sightings: Arc::default(), service })
     }
 
     pub fn routes(&self) -> Router {

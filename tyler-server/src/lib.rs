@@ -8,6 +8,7 @@ mod api_key;
 mod app;
 mod cli;
 mod control;
+mod cookie;
 mod data_dir;
 mod http;
 mod import;
@@ -19,11 +20,13 @@ mod secrets;
 mod serve;
 mod service;
 mod settings;
+mod shared_ranges;
 mod store;
 #[cfg(test)]
 mod tests;
 mod tls;
 mod token;
+mod visit;
 mod wording;
 
 pub use cli::main;

@@ -48,7 +48,10 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
 
     loop {
         tokio::select! {
-            _ = hang_up.recv() => identity.iter().for_each(|identity| identity.reload()),
+            _ = hang_up.recv() => {
+                identity.iter().for_each(|identity| identity.reload());
+                service.settings.shared_ranges.reload();
+            }
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         }

@@ -9,6 +9,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use crate::access::TokenHash;
+use crate::access::time::Seconds;
 
 /// Has no `Display` or `Debug`, so that it cannot slip into a log.
 #[derive(Clone)]
@@ -48,6 +49,19 @@ impl TokenMint {
         hex(&self.mac(purpose, subject.as_bytes())[..16])
     }
 
+    /// Carries `claim` in a URL until `expires_at`. The claim must need no escaping, and is readable by its holder.
+    pub fn ticket(&self, purpose: &str, claim: &str, expires_at: Seconds) -> String {
+        let body = format!("{claim}.{expires_at}");
+        format!("{body}.{}", self.seal(purpose, &body))
+    }
+
+    /// The claim of a ticket that is genuine and still good.
+    pub fn redeem<'a>(&self, purpose: &str, ticket: &'a str, now: Seconds) -> Option<&'a str> {
+        let (body, _) = ticket.rsplit_once('.').filter(|(body, seal)| same(seal, &self.seal(purpose, body)))?;
+        let (claim, expires_at) = body.rsplit_once('.')?;
+        (now < expires_at.parse().ok()?).then_some(claim)
+    }
+
     fn token_for(&self, nonce: &[u8; 16]) -> Token {
         Token(URL_SAFE_NO_PAD.encode([nonce, &self.mac("token", nonce)[..16]].concat()))
     }
@@ -83,6 +97,15 @@ pub fn hex(bytes: &[u8]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_ticket_is_good_for_one_purpose_until_its_time() {
+        let mint = TokenMint::new("secret".into());
+        let ticket = mint.ticket("this", "claim", 100);
+        assert_eq!(mint.redeem("this", &ticket, 99), Some("claim"));
+        assert_eq!([mint.redeem("this", &ticket, 100), mint.redeem("that", &ticket, 99)], [None; 2]);
+        assert_eq!(mint.redeem("this", &ticket.replacen("100", "900", 1), 99), None);
+    }
 
     #[test]
     fn a_token_passes_only_unaltered_and_under_its_own_secret() {

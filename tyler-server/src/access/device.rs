@@ -22,6 +22,10 @@ impl State {
         self.devices.values().filter(move |device| device.member == *member)
     }
 
+    pub fn device_with(&self, token: &TokenHash) -> Option<&Device> {
+        self.devices.values().find(|device| device.token_hash == *token)
+    }
+
     pub fn grant_of_device(&self, device: Id) -> Option<&Grant> {
         self.grants.values().find(|grant| grant.device == Some(device))
     }
@@ -56,7 +60,7 @@ impl Edit<'_> {
     /// Makes `address` the device's one address. Calling again from the same place soon after changes nothing.
     pub fn move_device(&mut self, token: &TokenHash, address: IpAddr) -> Result<Grant, Refusal> {
         let (state, policy) = (self.state, self.policy);
-        let device = state.devices.values().find(|device| device.token_hash == *token).ok_or_else(revoked)?;
+        let device = state.device_with(token).ok_or_else(revoked)?;
         self.act_as(&device.member);
         let cidr = policy.network_of(address);
         match state.grant_of_device(device.id) {

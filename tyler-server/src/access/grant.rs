@@ -65,6 +65,15 @@ impl Grant {
         Entry { cidr: self.cidr, expires_at: self.ends_at.filter(|_| self.time_boxed) }
     }
 
+    /// The range as a member would write it: one address needs no prefix.
+    pub fn place(&self) -> String {
+        if self.cidr.is_one_address() { self.cidr.first().to_string() } else { self.cidr.to_string() }
+    }
+
+    pub fn name(&self) -> String {
+        if self.label.is_empty() { self.place() } else { self.label.clone() }
+    }
+
     fn summary(&self) -> String {
         let owner = self.member.as_ref().map(|member| format!(" for {member}")).unwrap_or_default();
         let end = self.ends_at.map_or("revoked".into(), date_and_time);

@@ -139,11 +139,15 @@ impl Edit<'_> {
         }
     }
 
-    /// Uses the link up. What follows in this edit is done in its member's name.
-    pub fn spend_link(&mut self, token: &TokenHash) -> Result<Link, Refusal> {
+    /// Uses the link up, and starts a session if given one. What follows in this edit is done in its member's name.
+    pub fn spend_link(&mut self, token: &TokenHash, session: Option<TokenHash>) -> Result<Link, Refusal> {
         let link = Link { used_at: Some(self.now), ..self.state.usable_link(token, self.now)?.clone() };
         self.act_as(&link.member);
         self.put(link.clone());
+        match session {
+            Some(session) => self.sign_in(&link.member, session),
+            None => self.audit("link.used", &link.member, "in another browser than the one that asked"),
+        }
         Ok(link)
     }
 
@@ -194,10 +198,10 @@ mod tests {
         ask(&mut world, "early", "203.0.113.7").unwrap();
         ask(&mut world, "late", "203.0.113.7").unwrap();
         world.wait(15 * 60 - 1);
-        world.run(|edit| edit.spend_link(&hash("early"))).unwrap();
-        assert_eq!(world.run(|edit| edit.spend_link(&hash("early"))), Err(LinkFault::Used.into()));
+        world.run(|edit| edit.spend_link(&hash("early"), None)).unwrap();
+        assert_eq!(world.run(|edit| edit.spend_link(&hash("early"), None)), Err(LinkFault::Used.into()));
         world.wait(1);
-        assert_eq!(world.run(|edit| edit.spend_link(&hash("late"))), Err(LinkFault::Expired.into()));
+        assert_eq!(world.run(|edit| edit.spend_link(&hash("late"), None)), Err(LinkFault::Expired.into()));
     }
 
     #[test]
@@ -217,7 +221,9 @@ mod tests {
             (0..60).filter(|n| ask(&mut world, &n.to_string(), &format!("198.51.100.{}", n / 10)).is_ok()).count();
         assert_eq!(sent, 10);
         world
-            .run(|edit| edit.spend_link(&hash("0")).and_then(|link| edit.authorize(&link.member, ip("203.0.113.7"))))
+            .run(|edit| {
+                edit.spend_link(&hash("0"), None).and_then(|link| edit.authorize(&link.member, ip("203.0.113.7")))
+            })
             .unwrap();
         ask(&mut world, "refill", "198.51.100.9").unwrap();
         ask(&mut world, "own", "203.0.113.7").unwrap();

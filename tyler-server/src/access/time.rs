@@ -52,6 +52,10 @@ pub fn date_and_time(time: Seconds) -> String {
     formatted(time, "%Y-%m-%d %H:%M UTC")
 }
 
+pub fn date(time: Seconds) -> String {
+    formatted(time, "%Y-%m-%d")
+}
+
 fn formatted(time: Seconds, format: &str) -> String {
     let timestamp = i64::try_from(time).ok().and_then(|time| jiff::Timestamp::from_second(time).ok());
     timestamp.unwrap_or(jiff::Timestamp::MAX).strftime(format).to_string()

@@ -1,6 +1,7 @@
 //! The HTTP API that agents and monitors use.
 
 mod caller;
+mod device;
 mod snapshot;
 
 use axum::extract::State;
@@ -22,6 +23,7 @@ pub fn routes() -> Router<App> {
         .route("/v1/snapshot", get(snapshot::fetch))
         .route("/v1/snapshot/stream", get(snapshot::stream))
         .route("/v1/status", post(take_report))
+        .route("/v1/device", post(device::keep_current))
         .route("/v1/keys", get(keys))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))

@@ -4,6 +4,8 @@ mod sheet;
 #[cfg(test)]
 mod tests;
 
+use std::cell::RefCell;
+
 use tyler_spec::{Range, quoted};
 
 use self::sheet::Row;
@@ -93,7 +95,8 @@ pub fn ranges(text: &str, terms: impl Fn(Range) -> NewRange) -> Result<Imported<
         );
     }
 
-    sheet.collect("addresses or ranges", |row| {
+    let unreadable = RefCell::new(Vec::new());
+    let mut imported = sheet.collect("addresses or ranges", |row| {
         let cell = |column: Option<usize>| column.map(|column| row.cell(column)).filter(|cell| !cell.is_empty());
         let cells: Vec<&str> = sheet.column.map_or_else(|| row.filled().collect(), |column| vec![row.cell(column)]);
         let line = cells.join(" ");
@@ -111,9 +114,13 @@ pub fn ranges(text: &str, terms: impl Fn(Range) -> NewRange) -> Result<Imported<
         }
         let label = cell(label).map_or(others.join(" "), str::to_owned);
         let label: String = label.replace(char::is_control, " ").chars().take(MAX_LABEL).collect();
-        if label.contains(char::REPLACEMENT_CHARACTER) {
-            return Err(format!("the label {} is in an old code page; save the file as UTF-8", quoted(&label)));
-        }
+        // Its code page would be a guess, and a label is not worth refusing the ranges for.
+        let label = if label.contains(char::REPLACEMENT_CHARACTER) {
+            unreadable.borrow_mut().push(format!("line {}: the label is not UTF-8, so it was left out", row.line));
+            String::new()
+        } else {
+            label
+        };
         let range = |word: &&str| {
             let cidr: Range = word.parse().map_err(|invalid| format!("{invalid}"))?;
             if cidr.prefix() == 0 || word.starts_with("255.") {
@@ -128,7 +135,9 @@ pub fn ranges(text: &str, terms: impl Fn(Range) -> NewRange) -> Result<Imported<
             })
         };
         cidrs.iter().map(range).collect()
-    })
+    })?;
+    imported.notes.extend(unreadable.into_inner());
+    Ok(imported)
 }
 
 /// True of mistyped addresses too, so that they are refused and not taken for labels.

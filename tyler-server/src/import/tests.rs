@@ -74,3 +74,9 @@ fn a_range_that_could_be_misread_is_refused() {
     }
     assert!(grants("cidr,expires\n203.0.113.7,2027-01-01").unwrap_err().contains("`for`"));
 }
+
+#[test]
+fn a_label_in_an_old_code_page_is_left_out_and_reported() {
+    let imported = ranges("203.0.113.7,B\u{fffd}ro", |cidr| new_range(&cidr.to_string(), None)).unwrap();
+    assert_eq!((imported.items, imported.notes.len()), (vec![new_range("203.0.113.7", None)], 1));
+}

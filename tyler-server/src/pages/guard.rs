@@ -1,7 +1,7 @@
 //! What holds for every page: no forms from other sites, and headers that keep browsers strict.
 
 use axum::extract::{Request, State};
-use axum::http::header::{HOST, ORIGIN, STRICT_TRANSPORT_SECURITY};
+use axum::http::header::{CONTENT_SECURITY_POLICY, HOST, ORIGIN, STRICT_TRANSPORT_SECURITY};
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
@@ -10,12 +10,10 @@ use super::render::Notice;
 use crate::app::App;
 use crate::settings::BaseUrl;
 
-const HEADERS: [(&str, &str); 6] = [
-    (
-        "content-security-policy",
-        "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; img-src 'self'; \
-         form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
-    ),
+const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; form-action 'self'; \
+                      base-uri 'none'; frame-ancestors 'none'; img-src 'self'";
+
+const HEADERS: [(&str, &str); 5] = [
     // A link's token is in the address bar.
     ("referrer-policy", "no-referrer"),
     ("x-content-type-options", "nosniff"),
@@ -36,6 +34,10 @@ pub async fn protect(State(app): State<App>, request: Request, next: Next) -> Re
     for (name, value) in HEADERS {
         headers.entry(name).or_insert(HeaderValue::from_static(value));
     }
+    let settings = &app.service.settings;
+    let image_sources = [&settings.ipv4_url, &settings.ipv6_url].into_iter().flatten().map(BaseUrl::policy_source);
+    let policy = image_sources.fold(POLICY.to_owned(), |policy, source| format!("{policy} {source}"));
+    headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::try_from(policy).unwrap_or(HeaderValue::from_static(POLICY)));
     if site.is_https() {
         headers.insert(STRICT_TRANSPORT_SECURITY, HeaderValue::from_static("max-age=15552000"));
     }

@@ -2,12 +2,14 @@
 
 mod admin;
 mod assets;
-mod cookie;
 mod guard;
 mod link;
+mod member;
+mod offer;
+mod progress;
 mod render;
+mod second_address;
 mod signed_in;
-mod visit;
 
 use axum::Router;
 use axum::http::StatusCode;
@@ -15,6 +17,7 @@ use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post};
 
 use self::render::Notice;
+pub use self::second_address::Sightings;
 use crate::app::App;
 
 pub fn routes(app: &App) -> Router<App> {
@@ -24,6 +27,10 @@ pub fn routes(app: &App) -> Router<App> {
         .route("/verify", get(link::confirm))
         .route("/authorize", post(link::authorize))
         .merge(admin::routes())
+        .route("/progress", get(progress::show))
+        .route("/second-address", get(second_address::sight))
+        .route("/second-address/seen", get(second_address::seen))
+        .merge(member::routes())
         .merge(assets::routes())
         .fallback(async || Notice::not_found())
         .method_not_allowed_fallback(async || Notice::not_found().with_status(StatusCode::METHOD_NOT_ALLOWED))

@@ -8,13 +8,13 @@ use axum::http::request::Parts;
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use sailfish::TemplateSimple;
 
-use super::cookie::{Cookie, Flash};
 use super::render::{Frame, Notice, Tab, framed};
-use super::visit::Visit;
 use crate::access::{Actor, Edit, Email, Refusal};
 use crate::app::App;
+use crate::cookie::{Cookie, Flash};
 use crate::http::ReadBody;
 use crate::token::{Token, same};
+use crate::visit::Visit;
 
 const MEMBER_TABS: &[(&str, &str)] = &[("/me", "My networks")];
 const ADMIN_TABS: &[(&str, &str)] = &[
@@ -78,6 +78,11 @@ impl SignedIn {
     /// Every value that the form sent under this name.
     pub fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
         self.fields.iter().filter(move |field| field.0 == name).map(|field| field.1.as_str())
+    }
+
+    /// The form's value of this name, or nothing.
+    pub fn value(&self, name: &str) -> String {
+        self.values(name).next().unwrap_or_default().to_owned()
     }
 
     pub fn page(&self, title: &str, body: impl TemplateSimple) -> Response {

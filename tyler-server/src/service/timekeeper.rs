@@ -36,7 +36,7 @@ impl Service {
     pub async fn keep_time(self: Arc<Self>) {
         let pruning = async {
             loop {
-                self.prune_audit(now()).await;
+                self.prune_audit().await;
                 tokio::time::sleep(PRUNE_EVERY).await;
             }
         };
@@ -44,8 +44,8 @@ impl Service {
     }
 
     /// Lets changes in between its batches. A failure is logged, and the next round makes up for it.
-    pub async fn prune_audit(self: &Arc<Self>, now: Seconds) {
-        let before = now.saturating_sub(self.settings.audit_retention);
+    async fn prune_audit(self: &Arc<Self>) {
+        let before = now().saturating_sub(self.settings.audit_retention);
         while let Ok(true) = self.as_writer(move |_, writer| Ok(writer.store.prune_audit(before)?)).await {}
     }
 

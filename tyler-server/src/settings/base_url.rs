@@ -28,6 +28,26 @@ impl BaseUrl {
         Self { origin: format!("http{}://{host}:{}", if tls { "s" } else { "" }, listen.port()), host }
     }
 
+    /// The same scheme at `host[:port]`. A whole URL is taken as it is.
+    pub fn on_host(&self, host: &str) -> Result<Self, String> {
+        let scheme = if host.contains("://") {
+            ""
+        } else if self.is_https() {
+            "https://"
+        } else {
+            "http://"
+        };
+        format!("{scheme}{host}").parse()
+    }
+
+    /// As a source in a content security policy, which has no way to write an IPv6 address.
+    pub fn policy_source(&self) -> String {
+        self.origin.replace(
+            &self.host.to_string(),
+            &if let Host::Ipv6(_) = self.host { "*".into() } else { self.host.to_string() },
+        )
+    }
+
     pub fn as_str(&self) -> &str {
         &self.origin
     }

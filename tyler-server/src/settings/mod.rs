@@ -19,6 +19,7 @@ use crate::access::time::{DAY, MINUTE, Seconds};
 use crate::address::{AddressRules, FORWARDED_FOR, TrustedProxy};
 use crate::mail::MailSettings;
 use crate::secrets::GivenSecrets;
+use crate::shared_ranges::SharedRanges;
 use crate::store::Database;
 use crate::tls::{CertificateFiles, ExtraRoots};
 
@@ -29,6 +30,10 @@ pub struct Settings {
     pub certificate: Option<CertificateFiles>,
     pub base_url: BaseUrl,
     pub base_url_given: bool,
+    /// This server under names that have only one address family.
+    pub ipv4_url: Option<BaseUrl>,
+    pub ipv6_url: Option<BaseUrl>,
+    pub shared_ranges: SharedRanges,
     pub addresses: AddressRules,
     pub policy: Policy,
     pub audit_retention: Seconds,
@@ -58,6 +63,12 @@ impl Settings {
         Self {
             database: database(reader),
             addresses: address_rules(reader, &base_url),
+            ipv4_url: reader.convert("IPV4_HOST", |host| base_url.on_host(host)),
+            ipv6_url: reader.convert("IPV6_HOST", |host| base_url.on_host(host)),
+            shared_ranges: serving
+                .then(|| reader.convert("SHARED_RANGES_FILE", SharedRanges::load))
+                .flatten()
+                .unwrap_or_default(),
             policy: policy(reader),
             audit_retention: duration(reader, "AUDIT_RETENTION_DAYS", DAY, 36_500).unwrap_or(365 * DAY),
             mail: MailSettings::read(reader),

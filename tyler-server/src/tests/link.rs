@@ -3,7 +3,7 @@ use super::*;
 const SESSION: &str = "__Host-tyler_session";
 
 /// The token of a link that `asker` asked for, as if it had come by mail.
-async fn mailed_token(site: &Site, asker: &mut Visitor) -> String {
+pub(super) async fn mailed_token(site: &Site, asker: &mut Visitor) -> String {
     asker.post("/submit", &[("email", "stranger@example.com")]).await.expect(200, "Check your email");
     let tokens = &site.app.service.tokens;
     let (token, browser) = (tokens.mint(), tokens.check(&asker.cookies["__Host-tyler_browser"]).unwrap().hash());

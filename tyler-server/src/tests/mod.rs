@@ -1,7 +1,9 @@
 //! The server's routes, called in process with a real database. The lab tests the binaries.
 
+mod admin;
 mod api;
 mod link;
+mod member;
 
 use std::collections::BTreeMap;
 

@@ -48,6 +48,16 @@ fn a_published_port_is_guarded_by_its_published_number_and_routed_traffic_is_not
 }
 
 #[test]
+fn the_host_can_connect_out_from_a_guarded_port() -> Result<()> {
+    let scene = Scene::new()?;
+    let server = scene.server()?;
+    let _agent = scene.agent_with(&scene.agent_settings(&server)?.with("NFT_PORTS", PUBLISHED))?;
+    let health = server.url("/healthz")?;
+    assert_eq!(scene.guarded.sh(&format!("curl -sSk --max-time 20 --local-port {PUBLISHED} {health}"))?, "ok\n");
+    Ok(())
+}
+
+#[test]
 fn nmap_shows_a_stranger_a_filtered_port() -> Result<()> {
     let scene = Scene::new()?;
     let server = scene.server()?;

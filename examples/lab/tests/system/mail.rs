@@ -142,3 +142,16 @@ fn a_link_asked_for_during_an_outage_arrives_after_it() -> Result<()> {
     let link = link_in(&smtp.wait_for("mail")?)?;
     expect_page(&scene.browser(&scene.member)?.authorize(&link)?, 200, "has been authorized")
 }
+
+#[test]
+fn one_bare_reminder_comes_before_a_standing_grant_ends() -> Result<()> {
+    let scene = Scene::new()?;
+    let server = scene.server_with(&[("IP_TTL_DAYS", "0.00014")])?;
+    scene.browser(&scene.member)?.authorize(&crate::scene::login_link(&server)?)?;
+    server.process.wait_for_output("ends soon")?;
+    tyler_lab::wait_until("the grant's end", || Ok(crate::scene::granted(&server, "")?.is_empty()))?;
+    let mail = server.process.stdout();
+    assert_eq!(mail.matches(&format!("To: {MEMBER}")).count(), 1, "{mail}");
+    assert!(!mail.contains(&scene.member.v4.to_string()) && !mail.contains("token="), "{mail}");
+    Ok(())
+}

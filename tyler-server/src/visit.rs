@@ -1,16 +1,17 @@
-//! Who is asking for a page: their address and their cookies.
+//! Who is asking: their address and their cookies.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::extract::FromRequestParts;
 use axum::http::StatusCode;
+use axum::http::header::ACCEPT;
 use axum::http::request::Parts;
 
-use super::cookie::Cookie;
 use crate::access::{Actor, Email};
 use crate::address::AddressFault;
 use crate::app::App;
+use crate::cookie::Cookie;
 use crate::http::Peer;
 use crate::service::now;
 use crate::token::Token;
@@ -21,6 +22,7 @@ pub struct Visit {
     pub address: Result<IpAddr, AddressFault>,
     /// The best that is known of where they are, for the record.
     pub seen_at: IpAddr,
+    pub is_browser: bool,
     pub browser: Option<Token>,
     pub session: Option<(Token, Email)>,
 }
@@ -42,6 +44,7 @@ impl FromRequestParts<App> for Visit {
         Ok(Self {
             address: rules.grantable(peer, headers),
             seen_at: rules.client(peer, headers).unwrap_or(peer),
+            is_browser: headers.get(ACCEPT).is_some_and(|accepted| accepted.as_bytes().starts_with(b"text/html")),
             browser: Cookie::Browser.token(app, headers),
             session: session.zip(member),
             app: app.clone(),
