@@ -55,7 +55,7 @@ fn again(failure: Failure, page: impl FnOnce(String) -> Answer) -> Answer {
 
 /// A page whose query made no sense says so in its status too.
 fn with_problem(has_problem: bool, page: Response) -> Response {
-    (if has_problem { StatusCode::UNPROCESSABLE_ENTITY } else { StatusCode::OK }, page).into_response()
+    if has_problem { (StatusCode::UNPROCESSABLE_ENTITY, page).into_response() } else { page }
 }
 
 /// The lists to choose from: none while `default` is the only one, so that a household never meets them.
