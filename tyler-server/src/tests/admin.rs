@@ -116,7 +116,8 @@ async fn every_route_refuses_visitors_members_and_forms_without_the_csrf_field()
     admin.enrol("media").await;
     let grant = site.change(|edit| edit.authorize(&member(), ip(MEMBER_ADDRESS))).await.id.to_string();
     let (mut visitor, mut plain) = (site.visitor(MEMBER_ADDRESS), Browser::of(&site, member()).await);
-    let before = (site.app.service.state().clone(), admin.get("/admin/audit.json").await.body);
+    let audit = admin.get("/admin/audit.json").await.body;
+    let before = (site.app.service.state().clone(), audit);
     for path in PAGES {
         assert_eq!(visitor.get(path).await.expect(303, "").headers["location"], "/");
         plain.get(path).await.expect(403, "for admins");
