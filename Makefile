@@ -3,10 +3,12 @@ LAB := $(CURDIR)/examples/lab
 # Cargo builds as the user; only the finished programs go through the wrapper.
 IN_LAB := --config 'target."cfg(unix)".runner = ["$(LAB)/with-namespaces"]'
 LINTERS := target/linters
+JOURNEYS := examples/lab/browser
+NODE_PACKAGES := $(JOURNEYS)/node_modules/.package-lock.json
 SHELL_SCRIPTS = $(shell git grep -lE '^.!/(usr/)?bin/(env )?(ba)?sh' -- ':!*.md' ':!*.rs')
 PYTHON_FILES = $(shell git ls-files '*.py')
 
-.PHONY: build demo test lint
+.PHONY: build demo test lint screenshots
 
 build:
 	@"$(LAB)/install-packages" build
@@ -17,12 +19,12 @@ demo:
 	$(CARGO) build --locked --workspace --bins
 	@"$(LAB)/with-namespaces" "$${CARGO_TARGET_DIR:-target}/debug/tyler-demo" $(if $(filter-out 0,$(AUTO)),--auto)
 
-test:
+test: $(NODE_PACKAGES)
 	@"$(LAB)/install-packages" test
 	$(CARGO) build --locked --workspace --bins
 	$(CARGO) test --locked --workspace --no-fail-fast $(IN_LAB)
 
-lint: $(LINTERS)/bin/ruff
+lint: $(LINTERS)/bin/ruff $(NODE_PACKAGES)
 	@"$(LAB)/install-packages" lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
@@ -31,6 +33,21 @@ lint: $(LINTERS)/bin/ruff
 	$(LINTERS)/bin/ruff check --no-cache --line-length 120 $(PYTHON_FILES)
 	$(LINTERS)/bin/ruff format --no-cache --line-length 120 --check $(PYTHON_FILES)
 	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache $(PYTHON_FILES)
+	$(JOURNEYS)/node_modules/.bin/tsc --project $(JOURNEYS)
+
+# Photographs every page, and renews the two pictures in README.md.
+screenshots: $(NODE_PACKAGES)
+	@"$(LAB)/install-packages" test
+	$(CARGO) build --locked --workspace --bins
+	mkdir -p target/screenshots
+	$(CARGO) test --locked --workspace --test system browser:: --config \
+		'target."cfg(unix)".runner = ["$(LAB)/with-namespaces", "env", "SCREENSHOTS=$(CURDIR)/target/screenshots"]'
+	cp target/screenshots/authorized-360-dark.png docs/images/member.png
+	cp target/screenshots/admin-grants-1280-light.png docs/images/admin.png
+
+$(NODE_PACKAGES): $(JOURNEYS)/package-lock.json
+	@"$(LAB)/install-packages" test
+	cd $(JOURNEYS) && npm ci --ignore-scripts --no-audit --no-fund
 
 # Debian 12 has no ruff. The environment sees system packages so that mypy finds aiosmtpd.
 $(LINTERS)/bin/ruff:

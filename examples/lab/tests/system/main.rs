@@ -1,5 +1,6 @@
 //! Both real programs, on lab hosts, judged by real packets. One binary, because linking is slow.
 
+mod browser;
 mod commands;
 mod demo;
 mod firewall;

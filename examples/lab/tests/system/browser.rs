@@ -1,0 +1,102 @@
+//! The pages in real Chromium. The journeys are the scripts in `examples/lab/browser`.
+
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+use std::{env, fs};
+
+use anyhow::{Result, ensure};
+use tyler_lab::{Server, Settings, binary, command, links_in, wait_until};
+
+use crate::scene::{MEMBER, PORT, Scene, expect_silence};
+
+const ONE_NAME: &[(&str, &str)] = &[];
+const ADMIN: &[(&str, &str)] = &[("ADMIN_EMAILS", "admin@example.com")];
+const FAMILY_NAMES: &[(&str, &str)] = &[("IPV4_HOST", "ipv4.example.com:8080"), ("IPV6_HOST", "ipv6.example.com:8080")];
+
+/// Runs a journey on the member's host. The server and the script both get `settings`.
+fn travel(script: &str, manner: &str, settings: &[(&str, &str)]) -> Result<()> {
+    // Several browsers at once would starve the other tests' probes on a small machine.
+    static ONE_BROWSER: Mutex<()> = Mutex::new(());
+    let _turn = ONE_BROWSER.lock().unwrap_or_else(PoisonError::into_inner);
+    let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("browser");
+    ensure!(scripts.join("node_modules").is_dir(), "run `npm ci` in {}, as `make test` does", scripts.display());
+
+    let scene = Scene::new()?;
+    let server = scene.server_with(settings)?;
+    let _agent = scene.agent(&server)?;
+    let mailbox = scene.member.write("mailbox", "")?;
+    let mut node = command("node");
+    node.arg(scripts.join(script)).envs(env::var_os("SCREENSHOTS").map(|folder| ("SCREENSHOTS", folder)));
+    let variables = lab_variables(&scene, &server)?.with_all(settings).with("MANNER", manner).with("MAILBOX", &mailbox);
+    let journey = scene.member.spawn(variables.apply_to(node))?;
+
+    // The script prints each step, and each has a deadline of its own.
+    let mut delivered = 0;
+    while journey.is_running()? {
+        let steps = journey.stdout();
+        wait_until("the journey's next step", || {
+            let links = links_in(&server.process.stdout());
+            if links.len() > delivered {
+                delivered = links.len();
+                fs::write(&mailbox, links.join("\n") + "\n")?;
+            }
+            Ok(journey.stdout() != steps || !journey.is_running()?)
+        })?;
+    }
+    journey.finish()?.success()?;
+    expect_silence(&scene.stranger, &scene.guarded.addresses())
+}
+
+fn lab_variables(scene: &Scene, server: &Server) -> Result<Settings> {
+    let home = scene.member.folder().display();
+    Ok(Settings::default()
+        .with("HOME", &home)
+        .with("TMPDIR", &home)
+        .with("TYLER_SERVER", binary("tyler-server")?.display())
+        .with("DATA_DIR", Server::http_settings(&server.host).get("DATA_DIR")?)
+        .with("BASE_URL", server.url("")?)
+        .with("CURL_CA_BUNDLE", scene.authority.install_on(&scene.member)?)
+        .with("MEMBER", MEMBER)
+        .with("SERVER_V4", server.host.v4)
+        .with("SERVER_V6", format!("[{}]", server.host.v6))
+        .with("GUARDED_V4", scene.guarded.v4)
+        .with("GUARDED_V6", scene.guarded.v6)
+        .with("GUARDED_PORT", PORT)
+        .with("VISITOR_V4", scene.member.v4)
+        .with("VISITOR_V6", scene.member.v6))
+}
+
+#[test]
+fn a_member_gets_in_and_manages_networks() -> Result<()> {
+    travel("member.js", "mouse", ONE_NAME)
+}
+
+#[test]
+fn a_member_needs_no_javascript() -> Result<()> {
+    travel("member.js", "no-script", ONE_NAME)
+}
+
+#[test]
+fn a_member_needs_no_mouse() -> Result<()> {
+    travel("member.js", "keyboard", ONE_NAME)
+}
+
+#[test]
+fn one_confirmation_opens_both_families() -> Result<()> {
+    travel("dual-stack.js", "mouse", FAMILY_NAMES)
+}
+
+#[test]
+fn both_families_open_without_javascript() -> Result<()> {
+    travel("dual-stack.js", "no-script", FAMILY_NAMES)
+}
+
+#[test]
+fn an_admin_manages_members_grants_and_agents() -> Result<()> {
+    travel("admin.js", "mouse", ADMIN)
+}
+
+#[test]
+fn an_admin_needs_no_javascript() -> Result<()> {
+    travel("admin.js", "no-script", ADMIN)
+}
