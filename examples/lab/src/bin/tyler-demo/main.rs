@@ -69,9 +69,11 @@ fn show_admission(stage: &Stage) -> Result<()> {
     println!(
         "4. The server signed a snapshot that lists {}, and the agent checked and applied it.
    The protected page now loads for you. The stranger just tried too, and got silence.
-5. See the signed snapshot as the agent does:\n\n  {}\n",
+5. See the signed snapshot as the agent does:\n\n  {}\n
+6. Sign in as {ADMIN} and open {}/admin to see members, grants, agents and the audit log.\n",
         stage.visitor.v4,
-        snapshot_line(stage)
+        snapshot_line(stage),
+        stage.tyler_url
     );
     Ok(())
 }
