@@ -34,6 +34,10 @@ impl Letter {
         Self::new(to, "Your invitation", text)
     }
 
+    pub fn test(to: Email) -> Self {
+        Self::new(to, "Test mail", "This is a test of the mail settings. There is nothing to do.\n".into())
+    }
+
     pub fn reminder(to: Email, site: &BaseUrl) -> Self {
         Self::new(
             to,

@@ -1,19 +1,47 @@
 //! Mail: what it says, the drivers that carry it, and the outbox that retries it.
 
+mod hosted;
 mod letter;
 mod outbox;
+mod sigv4;
 mod smtp;
+mod vendor;
 
+use std::fmt;
 use std::io::Write;
 use std::str::FromStr;
 use std::time::Duration;
 
-use tyler_settings::Reader;
+use tyler_settings::{Reader, Setting};
 
 pub use self::letter::Letter;
 pub use self::outbox::Outbox;
+use self::vendor::Vendor;
 use crate::access::Email;
 use crate::tls::ExtraRoots;
+
+pub const SETTINGS: &[Setting] = &[
+    Setting::new(
+        "EMAIL_DRIVER",
+        "log, smtp, resend, ses, sendgrid or postmark [default: log, unless BASE_URL is public]",
+    ),
+    Setting::new("EMAIL_FROM", "The sender, as address or Name <address>"),
+    Setting::new("SMTP_FROM", "The same as EMAIL_FROM"),
+    Setting::new("SMTP_HOST", "The SMTP server"),
+    Setting::new("SMTP_PORT", "Its port [default: 587, or 465 for implicit TLS, or 25 for none]"),
+    Setting::new("SMTP_TLS", "starttls, implicit or none [default: implicit on port 465, else starttls]"),
+    Setting::new("SMTP_USER", "The SMTP user name"),
+    Setting::secret("SMTP_PASS", "The SMTP password"),
+    Setting::secret("RESEND_API_KEY", "The key for resend"),
+    Setting::new("RESEND_FROM", "The same as EMAIL_FROM"),
+    Setting::secret("SENDGRID_API_KEY", "The key for sendgrid"),
+    Setting::secret("POSTMARK_SERVER_TOKEN", "The server token for postmark"),
+    Setting::new("AWS_REGION", "The region for ses"),
+    Setting::new("AWS_ACCESS_KEY_ID", "The access key for ses"),
+    Setting::secret("AWS_SECRET_ACCESS_KEY", "Its secret"),
+    Setting::secret("AWS_SESSION_TOKEN", "Its session token, if the key is temporary"),
+    Setting::new("EMAIL_API_URL", "Another host for the mail service's API: https, or http on loopback"),
+];
 
 /// The longest that one attempt to send may take.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -22,23 +50,43 @@ const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(30);
 pub enum MailSettings {
     Log,
     Smtp(smtp::Settings),
+    Hosted(Box<hosted::Settings>),
 }
 
 impl MailSettings {
     pub fn read(reader: &mut Reader) -> Self {
         type Read = fn(&mut Reader) -> Option<MailSettings>;
-        let drivers: [(&str, Read); 2] =
-            [("log", |_| Some(Self::Log)), ("smtp", |reader| smtp::Settings::read(reader).map(Self::Smtp))];
-        if reader.is_set("SMTP_HOST") {
-            reader.require("EMAIL_DRIVER", "set it to smtp to use SMTP_HOST");
+        let drivers: [(&str, Read); 6] = [
+            ("log", |_| Some(Self::Log)),
+            ("smtp", |reader| smtp::Settings::read(reader).map(Self::Smtp)),
+            ("resend", |reader| hosted::Settings::read(reader, Vendor::resend, Some("RESEND_FROM")).map(Self::hosted)),
+            ("ses", |reader| hosted::Settings::read(reader, Vendor::ses, None).map(Self::hosted)),
+            ("sendgrid", |reader| hosted::Settings::read(reader, Vendor::sendgrid, None).map(Self::hosted)),
+            ("postmark", |reader| hosted::Settings::read(reader, Vendor::postmark, None).map(Self::hosted)),
+        ];
+        // The AWS settings are not a sign: other programs use them too.
+        for (setting, driver) in [
+            ("SMTP_HOST", "smtp"),
+            ("RESEND_API_KEY", "resend"),
+            ("SENDGRID_API_KEY", "sendgrid"),
+            ("POSTMARK_SERVER_TOKEN", "postmark"),
+        ] {
+            if reader.is_set(setting) {
+                reader.require("EMAIL_DRIVER", &format!("set it to {driver} to use {setting}"));
+            }
         }
         reader.choice("EMAIL_DRIVER", &drivers).and_then(|read| read(reader)).unwrap_or(Self::Log)
+    }
+
+    fn hosted(settings: hosted::Settings) -> Self {
+        Self::Hosted(Box::new(settings))
     }
 
     pub fn driver_name(&self) -> &'static str {
         match self {
             Self::Log => "log",
             Self::Smtp(_) => "smtp",
+            Self::Hosted(settings) => settings.driver_name(),
         }
     }
 }
@@ -52,11 +100,22 @@ pub struct Sender {
 
 impl Sender {
     /// `EMAIL_FROM`, or the driver's own name for it.
-    fn read(reader: &mut Reader, alias: &str) -> Option<Self> {
-        if !reader.is_set(alias) {
-            reader.require("EMAIL_FROM", &format!("give it, or {alias}, the address that mail comes from"));
+    fn read(reader: &mut Reader, alias: Option<&str>) -> Option<Self> {
+        let name = alias.filter(|alias| reader.is_set(alias)).unwrap_or("EMAIL_FROM");
+        reader.require(name, "give the address that mail comes from");
+        reader.parse(name)
+    }
+}
+
+impl fmt::Display for Sender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.name {
+            Some(name) if name.chars().all(|c| c.is_alphanumeric() || c == ' ') => {
+                write!(f, "{name} <{}>", self.address)
+            }
+            Some(name) => write!(f, "\"{name}\" <{}>", self.address),
+            None => write!(f, "{}", self.address),
         }
-        reader.parse(alias).or_else(|| reader.parse("EMAIL_FROM"))
     }
 }
 
@@ -93,6 +152,7 @@ impl SendError {
 enum Driver {
     Log,
     Smtp(Box<smtp::Smtp>),
+    Hosted(Box<hosted::Hosted>),
 }
 
 impl Driver {
@@ -100,6 +160,7 @@ impl Driver {
         Ok(match settings {
             MailSettings::Log => Self::Log,
             MailSettings::Smtp(settings) => Self::Smtp(Box::new(smtp::Smtp::new(settings, roots)?)),
+            MailSettings::Hosted(settings) => Self::Hosted(Box::new(hosted::Hosted::new(settings, roots)?)),
         })
     }
 
@@ -112,6 +173,7 @@ impl Driver {
                         .map_err(|error| SendError::Lasting(format!("cannot print the mail: {error}")))
                 }
                 Self::Smtp(smtp) => smtp.send(letter).await,
+                Self::Hosted(hosted) => hosted.send(letter).await,
             }
         };
         tokio::time::timeout(ATTEMPT_TIMEOUT, attempt).await.unwrap_or_else(|_| {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
@@ -26,6 +27,7 @@ pub struct Outbox {
     /// Mail other than links goes out few at a time, so that a pile of invitations never holds up a link.
     posting: Semaphore,
     waiting_links: Arc<Semaphore>,
+    failures: AtomicU64,
 }
 
 impl Outbox {
@@ -35,6 +37,7 @@ impl Outbox {
             sending: Semaphore::new(MAX_PARALLEL_SENDS),
             posting: Semaphore::new(MAX_PARALLEL_SENDS / 2),
             waiting_links: Arc::new(Semaphore::new(MAX_WAITING_LINKS)),
+            failures: AtomicU64::new(0),
             service,
         }))
     }
@@ -53,6 +56,33 @@ impl Outbox {
                 Err(_) => tracing::warn!("no link for {email}: {MAX_WAITING_LINKS} are waiting to be sent already"),
             }
         });
+    }
+
+    /// The `test-mail` command.
+    pub async fn send_test(&self, to: Email) -> Result<String, SendError> {
+        self.send_test_as(Actor::command_line(), to).await
+    }
+
+    /// Makes one attempt, and says what became of it.
+    pub async fn send_test_as(&self, actor: Actor, to: Email) -> Result<String, SendError> {
+        self.attempt(&Letter::test(to.clone())).await?;
+        if matches!(self.driver, Driver::Log) {
+            return Ok("The test mail was printed on the server's output, not sent: EMAIL_DRIVER is log.".into());
+        }
+        let driver = self.service.settings.mail.driver_name();
+        let outcome = format!("A test mail to {to} was accepted ({driver}). Check that it arrives, and not as spam.");
+        let record = self.service.change(actor, move |edit| {
+            edit.audit("mail.tested", to, driver);
+            Ok(())
+        });
+        // A failure to record is logged where it happens, and the mail has gone.
+        let _ = record.await;
+        Ok(outcome)
+    }
+
+    /// Attempts that have failed since the start.
+    pub fn failures(&self) -> u64 {
+        self.failures.load(Ordering::Relaxed)
     }
 
     pub fn invite(self: &Arc<Self>, email: Email) {
@@ -86,9 +116,12 @@ impl Outbox {
             }
             for (member, grants) in due {
                 // After a passing failure the grants are still due at the next round.
-                if let Err(SendError::Passing { .. }) =
+                if let Err(SendError::Passing { wait, .. }) =
                     self.attempt(&Letter::reminder(member, &service.settings.base_url)).await
                 {
+                    if !self.rest(Some(wait.min(LONGEST_RETRY))).await {
+                        return;
+                    }
                     continue;
                 }
                 let _ = service.note(move |edit| edit.note_reminded(&grants)).await;
@@ -137,6 +170,7 @@ impl Outbox {
         match &mut outcome {
             Ok(()) => tracing::info!("sent mail to {}", letter.to),
             Err(SendError::Passing { reason, .. } | SendError::Lasting(reason)) => {
+                self.failures.fetch_add(1, Ordering::Relaxed);
                 *reason = harmless(reason);
                 tracing::warn!("mail to {} failed: {reason}", letter.to);
             }

@@ -54,7 +54,7 @@ impl Settings {
         let user_as_sender = reader.text("SMTP_USER").and_then(|user| user.parse().ok());
         let sender = match user_as_sender {
             Some(user) if !reader.is_set("SMTP_FROM") && !reader.is_set("EMAIL_FROM") => user,
-            _ => Sender::read(reader, "SMTP_FROM")?,
+            _ => Sender::read(reader, Some("SMTP_FROM"))?,
         };
         let port = port.unwrap_or(match security {
             Security::StartTls => 587,

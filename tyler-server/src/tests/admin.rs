@@ -1,5 +1,6 @@
 //! The admin panel.
 
+use tokio::io::AsyncWriteExt;
 use tyler_spec::Report;
 
 use super::*;
@@ -22,7 +23,7 @@ const PAGES: [&str; 10] = [
     "/admin/audit.json",
     "/admin/audit.csv",
 ];
-const FORMS: [&str; 7] = [
+const FORMS: [&str; 8] = [
     "/admin/members",
     "/admin/members/invite",
     "/admin/members/remove",
@@ -30,6 +31,7 @@ const FORMS: [&str; 7] = [
     "/admin/grants/revoke",
     "/admin/agents",
     "/admin/agents/revoke",
+    "/admin/mail/test",
 ];
 
 /// A signed-in browser.
@@ -139,6 +141,35 @@ async fn every_route_refuses_visitors_members_and_forms_without_the_csrf_field()
     }
     let audit = admin.get("/admin/audit.json").await.body;
     assert_eq!((site.app.service.state().clone(), audit), before);
+}
+
+#[tokio::test]
+async fn a_refused_test_mail_shows_the_providers_words_as_text_and_is_counted() {
+    let relay = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let site = Site::with(&[
+        ("ADMIN_EMAILS", ADMIN),
+        ("EMAIL_DRIVER", "smtp"),
+        ("EMAIL_FROM", ADMIN),
+        ("SMTP_HOST", "127.0.0.1"),
+        ("SMTP_PORT", &relay.local_addr().unwrap().port().to_string()),
+    ])
+    .await;
+    tokio::spawn(async move {
+        let (mut connection, _) = relay.accept().await.unwrap();
+        connection.write_all(b"554 <b>account closed\r\n").await.unwrap();
+    });
+    let mut admin = Browser::of(&site, ADMIN.parse().unwrap()).await;
+    admin.get("/admin").await.expect(200, "Send a test mail");
+    admin.post("/admin/mail/test", &[]).await.expect(424, "554 &lt;b&gt;account closed");
+    assert_eq!(site.app.outbox.failures(), 1);
+    assert_eq!(admin.get("/admin/audit.csv?action=mail.tested").await.body.lines().count(), 1);
+}
+
+#[tokio::test]
+async fn a_printed_test_mail_does_not_pass_for_a_sent_one() {
+    let (_site, mut admin) = panel().await;
+    admin.submit("/admin/mail/test", &[]).await.expect(200, "not sent: EMAIL_DRIVER is log");
+    assert_eq!(admin.get("/admin/audit.csv?action=mail.tested").await.body.lines().count(), 1);
 }
 
 #[tokio::test]

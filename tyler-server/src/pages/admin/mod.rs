@@ -3,6 +3,7 @@
 mod agents;
 mod audit;
 mod grants;
+mod mail;
 mod members;
 mod overview;
 mod paging;
@@ -33,6 +34,7 @@ pub fn routes() -> Router<App> {
         .route("/admin/agents", get(agents::show).post(agents::add))
         .route("/admin/agents/live", get(agents::live))
         .route("/admin/agents/revoke", post(agents::revoke))
+        .route("/admin/mail/test", post(mail::send_test))
         .route("/admin/why", get(why::show))
         .route("/admin/audit", get(audit::show))
         .route("/admin/audit.json", get(audit::export_json))

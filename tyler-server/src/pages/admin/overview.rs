@@ -19,7 +19,8 @@ struct Concern {
 
 #[derive(TemplateSimple)]
 #[template(path = "admin/overview.stpl")]
-struct Overview {
+struct Overview<'a> {
+    who: &'a Admin,
     status: Status,
     online: usize,
     concerns: Vec<Concern>,
@@ -39,7 +40,7 @@ pub async fn show(who: Admin) -> Response {
     let more = concerns.len().saturating_sub(MOST_CONCERNS);
     concerns.truncate(MOST_CONCERNS);
     let online = status.agents.iter().filter(|agent| agent.health.online).count();
-    who.page("Overview", Overview { status, online, concerns, more })
+    who.page("Overview", Overview { who: &who, status, online, concerns, more })
 }
 
 fn troubled(AgentView { name, up_to_date, health, .. }: &AgentView) -> Option<Concern> {
