@@ -44,13 +44,19 @@ pub struct Limit<K> {
 }
 
 impl<K: Eq + Hash> Limit<K> {
-    fn new(burst: u32, interval: Duration) -> Self {
+    pub fn new(burst: u32, interval: Duration) -> Self {
         Self { whole_at: Mutex::default(), burst, interval }
     }
 
     /// The error is how long to wait.
     pub fn allow(&self, key: K) -> Result<(), Duration> {
         self.allow_at(key, Instant::now())
+    }
+
+    /// Whether [`Self::allow`] would refuse. Uses up nothing.
+    pub fn is_spent(&self, key: &K) -> bool {
+        let latest = Instant::now() + self.interval * self.burst;
+        self.whole_at.lock().get(key).is_some_and(|&whole_at| whole_at + self.interval > latest)
     }
 
     fn allow_at(&self, key: K, now: Instant) -> Result<(), Duration> {
@@ -73,6 +79,30 @@ impl<K: Eq + Hash> Limit<K> {
     }
 }
 
+/// Allows a burst of work, then work for one part in `share` of the time.
+pub struct Budget {
+    whole_at: Mutex<Instant>,
+    burst: Duration,
+    share: u32,
+}
+
+impl Budget {
+    pub fn new(burst: Duration, share: u32) -> Self {
+        Self { whole_at: Mutex::new(Instant::now()), burst, share }
+    }
+
+    /// How long to wait before working again.
+    pub fn rest(&self, now: Instant) -> Duration {
+        self.whole_at.lock().saturating_duration_since(now + self.burst * (self.share - 1))
+    }
+
+    /// Counts work that ended at `now`.
+    pub fn spend(&self, work: Duration, now: Instant) {
+        let mut whole_at = self.whole_at.lock();
+        *whole_at = (*whole_at + work * self.share).max(now + work * (self.share - 1));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -84,6 +114,19 @@ mod tests {
         let (limit, start) = (Limit::new(3, SECOND), Instant::now());
         assert_eq!([0; 4].map(|key| limit.allow_at(key, start)), [Ok(()), Ok(()), Ok(()), Err(SECOND)]);
         assert_eq!([0; 2].map(|key| limit.allow_at(key, start + SECOND)), [Ok(()), Err(SECOND)]);
+    }
+
+    #[test]
+    fn endless_work_gets_its_burst_and_then_its_share() {
+        let budget = Budget::new(5 * SECOND, 5);
+        let start = Instant::now() + 1000 * SECOND;
+        let mut now = start;
+        let ends = [0; 8].map(|_| {
+            now += budget.rest(now) + SECOND;
+            budget.spend(SECOND, now);
+            (now - start).as_secs()
+        });
+        assert_eq!(ends, [1, 2, 3, 4, 5, 6, 11, 16]);
     }
 
     #[test]

@@ -14,6 +14,7 @@ const MAX_AGENTS: usize = 50_000;
 pub struct Agent {
     pub id: Id,
     pub name: String,
+    /// None while `key_hash` is still the one that the Go server made.
     pub fingerprint: Option<Fingerprint>,
     pub key_hash: String,
     pub lists: BTreeSet<ListName>,
@@ -56,9 +57,7 @@ impl Edit<'_> {
         if self.state.agent_named(&name).is_ok() {
             return Err(Refusal::Conflict(format!("an agent {name} exists; revoke it or choose another name")));
         }
-        if self.state.agents.len() >= MAX_AGENTS {
-            return Err(Refusal::Conflict(format!("there can be at most {MAX_AGENTS} agents; revoke some first")));
-        }
+        self.check_room_for_agents(1)?;
         let agent = Agent {
             id: self.next_id(),
             name,
@@ -86,6 +85,13 @@ impl Edit<'_> {
     pub fn note_trusted_key(&mut self, agent: Id, key: PublicKey) -> Result<(), Refusal> {
         self.state.agents.get(&agent).ok_or(Refusal::NotFound("the agent was revoked".into()))?;
         self.put(AgentKey { agent, key });
+        Ok(())
+    }
+
+    pub(super) fn check_room_for_agents(&self, more: usize) -> Result<(), Refusal> {
+        if self.state.agents.len() + more > MAX_AGENTS {
+            return Err(Refusal::Conflict(format!("there can be at most {MAX_AGENTS} agents; revoke some first")));
+        }
         Ok(())
     }
 

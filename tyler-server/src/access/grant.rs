@@ -181,7 +181,7 @@ impl Edit<'_> {
         Ok(Grant { member: Some(member.clone()), ..self.blank_grant(id, list, cidr) })
     }
 
-    fn blank_grant(&self, id: Id, list: ListName, cidr: Range) -> Grant {
+    pub(super) fn blank_grant(&self, id: Id, list: ListName, cidr: Range) -> Grant {
         Grant {
             id,
             list,
@@ -223,7 +223,7 @@ impl Edit<'_> {
         Ok(Some(agent.id))
     }
 
-    fn check_room_for(&self, more: usize) -> Result<(), Refusal> {
+    pub(super) fn check_room_for(&self, more: usize) -> Result<(), Refusal> {
         if self.state.grants.len() + more > MAX_GRANTS {
             return Err(Refusal::Conflict(format!("there can be at most {MAX_GRANTS} live grants; revoke some first")));
         }

@@ -1,6 +1,6 @@
 //! Members: the people who may authorize addresses.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
@@ -25,15 +25,19 @@ impl State {
 impl Edit<'_> {
     /// Returns those who were not members already.
     pub fn add_members(&mut self, emails: impl IntoIterator<Item = Email>) -> Result<Vec<Email>, Refusal> {
-        let new: BTreeSet<Email> = emails.into_iter().filter(|email| !self.state.members.contains_key(email)).collect();
+        self.add_members_since(emails.into_iter().map(|email| (email, self.now)).collect())
+    }
+
+    pub(super) fn add_members_since(&mut self, mut new: BTreeMap<Email, Seconds>) -> Result<Vec<Email>, Refusal> {
+        new.retain(|email, _| !self.state.members.contains_key(email));
         if self.state.members.len() + new.len() > MAX_MEMBERS {
             return Err(Refusal::Conflict(format!("there can be at most {MAX_MEMBERS} members; remove some first")));
         }
-        for email in &new {
-            self.put(Member { email: email.clone(), created_at: self.now });
+        for (email, &created_at) in &new {
+            self.put(Member { email: email.clone(), created_at });
             self.audit("member.added", email, "");
         }
-        Ok(new.into_iter().collect())
+        Ok(new.into_keys().collect())
     }
 
     /// Ends everything the member holds. Returns the number of grants that ended.

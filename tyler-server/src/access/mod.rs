@@ -8,6 +8,7 @@ pub mod diagnosis;
 mod edit;
 mod email;
 mod grant;
+pub mod legacy;
 mod link;
 mod list;
 mod member;

@@ -18,6 +18,13 @@ pub enum Change {
     Audit(AuditEntry),
 }
 
+/// One of the store's single values, written along with an operation. Memory does not keep it.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct StoredValue {
+    pub name: String,
+    pub value: String,
+}
+
 /// Declares each kind of record with its collection and its key. The store's tables and columns have the same names.
 macro_rules! records {
     ($($kind:ident in $collection:ident by $key:ident: $key_type:ty,)*) => {
@@ -74,13 +81,15 @@ records! {
     Device in devices by id: Id,
     Link in links by token_hash: TokenHash,
     Session in sessions by token_hash: TokenHash,
+    StoredValue in meta by name: String,
 }
 
 impl Record {
-    fn is_history(&self) -> bool {
+    fn is_left_to_the_store(&self) -> bool {
         match self {
             Self::Grant(grant) => grant.state.is_final(),
             Self::Agent(agent) => agent.revoked_at.is_some(),
+            Self::StoredValue(_) => true,
             _ => false,
         }
     }
@@ -100,7 +109,7 @@ impl Change {
 impl State {
     pub fn apply(&mut self, change: Change) {
         match change {
-            Change::Put(record) if !record.is_history() => {
+            Change::Put(record) if !record.is_left_to_the_store() => {
                 if let Record::Agent(Agent { id, fingerprint: Some(fingerprint), .. }) = record {
                     self.agent_ids.insert(fingerprint, id);
                 }
