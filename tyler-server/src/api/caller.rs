@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use axum::extract::FromRequestParts;
-use axum::http::header::AUTHORIZATION;
+use axum::http::StatusCode;
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, StatusCode};
 
 use crate::app::App;
 use crate::http::{Peer, Problem};
@@ -17,19 +16,12 @@ pub fn bad_key() -> Problem {
     Problem::new(StatusCode::UNAUTHORIZED, detail)
 }
 
-pub fn presented_key(headers: &HeaderMap) -> Option<String> {
-    let (scheme, key) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then(|| key.trim().to_owned())
-}
-
 impl FromRequestParts<App> for Caller {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Problem> {
-        let caller =
-            presented_key(&parts.headers).and_then(|key| app.service.authenticate(&key)).ok_or_else(bad_key)?;
-        parts.extensions.get::<Arc<Peer>>().inspect(|peer| peer.recognise_as_agent());
-        Ok(caller)
+        let peer = parts.extensions.get::<Arc<Peer>>().ok_or_else(bad_key)?;
+        app.authenticate(peer, &parts.headers).await?.ok_or_else(bad_key)
     }
 }
 

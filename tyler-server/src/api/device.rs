@@ -4,9 +4,8 @@ use axum::Json;
 use axum::http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
-use super::caller::presented_key;
 use crate::access::Refusal;
-use crate::http::Problem;
+use crate::http::{Problem, presented_key};
 use crate::service::Failure;
 use crate::visit::Visit;
 

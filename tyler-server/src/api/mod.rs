@@ -2,6 +2,8 @@
 
 mod caller;
 mod device;
+mod lists;
+mod openapi;
 mod snapshot;
 
 use axum::extract::State;
@@ -25,6 +27,9 @@ pub fn routes() -> Router<App> {
         .route("/v1/status", post(take_report))
         .route("/v1/device", post(device::keep_current))
         .route("/v1/keys", get(keys))
+        .route("/v1/lists/{list}", get(lists::ranges))
+        .route("/v1/check/{list}", get(lists::check))
+        .route("/v1/openapi.json", get(openapi::document))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .route("/v1/{*unknown}", any(StatusCode::NOT_FOUND))
@@ -39,9 +44,18 @@ async fn forbid_caching(mut response: Response) -> Response {
 
 async fn take_report(State(app): State<App>, caller: Caller, body: Bytes) -> Result<StatusCode, Problem> {
     let malformed = |error| Problem::new(StatusCode::BAD_REQUEST, format!("the report is malformed: {error}"));
-    let fields: serde_json::Map<String, Value> = serde_json::from_slice(&body).map_err(malformed)?;
+    let mut fields: serde_json::Map<String, Value> = serde_json::from_slice(&body).map_err(malformed)?;
+    fields.values_mut().for_each(drop_zero_fraction);
     app.service.take_report(&caller, serde_json::from_value(fields.into()).map_err(malformed)?).await;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// To JSON Schema, and to languages that have only floats, `7.0` is the integer 7.
+fn drop_zero_fraction(value: &mut Value) {
+    let is_whole = |number: &f64| value.is_f64() && number.fract() == 0.0 && (0.0..u64::MAX as f64).contains(number);
+    if let Some(number) = value.as_f64().filter(is_whole) {
+        *value = (number as u64).into();
+    }
 }
 
 async fn keys(State(app): State<App>) -> Json<Value> {

@@ -4,13 +4,17 @@ mod socket;
 pub mod views;
 
 use std::collections::BTreeSet;
+use std::fmt;
+use std::marker::PhantomData;
 
 use axum::extract::{DefaultBodyLimit, Path, Query, State};
 use axum::http::StatusCode;
 use axum::middleware::map_response;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
-use serde::Deserialize;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
 use tyler_spec::{ListName, Range};
 
 pub use self::socket::Socket;
@@ -19,6 +23,7 @@ use crate::access::{Actor, Edit, Email, List, NewRange, Refusal};
 use crate::app::App;
 use crate::http::{Problem, errors_as_problems};
 use crate::service::{Enrolment, KeyStatus};
+use crate::{backup, legacy};
 
 /// Room for the largest import.
 const MAX_BODY_BYTES: usize = 64 << 20;
@@ -40,6 +45,9 @@ pub fn routes(app: App) -> Router {
         .route("/admin/v1/keys", get(keys))
         .route("/admin/v1/keys/rotate", post(rotate_key))
         .route("/admin/v1/keys/retire", post(retire_keys))
+        .route("/admin/v1/test-mail", post(test_mail))
+        .route("/admin/v1/backup", post(write_backup))
+        .route("/admin/v1/legacy", post(import_legacy))
         .fallback(StatusCode::NOT_FOUND)
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(map_response(errors_as_problems))
@@ -85,7 +93,7 @@ struct NewAgent {
     lists: BTreeSet<ListName>,
 }
 
-async fn add_agent(State(app): State<App>, Json(agent): Json<NewAgent>) -> Answer<Enrolment> {
+async fn add_agent(State(app): State<App>, Json(Object(agent)): Json<Object<NewAgent>>) -> Answer<Enrolment> {
     Ok(Json(app.service.add_agent(Actor::command_line(), agent.name, agent.lists).await?))
 }
 
@@ -106,7 +114,8 @@ async fn grants(State(app): State<App>, Query(filter): Query<GrantFilter>) -> An
     Ok(Json(state.grants.values().chain(&past).map(|grant| GrantView::of(grant, &state)).collect()))
 }
 
-async fn add_grants(State(app): State<App>, Json(ranges): Json<Vec<NewRange>>) -> Answer<Vec<GrantView>> {
+async fn add_grants(State(app): State<App>, Json(ranges): Json<Vec<Object<NewRange>>>) -> Answer<Vec<GrantView>> {
+    let ranges = ranges.into_iter().map(|Object(range)| range).collect();
     let grants = change(&app, |edit| edit.add_ranges(ranges)).await?;
     let state = app.service.state();
     Ok(Json(grants.iter().map(|grant| GrantView::of(grant, &state)).collect()))
@@ -146,4 +155,52 @@ async fn rotate_key(State(app): State<App>) -> Answer<KeyStatus> {
 
 async fn retire_keys(State(app): State<App>) -> Answer<KeyStatus> {
     Ok(Json(app.service.retire_keys(Actor::command_line()).await?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Recipient {
+    to: Email,
+}
+
+async fn test_mail(State(app): State<App>, Json(Object(Recipient { to })): Json<Object<Recipient>>) -> Answer<String> {
+    app.outbox
+        .send_test(to)
+        .await
+        .map(Json)
+        .map_err(|error| Problem::new(StatusCode::FAILED_DEPENDENCY, error.to_string()))
+}
+
+async fn write_backup(State(app): State<App>, Json(Object(to)): Json<Object<backup::Destination>>) -> Answer<String> {
+    Ok(Json(backup::write(&app.service, to).await?))
+}
+
+async fn import_legacy(
+    State(app): State<App>,
+    Json(Object(contents)): Json<Object<legacy::Contents>>,
+) -> Answer<legacy::Summary> {
+    Ok(Json(legacy::import(&app.service, contents).await?))
+}
+
+/// A JSON object. Left alone, serde also fills a struct from an array, by position.
+struct Object<T>(T);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Fields(PhantomData)).map(Self)
+    }
+}
+
+struct Fields<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for Fields<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, fields: A) -> Result<T, A::Error> {
+        T::deserialize(MapAccessDeserializer::new(fields))
+    }
 }
