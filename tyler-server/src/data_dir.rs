@@ -3,7 +3,7 @@
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -39,13 +39,30 @@ impl DataDir {
     pub fn write_secret(&self, name: &str, contents: &str) -> anyhow::Result<()> {
         let (path, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
         let write = || -> io::Result<()> {
-            let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+            let _ = fs::remove_file(&draft);
+            let mut file = create_private(&draft)?;
+            give_to_folder_owner(&file, &self.path);
             file.write_all(contents.as_bytes())?;
             file.sync_all()?;
             fs::rename(&draft, &path)?;
             self.folder.sync_all()
         };
         write().with_context(|| format!("cannot write {}; check the disk and the folder's permissions", path.display()))
+    }
+}
+
+/// Makes a file that only its owner can read. It follows no link that was left under the name.
+pub fn create_private(path: &Path) -> io::Result<File> {
+    OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)
+}
+
+/// What root makes in another user's folder must be that user's, or their server could not open it.
+pub fn give_to_folder_owner(file: &File, folder: &Path) {
+    if rustix::process::geteuid().is_root()
+        && let Ok(folder) = folder.join(".").metadata()
+    {
+        // Some file systems and containers allow no change of owner; the file is still of use to root.
+        let _ = fchown(file, Some(folder.uid()), Some(folder.gid()));
     }
 }
 

@@ -26,6 +26,7 @@ pub struct GivenSecrets {
 pub struct Secrets {
     pub keys: KeyRing,
     pub tokens: TokenMint,
+    pub link_secret: String,
 }
 
 impl Secrets {
@@ -35,7 +36,7 @@ impl Secrets {
             // A new key here would silently cut off every agent.
             None if meta.text(KEYS_MARK).is_some() => bail!(
                 "the signing key that this database was used with is missing; give SIGNING_KEY again or restore {}. \
-                 To start over, set SIGNING_KEY to the output of `openssl rand -base64 32` and update every agent",
+                 To start over, take a SIGNING_KEY from `tyler-server generate-secrets` and update every agent",
                 data_dir.path().join(KEYS_FILE).display()
             ),
             None => generate(data_dir, KEYS_FILE)?.parse().map_err(anyhow::Error::msg)?,
@@ -48,7 +49,7 @@ impl Secrets {
             Some(secret) => secret,
             None => generate(data_dir, LINK_SECRET_FILE)?,
         };
-        let secrets = Self { keys, tokens: TokenMint::new(link_secret) };
+        let secrets = Self { keys, tokens: TokenMint::new(link_secret.clone()), link_secret };
 
         if meta.text(KEYS_MARK).is_some_and(|last| secrets.keys.public().iter().all(|key| key.to_string() != last)) {
             tracing::warn!(
@@ -103,7 +104,40 @@ fn read(data_dir: &Path, name: &str) -> anyhow::Result<Option<String>> {
 }
 
 fn generate(data_dir: &DataDir, name: &str) -> anyhow::Result<String> {
-    let secret = STANDARD.encode(random::<32>());
+    let secret = new_secret();
     data_dir.write_secret(name, &format!("{secret}\n"))?;
     Ok(secret)
+}
+
+fn new_secret() -> String {
+    STANDARD.encode(random::<32>())
+}
+
+/// New secrets, as the lines of an env file.
+pub fn generate_settings() -> String {
+    format!("SIGNING_KEY={}\nMAGIC_LINK_SECRET={}\n", new_secret(), new_secret())
+}
+
+/// Puts a backup's secrets in the data folder, except those given as settings. Replaces none.
+pub fn restore(given: &GivenSecrets, data_dir: &DataDir, keys: &KeyRing, link_secret: &str) -> anyhow::Result<()> {
+    let secrets = [
+        ("SIGNING_KEY", KEYS_FILE, given.keys.as_ref().map(KeyRing::reveal), keys.reveal()),
+        ("MAGIC_LINK_SECRET", LINK_SECRET_FILE, given.link_secret.clone(), format!("{link_secret}\n")),
+    ];
+    let mut missing = Vec::new();
+    for (setting, file, given, wanted) in secrets {
+        match (given, read(data_dir.path(), file)?) {
+            (Some(given), _) if given.trim() != wanted.trim() => bail!(
+                "{setting} is not the one in the backup; set it to what \
+                 `sqlite3 FILE \"SELECT value FROM backup WHERE name = '{setting}'\"` prints"
+            ),
+            (None, Some(stored)) if stored != wanted.trim() => bail!(
+                "{} is not the one in the backup, and a restore never replaces it; move it aside",
+                data_dir.path().join(file).display()
+            ),
+            (None, None) => missing.push((file, wanted)),
+            _ => {}
+        }
+    }
+    missing.iter().try_for_each(|(file, secret)| data_dir.write_secret(file, secret))
 }

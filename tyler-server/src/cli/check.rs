@@ -2,12 +2,12 @@
 
 use crate::secrets::stored_keys;
 use crate::settings::Settings;
-use crate::store::{Database, Store};
+use crate::store::Store;
 
 /// The settings have passed by now; this looks at what they point to, and creates nothing.
 pub fn run(settings: &Settings) -> anyhow::Result<()> {
-    let Database::Sqlite(path) = &settings.database;
-    let schema = if path.exists() { Store::connect(&settings.database)?.schema_version()? } else { 0 };
+    let database = &settings.database;
+    let schema = if database.may_exist() { Store::connect(database)?.schema_version()? } else { 0 };
     let keys = settings.secrets.keys.clone().map_or_else(|| stored_keys(&settings.data_dir), |keys| Ok(Some(keys)))?;
     let rules = &settings.addresses;
     let rows = [
@@ -15,8 +15,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
         [
             "database",
             &format!(
-                "{} ({})",
-                path.display(),
+                "{database} ({})",
                 if schema == 0 { "made at first start".into() } else { format!("schema {schema}") }
             ),
         ],

@@ -41,7 +41,7 @@ pub enum Failure {
 impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Self {
         tracing::error!("{error}");
-        Self::Unavailable(format!("{error}; check its disk and permissions, then try again"))
+        Self::Unavailable(format!("{error}; try again, and check the database if this lasts"))
     }
 }
 
@@ -69,10 +69,11 @@ pub struct Service {
 struct Writer {
     store: Store,
     keys: Arc<KeyRing>,
+    link_secret: String,
     /// The first version known to name the newest key.
     keys_since: u64,
     version: u64,
-    /// Set after a write whose outcome is unknown.
+    /// Set after a write whose outcome is unknown, or that found the database changed.
     memory_in_doubt: bool,
 }
 
@@ -89,10 +90,17 @@ impl Service {
         } else if let Some(last) = meta.text("base_url").filter(|_| !settings.base_url_given) {
             settings.base_url = last.parse().map_err(anyhow::Error::msg)?;
         }
+        let reader = Store::open(&settings.database)?;
         let state = store.load()?;
         let version = meta.snapshot_version();
-        let writer =
-            Writer { store, keys: Arc::new(secrets.keys), keys_since: version + 1, version, memory_in_doubt: false };
+        let writer = Writer {
+            store,
+            keys: Arc::new(secrets.keys),
+            link_secret: secrets.link_secret,
+            keys_since: version + 1,
+            version,
+            memory_in_doubt: false,
+        };
         let service = Self {
             tokens: secrets.tokens,
             presence: Presence::default(),
@@ -101,7 +109,7 @@ impl Service {
             editions: watch::Sender::new(Arc::new(Edition::of(&State::default(), &writer, now()))),
             state: RwLock::new(state),
             writer: Arc::new(Mutex::new(writer)),
-            reader: Arc::new(Mutex::new(Store::connect(&settings.database)?)),
+            reader: Arc::new(Mutex::new(reader)),
             version_floor: AtomicU64::new(0),
             clock_check: Notify::new(),
             data_dir,
@@ -164,6 +172,14 @@ impl Service {
         off_the_runtime(move || Ok(query(&mut store)?)).await
     }
 
+    /// Reads the database, the signing keys and the link secret as of one moment. Changes wait meanwhile.
+    pub async fn while_unchanged<T: Send + 'static>(
+        self: &Arc<Self>,
+        read: impl FnOnce(&mut Store, &KeyRing, &str) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Failure> {
+        self.as_writer(|_, writer| Ok(read(&mut writer.store, &writer.keys, &writer.link_secret)?)).await
+    }
+
     /// Once begun, the work runs to its end even if the caller goes away.
     async fn as_writer<T: Send + 'static>(
         self: &Arc<Self>,
@@ -181,7 +197,11 @@ impl Service {
         operation: impl FnOnce(&mut Edit) -> Result<T, Refusal>,
     ) -> Result<T, Failure> {
         if writer.memory_in_doubt {
+            // Memory follows the database even when that takes no writes; the doubt then stays.
+            let settled = writer.store.shut_out_late_commits();
             self.reload(writer)?;
+            settled?;
+            writer.memory_in_doubt = false;
         }
         let state = self.state.read();
         let mut edit = Edit::new(&state, &self.settings.policy, now(), actor);
@@ -195,7 +215,7 @@ impl Service {
         }
         let version = if announce { self.next_version(writer) } else { writer.version };
         if let Err(error) = writer.store.commit(&changes, last_id, version) {
-            writer.memory_in_doubt = matches!(error, StoreError::Unconfirmed(_));
+            writer.memory_in_doubt = matches!(error, StoreError::Unconfirmed(_) | StoreError::Outdated);
             self.clock_check.notify_one();
             return Err(error.into());
         }
@@ -210,9 +230,9 @@ impl Service {
     }
 
     fn reload(&self, writer: &mut Writer) -> Result<(), StoreError> {
-        let stored = writer.store.load()?;
+        // The load goes last: once it succeeds, the store takes commits that were decided against it.
         writer.version = writer.version.max(writer.store.meta()?.snapshot_version());
-        writer.memory_in_doubt = false;
+        let stored = writer.store.load()?;
         if *self.state.read() != stored {
             *self.state.write() = stored;
             self.announce(writer, self.next_version(writer));

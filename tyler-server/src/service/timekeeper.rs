@@ -15,6 +15,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(20);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 const PRUNE_EVERY: Duration = Duration::from_secs(HOUR);
+const LOOK_FOR_OTHER_WRITERS_EVERY: Duration = Duration::from_secs(10);
 /// Far enough for any wrong clock, and far short of the last version that a snapshot can carry.
 const FURTHEST_LEAP: Seconds = 100 * 365 * DAY;
 
@@ -40,7 +41,27 @@ impl Service {
                 tokio::time::sleep(PRUNE_EVERY).await;
             }
         };
-        tokio::join!(self.keep_snapshots_fresh(), self.stopping.run_until_cancelled(pruning));
+        tokio::join!(
+            self.keep_snapshots_fresh(),
+            self.stopping.run_until_cancelled(pruning),
+            self.stopping.run_until_cancelled(self.follow_other_writers())
+        );
+    }
+
+    /// The lock on the data folder does not guard a remote database: a command on another machine can change it,
+    /// and so can the old server during a deployment.
+    async fn follow_other_writers(self: &Arc<Self>) {
+        while self.settings.database.file().is_none() {
+            tokio::time::sleep(LOOK_FOR_OTHER_WRITERS_EVERY).await;
+            let look = self.as_writer(|service, writer| {
+                if writer.store.is_outdated()? {
+                    service.reload(writer)?;
+                }
+                Ok(())
+            });
+            // A failure is logged, and the next round makes up for it.
+            let _ = look.await;
+        }
     }
 
     /// Lets changes in between its batches. A failure is logged, and the next round makes up for it.

@@ -45,6 +45,9 @@ pub enum StoreError {
     /// The write may have happened, so memory can no longer be trusted.
     #[error("the database did not confirm the change: {0}")]
     Unconfirmed(String),
+    /// Nothing was written, because memory no longer matches the database.
+    #[error("another process changed the database meanwhile")]
+    Outdated,
     #[error("{0}")]
     Unusable(String),
 }
@@ -55,6 +58,11 @@ pub trait Driver: Send {
     fn write(&mut self, batch: &[Statement]) -> Result<(), StoreError>;
 
     fn read(&mut self, query: &Statement) -> Result<Rows, StoreError>;
+
+    /// The most rows that one read should ask for.
+    fn rows_per_reply(&self) -> usize {
+        50_000
+    }
 
     /// Readies a database that is known to be Tyler's own for writing.
     fn prepare(&mut self) -> Result<(), StoreError> {

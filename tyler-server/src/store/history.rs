@@ -110,7 +110,7 @@ impl Store {
         conditions.and_text_in(&["member", "label", "cidr"], &search.text);
         if let Some(wanted) = search.overlapping {
             // SQL cannot compare ranges, so it is told which of the stored ones overlap.
-            let mut ranges = self.column("SELECT DISTINCT cidr FROM grants WHERE state <> 'active'")?;
+            let mut ranges = self.past_ranges()?;
             ranges.retain(|text| text.parse().is_ok_and(|range| wanted.overlaps(range)));
             let ranges = serde_json::Value::from(ranges).to_string();
             conditions.and("cidr IN (SELECT value FROM json_each(?))", Some(ranges.as_str()));
@@ -143,6 +143,21 @@ impl Store {
         Ok(any)
     }
 
+    fn past_ranges(&mut self) -> Result<Vec<String>, StoreError> {
+        const NEXT: &str =
+            "SELECT DISTINCT cidr FROM grants WHERE state <> 'active' AND cidr > ? ORDER BY cidr LIMIT ?";
+        let (mut ranges, most) = (Vec::<String>::new(), self.driver.rows_per_reply());
+        loop {
+            let after = ranges.last().map_or("", String::as_str);
+            let page = self.first_column(&Statement::new(NEXT, [after.into(), (most as u64).into()]))?;
+            let is_last = page.len() < most;
+            ranges.extend(page);
+            if is_last {
+                return Ok(ranges);
+            }
+        }
+    }
+
     fn find<T: DeserializeOwned>(
         &mut self,
         table: &str,
@@ -156,11 +171,14 @@ impl Store {
         }
         let from = format!("FROM {table} WHERE TRUE{sql}");
         let counts: Vec<Count> = self.select(&format!("SELECT count(*) AS total {from}"), arguments.clone())?;
-        let bounds = [window.take, window.skip].map(|bound| Value::from(bound as u64));
-        let items = self.select(
-            &format!("SELECT * {from} ORDER BY {order} LIMIT ? OFFSET ?"),
-            arguments.into_iter().chain(bounds),
-        )?;
-        Ok(Found { items, total: counts.first().map_or(0, |count| count.total) })
+        let total = counts.first().map_or(0, |count| count.total);
+        let (end, most) = (total.min(window.skip.saturating_add(window.take)), self.driver.rows_per_reply());
+        let page = format!("SELECT * {from} ORDER BY {order} LIMIT ? OFFSET ?");
+        let mut items = Vec::new();
+        for skip in (window.skip..end).step_by(most) {
+            let bounds = [most.min(end - skip), skip].map(|bound| Value::from(bound as u64));
+            items.extend(self.select::<T>(&page, arguments.iter().cloned().chain(bounds))?);
+        }
+        Ok(Found { items, total })
     }
 }

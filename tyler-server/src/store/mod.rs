@@ -1,33 +1,39 @@
 //! The database: the truth that memory follows.
 
+mod copy;
 mod driver;
 mod history;
+mod hrana;
 mod row;
 mod schema;
+mod settings;
 mod sqlite;
 #[cfg(test)]
 mod tests;
+mod turso;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::path::PathBuf;
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+pub use self::copy::BackupFile;
 pub use self::driver::StoreError;
-use self::driver::{Driver, Statement, Value};
+use self::driver::{Driver, Rows, Statement, Value};
 pub use self::history::{AuditSearch, Found, GrantSearch, Window};
+pub use self::settings::{Database, SETTINGS, database};
 use crate::access::{Agent, AgentKey, Change, Device, Grant, Id, Link, List, Member, Record, Session, State};
+use crate::token::random;
 
-/// Where the database is.
-#[derive(Debug, Clone)]
-pub enum Database {
-    Sqlite(PathBuf),
-}
+/// How often a reading of several tables starts over because another process wrote meanwhile.
+const READ_ATTEMPTS: usize = 3;
 
 pub struct Store {
     driver: Box<dyn Driver>,
+    /// The `revision` in `meta` that was last loaded or committed here. Each commit needs it and replaces it, so
+    /// none that was decided against other contents can land: neither another process's nor a late one of ours.
+    revision: String,
 }
 
 /// The single values of the `meta` table.
@@ -57,53 +63,134 @@ impl Store {
 
     /// Connects only, for reading.
     pub fn connect(database: &Database) -> Result<Self, StoreError> {
-        let Database::Sqlite(path) = database;
-        Ok(Self { driver: Box::new(sqlite::Sqlite::open(path)?) })
+        Ok(match database {
+            Database::Sqlite(path) => Self::over(sqlite::Sqlite::open(path)?),
+            Database::Turso(remote) => Self::over(turso::Turso::new(remote)?),
+        })
+    }
+
+    fn over(driver: impl Driver + 'static) -> Self {
+        Self { driver: Box::new(driver), revision: String::new() }
     }
 
     pub fn load(&mut self) -> Result<State, StoreError> {
-        let mut state = State::default();
-        state.last_id = self.meta()?.number("last_id");
-        self.load_into::<Member>(&mut state, "members")?;
-        self.load_into::<List>(&mut state, "lists")?;
-        self.load_into::<Agent>(&mut state, "agents WHERE revoked_at IS NULL")?;
-        self.load_into::<AgentKey>(&mut state, "agent_keys")?;
-        self.load_into::<Grant>(&mut state, "grants WHERE state = 'active'")?;
-        self.load_into::<Device>(&mut state, "devices")?;
-        self.load_into::<Link>(&mut state, "links")?;
-        self.load_into::<Session>(&mut state, "sessions")?;
+        let (state, revision) = self.unchanged_during(|store| {
+            let mut state = State::default();
+            state.last_id = store.meta()?.number("last_id");
+            store.load_into::<Member>(&mut state, "members", "TRUE")?;
+            store.load_into::<List>(&mut state, "lists", "TRUE")?;
+            store.load_into::<Agent>(&mut state, "agents", "revoked_at IS NULL")?;
+            store.load_into::<AgentKey>(&mut state, "agent_keys", "TRUE")?;
+            store.load_into::<Grant>(&mut state, "grants", "state = 'active'")?;
+            store.load_into::<Device>(&mut state, "devices", "TRUE")?;
+            store.load_into::<Link>(&mut state, "links", "TRUE")?;
+            store.load_into::<Session>(&mut state, "sessions", "TRUE")?;
+            Ok(state)
+        })?;
+        self.revision = revision;
         Ok(state)
     }
 
     /// Stores an operation's changes, with the snapshot version that will announce them, in one transaction.
     pub fn commit(&mut self, changes: &[Change], last_id: Id, snapshot_version: u64) -> Result<(), StoreError> {
-        let mut batch = changes.iter().map(statement).collect::<Result<Vec<_>, _>>()?;
+        // Any other revision makes the value NULL, which fails the batch.
+        const ADVANCE: &str = "INSERT INTO meta (name, value) VALUES ('revision', ?) \
+                               ON CONFLICT (name) DO UPDATE SET value = CASE WHEN value = ? THEN excluded.value END";
+        let revision = new_revision();
+        let advance = Statement::new(ADVANCE, [revision.as_str().into(), self.revision.as_str().into()]);
+        let mut batch =
+            [Ok(advance)].into_iter().chain(changes.iter().map(statement)).collect::<Result<Vec<_>, _>>()?;
         batch.extend([set_meta("last_id", last_id), set_meta("snapshot_version", snapshot_version)]);
-        self.driver.write(&batch)
+        self.driver.write(&batch).map_err(|error| match error {
+            StoreError::Failed(why) if why.contains("NOT NULL constraint failed: meta.value") => StoreError::Outdated,
+            other => other,
+        })?;
+        self.revision = revision;
+        Ok(())
+    }
+
+    /// Makes sure that a commit which is still on its way can no longer land. A load must follow.
+    pub fn shut_out_late_commits(&mut self) -> Result<(), StoreError> {
+        self.set_meta(&[("revision", new_revision())])
+    }
+
+    /// Whether something was committed that this store has not loaded.
+    pub fn is_outdated(&mut self) -> Result<bool, StoreError> {
+        Ok(self.stored_revision()? != self.revision)
     }
 
     pub fn meta(&mut self) -> Result<Meta, StoreError> {
-        #[derive(Deserialize)]
-        struct Pair {
-            name: String,
-            value: String,
-        }
-        let pairs: Vec<Pair> = self.select("SELECT * FROM meta", [])?;
-        Ok(Meta(pairs.into_iter().map(|pair| (pair.name, pair.value)).collect()))
+        self.pairs("meta")
     }
 
     pub fn set_meta(&mut self, values: &[(&str, String)]) -> Result<(), StoreError> {
         self.driver.write(&values.iter().map(|(name, value)| set_meta(name, value)).collect::<Vec<_>>())
     }
 
+    fn pairs(&mut self, table: &str) -> Result<Meta, StoreError> {
+        #[derive(Deserialize)]
+        struct Pair {
+            name: String,
+            value: String,
+        }
+        let pairs: Vec<Pair> = self.select(&format!("SELECT * FROM {table}"), [])?;
+        Ok(Meta(pairs.into_iter().map(|pair| (pair.name, pair.value)).collect()))
+    }
+
+    fn stored_revision(&mut self) -> Result<String, StoreError> {
+        Ok(self.column("SELECT value FROM meta WHERE name = 'revision'")?.concat())
+    }
+
+    /// Makes several reads see one revision, which is returned too.
+    fn unchanged_during<T>(
+        &mut self,
+        mut read: impl FnMut(&mut Self) -> Result<T, StoreError>,
+    ) -> Result<(T, String), StoreError> {
+        for _ in 0..READ_ATTEMPTS {
+            let revision = self.stored_revision()?;
+            let found = read(self)?;
+            if self.stored_revision()? == revision {
+                return Ok((found, revision));
+            }
+        }
+        Err(StoreError::Outdated)
+    }
+
     fn load_into<T: DeserializeOwned + Into<Record>>(
         &mut self,
         state: &mut State,
-        from: &str,
+        table: &str,
+        condition: &str,
     ) -> Result<(), StoreError> {
-        let records: Vec<T> = self.select(&format!("SELECT * FROM {from}"), [])?;
-        records.into_iter().for_each(|record| state.apply(Change::Put(record.into())));
-        Ok(())
+        self.scan(table, condition, |rows| {
+            records::<T>(rows, table)?.into_iter().for_each(|record| state.apply(Change::Put(record.into())));
+            Ok(())
+        })
+    }
+
+    /// Hands over the rows that meet a condition, a reply's worth at a time.
+    fn scan(
+        &mut self,
+        table: &str,
+        condition: &str,
+        mut take: impl FnMut(Rows) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        // Through an index, every page would sort all the rows.
+        let sql =
+            format!("SELECT *, rowid FROM {table} NOT INDEXED WHERE {condition} AND rowid > ? ORDER BY rowid LIMIT ?");
+        let (mut after, most) = (Value::Integer(i64::MIN), self.driver.rows_per_reply());
+        loop {
+            let mut page = self.driver.read(&Statement::new(&sql, [after.clone(), (most as u64).into()]))?;
+            page.columns.pop();
+            for row in &mut page.rows {
+                after = row.pop().unwrap_or(Value::Null);
+            }
+            let is_last = page.rows.len() < most;
+            take(page)?;
+            if is_last {
+                return Ok(());
+            }
+        }
     }
 
     fn select<T: DeserializeOwned>(
@@ -111,16 +198,29 @@ impl Store {
         sql: &str,
         arguments: impl IntoIterator<Item = Value>,
     ) -> Result<Vec<T>, StoreError> {
-        row::records(self.driver.read(&Statement::new(sql, arguments))?).map_err(|error| {
-            StoreError::Unusable(format!("a row from `{sql}` is damaged: {error}; mend it or restore a backup"))
-        })
+        records(self.driver.read(&Statement::new(sql, arguments))?, sql)
+    }
+
+    fn column(&mut self, sql: &str) -> Result<Vec<String>, StoreError> {
+        self.first_column(&Statement::new(sql, []))
     }
 
     /// The text in a query's first column.
-    fn column(&mut self, sql: &str) -> Result<Vec<String>, StoreError> {
-        let rows = self.driver.read(&Statement::new(sql, []))?.rows;
+    fn first_column(&mut self, query: &Statement) -> Result<Vec<String>, StoreError> {
+        let rows = self.driver.read(query)?.rows;
         Ok(rows.into_iter().filter_map(|row| String::deserialize(row.into_iter().next()?).ok()).collect())
     }
+}
+
+fn records<T: DeserializeOwned>(rows: Rows, source: &str) -> Result<Vec<T>, StoreError> {
+    row::records(rows).map_err(|error| {
+        StoreError::Unusable(format!("a row from `{source}` is damaged: {error}; mend it or restore a backup"))
+    })
+}
+
+/// Random, so that a restored database never repeats one.
+fn new_revision() -> String {
+    format!("{:016x}", u64::from_le_bytes(random()))
 }
 
 fn set_meta(name: &str, value: impl Display) -> Statement {

@@ -1,14 +1,14 @@
 //! The SQLite driver.
 
-use std::fs::OpenOptions;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
+use rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, TransactionBehavior, params_from_iter};
 
 use super::driver::{Driver, Rows, Statement, StoreError, Value};
+use crate::data_dir::{create_private, give_to_folder_owner};
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -19,18 +19,23 @@ impl Sqlite {
         let unusable = |error: &dyn std::fmt::Display| {
             StoreError::Unusable(format!("cannot open {}: {error}; check DATABASE_URL and its folder", path.display()))
         };
-        // SQLite would make the file readable by all, and gives its journal the same mode.
+        // SQLite would make the file readable by all, and gives its journal the same mode and owner.
         if !path.exists() {
-            OpenOptions::new().append(true).create(true).mode(0o600).open(path).map_err(|error| unusable(&error))?;
+            let file = create_private(path).map_err(|error| unusable(&error))?;
+            give_to_folder_owner(&file, path.parent().unwrap_or(path));
         }
         let connection = Connection::open(path).map_err(|error| unusable(&error))?;
         connection.busy_timeout(BUSY_TIMEOUT).map_err(failed)?;
+        // Closing would fold a log that another program left into its file.
+        let has_log = Path::new(&format!("{}-wal", path.display())).exists();
+        connection.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, has_log).map_err(failed)?;
         Ok(Self(connection))
     }
 }
 
 impl Driver for Sqlite {
     fn prepare(&mut self) -> Result<(), StoreError> {
+        self.0.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false).map_err(failed)?;
         // FULL: in WAL mode anything less can lose an acknowledged change in a power cut.
         let pragmas = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;";
         self.0.execute_batch(pragmas).map_err(failed)

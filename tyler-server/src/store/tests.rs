@@ -1,3 +1,7 @@
+use std::net::{TcpListener, TcpStream};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
 use tempfile::TempDir;
 use tyler_spec::{Fingerprint, ListName};
 
@@ -13,9 +17,36 @@ const FIXTURES: &[&str] = &[
     include_str!("../../tests/fixtures/schema-3.sql"),
 ];
 
-fn empty_database() -> (Database, TempDir) {
-    let dir = tempfile::tempdir().unwrap();
-    (Database::Sqlite(dir.path().join("tyler.db")), dir)
+struct Scratch {
+    folder: TempDir,
+    sqld: Option<Child>,
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        if let Some(sqld) = &mut self.sqld {
+            let _ = sqld.kill().and_then(|()| sqld.wait());
+        }
+    }
+}
+
+/// An SQLite file, or a new sqld if `SQLD` names that program.
+fn empty_database() -> (Database, Scratch) {
+    let mut scratch = Scratch { folder: tempfile::tempdir().unwrap(), sqld: None };
+    let path = scratch.folder.path().join("tyler.db");
+    let Some(program) = std::env::var_os("SQLD") else { return (Database::Sqlite(path), scratch) };
+
+    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let mut sqld = Command::new(program);
+    sqld.env_clear().arg("-d").arg(path).args(["--http-listen-addr", &address.to_string()]);
+    scratch.sqld = Some(sqld.stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("SQLD is sqld's whole path"));
+    let deadline = Instant::now() + Duration::from_secs(45);
+    while TcpStream::connect(address).is_err() {
+        assert!(Instant::now() < deadline, "sqld did not start");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    let url = format!("http://{address}").parse().unwrap();
+    (Database::Turso(turso::Remote { url, token: None, roots: Default::default() }), scratch)
 }
 
 fn busy_world() -> World {
@@ -78,6 +109,7 @@ fn a_newer_or_foreign_database_is_refused_untouched() {
             "upgrade tyler-server",
         ),
         ("CREATE TABLE recipes (name);\n", "another program's"),
+        ("CREATE TABLE authorized_emails (id, email, created_at);\n", "`tyler-server import-legacy FILE`"),
     ] {
         let (database, _keep) = empty_database();
         Store::connect(&database).unwrap().driver.write(&statements(script)).unwrap();
@@ -109,4 +141,62 @@ fn every_released_schema_opens_whole_and_ends_up_like_a_new_one() {
         assert_eq!(grants, [(range("127.0.0.1"), Some(member()), false), (range("198.51.100.0/24"), None, true)]);
         assert_eq!((state.links.len(), state.sessions.len(), store.past_grants(9).unwrap().len()), (1, 1, 1));
     }
+}
+
+#[test]
+fn a_commit_that_was_decided_against_other_contents_does_not_land() {
+    let (database, _keep) = empty_database();
+    let world = busy_world();
+    let [mut first, mut second] = [(); 2].map(|()| Store::open(&database).unwrap());
+    first.commit(&[], 0, 1).unwrap();
+    assert!(second.is_outdated().unwrap() && !first.is_outdated().unwrap());
+    assert!(matches!(second.commit(&world.changes, world.state.last_id, 2), Err(StoreError::Outdated)));
+
+    second.shut_out_late_commits().unwrap();
+    assert!(matches!(first.commit(&world.changes, world.state.last_id, 2), Err(StoreError::Outdated)));
+    assert!(second.load().unwrap().members.is_empty());
+    second.commit(&world.changes, world.state.last_id, 2).unwrap();
+    assert_eq!(first.load().unwrap(), world.state);
+}
+
+#[test]
+fn more_than_one_reply_holds_is_loaded_and_searched_whole() {
+    // 12 MB in each half, where sqld sends at most 10.
+    const FILL: &str = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 24000) \
+        INSERT INTO grants (id, list, cidr, label, time_boxed, state, created_at, ends_at) \
+        SELECT i, 'default', '10.0.' || (i / 256) || '.' || (i % 256) || '/32', hex(zeroblob(500)), 1, \
+               iif(i % 2, 'active', 'ended'), 1, i FROM n";
+    let (database, _keep) = empty_database();
+    let mut store = Store::open(&database).unwrap();
+    store.driver.write(&[Statement::new(FILL, [])]).unwrap();
+
+    assert!(store.load().unwrap().grants.into_keys().eq((1..24_000).step_by(2)));
+    let past = store.past_grants(100_000).unwrap();
+    assert!(past.iter().map(|grant| grant.id).eq((1..=12_000).rev().map(|half| half * 2)));
+    let search = GrantSearch::overlapping(range("10.0.93.0/24"));
+    let found = store.find_past_grants(&search, Window { skip: 90, take: 50 }).unwrap();
+    assert_eq!((found.total, found.items.len()), (97, 7));
+}
+
+#[test]
+fn a_backup_is_of_one_moment_and_restores_to_the_same_state() {
+    let (database, scratch) = empty_database();
+    let (world, path) = (busy_world(), scratch.folder.path().join("backup"));
+    let mut store = Store::open(&database).unwrap();
+    store.commit(&world.changes, world.state.last_id, 77).unwrap();
+    let audit = |store: &mut Store| store.column("SELECT id || action || subject FROM audit ORDER BY id").unwrap();
+    let entries = audit(&mut store);
+    let unfinished = store.begin_backup(&path, &[("format", "1".into())]).unwrap();
+    store.commit(&World::new().changes, 99, 99).unwrap();
+    store.finish_backup(unfinished).unwrap();
+    assert!(audit(&mut store).len() > entries.len());
+
+    let (database, _keep) = empty_database();
+    Store::connect(&database).unwrap().restore(BackupFile::open(&path).unwrap().0).unwrap();
+    let mut restored = Store::open(&database).unwrap();
+    assert_eq!(restored.load().unwrap(), world.state);
+    assert_eq!((audit(&mut restored), restored.meta().unwrap().snapshot_version()), (entries, 77));
+    assert_eq!(restored.past_grants(9).unwrap().len(), 1);
+    let error = Store::open(&Database::Sqlite(path)).err().unwrap().to_string();
+    assert!(error.contains("tyler-server restore"), "{error}");
 }

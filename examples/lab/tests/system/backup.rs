@@ -1,0 +1,131 @@
+//! Backups, restores, and the files that commands leave behind.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, chown};
+
+use anyhow::{Result, ensure};
+use tyler_lab::{Finished, Host, Lab, Server, Settings};
+
+use crate::scene::{MEMBER, Scene, expect_page, grant, granted, login_link};
+
+const FORMAT_1: &[u8] = include_bytes!("../../../../tyler-server/tests/fixtures/format-1.backup");
+
+fn run(host: &Host, settings: &[(&str, &str)], line: &str) -> Result<Finished> {
+    host.run(Settings::default().with_all(settings).command("tyler-server", &line.split(' ').collect::<Vec<_>>())?)
+}
+
+fn expect_refusal(finished: Finished, words: &str) -> Result<()> {
+    ensure!(!finished.status.success() && finished.stderr.contains(words), "wanted {words:?}, got {finished:?}");
+    Ok(())
+}
+
+#[test]
+fn after_a_restore_into_an_empty_folder_the_agent_carries_on_and_links_still_work() -> Result<()> {
+    let scene = Scene::new()?;
+    let mut server = scene.server()?;
+    let settings = scene.agent_settings(&server)?;
+    let agent = scene.agent_with(&settings)?;
+    let link = login_link(&server)?;
+    server.command("backup saved")?;
+    let folder = scene.server_host.folder();
+    assert_eq!(folder.join("saved").metadata()?.mode() & 0o777, 0o600);
+
+    // The agent moves on to a version, and a grant, that the backup does not know.
+    grant(&server, &scene.stranger)?;
+    scene.wait_until_open(&scene.stranger)?;
+    expect_refusal(server.try_command("restore saved")?, "stop it first")?;
+    server.process.stop(libc::SIGKILL)?;
+    fs::remove_dir_all(folder.join("data"))?;
+    assert!(server.command("restore saved")?.contains(settings.get("SERVER_PUBLIC_KEY")?));
+    server.start_again()?;
+
+    scene.wait_until_closed(&scene.stranger)?;
+    expect_page(&scene.browser(&scene.member)?.authorize(&link)?, 200, "has been authorized")?;
+    scene.wait_until_open(&scene.member)?;
+    assert!(agent.logged("rejected").is_empty());
+    Ok(())
+}
+
+#[test]
+fn a_backup_replaces_only_an_earlier_backup() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    let server = Server::start(&host, Server::http_settings(&host))?;
+    server.command("backup saved")?;
+    server.command(&format!("member add {MEMBER}"))?;
+    server.command("backup saved")?;
+
+    let notes = host.write("notes", "mine")?;
+    for name in ["notes", "data", "data/tyler.db", "data/tyler.db-shm", "data/signing.key"] {
+        expect_refusal(server.try_command(&format!("backup {name}"))?, "is not a backup")?;
+    }
+    expect_refusal(server.try_command("backup missing/saved")?, "choose a folder that exists")?;
+    assert_eq!(fs::read_to_string(notes)?, "mine");
+    assert!(!host.sh("ls -A . data")?.contains(".tyler-backup"));
+
+    run(&host, &[("DATA_DIR", "new")], "restore saved")?.success()?;
+    assert!(run(&host, &[("DATA_DIR", "new")], "member list")?.success()?.contains(MEMBER));
+    Ok(())
+}
+
+#[test]
+fn a_restore_replaces_no_data_and_no_secret_and_takes_no_damaged_file() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    host.write("saved", FORMAT_1)?;
+    run(&host, &[], "member add other@example.com")?.success()?;
+    let files = || host.sh("sha256sum data/*");
+    let before = files()?;
+    expect_refusal(run(&host, &[], "restore saved")?, "already holds data")?;
+    expect_refusal(run(&host, &[("DATABASE_URL", "data/new.db")], "restore saved")?, "signing.key is not the one")?;
+    assert_eq!(files()?, before);
+
+    let new = ("DATA_DIR", "new");
+    host.write("cut", &FORMAT_1[..FORMAT_1.len() / 2])?;
+    expect_refusal(run(&host, &[new], "restore cut")?, "cannot restore cut")?;
+    expect_refusal(run(&host, &[new], "restore data/tyler.db")?, "not a backup")?;
+    let other_secret = "x".repeat(32);
+    expect_refusal(run(&host, &[new, ("MAGIC_LINK_SECRET", &other_secret)], "restore saved")?, "MAGIC_LINK_SECRET")?;
+    assert_eq!(fs::read_dir(host.folder().join("new"))?.count(), 0);
+    Ok(())
+}
+
+#[test]
+fn the_first_backup_format_restores_with_its_retired_key() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    host.write("saved", FORMAT_1)?;
+    run(&host, &[], "restore saved")?.success()?;
+    let keys = fs::read_to_string(host.folder().join("data/signing.key"))?;
+    assert_eq!(keys, include_str!("../../../../tyler-server/tests/fixtures/signing.key"));
+
+    let server = Server::start(&host, Server::http_settings(&host))?;
+    assert!(server.command("member list")?.contains(MEMBER) && server.command("agent list")?.contains("media"));
+    let mut ranges = granted(&server, "--all")?;
+    ranges.sort();
+    assert_eq!(ranges, ["127.0.0.1/32", "192.0.2.1/32", "198.51.100.0/24"]);
+    Ok(())
+}
+
+#[test]
+fn what_root_makes_in_another_users_data_folder_is_that_users() -> Result<()> {
+    const USER: u32 = 4242;
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    host.write("saved", FORMAT_1)?;
+    for (name, lines) in [("used", &["key rotate", "backup used/saved"][..]), ("restored", &["restore saved"])] {
+        let folder = host.folder().join(name);
+        fs::create_dir(&folder)?;
+        if let Err(error) = chown(&folder, Some(USER), Some(USER)) {
+            ensure!(std::env::var_os("CI").is_none(), "this test needs root: {error}");
+            eprintln!("skipped: this test needs root: {error}");
+            return Ok(());
+        }
+        for line in lines {
+            run(&host, &[("DATA_DIR", name)], line)?.success()?;
+        }
+        assert!(folder.join("tyler.db").exists() && folder.join("signing.key").exists());
+        assert_eq!(host.sh(&format!("find {name} ! -uid {USER}"))?, "");
+    }
+    Ok(())
+}
