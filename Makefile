@@ -3,12 +3,13 @@ LAB := $(CURDIR)/examples/lab
 # Cargo builds as the user; only the finished programs go through the wrapper.
 IN_LAB := --config 'target."cfg(unix)".runner = ["$(LAB)/with-namespaces"]'
 LINTERS := target/linters
+OUTSIDE := target/interop
 JOURNEYS := examples/lab/browser
 NODE_PACKAGES := $(JOURNEYS)/node_modules/.package-lock.json
 SHELL_SCRIPTS = $(shell git grep -lE '^.!/(usr/)?bin/(env )?(ba)?sh' -- ':!*.md' ':!*.rs')
 PYTHON_FILES = $(shell git ls-files '*.py')
 
-.PHONY: build demo test lint screenshots
+.PHONY: build demo test interop lint screenshots
 
 build:
 	@"$(LAB)/install-packages" build
@@ -24,10 +25,24 @@ test: $(NODE_PACKAGES)
 	$(CARGO) build --locked --workspace --bins
 	$(CARGO) test --locked --workspace --no-fail-fast $(IN_LAB)
 
+interop: $(OUTSIDE)/installed
+	@"$(LAB)/install-packages" test
+	$(CARGO) build --locked --workspace --bins
+	$(CARGO) test --locked --workspace --test interop $(IN_LAB)
+	SQLD="$(CURDIR)/$(OUTSIDE)/bin/sqld" $(CARGO) test --locked --workspace --lib store::
+
+$(OUTSIDE)/installed: examples/lab/interop/requirements.txt examples/lab/interop/install-sqld
+	@"$(LAB)/install-packages" lint
+	/usr/bin/python3 -m venv $(OUTSIDE)
+	$(OUTSIDE)/bin/pip install --quiet --requirement $<
+	examples/lab/interop/install-sqld
+	touch $@
+
 lint: $(LINTERS)/bin/ruff $(NODE_PACKAGES)
 	@"$(LAB)/install-packages" lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked --workspace --test interop -- -D warnings
 	$(CARGO) check --locked --workspace
 	shellcheck $(SHELL_SCRIPTS)
 	$(LINTERS)/bin/ruff check --no-cache --line-length 120 $(PYTHON_FILES)

@@ -11,6 +11,7 @@ use tyler_spec::{PublicKey, Rejection, Report, Verified};
 
 use crate::enforcer::Enforcer;
 use crate::fetch::{Event, Fetcher, Link};
+use crate::metrics::{Scrapes, Tally};
 use crate::server::Server;
 use crate::settings::SyncSettings;
 use crate::state::{Restored, State, Unsaved};
@@ -35,16 +36,18 @@ struct Agent<E> {
     rejection: Option<String>,
     enforcing_error: Option<String>,
     saving_error: Option<String>,
-    /// Why `status` cannot reach this agent.
-    socket_warning: Option<String>,
+    /// Why `status` or a scrape cannot reach this agent.
+    observer_warnings: Vec<String>,
+    tally: Tally,
     ensure_interval: Duration,
     ensure_at: Instant,
     reports: watch::Sender<Report>,
 }
 
-/// Those on this host who watch the loop: `status` and systemd.
+/// Those on this host who watch the loop: `status`, Prometheus and systemd.
 struct Observers<D> {
     socket: status::Socket,
+    scrapes: Scrapes,
     details: D,
     watchdog: Watchdog,
     /// The last line that systemd was given.
@@ -77,9 +80,11 @@ pub async fn run<E: Enforcer>(
     systemd::notify("READY=1");
     let reports = report::start(server.clone());
     let mut agent = Agent::new(enforcer, settings.state, restored, settings.ensure_interval, reports);
-    agent.socket_warning = socket.warning().cloned();
+    let (scrapes, scrape_warning) = Scrapes::listen(settings.metrics_address).await;
+    agent.observer_warnings = socket.warning().cloned().into_iter().chain(scrape_warning).collect();
     agent.settle(Ok(()));
-    let observers = Observers { socket, details, watchdog: Watchdog::from_environment(), summary: String::new() };
+    let observers =
+        Observers { socket, scrapes, details, watchdog: Watchdog::from_environment(), summary: String::new() };
     tokio::select! {
         () = agent.follow(Fetcher::new(server, settings.transport), observers) => {}
         () = stop => {}
@@ -109,7 +114,8 @@ impl<E: Enforcer> Agent<E> {
             rejection: None,
             enforcing_error: None,
             saving_error: None,
-            socket_warning: None,
+            observer_warnings: Vec::new(),
+            tally: Tally::default(),
             ensure_interval,
             ensure_at: Instant::now() + ensure_interval,
             reports,
@@ -145,6 +151,9 @@ impl<E: Enforcer> Agent<E> {
                 stream = observers.socket.asked() => {
                     status::answer(stream, &self.status(&link.borrow(), transport, (observers.details)(&self.enforcer)));
                 }
+                Some(reply) = observers.scrapes.next() => {
+                    _ = reply.send(self.status(&link.borrow(), transport, (observers.details)(&self.enforcer)));
+                }
                 () = observers.watchdog.feed() => {}
                 Ok(()) = link.changed() => continue,
             }
@@ -157,6 +166,7 @@ impl<E: Enforcer> Agent<E> {
 
     /// Returns whether the document was a new snapshot that passed its checks.
     async fn take(&mut self, document: Vec<u8>) -> bool {
+        let arrived_at = Instant::now();
         let verifier =
             self.snapshot.as_ref().map_or_else(|| self.state.anchor.verifier(&self.trusted), Verified::next_verifier);
         let snapshot = match verifier.verify(&document) {
@@ -173,12 +183,14 @@ impl<E: Enforcer> Agent<E> {
         self.rejection = None;
         self.unsaved = Some((document, std::mem::replace(&mut self.trusted, snapshot.keys().to_vec())));
         let outcome = self.enforcer.enforce(self.snapshot.insert(snapshot)).await;
+        self.tally.last_apply_seconds = arrived_at.elapsed().as_secs_f64();
         self.settle(outcome);
         true
     }
 
     fn reject(&mut self, rejection: &Rejection) {
         warn!("rejected snapshot: {rejection}");
+        self.tally.snapshots_rejected += 1;
         self.rejection = Some(rejection.to_string());
     }
 
@@ -202,6 +214,7 @@ impl<E: Enforcer> Agent<E> {
             self.unsaved.take_if(|_| self.saving_error.is_none());
         }
         if self.applied_version.replace(snapshot.version()) != Some(snapshot.version()) {
+            self.tally.snapshots_applied += 1;
             info!("applied snapshot {}", snapshot.version());
         }
     }
@@ -230,6 +243,7 @@ impl<E: Enforcer> Agent<E> {
             connected: link.connected,
             connection_error: link.last_failure.clone(),
             report: self.describe(transport),
+            tally: self.tally,
             details,
         }
     }
@@ -247,7 +261,7 @@ impl<E: Enforcer> Agent<E> {
         let mut report = Report {
             applied_version: self.applied_version,
             error: self.enforcing_error.clone().or_else(|| self.rejection.clone()),
-            warnings: self.saving_error.iter().chain(&self.socket_warning).cloned().collect(),
+            warnings: self.saving_error.iter().chain(&self.observer_warnings).cloned().collect(),
             transport: Some(transport.into()),
             agent_version: Some(env!("CARGO_PKG_VERSION").into()),
             ..Report::default()

@@ -12,6 +12,7 @@ mod fetch;
 mod firewall;
 mod guard;
 mod lockout;
+mod metrics;
 mod nftables;
 mod report;
 mod server;

@@ -1,6 +1,6 @@
 //! The agent's settings. A reader that meets a problem notes it and returns `None`.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::LazyLock;
@@ -40,6 +40,7 @@ const SYNC_SETTINGS: &[Setting] = &[
     Setting::new("CA_FILE", "PEM certificates to trust beside the system's"),
     Setting::switch("ALLOW_HTTP", "Allow plain HTTP to a server beyond loopback"),
     Setting::new("ENSURE_INTERVAL_SECONDS", "How often to check and repair the rules (default 300)"),
+    Setting::new("METRICS_ADDR", "Address and port on which to serve /metrics"),
 ];
 
 /// What the loop needs, whichever enforcer it drives.
@@ -48,6 +49,7 @@ pub struct SyncSettings {
     pub transport: Transport,
     pub state: State,
     pub ensure_interval: Duration,
+    pub metrics_address: Option<SocketAddr>,
 }
 
 pub fn anchor(reader: &mut Reader) -> Option<Anchor> {
@@ -75,7 +77,8 @@ pub fn sync(reader: &mut Reader) -> Option<SyncSettings> {
     let transports = [("auto", Transport::Auto), ("sse", Transport::Sse), ("poll", Transport::Poll)];
     let transport = reader.choice("TRANSPORT", &transports).unwrap_or(Transport::Auto);
     let ensure_interval = Duration::from_secs(reader.number("ENSURE_INTERVAL_SECONDS", 1, 86_400).unwrap_or(300));
-    Some(SyncSettings { route: route?, transport, state: state?, ensure_interval })
+    let metrics_address = reader.socket_address("METRICS_ADDR");
+    Some(SyncSettings { metrics_address, route: route?, transport, state: state?, ensure_interval })
 }
 
 /// A list that, when set, must hold more than separators.

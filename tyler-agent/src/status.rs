@@ -14,6 +14,8 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::{UnixListener, UnixStream};
 use tyler_spec::Report;
 
+use crate::metrics::Tally;
+
 const SOCKET: &str = "agent.sock";
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: u64 = 4 << 20;
@@ -35,6 +37,8 @@ pub struct Status {
     pub connection_error: Option<String>,
     #[serde(flatten)]
     pub report: Report,
+    #[serde(flatten)]
+    pub tally: Tally,
     #[serde(flatten)]
     pub details: Details,
 }

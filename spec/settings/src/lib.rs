@@ -1,4 +1,4 @@
-//! What Tyler's two programs share at their edges: settings, files that people type, and logs.
+//! What Tyler's two programs share at their edges: settings, files that people type, logs and metrics.
 //!
 //! A program lists its [`Setting`]s once. [`with_flags`] adds them to its command line, and a [`Reader`] takes
 //! each from its flag, else the environment, else `--env-file`, collecting every problem on the way.
@@ -6,6 +6,7 @@
 
 mod env_file;
 pub mod logging;
+pub mod metrics;
 mod reader;
 pub mod text;
 

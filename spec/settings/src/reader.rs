@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::str::FromStr;
@@ -191,6 +192,20 @@ impl Reader {
         self.convert(name, |text| {
             let number = text.parse().ok().filter(|number| *number >= lowest && *number <= highest);
             number.ok_or_else(|| format!("{text:?} will not do; give a number from {lowest} to {highest}"))
+        })
+    }
+
+    /// `:8080` means every interface.
+    pub fn socket_address(&mut self, name: &str) -> Option<SocketAddr> {
+        self.convert(name, |text| {
+            let spelled_out = match text.rsplit_once(':') {
+                Some(("", port)) => format!("[::]:{port}"),
+                Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+                _ => text.to_owned(),
+            };
+            spelled_out
+                .parse()
+                .map_err(|_| format!("{text:?} is not an address and port; write it like 127.0.0.1:8080 or [::]:8080"))
         })
     }
 
