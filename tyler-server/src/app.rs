@@ -3,27 +3,50 @@
 use std::sync::Arc;
 
 use axum::Router;
+use axum::http::HeaderMap;
 
+use crate::http::Peer;
+use crate::legacy::OldKeys;
 use crate::mail::Outbox;
 use crate::rate::Limits;
-use crate::service::Service;
-use crate::{api, http, pages};
+use crate::service::{Caller, Failure, Service};
+use crate::{api, grpc, http, pages};
 
 #[derive(Clone)]
 pub struct App {
     pub service: Arc<Service>,
     pub outbox: Arc<Outbox>,
+    old_keys: Arc<OldKeys>,
     pub limits: Arc<Limits>,
     pub sightings: Arc<pages::Sightings>,
 }
 
 impl App {
     pub fn new(service: Arc<Service>) -> anyhow::Result<Self> {
-        Ok(Self { outbox: Outbox::new(service.clone())?, limits: Arc::default(), sightings: Arc::default(), service })
+        Ok(Self {
+            outbox: Outbox::new(service.clone())?,
+            old_keys: Arc::default(),
+            limits: Arc::default(),
+            sightings: Arc::default(),
+            service,
+        })
     }
 
     pub fn routes(&self) -> Router {
         let routes = pages::routes(self).merge(api::routes());
-        routes.layer(axum::middleware::from_fn(http::bound_body)).with_state(self.clone())
+        routes.layer(axum::middleware::from_fn(http::bound_body)).with_state(self.clone()).merge(grpc::routes(self))
+    }
+
+    /// The agent whose key the request carries. An error means that the key could not be judged just now.
+    pub async fn authenticate(&self, peer: &Peer, headers: &HeaderMap) -> Result<Option<Caller>, Failure> {
+        let Some(key) = http::presented_key(headers) else { return Ok(None) };
+        let caller = match self.service.authenticate(&key) {
+            Some(caller) => Some(caller),
+            None => {
+                let from = self.service.settings.addresses.client(peer.address, headers).unwrap_or(peer.address);
+                self.old_keys.recognise(&self.service, &key, from).await?
+            }
+        };
+        Ok(caller.inspect(|_| peer.recognise_as_agent()))
     }
 }

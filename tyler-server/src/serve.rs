@@ -14,6 +14,7 @@ use crate::http::{self, Listener};
 use crate::service::Service;
 use crate::settings::{BaseUrl, Settings};
 use crate::tls::Identity;
+use crate::{grpc, metrics};
 
 /// Long enough for a command, or a server that is stopping, to let go of the data folder.
 const CLAIM_PATIENCE: Duration = Duration::from_secs(4);
@@ -39,6 +40,14 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
 
     service.tasks.spawn(Socket::bind(&app)?.accept());
     service.tasks.spawn(Listener::new(service.clone(), app.routes(), identity.clone()).accept(socket));
+    for (address, setting, routes) in [
+        (service.settings.grpc_listen, "GRPC_PORT", grpc::routes(&app)),
+        (service.settings.metrics_listen, "METRICS_ADDR", metrics::routes(&app)),
+    ] {
+        if let Some(address) = address {
+            service.tasks.spawn(Listener::new(service.clone(), routes, None).accept(http::bind(address, setting)?));
+        }
+    }
     service.tasks.spawn(service.clone().keep_time());
     service.tasks.spawn(app.outbox.clone().remind());
     tracing::info!("listening on {address}; open {}", service.settings.base_url);

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use parking_lot::RwLock;
@@ -94,6 +95,28 @@ pub struct ExtraRoots(Vec<CertificateDer<'static>>);
 impl ExtraRoots {
     pub fn load(path: &str) -> Result<Self, String> {
         certificates(path.as_ref()).map(Self)
+    }
+
+    /// A client for hosted services. It follows no redirect, which could carry a key elsewhere.
+    pub fn http_client(&self, timeout: Duration) -> anyhow::Result<reqwest::Client> {
+        // Only HTTPS may go through a proxy, which would otherwise read what was meant for loopback.
+        let setting = ["HTTPS_PROXY", "https_proxy"]
+            .iter()
+            .find_map(|name| std::env::var(name).ok().filter(|url| !url.is_empty()));
+        let proxy = setting
+            .map(reqwest::Proxy::https)
+            .transpose()
+            .ok()
+            .context("HTTPS_PROXY is not a URL; write it like http://proxy:3128")?;
+        let builder = reqwest::Client::builder().no_proxy();
+        let builder = proxy
+            .into_iter()
+            .fold(builder, |builder, proxy| builder.proxy(proxy.no_proxy(reqwest::NoProxy::from_env())));
+        let builder = builder.tls_backend_preconfigured(self.client_config()?).timeout(timeout);
+        Ok(builder
+            .user_agent(concat!("tyler/", env!("CARGO_PKG_VERSION")))
+            .redirect(reqwest::redirect::Policy::none())
+            .build()?)
     }
 
     /// Trusts these and the system's certificates.

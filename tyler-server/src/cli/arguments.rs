@@ -24,6 +24,10 @@ pub enum Command {
     Serve,
     /// Check the settings and the stored data, changing nothing
     Check,
+    /// Print fresh secrets as settings, for a host with no lasting disk
+    GenerateSecrets,
+    /// Put a backup's database and secrets in place, with the server stopped
+    Restore { file: PathBuf },
     #[command(flatten)]
     Admin(AdminCommand),
 }
@@ -34,6 +38,12 @@ pub enum AdminCommand {
     Status(Format),
     /// Print a link that signs a member in from any browser
     LoginLink { email: Email },
+    /// Send one mail now, and show what the provider answered
+    TestMail { email: Email },
+    /// Write the database and the secrets to one file, even while the server runs
+    Backup { file: PathBuf },
+    /// Take over members, grants and agents from the Go server's database, without changing it
+    ImportLegacy { file: PathBuf },
     /// People who may authorize addresses
     #[command(subcommand)]
     Member(MemberCommand),

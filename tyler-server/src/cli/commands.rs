@@ -17,6 +17,7 @@ use crate::access::time::date_and_time;
 use crate::access::{Email, List, NewRange};
 use crate::control::views::{AgentView, Ended, GrantView, MemberView, Status};
 use crate::import::{self, Imported};
+use crate::legacy;
 use crate::service::{Enrolment, KeyStatus};
 use crate::wording::counted;
 
@@ -26,6 +27,13 @@ pub async fn run(command: AdminCommand, mut client: Client) -> Result<String> {
         AdminCommand::Status(format) => show(format, client.get("status").await?, status),
         AdminCommand::LoginLink { email } => {
             client.call(Method::POST, &format!("members/{}/links", escaped(email)), ()).await
+        }
+        AdminCommand::TestMail { email } => client.call(Method::POST, "test-mail", json!({ "to": email })).await,
+        AdminCommand::Backup { file } => {
+            client.call(Method::POST, "backup", json!({ "path": std::path::absolute(file)? })).await
+        }
+        AdminCommand::ImportLegacy { file } => {
+            Ok(client.call::<legacy::Summary>(Method::POST, "legacy", legacy::read(&file)?).await?.to_string())
         }
         AdminCommand::Member(command) => member(command, client).await,
         AdminCommand::Agent(command) => agent(command, client).await,

@@ -18,9 +18,9 @@ use crate::settings::{SETTINGS, Settings};
 
 /// Runs `tyler-server` with the process's arguments.
 pub fn main() -> ExitCode {
-    let matches = with_flags(Arguments::command(), SETTINGS).get_matches();
+    let matches = with_flags(Arguments::command(), &SETTINGS).get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let mut reader = Reader::load(SETTINGS, &matches);
+    let mut reader = Reader::load(&SETTINGS, &matches);
     logging::start(&mut reader);
 
     match run(arguments.command.unwrap_or(Command::Serve), reader).map_err(anyhow::Error::downcast::<Problems>) {
@@ -40,6 +40,8 @@ fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
             Builder::new_multi_thread().enable_all().build()?.block_on(crate::serve::run(settings))
         }
         Command::Check => check::run(&checked(reader, true)?),
+        Command::GenerateSecrets => output::print(&crate::secrets::generate_settings()),
+        Command::Restore { file } => output::print(&crate::backup::restore(&checked(reader, false)?, &file)?),
         Command::Admin(command) => Builder::new_current_thread().enable_all().build()?.block_on(async {
             let client = Client::connect(reader).await?;
             output::print(&commands::run(command, client).await?)

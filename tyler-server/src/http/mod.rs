@@ -1,11 +1,13 @@
 //! HTTP plumbing: listening, limits, and API errors.
 
 mod body;
+mod credentials;
 mod listener;
 mod problem;
 mod seats;
 
 pub use body::{ReadBody, bound_body};
+pub use credentials::presented_key;
 pub use listener::{Listener, bind};
 pub use problem::{Problem, errors_as_problems};
 pub use seats::Peer;

@@ -22,6 +22,7 @@ const MAX_REPORTED_CHARACTERS: usize = 600;
 pub enum Transport {
     Sse,
     Poll,
+    Grpc,
 }
 
 impl Transport {
@@ -29,6 +30,7 @@ impl Transport {
         match self {
             Self::Sse => "sse",
             Self::Poll => "poll",
+            Self::Grpc => "grpc",
         }
     }
 }
@@ -101,6 +103,11 @@ impl Presence {
             health.agent_version = report.agent_version.map(line);
             health.always_allowed = lines(report.always_allowed);
         });
+    }
+
+    /// For an agent that cannot report: having been handed a version is the best that is known of it.
+    pub fn note_delivered(&self, agent: Id, version: u64) {
+        self.touch(agent, |seen| seen.health.applied_version = Some(version));
     }
 
     pub fn health(&self, agent: Id) -> AgentHealth {

@@ -1,14 +1,22 @@
-//! Every setting of the server. `docs/server.md` says more about each.
+//! Every setting of the server. The manual says more about each.
+
+use std::sync::LazyLock;
 
 use tyler_settings::{Setting, logging};
 
-pub const SETTINGS: &[Setting] = &[
+use crate::{mail, store};
+
+pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| [GENERAL, mail::SETTINGS, store::SETTINGS].concat());
+
+const GENERAL: &[Setting] = &[
     Setting::new("BASE_URL", "Where people reach this server, like https://door.example.com"),
     Setting::new("ADMIN_EMAILS", "The members who are admins"),
     Setting::new("DATA_DIR", "Folder for the database, secrets and admin socket [default: ./data]"),
     Setting::new("LISTEN_ADDR", "Address and port to listen on [default: 127.0.0.1:8080]"),
     Setting::new("PORT", "Listen on this port of every interface"),
     Setting::new("HTTP_PORT", "The same as PORT"),
+    Setting::new("GRPC_PORT", "Also serve gRPC, without TLS, on this port"),
+    Setting::new("METRICS_ADDR", "Address and port on which to serve /metrics"),
     Setting::new("TLS_CERT", "PEM certificate chain; with TLS_KEY, serve HTTPS"),
     Setting::new("TLS_KEY", "PEM private key"),
     Setting::new("TRUSTED_PROXIES", "Ranges of your proxies, or loopback, private, cloudflare, fly, railway, render"),
@@ -29,20 +37,10 @@ pub const SETTINGS: &[Setting] = &[
         "Ranges that many people share, such as Private Relay's; members there are warned",
     ),
     Setting::new("AUDIT_RETENTION_DAYS", "How long the audit log is kept [default: 365]"),
-    Setting::new("EMAIL_DRIVER", "log or smtp [default: log, unless BASE_URL is public]"),
-    Setting::new("EMAIL_FROM", "The sender, as address or Name <address>"),
-    Setting::new("SMTP_FROM", "The same as EMAIL_FROM"),
-    Setting::new("SMTP_HOST", "The SMTP server"),
-    Setting::new("SMTP_PORT", "Its port [default: 587, or 465 for implicit TLS, or 25 for none]"),
-    Setting::new("SMTP_TLS", "starttls, implicit or none [default: implicit on port 465, else starttls]"),
-    Setting::new("SMTP_USER", "The SMTP user name"),
-    Setting::secret("SMTP_PASS", "The SMTP password"),
     Setting::new("CA_FILE", "PEM certificates to trust for outgoing TLS, beside the system's"),
-    Setting::new("DATABASE_DRIVER", "sqlite [default: sqlite]"),
-    Setting::new("DATABASE_URL", "The SQLite file [default: tyler.db in DATA_DIR]"),
     Setting::secret("SIGNING_KEY", "Key that signs snapshots, 32 bytes in base64 [default: made and kept in DATA_DIR]"),
     Setting::secret("MAGIC_LINK_SECRET", "Secret that signs links and cookies [default: made and kept in DATA_DIR]"),
-    Setting::secret("API_KEY_SALT", "Not needed: each key's hash has a salt of its own"),
+    Setting::secret("API_KEY_SALT", "The Go server's salt, needed to recognise the keys that it made"),
     logging::LOG_LEVEL,
     logging::LOG_FORMAT,
 ];

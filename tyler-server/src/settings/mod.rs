@@ -20,13 +20,15 @@ use crate::address::{AddressRules, FORWARDED_FOR, TrustedProxy};
 use crate::mail::MailSettings;
 use crate::secrets::GivenSecrets;
 use crate::shared_ranges::SharedRanges;
-use crate::store::Database;
+use crate::store::{self, Database};
 use crate::tls::{CertificateFiles, ExtraRoots};
 
 pub struct Settings {
     pub data_dir: PathBuf,
     pub database: Database,
     pub listen: SocketAddr,
+    pub grpc_listen: Option<SocketAddr>,
+    pub metrics_listen: Option<SocketAddr>,
     pub certificate: Option<CertificateFiles>,
     pub base_url: BaseUrl,
     pub base_url_given: bool,
@@ -40,6 +42,7 @@ pub struct Settings {
     pub mail: MailSettings,
     pub extra_roots: ExtraRoots,
     pub secrets: GivenSecrets,
+    pub api_key_salt: Option<String>,
 }
 
 impl Settings {
@@ -52,7 +55,7 @@ impl Settings {
         let base_url = given_url.clone().unwrap_or_else(|| BaseUrl::local(listen, certificate.is_some()));
         if serving && base_url.is_public() {
             reader
-                .require("EMAIL_DRIVER", "a public BASE_URL needs one: smtp to send links, or log to print them here");
+                .require("EMAIL_DRIVER", "a public BASE_URL needs one: smtp, resend, ses, sendgrid or postmark to send links, or log to print them");
             if !base_url.is_https() {
                 reader.warn("BASE_URL is public but not https, so links and cookies cross the internet in the clear");
             }
@@ -60,8 +63,12 @@ impl Settings {
         if serving && given_url.is_none() && listen.ip().is_unspecified() {
             reader.warn(format!("BASE_URL is not set, so links lead to {base_url} and work on this machine only"));
         }
+        let extra_roots = reader.convert("CA_FILE", ExtraRoots::load).unwrap_or_default();
         Self {
-            database: database(reader),
+            database: store::database(reader, &data_dir, &extra_roots),
+            grpc_listen: reader.number("GRPC_PORT", 1, u16::MAX).map(|port| SocketAddr::new(listen.ip(), port)),
+            metrics_listen: reader.socket_address("METRICS_ADDR"),
+            api_key_salt: reader.text("API_KEY_SALT"),
             addresses: address_rules(reader, &base_url),
             ipv4_url: reader.convert("IPV4_HOST", |host| base_url.on_host(host)),
             ipv6_url: reader.convert("IPV6_HOST", |host| base_url.on_host(host)),
@@ -72,7 +79,7 @@ impl Settings {
             policy: policy(reader),
             audit_retention: duration(reader, "AUDIT_RETENTION_DAYS", DAY, 36_500).unwrap_or(365 * DAY),
             mail: MailSettings::read(reader),
-            extra_roots: reader.convert("CA_FILE", ExtraRoots::load).unwrap_or_default(),
+            extra_roots,
             secrets: secrets(reader),
             base_url_given: given_url.is_some(),
             data_dir,
@@ -87,37 +94,12 @@ pub fn data_dir(reader: &Reader) -> PathBuf {
     reader.path("DATA_DIR").unwrap_or("./data".into())
 }
 
-fn database(reader: &mut Reader) -> Database {
-    reader.choice("DATABASE_DRIVER", &[("sqlite", ())]);
-    let path = reader.convert("DATABASE_URL", |text| {
-        let path = ["sqlite://", "sqlite:", "file://", "file:"]
-            .iter()
-            .find_map(|scheme| text.strip_prefix(scheme))
-            .unwrap_or(text);
-        if path.contains("://") || path.contains('?') || path.starts_with(':') {
-            return Err("this is not a file's path; write it like ./data/tyler.db");
-        }
-        Ok(PathBuf::from(path))
-    });
-    Database::Sqlite(path.unwrap_or_else(|| data_dir(reader).join("tyler.db")))
-}
-
 fn listen_address(reader: &mut Reader) -> SocketAddr {
     let port = reader.number("HTTP_PORT", 1, u16::MAX).or(reader.number("PORT", 1, u16::MAX));
-    (reader.convert("LISTEN_ADDR", socket_address))
+    reader
+        .socket_address("LISTEN_ADDR")
         .or(port.map(|port| (Ipv6Addr::UNSPECIFIED, port).into()))
         .unwrap_or((Ipv4Addr::LOCALHOST, 8080).into())
-}
-
-fn socket_address(text: &str) -> Result<SocketAddr, String> {
-    let spelled_out = match text.rsplit_once(':') {
-        Some(("", port)) => format!("[::]:{port}"),
-        Some(("localhost", port)) => format!("127.0.0.1:{port}"),
-        _ => text.to_owned(),
-    };
-    spelled_out
-        .parse()
-        .map_err(|_| format!("{} is not an address and port; write it like 127.0.0.1:8080 or [::]:8080", quoted(text)))
 }
 
 fn address_rules(reader: &mut Reader, base_url: &BaseUrl) -> AddressRules {

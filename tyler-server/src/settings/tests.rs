@@ -1,7 +1,7 @@
 use super::*;
 
 fn read(pairs: &[(&str, &str)]) -> Result<Settings, String> {
-    let mut reader = Reader::from_pairs(SETTINGS, pairs);
+    let mut reader = Reader::from_pairs(&SETTINGS, pairs);
     let settings = Settings::read(&mut reader, true);
     reader.finish().map(|()| settings).map_err(|problems| problems.to_string())
 }
@@ -63,7 +63,8 @@ fn a_password_is_never_set_to_travel_in_the_clear() {
 
 #[test]
 fn the_manual_describes_every_setting() {
-    let manual = include_str!("../../../docs/server.md");
+    let manual = ["server", "mail", "database"].map(|page| format!("{}/../docs/{page}.md", env!("CARGO_MANIFEST_DIR")));
+    let manual = manual.map(|path| std::fs::read_to_string(path).unwrap()).concat();
     let missing: Vec<_> =
         SETTINGS.iter().map(|setting| setting.name).filter(|name| !manual.contains(&format!("`{name}`"))).collect();
     assert!(missing.is_empty(), "{missing:?}");

@@ -2,8 +2,11 @@
 
 mod admin;
 mod api;
+mod grpc;
+mod legacy;
 mod link;
 mod member;
+mod openapi;
 
 use std::collections::BTreeMap;
 
@@ -44,7 +47,7 @@ impl Site {
             ("BASE_URL", "https://door.example.com"),
             ("EMAIL_DRIVER", "log"),
         ];
-        let mut reader = Reader::from_pairs(SETTINGS, &[&own, settings].concat());
+        let mut reader = Reader::from_pairs(&SETTINGS, &[&own, settings].concat());
         let settings = Settings::read(&mut reader, true);
         reader.finish()?;
         let data_dir = DataDir::claim(folder.path())?.unwrap();

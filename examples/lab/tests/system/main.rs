@@ -1,5 +1,6 @@
 //! Both real programs, on lab hosts, judged by real packets. One binary, because linking is slow.
 
+mod backup;
 mod browser;
 mod commands;
 mod demo;
@@ -8,13 +9,16 @@ mod host_firewall;
 mod hostile;
 mod hosts;
 mod lab;
+mod legacy;
 mod mail;
+mod mail_apis;
 mod operators;
+mod other_enforcers;
 mod outages;
 mod proxies;
 mod recipe;
-mod rotation;
 mod repair;
+mod rotation;
 mod scene;
 mod sign_in;
 mod tls;

@@ -116,8 +116,8 @@ pub async fn invite(who: Admin) -> Answer {
 pub async fn remove(who: Admin) -> Answer {
     let email = chosen(&who)?;
     let held = who.app.service.state().grants_of(&email).count();
-    let text =
-        format!("This revokes {} at once, and ends their links, sign-ins and device tokens.", counted(held, "grant"));
+    let grants = if held == 0 { String::new() } else { format!("{}, ", counted(held, "grant")) };
+    let text = format!("This ends their {grants}links, sign-ins and device tokens at once.");
     if let Some(question) = who.ask_first(&format!("Remove {email}?"), &text, "Remove", &back(&who)) {
         return Ok(question);
     }
