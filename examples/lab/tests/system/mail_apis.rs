@@ -41,7 +41,7 @@ impl Mailer {
         let _api = scene.server_host.serve(API_PORT, move |mut connection| {
             let head = peek_at_head(&connection).map_err(std::io::Error::other)?;
             let body = serde_json::from_str(&Request::read(&connection)?.body)?;
-            let mut seen = seen.lock().unwrap();
+            let mut seen = seen.lock().expect("the stand-in is well formed");
             let reply = replies.get(seen.len()).cloned().unwrap_or_default();
             seen.push(Call { head, body, at: Instant::now() });
             drop(seen);
@@ -65,7 +65,8 @@ impl Mailer {
 
     fn calls(&self, count: usize) -> Result<Vec<Call>> {
         wait_for("calls to the API", || {
-            Ok(Some(self.calls.lock().unwrap().clone()).filter(|calls| calls.len() >= count))
+            Ok(Some(self.calls.lock().expect("the stand-in is well formed").clone())
+                .filter(|calls| calls.len() >= count))
         })
     }
 
@@ -75,7 +76,12 @@ impl Mailer {
         expect_page(&browser.ask_for_link(&self.server.url("/")?, MEMBER)?, 200, "Check your email")?;
         let calls = self.calls(2)?;
         assert_eq!(calls[0].body, calls[1].body);
-        let text = calls[1].body.pointer(text_pointer).and_then(Value::as_str).unwrap().to_owned();
+        let text = calls[1]
+            .body
+            .pointer(text_pointer)
+            .and_then(Value::as_str)
+            .expect("the stand-in is well formed")
+            .to_owned();
         expect_page(&browser.authorize(&links_in(&text)[0])?, 200, "has been authorized")?;
         Ok((calls, text))
     }
