@@ -9,10 +9,13 @@ use crate::access::time::DAY;
 use crate::access::{Delivery, Email, NewRange};
 use crate::service::now;
 
-const ADMIN: &str = "admin@example.com";
+pub(super) const ADMIN: &str = "admin@example.com";
 const MARKUP: &str = "\"><script>x</script>";
-const PAGES: [&str; 10] = [
+const PAGES: [&str; 13] = [
+    "/admin/lists",
+    "/admin/blocks",
     "/admin",
+    "/admin/setup",
     "/admin/members",
     "/admin/grants",
     "/admin/grants?show=past",
@@ -23,7 +26,11 @@ const PAGES: [&str; 10] = [
     "/admin/audit.json",
     "/admin/audit.csv",
 ];
-const FORMS: [&str; 8] = [
+const FORMS: [&str; 17] = [
+    "/admin/lists",
+    "/admin/lists/remove",
+    "/admin/blocks",
+    "/admin/blocks/remove",
     "/admin/members",
     "/admin/members/invite",
     "/admin/members/remove",
@@ -32,16 +39,21 @@ const FORMS: [&str; 8] = [
     "/admin/agents",
     "/admin/agents/revoke",
     "/admin/mail/test",
+    "/admin/setup/address",
+    "/admin/setup/mail",
+    "/admin/setup/agent",
+    "/admin/setup/mesh",
+    "/admin/setup/skip",
 ];
 
 /// A signed-in browser.
-struct Browser {
-    visitor: Visitor,
+pub(super) struct Browser {
+    pub(super) visitor: Visitor,
     csrf: String,
 }
 
 impl Browser {
-    async fn of(site: &Site, email: Email) -> Self {
+    pub(super) async fn of(site: &Site, email: Email) -> Self {
         let tokens = &site.app.service.tokens;
         let session = tokens.mint();
         let hash = session.hash();
@@ -51,16 +63,16 @@ impl Browser {
         Self { visitor, csrf: tokens.seal("csrf", session.reveal()) }
     }
 
-    async fn get(&mut self, path: &str) -> Reply {
+    pub(super) async fn get(&mut self, path: &str) -> Reply {
         self.visitor.get(path).await
     }
 
-    async fn post(&mut self, path: &str, fields: &[(&str, &str)]) -> Reply {
+    pub(super) async fn post(&mut self, path: &str, fields: &[(&str, &str)]) -> Reply {
         self.visitor.post(path, &[fields, &[("csrf", &self.csrf)]].concat()).await
     }
 
     /// Posts, and returns the page that it leads to.
-    async fn submit(&mut self, path: &str, fields: &[(&str, &str)]) -> Reply {
+    pub(super) async fn submit(&mut self, path: &str, fields: &[(&str, &str)]) -> Reply {
         let reply = self.post(path, fields).await.expect(303, "");
         self.get(reply.headers["location"].to_str().unwrap()).await
     }
@@ -86,7 +98,7 @@ impl Browser {
     }
 }
 
-fn between<'a>(text: &'a str, start: &str, end: &str) -> &'a str {
+pub(super) fn between<'a>(text: &'a str, start: &str, end: &str) -> &'a str {
     text.split_once(start)
         .and_then(|(_, rest)| rest.split_once(end))
         .unwrap_or_else(|| panic!("no {start} in {text}"))
@@ -95,6 +107,7 @@ fn between<'a>(text: &'a str, start: &str, end: &str) -> &'a str {
 
 async fn panel() -> (Site, Browser) {
     let site = Site::with(&[("ADMIN_EMAILS", ADMIN), ("AUDIT_RETENTION_DAYS", "30")]).await;
+    site.app.service.note(|edit| edit.skip_setup_for_good()).await.unwrap();
     let admin = Browser::of(&site, ADMIN.parse().unwrap()).await;
     (site, admin)
 }
@@ -160,6 +173,7 @@ async fn a_refused_test_mail_shows_the_providers_words_as_text_and_is_counted() 
     });
     let mut admin = Browser::of(&site, ADMIN.parse().unwrap()).await;
     admin.get("/admin").await.expect(200, "Send a test mail");
+    admin.submit("/admin/setup/skip", &[("span", "day")]).await.expect(200, "/admin/mail/test");
     admin.post("/admin/mail/test", &[]).await.expect(424, "554 &lt;b&gt;account closed");
     assert_eq!(site.app.outbox.failures(), 1);
     assert_eq!(admin.get("/admin/audit.csv?action=mail.tested").await.body.lines().count(), 1);

@@ -2,11 +2,14 @@
 
 mod agents;
 mod audit;
+mod blocks;
 mod grants;
+mod lists;
 mod mail;
 mod members;
 mod overview;
 mod paging;
+mod setup;
 mod why;
 
 use axum::Router;
@@ -25,16 +28,19 @@ type Answer = Result<Response, Notice>;
 
 pub fn routes() -> Router<App> {
     Router::new()
-        .route("/admin", get(overview::show))
+        .route("/admin", get(setup::checklist_or_overview))
         .route("/admin/members", get(members::show).post(members::add))
         .route("/admin/members/invite", post(members::invite))
         .route("/admin/members/remove", post(members::remove))
         .route("/admin/grants", get(grants::show).post(grants::add))
         .route("/admin/grants/revoke", post(grants::revoke))
-        .route("/admin/agents", get(agents::show).post(agents::add))
+        .route("/admin/agents", get(agents::show).post(setup::begin_and_add_agent))
         .route("/admin/agents/live", get(agents::live))
         .route("/admin/agents/revoke", post(agents::revoke))
         .route("/admin/mail/test", post(mail::send_test))
+        .merge(lists::routes())
+        .merge(blocks::routes())
+        .merge(setup::routes())
         .route("/admin/why", get(why::show))
         .route("/admin/audit", get(audit::show))
         .route("/admin/audit.json", get(audit::export_json))

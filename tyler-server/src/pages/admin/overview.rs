@@ -27,7 +27,7 @@ struct Overview<'a> {
     more: usize,
 }
 
-pub async fn show(who: Admin) -> Response {
+pub fn show(who: &Admin) -> Response {
     let status = Status::of(&who.app.service);
     let mut concerns = failed_mail(&who.app.service.state());
     concerns.extend(status.agents.iter().filter_map(troubled));
@@ -40,7 +40,7 @@ pub async fn show(who: Admin) -> Response {
     let more = concerns.len().saturating_sub(MOST_CONCERNS);
     concerns.truncate(MOST_CONCERNS);
     let online = status.agents.iter().filter(|agent| agent.health.online).count();
-    who.page("Overview", Overview { who: &who, status, online, concerns, more })
+    who.page("Overview", Overview { who, status, online, concerns, more })
 }
 
 fn troubled(AgentView { name, up_to_date, health, .. }: &AgentView) -> Option<Concern> {
