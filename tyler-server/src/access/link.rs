@@ -151,6 +151,15 @@ impl Edit<'_> {
         Ok(link)
     }
 
+    /// Admits someone whom single sign-on names, unless they were removed meanwhile. Starts a session if given one.
+    pub fn sign_on(&mut self, member: &Email, session: Option<TokenHash>) -> Result<(), Refusal> {
+        self.state.member(member)?;
+        if let Some(session) = session {
+            self.sign_in(member, session);
+        }
+        Ok(())
+    }
+
     pub fn sign_in(&mut self, member: &Email, token_hash: TokenHash) {
         let mut held: Vec<&Session> =
             self.state.sessions.values().filter(|session| session.member == *member).collect();

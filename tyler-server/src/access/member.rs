@@ -1,6 +1,6 @@
 //! Members: the people who may authorize addresses.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +12,10 @@ const MAX_MEMBERS: usize = 100_000;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Member {
     pub email: Email,
+    /// What the single sign-on proxy calls them, if not their email.
+    pub sso_name: Option<String>,
+    /// Whether the members file lists them, and so can remove them.
+    pub from_file: bool,
     pub created_at: Seconds,
 }
 
@@ -30,11 +34,9 @@ impl Edit<'_> {
 
     pub(super) fn add_members_since(&mut self, mut new: BTreeMap<Email, Seconds>) -> Result<Vec<Email>, Refusal> {
         new.retain(|email, _| !self.state.members.contains_key(email));
-        if self.state.members.len() + new.len() > MAX_MEMBERS {
-            return Err(Refusal::Conflict(format!("there can be at most {MAX_MEMBERS} members; remove some first")));
-        }
+        check_count(self.state.members.len() + new.len())?;
         for (email, &created_at) in &new {
-            self.put(Member { email: email.clone(), created_at });
+            self.put(Member { sso_name: None, from_file: false, email: email.clone(), created_at });
             self.audit("member.added", email, "");
         }
         Ok(new.into_keys().collect())
@@ -42,19 +44,60 @@ impl Edit<'_> {
 
     /// Ends everything the member holds. Returns the number of grants that ended.
     pub fn remove_member(&mut self, email: &Email) -> Result<usize, Refusal> {
-        let state = self.state;
-        let member = state.member(email)?;
+        self.state.member(email)?;
         if self.policy.admins.contains(email) {
             return Err(Refusal::Conflict(format!(
                 "{email} is an admin; take them out of ADMIN_EMAILS and restart first"
             )));
         }
-        let revoked = self.revoke_where(|grant| grant.member.as_ref() == Some(email));
-        self.delete_all(state.links.values().filter(|link| link.member == *email));
-        self.delete_all(state.sessions.values().filter(|session| session.member == *email));
-        self.delete_all(state.devices_of(email));
-        self.delete_all([member]);
-        self.audit("member.removed", email, "");
-        Ok(revoked)
+        Ok(self.remove_members(&BTreeSet::from([email]), ""))
     }
+
+    /// Makes the members agree with the file, which gives each one's name at the proxy.
+    /// Returns how many were added and how many removed.
+    pub fn follow_members_file(&mut self, listed: &BTreeMap<Email, Option<String>>) -> Result<(usize, usize), Refusal> {
+        let members = &self.state.members;
+        let (admins, gone): (BTreeSet<&Email>, BTreeSet<&Email>) = (members.values())
+            .filter(|member| member.from_file && !listed.contains_key(&member.email))
+            .map(|member| &member.email)
+            .partition(|email| self.policy.admins.contains(email));
+        let added = listed.keys().filter(|email| !members.contains_key(email)).count();
+        check_count(members.len() + added - gone.len())?;
+        self.remove_members(&gone, "no longer in the members file");
+        // An admin outlasts their line, but the name that it gave them does not.
+        for (email, sso_name) in listed.iter().chain(admins.into_iter().map(|email| (email, &None))) {
+            let old = members.get(email);
+            let created_at = old.map_or(self.now, |old| old.created_at);
+            let member = Member { email: email.clone(), sso_name: sso_name.clone(), from_file: true, created_at };
+            if old != Some(&member) {
+                let known_as = sso_name.as_deref().unwrap_or(email.as_str());
+                let action = if old.is_some() { "member.changed" } else { "member.added" };
+                self.audit(action, email, format!("by the members file, known as {known_as}"));
+                self.put(member);
+            }
+        }
+        Ok((added, gone.len()))
+    }
+
+    /// All at once, because an edit does not see its own changes to a list that names several of them.
+    fn remove_members(&mut self, gone: &BTreeSet<&Email>, why: &str) -> usize {
+        let state = self.state;
+        let revoked = self.revoke_where(|grant| grant.member.as_ref().is_some_and(|member| gone.contains(member)));
+        self.delete_all(state.links.values().filter(|link| gone.contains(&link.member)));
+        self.delete_all(state.sessions.values().filter(|session| gone.contains(&session.member)));
+        self.delete_all(state.devices.values().filter(|device| gone.contains(&device.member)));
+        self.drop_from_lists(|named| gone.contains(named));
+        for &email in gone {
+            self.delete_all(state.members.get(email));
+            self.audit("member.removed", email, why);
+        }
+        revoked
+    }
+}
+
+fn check_count(members: usize) -> Result<(), Refusal> {
+    if members > MAX_MEMBERS {
+        return Err(Refusal::Conflict(format!("there can be at most {MAX_MEMBERS} members; remove some first")));
+    }
+    Ok(())
 }

@@ -1,5 +1,7 @@
 //! From the email form to an authorized address.
 
+use std::net::IpAddr;
+
 use axum::extract::rejection::{FormRejection, QueryRejection};
 use axum::extract::{Form, Query};
 use axum::http::StatusCode;
@@ -7,11 +9,11 @@ use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use sailfish::TemplateSimple;
 use serde::Deserialize;
 
-use super::offer::{self, Acceptance};
+use super::offer::{self, Acceptance, Agreed};
 use super::progress::Outcome;
 use super::render::{Notice, page};
 use crate::access::time::duration_in_words;
-use crate::access::{Edit, Link, LinkFault};
+use crate::access::{Edit, Email, LinkFault, TokenHash};
 use crate::cookie::Cookie;
 use crate::service::now;
 use crate::token::Token;
@@ -25,7 +27,7 @@ struct Front {
     mistyped: bool,
 }
 
-pub async fn front_page(visit: Visit) -> Response {
+pub fn front_page(visit: &Visit) -> Response {
     page("Sign in", Front { signed_in: visit.session.is_some(), typed: String::new(), mistyped: false })
 }
 
@@ -55,51 +57,79 @@ pub async fn submit(visit: Visit, form: Result<Form<Submission>, FormRejection>)
     Ok(([Cookie::Browser.holding(app, browser.reveal())], page("Check your email", sent)).into_response())
 }
 
-/// A link that is still good, as this visitor presents it.
-struct Presented {
-    token: Token,
-    link: Link,
-    signs_in: bool,
+/// Who the visitor has shown themselves to be, by a link or through single sign-on.
+pub struct Claim {
+    pub member: Email,
+    /// What the confirmation form sends back as proof.
+    pub token: String,
+    pub signs_in: bool,
+    pub by_proxy: bool,
 }
 
-impl Presented {
-    fn by(visit: &Visit, text: &str) -> Result<Self, LinkFault> {
+/// What the confirmation page can offer.
+enum Prospect {
+    Offer(String),
+    BadAddress(String),
+    /// The list `default` is not open to this member.
+    ByRequestOnly,
+}
+
+impl Claim {
+    /// A link that is still good, as this visitor presents it.
+    fn by_link(visit: &Visit, text: &str) -> Result<(Self, TokenHash), LinkFault> {
         let service = &visit.app.service;
-        let token = service.tokens.check(text).ok_or(LinkFault::Forged)?;
-        let link = service.state().usable_link(&token.hash(), now())?.clone();
-        Ok(Self { signs_in: link.signs_in(visit.browser.as_ref().map(Token::hash).as_ref()), token, link })
+        let hash = service.tokens.check(text).ok_or(LinkFault::Forged)?.hash();
+        let link = service.state().usable_link(&hash, now())?.clone();
+        let signs_in = link.signs_in(visit.browser.as_ref().map(Token::hash).as_ref());
+        Ok((Self { member: link.member, token: text.into(), signs_in, by_proxy: false }, hash))
     }
 
     /// An address that cannot be granted still leaves the way in to the admin who must mend that.
-    fn confirmation(&self, visit: &Visit, alert: Option<&'static str>) -> Response {
-        let offer = visit
-            .address
-            .as_ref()
-            .map(|address| offer::render(visit, &self.link.member, *address))
-            .map_err(ToString::to_string);
-        let status = match (&offer, alert) {
-            (Err(_), _) => StatusCode::FORBIDDEN,
-            (_, Some(_)) => StatusCode::CONFLICT,
-            _ => StatusCode::OK,
+    pub fn confirmation(&self, visit: &Visit, alert: Option<&'static str>) -> Response {
+        let status = if alert.is_some() { StatusCode::CONFLICT } else { StatusCode::OK };
+        let (status, title, prospect) = match &visit.address {
+            _ if !self.may_authorize(visit) => (status, "Sign in", Prospect::ByRequestOnly),
+            Ok(address) => (status, TITLE, Prospect::Offer(offer::render(visit, &self.member, *address))),
+            Err(fault) => (StatusCode::FORBIDDEN, TITLE, Prospect::BadAddress(fault.to_string())),
         };
-        (
-            status,
-            page(
-                "Authorize this network",
-                Confirm { token: self.token.reveal(), offer, signs_in: self.signs_in, alert },
-            ),
-        )
-            .into_response()
+        let (action, way_out) = match self.by_proxy {
+            // The start would only show this page again.
+            true => (super::sso::AUTHORIZE, visit.session.is_some().then_some("/me")),
+            false => ("/authorize", Some("/")),
+        };
+        (status, page(title, Confirm { claim: self, prospect, alert, action, way_out })).into_response()
+    }
+
+    /// What the form agrees to. The error is the alert with which to show the confirmation again.
+    pub fn agreement(&self, visit: &Visit, form: &Confirmation) -> Result<(IpAddr, Agreed), Option<&'static str>> {
+        if !self.may_authorize(visit) {
+            return Err(Some("Nothing was authorized."));
+        }
+        let Ok(address) = visit.address else { return Err(None) };
+        Ok((address, form.acceptance.check(visit, &self.member, address).map_err(Some)?))
+    }
+
+    /// The list itself is asked, since someone about to be enrolled is no member yet.
+    fn may_authorize(&self, visit: &Visit) -> bool {
+        visit.app.service.state().list(&Default::default()).is_ok_and(|list| list.is_open_to(&self.member))
+    }
+
+    /// Where signing in alone leads.
+    pub fn home(&self, visit: &Visit) -> Redirect {
+        Redirect::to(if visit.app.service.settings.policy.admins.contains(&self.member) { "/admin" } else { "/me" })
     }
 }
+
+const TITLE: &str = "Authorize this network";
 
 #[derive(TemplateSimple)]
 #[template(path = "confirm.stpl")]
 struct Confirm<'a> {
-    token: &'a str,
-    offer: Result<String, String>,
-    signs_in: bool,
+    claim: &'a Claim,
+    prospect: Prospect,
     alert: Option<&'static str>,
+    action: &'static str,
+    way_out: Option<&'static str>,
 }
 
 #[derive(Deserialize)]
@@ -108,13 +138,14 @@ pub struct Opened {
 }
 
 pub async fn confirm(visit: Visit, query: Result<Query<Opened>, QueryRejection>) -> Result<Response, Notice> {
-    Ok(Presented::by(&visit, &query.map_err(|_| LinkFault::Forged)?.token)?.confirmation(&visit, None))
+    let (claim, _) = Claim::by_link(&visit, &query.map_err(|_| LinkFault::Forged)?.token)?;
+    Ok(claim.confirmation(&visit, None))
 }
 
 #[derive(Deserialize)]
 pub struct Confirmation {
-    token: String,
-    sign_in_only: Option<String>,
+    pub token: String,
+    pub sign_in_only: Option<String>,
     #[serde(flatten)]
     acceptance: Acceptance,
 }
@@ -122,23 +153,21 @@ pub struct Confirmation {
 pub async fn authorize(visit: Visit, form: Result<Form<Confirmation>, FormRejection>) -> Result<Response, Notice> {
     let (app, service) = (&visit.app, &visit.app.service);
     let Form(form) = form.map_err(|_| LinkFault::Forged)?;
-    let presented = Presented::by(&visit, &form.token)?;
-    let session = presented.signs_in.then(|| service.tokens.mint());
+    let (claim, hash) = Claim::by_link(&visit, &form.token)?;
+    let session = claim.signs_in.then(|| service.tokens.mint());
     let cookie = AppendHeaders(session.as_ref().map(|session| Cookie::Session.holding(app, session.reveal())));
-    let (hash, session_hash) = (presented.token.hash(), session.as_ref().map(Token::hash));
+    let session_hash = session.as_ref().map(Token::hash);
 
     if form.sign_in_only.is_some() {
-        if !presented.signs_in {
-            return Ok(presented.confirmation(&visit, Some("This link cannot sign in this browser.")));
+        if !claim.signs_in {
+            return Ok(claim.confirmation(&visit, Some("This link cannot sign in this browser.")));
         }
-        let link = service.change(visit.actor(), move |edit| edit.spend_link(&hash, session_hash)).await?;
-        let is_admin = service.settings.policy.admins.contains(&link.member);
-        return Ok((cookie, Redirect::to(if is_admin { "/admin" } else { "/me" })).into_response());
+        service.change(visit.actor(), move |edit| edit.spend_link(&hash, session_hash)).await?;
+        return Ok((cookie, claim.home(&visit)).into_response());
     }
-    let Ok(address) = visit.address else { return Ok(presented.confirmation(&visit, None)) };
-    let agreed = match form.acceptance.check(&visit, &presented.link.member, address) {
+    let (address, agreed) = match claim.agreement(&visit, &form) {
         Ok(agreed) => agreed,
-        Err(alert) => return Ok(presented.confirmation(&visit, Some(alert))),
+        Err(alert) => return Ok(claim.confirmation(&visit, alert)),
     };
     let second = agreed.second();
     let spend = move |edit: &mut Edit| {
@@ -146,6 +175,5 @@ pub async fn authorize(visit: Visit, form: Result<Form<Confirmation>, FormReject
         agreed.carry_out(edit, &link.member)
     };
     let done = service.change(visit.actor(), spend).await?;
-    Ok((cookie, page("Authorized", Outcome::new(&visit, address, second, done, presented.signs_in).await))
-        .into_response())
+    Ok((cookie, page("Authorized", Outcome::new(&visit, address, second, done, claim.signs_in).await)).into_response())
 }

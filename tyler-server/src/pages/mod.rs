@@ -8,8 +8,10 @@ mod member;
 mod offer;
 mod progress;
 mod render;
+mod requests;
 mod second_address;
 mod signed_in;
+mod sso;
 
 use axum::Router;
 use axum::http::StatusCode;
@@ -22,17 +24,20 @@ use crate::app::App;
 
 pub fn routes(app: &App) -> Router<App> {
     Router::new()
-        .route("/", get(link::front_page))
+        .route("/", get(sso::front_page))
         .route("/submit", post(link::submit))
         .route("/verify", get(link::confirm))
         .route("/authorize", post(link::authorize))
+        .route(sso::AUTHORIZE, post(sso::authorize))
         .merge(admin::routes())
         .route("/progress", get(progress::show))
         .route("/second-address", get(second_address::sight))
         .route("/second-address/seen", get(second_address::seen))
         .merge(member::routes())
+        .merge(requests::routes())
         .merge(assets::routes())
         .fallback(async || Notice::not_found())
         .method_not_allowed_fallback(async || Notice::not_found().with_status(StatusCode::METHOD_NOT_ALLOWED))
+        .layer(from_fn_with_state(app.clone(), sso::identify))
         .layer(from_fn_with_state(app.clone(), guard::protect))
 }
