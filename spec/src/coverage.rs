@@ -144,5 +144,27 @@ mod tests {
                 prop_assert!(pair[0].last + 1 < pair[1].first || pair[0].expires_at != pair[1].expires_at);
             }
         }
+
+        #[test]
+        fn cutting_agrees_with_a_scan_of_the_blocks(
+            granted in entry(),
+            blocks in proptest::collection::vec(entry().prop_map(|entry| entry.cidr), 0..24),
+        ) {
+            let merged = Range::merged(blocks.iter().copied());
+            let mut parts = Vec::new();
+            granted.cidr.cut(&merged, &mut |part| parts.push(part));
+            let holding = |ranges: &[Range], address| ranges.iter().filter(|range| range.contains(address)).count();
+            let edges = parts.iter().chain(&merged).flat_map(|range| [range.first(), range.last()]);
+            for address in (0..64).map(address).chain(edges) {
+                let is_blocked = holding(&blocks, address) > 0;
+                prop_assert_eq!(holding(&merged, address), usize::from(is_blocked), "{}", address);
+                let is_left = granted.cidr.contains(address) && !is_blocked;
+                prop_assert_eq!(holding(&parts, address), usize::from(is_left), "{}", address);
+            }
+            for pair in merged.windows(2).chain(parts.windows(2)) {
+                let whole = |range: Range| (range.prefix(), Range::around(range.first(), range.prefix().saturating_sub(1)));
+                prop_assert!(pair[0].last() < pair[1].first() && whole(pair[0]) != whole(pair[1]), "{:?}", pair);
+            }
+        }
     }
 }

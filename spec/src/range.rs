@@ -46,6 +46,45 @@ impl Range {
         self.contains(other.first()) || other.contains(self.first())
     }
 
+    /// The same addresses in the fewest ranges, sorted and disjoint.
+    pub fn merged(ranges: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut sorted: Vec<Self> = ranges.into_iter().collect();
+        sorted.sort_unstable();
+        let mut merged: Vec<Self> = Vec::new();
+        for mut range in sorted {
+            if merged.last().is_some_and(|outer| outer.contains(range.first())) {
+                continue;
+            }
+            while let Some(whole) = range.0.supernet().filter(|whole| whole.network() != range.first())
+                && merged.pop_if(|lower| *lower == Self::around(whole.network(), range.prefix())).is_some()
+            {
+                range = Self(whole.trunc());
+            }
+            merged.push(range);
+        }
+        merged.shrink_to_fit();
+        merged
+    }
+
+    /// Those of some [merged](Self::merged) ranges that overlap this one.
+    pub fn overlapping(self, merged: &[Self]) -> &[Self] {
+        let rest = &merged[merged.partition_point(|range| range.last() < self.first())..];
+        &rest[..rest.partition_point(|range| range.first() <= self.last())]
+    }
+
+    /// Hands `keep` each part of this range that is left once some [merged](Self::merged) ranges are cut out.
+    pub fn cut(self, merged: &[Self], keep: &mut impl FnMut(Self)) {
+        match self.overlapping(merged) {
+            [] => keep(self),
+            [outer, ..] if outer.prefix() <= self.prefix() => {}
+            inner => {
+                for end in [self.first(), self.last()] {
+                    Self::around(end, self.prefix() + 1).cut(inner, keep);
+                }
+            }
+        }
+    }
+
     /// Parses the form that snapshots use, in which the prefix is never left out.
     pub(crate) fn from_cidr(text: &str) -> Result<Self, Invalid> {
         let malformed = || {

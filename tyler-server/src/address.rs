@@ -84,6 +84,8 @@ pub enum AddressFault {
     NotTheVisitors(IpAddr),
     #[error("The server sees {0}, which is no visitor's address. Check TRUSTED_PROXIES and CLIENT_IP_HEADER.")]
     Nobodys(IpAddr),
+    #[error("The address {0} is blocked, so it cannot be given access. Try another network, or ask an admin.")]
+    Blocked(IpAddr),
 }
 
 #[derive(Debug, Clone)]

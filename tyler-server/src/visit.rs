@@ -41,8 +41,11 @@ impl FromRequestParts<App> for Visit {
         let (headers, rules) = (&parts.headers, &app.service.settings.addresses);
         let session = Cookie::Session.token(app, headers);
         let member = session.as_ref().and_then(|token| app.service.state().signed_in(&token.hash(), now()).cloned());
+        let unblocked = |address| {
+            if app.service.edition().blocks(address) { Err(AddressFault::Blocked(address)) } else { Ok(address) }
+        };
         Ok(Self {
-            address: rules.grantable(peer, headers),
+            address: rules.grantable(peer, headers).and_then(unblocked),
             seen_at: rules.client(peer, headers).unwrap_or(peer),
             is_browser: headers.get(ACCEPT).is_some_and(|accepted| accepted.as_bytes().starts_with(b"text/html")),
             browser: Cookie::Browser.token(app, headers),

@@ -2,8 +2,10 @@
 
 use std::net::IpAddr;
 
+use tyler_spec::Range;
+
 use super::time::{Seconds, date_and_time};
-use super::{Agent, Delivery, Email, Grant, Link, State};
+use super::{Agent, Block, BlockTarget, Delivery, Email, Grant, Link, State};
 
 const MOST_NAMED: usize = 5;
 
@@ -39,6 +41,8 @@ pub struct Inquiry<'a> {
     pub address: Option<IpAddr>,
     /// The latest past grant of the address or, if none was given, of the member.
     pub last_grant: Option<&'a Grant>,
+    /// Whether a block covers any part of a range.
+    pub overlaps: &'a dyn Fn(&BlockTarget, Range) -> bool,
 }
 
 fn finding(verdict: Verdict, heading: &'static str, text: String) -> Finding {
@@ -55,7 +59,7 @@ impl Inquiry<'_> {
             Some(address) => live().filter(|grant| grant.cidr.contains(address)).collect(),
             None => held.clone(),
         };
-        let mut findings = Vec::new();
+        let mut findings = Vec::from_iter(self.blocks(&held));
         if let Some(email) = self.email {
             findings
                 .extend(self.membership(email, if admitting.is_empty() { Verdict::Cause } else { Verdict::Suspect }));
@@ -73,6 +77,29 @@ impl Inquiry<'_> {
         }
         findings.sort_by_key(|finding| finding.verdict);
         findings
+    }
+
+    fn blocks(&self, held: &[&Grant]) -> Option<Finding> {
+        let places: Vec<Range> = match self.address {
+            Some(address) => vec![address.into()],
+            None => held.iter().map(|grant| grant.cidr).collect(),
+        };
+        let covers = |block: &Block, place: Range| (self.overlaps)(&block.target, place);
+        let blocks: Vec<&Block> =
+            self.state.blocks.values().filter(|block| places.iter().any(|place| covers(block, *place))).collect();
+        let cut: Vec<&Range> =
+            places.iter().filter(|place| blocks.iter().any(|block| covers(block, **place))).collect();
+        let name = |block: &&Block| match block.label.as_str() {
+            "" => block.target.to_string(),
+            label => format!("{} ({label})", block.target),
+        };
+        let text = format!(
+            "The block of {} reaches {}. A block beats every grant; remove it, or have them use another network.",
+            some_of(blocks.iter().map(name)),
+            some_of(cut.iter().map(ToString::to_string))
+        );
+        let verdict = if cut.len() == places.len() { Verdict::Cause } else { Verdict::Suspect };
+        (!blocks.is_empty()).then(|| finding(verdict, "Blocked", text))
     }
 
     fn membership(&self, email: &Email, verdict: Verdict) -> Option<Finding> {

@@ -5,12 +5,65 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
-use tyler_spec::{Coverage, Draft, EncodedList, Entry, ListName, Range};
+use tyler_spec::{Coverage, Draft, EncodedList, EncodedRanges, Entry, ListName, MAX_DOCUMENT_BYTES, Range};
 
 use super::{Caller, Writer};
 use crate::access::time::Seconds;
-use crate::access::{Id, State};
+use crate::access::{BlockTarget, Id, State};
+use crate::geo::Countries;
 use crate::key_ring::KeyRing;
+
+/// Leaves room for list names, keys and signatures.
+pub(super) const MAX_RANGE_BYTES: usize = MAX_DOCUMENT_BYTES - (64 << 10);
+
+/// Every blocked range, merged and encoded. Editions share it until the blocks or the countries change.
+#[derive(Default)]
+pub(super) struct Blocked {
+    ranges: Vec<Range>,
+    encoded: EncodedRanges,
+    bytes: usize,
+}
+
+impl Blocked {
+    pub(super) fn of<'a>(targets: impl IntoIterator<Item = &'a BlockTarget>, countries: &Countries) -> Self {
+        let mut ranges = Vec::new();
+        for target in targets {
+            let covered = countries.ranges(target);
+            if covered.is_empty() {
+                tracing::warn!("the block of {target} covers nothing, because GEOIP_DB gives no addresses for it");
+            }
+            ranges.extend_from_slice(&covered);
+        }
+        let ranges = Range::merged(ranges);
+        let bytes = ranges.iter().map(|range| r#""","#.len() + longest_text(*range)).sum();
+        Self { encoded: EncodedRanges::new(&ranges), ranges, bytes }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.ranges.is_empty()
+    }
+
+    /// The most that these blocks, and what they leave of these grants, can take in a snapshot.
+    /// Counting stops once it is past [`MAX_RANGE_BYTES`].
+    pub(super) fn bytes_with(&self, granted: impl IntoIterator<Item = Range>) -> usize {
+        const ENTRY: usize = r#"{"cidr":"","expires_at":9999999999},"#.len();
+        let mut bytes = self.bytes;
+        for range in granted {
+            if bytes > MAX_RANGE_BYTES {
+                break;
+            }
+            range.cut(&self.ranges, &mut |part| bytes += ENTRY + longest_text(part));
+        }
+        bytes
+    }
+}
+
+fn longest_text(range: Range) -> usize {
+    if range.is_ipv4() {
+        return "255.255.255.255/32".len();
+    }
+    usize::from(range.prefix().div_ceil(16)) * "ffff:".len() + ":/128".len()
+}
 
 pub struct Edition {
     pub version: u64,
@@ -20,9 +73,10 @@ pub struct Edition {
     /// When the first of its grants ends.
     pub next_end: Option<Seconds>,
     lists: BTreeMap<ListName, Published>,
+    blocked: Arc<Blocked>,
 }
 
-/// One list. Its other forms are made when first asked for, and once.
+/// One list, with the blocks cut out. Its other forms are made when first asked for, and once.
 #[derive(Default)]
 struct Published {
     entries: Vec<Entry>,
@@ -50,15 +104,23 @@ impl Edition {
     pub(super) fn of(state: &State, writer: &Writer, now: Seconds) -> Self {
         let mut lists: BTreeMap<ListName, Published> =
             state.lists.keys().map(|name| (name.clone(), Published::default())).collect();
+        let blocked = writer.blocked.clone();
         for grant in state.grants.values().filter(|grant| grant.admits(now)) {
             let Some(list) = lists.get_mut(&grant.list) else { continue };
-            grant
-                .agent
-                .map_or(&mut list.entries, |agent| list.own_entries.entry(agent).or_default())
-                .push(grant.entry());
+            let entries = grant.agent.map_or(&mut list.entries, |agent| list.own_entries.entry(agent).or_default());
+            let whole = grant.entry();
+            if blocked.is_empty() {
+                entries.push(whole);
+            } else {
+                whole.cidr.cut(&blocked.ranges, &mut |cidr| entries.push(Entry { cidr, ..whole }));
+            }
         }
         let (version, keys, keys_since) = (writer.version, writer.keys.clone(), writer.keys_since);
-        Self { version, issued_at: now, keys, keys_since, next_end: state.next_end(now), lists }
+        Self { version, issued_at: now, keys, keys_since, next_end: state.next_end(now), lists, blocked }
+    }
+
+    pub fn blocks(&self, address: IpAddr) -> bool {
+        !Range::from(address.to_canonical()).overlapping(&self.blocked.ranges).is_empty()
     }
 
     /// The signed document, with only the lists that this agent reads.
@@ -71,7 +133,7 @@ impl Edition {
             .collect();
         let draft = Draft {
             audience: caller.fingerprint,
-            blocked: &[],
+            blocked: &self.blocked.encoded,
             issued_at: self.issued_at,
             lists: lists.iter().map(|(name, list)| (*name, list.as_ref())).collect(),
             version: self.version,

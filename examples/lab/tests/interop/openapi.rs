@@ -32,7 +32,7 @@ const STRICTER_THAN_THE_SCHEMA: &str = "
 [[operations]]
 include-operation-id = [
     'addMembers', 'removeMember', 'makeLoginLink', 'addAgent', 'addGrants', 'revokeGrants', 'sendTestMail',
-    'writeBackup', 'importLegacy',
+    'writeBackup', 'importLegacy', 'addList', 'addBlock', 'removeBlock',
 ]
 checks.positive_data_acceptance.expected-statuses = ['2xx', '400', '404', '409', '422']
 ";
@@ -124,9 +124,13 @@ fn schemathesis_finds_nothing_on_the_admin_socket() -> Result<()> {
     let lab = Lab::quiet()?;
     let server = start(&lab, &[("ADMIN_EMAILS", MEMBER)])?;
     // What the document's examples remove.
-    for line in
-        ["member add former@example.com", "agent add old-server", "list add old-games", "grant add 192.0.2.0/24"]
-    {
+    for line in [
+        "member add former@example.com",
+        "agent add old-server",
+        "list add old-games",
+        "grant add 192.0.2.0/24",
+        "block add 192.0.2.128/25",
+    ] {
         server.command(line)?;
     }
     let _relay = relay_to_admin_socket(&server.host)?;

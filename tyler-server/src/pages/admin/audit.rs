@@ -124,11 +124,13 @@ pub async fn export_csv(who: Admin, Query(filter): Query<Filter>) -> Answer {
 fn sheet(entries: Vec<AuditEntry>) -> anyhow::Result<Vec<u8>> {
     // Without the byte order mark Excel reads the file in a local code page.
     let mut writer = csv::WriterBuilder::new().terminator(csv::Terminator::CRLF).from_writer(Vec::from("\u{feff}"));
-    writer.write_record(["at", "actor", "address", "action", "subject", "detail"])?;
-    for AuditEntry { at, actor, address, action, subject, detail } in entries {
+    writer.write_record(["at", "actor", "address", "action", "subject", "detail", "country"])?;
+    for AuditEntry { at, actor, address, action, subject, detail, country } in entries {
         let at = jiff::Timestamp::from_second(at.try_into()?)?.to_string();
         let address = address.map(|address| address.to_string()).unwrap_or_default();
-        writer.write_record([at, actor, address, action, subject, detail].map(|cell| inert(&cell)))?;
+        writer.write_record(
+            [at, actor, address, action, subject, detail, country.unwrap_or_default()].map(|cell| inert(&cell)),
+        )?;
     }
     Ok(writer.into_inner()?)
 }

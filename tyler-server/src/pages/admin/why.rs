@@ -9,7 +9,7 @@ use tyler_spec::{Range, quoted};
 
 use super::{Admin, Answer, with_problem};
 use crate::access::diagnosis::{Enforcement, Finding, Inquiry, Verdict};
-use crate::access::{Agent, Email};
+use crate::access::{Agent, BlockTarget, Email};
 use crate::control::views::AgentView;
 use crate::pages::render::sentence;
 use crate::service::{Failure, Service, now};
@@ -71,7 +71,9 @@ async fn findings(service: &Service, email: Option<Email>, address: Option<IpAdd
         view if view.up_to_date && view.health.error.is_none() => Enforcement::Current,
         view => Enforcement::Behind(view.health.error),
     };
+    let countries = service.settings.geo.countries();
+    let overlaps = &|target: &BlockTarget, range| countries.overlaps(target, range);
     let state = service.state();
-    Ok(Inquiry { state: &state, now: now(), email: email.as_ref(), address, last_grant: past.items.first() }
+    Ok(Inquiry { state: &state, now: now(), email: email.as_ref(), address, last_grant: past.items.first(), overlaps }
         .findings(enforcement))
 }

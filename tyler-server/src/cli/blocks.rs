@@ -1,0 +1,84 @@
+//! The `block` commands.
+
+use std::net::IpAddr;
+
+use anyhow::Result;
+use axum::http::Method;
+use clap::Subcommand;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::arguments::Format;
+use super::client::{Client, escaped};
+use super::commands::show;
+use super::output::table;
+use crate::access::time::date_and_time;
+use crate::access::{Block, BlockTarget};
+use crate::control::views::GrantView;
+use crate::wording::counted;
+
+const MOST_SHOWN: usize = 20;
+
+#[derive(Subcommand)]
+pub enum BlockCommand {
+    /// Keep an address, a range or a country out, whatever is granted
+    Add {
+        #[arg(value_name = "CIDR|COUNTRY")]
+        target: BlockTarget,
+        /// A note on why
+        #[arg(long, default_value = "", hide_default_value = true)]
+        label: String,
+        /// Block it even if this SSH session comes from there
+        #[arg(long)]
+        force: bool,
+    },
+    /// Remove a block, so that the grants under it admit again
+    Remove {
+        #[arg(value_name = "CIDR|COUNTRY")]
+        target: BlockTarget,
+    },
+    /// Show the blocks
+    List(Format),
+}
+
+#[derive(Deserialize)]
+struct Added {
+    cut: Vec<GrantView>,
+}
+
+pub async fn run(command: BlockCommand, client: &mut Client) -> Result<String> {
+    match command {
+        BlockCommand::Add { target, label, force } => {
+            let block = json!({ "target": target, "label": label, "own_address": ssh_client().filter(|_| !force) });
+            let Added { cut } = client.call(Method::POST, "blocks", block).await?;
+            Ok(format!("Blocked {target}. {}", what_is_cut(cut)))
+        }
+        BlockCommand::Remove { target } => {
+            client.delete::<Block>(&format!("blocks?target={}", escaped(&target))).await?;
+            Ok(format!("Removed the block of {target}."))
+        }
+        BlockCommand::List(format) => show(format, client.get("blocks").await?, |blocks: Vec<Block>| {
+            let row = |block: Block| [block.target.to_string(), date_and_time(block.created_at), block.label];
+            table(["BLOCK", "ADDED", "LABEL"], blocks.into_iter().map(row))
+        }),
+    }
+}
+
+/// sshd puts the client's address first, with a zone if it is link-local.
+fn ssh_client() -> Option<IpAddr> {
+    std::env::var("SSH_CONNECTION").ok()?.split([' ', '%']).next()?.parse().ok()
+}
+
+fn what_is_cut(grants: Vec<GrantView>) -> String {
+    let count = grants.len();
+    if count == 0 {
+        return "It cuts no live grant.".into();
+    }
+    let row = |grant: GrantView| {
+        let owner = grant.owner.map_or("-".into(), |owner| owner.to_string());
+        [grant.cidr.to_string(), grant.list.to_string(), owner, grant.label]
+    };
+    let rows = table(["RANGE", "LIST", "OWNER", "LABEL"], grants.into_iter().take(MOST_SHOWN).map(row));
+    let more = if count > MOST_SHOWN { format!("and {} more", count - MOST_SHOWN) } else { String::new() };
+    format!("It cuts {}, in whole or in part:\n{rows}{more}", counted(count, "live grant"))
+}
