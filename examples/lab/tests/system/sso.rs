@@ -13,7 +13,7 @@ const PROVIDER: &str = r#"server {
     listen 127.0.0.1:4180;
     location = /oauth2/auth {
         if ($remote_user = "") { return 401; }
-        add_header X-Auth-Request-Email $remote_user;
+        add_header X-Auth-Request-Email $remote_user always;
         return 202;
     }
     location = /oauth2/start { return 200 "the provider's sign-on page"; }
