@@ -18,7 +18,7 @@ pub use key::{Fingerprint, PublicKey, SigningKey};
 pub use list::{Entry, ListName};
 pub use range::Range;
 pub use report::Report;
-pub use sign::{Draft, EncodedList};
+pub use sign::{Draft, EncodedList, EncodedRanges};
 pub use verify::{Rejection, Verified, Verifier};
 
 /// The largest document an agent accepts.

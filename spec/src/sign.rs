@@ -28,10 +28,20 @@ impl EncodedList {
     }
 }
 
+/// The blocked ranges as canonical JSON, encoded once and shared by every snapshot until the blocks change.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct EncodedRanges(String);
+
+impl EncodedRanges {
+    pub fn new(ranges: &[Range]) -> Self {
+        Self(joined(ranges.iter().map(|range| format!(r#""{range}""#))))
+    }
+}
+
 /// A snapshot before it is signed.
 pub struct Draft<'a> {
     pub audience: Fingerprint,
-    pub blocked: &'a [Range],
+    pub blocked: &'a EncodedRanges,
     pub issued_at: u64,
     pub lists: BTreeMap<&'a ListName, &'a EncodedList>,
     pub version: u64,
@@ -46,7 +56,7 @@ impl Draft<'_> {
     /// Also signs with a key that it does not name, which moves an agent that trusts only that key on to `keys`.
     pub fn sign_with_former(&self, keys: &[SigningKey], former: Option<&SigningKey>) -> String {
         // No value needs escaping and the members are written in sorted order, so this is RFC 8785 as it stands.
-        let blocked = joined(self.blocked.iter().map(|range| format!(r#""{range}""#)));
+        let blocked = &self.blocked.0;
         let trusted = joined(keys.iter().map(|key| format!(r#""{}""#, key.public())));
         let lists = joined(self.lists.iter().map(|(name, entries)| format!(r#""{name}":[{}]"#, entries.0)));
         let Self { audience, issued_at, version, .. } = self;

@@ -275,7 +275,7 @@ mod tests {
             Entry { cidr: "2001:db8::/64".parse().unwrap(), expires_at: Some(99) },
         ]);
         let name = ListName::default();
-        let blocked = ["198.51.100.0/24".parse().unwrap()];
+        let blocked = crate::EncodedRanges::new(&["198.51.100.0/24".parse().unwrap()]);
         let draft = Draft { audience, blocked: &blocked, issued_at: 5, lists: [(&name, &entries)].into(), version: 9 };
         (Verifier::new(vec![key.public()], audience, 0), draft.sign(&[key]))
     }

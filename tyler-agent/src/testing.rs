@@ -33,7 +33,9 @@ pub fn document(version: u64, lists: &[(&str, &[Entry])], keys: &[SigningKey]) -
     let encode = |(name, entries): &(&str, &[Entry])| (name.parse().unwrap(), EncodedList::new(entries.to_vec()));
     let lists: Vec<(ListName, EncodedList)> = lists.iter().map(encode).collect();
     let lists = lists.iter().map(|(name, entries)| (name, entries)).collect();
-    Draft { audience: anchor().audience, blocked: &[], issued_at: NOW, lists, version }.sign(keys).into_bytes()
+    Draft { audience: anchor().audience, blocked: &Default::default(), issued_at: NOW, lists, version }
+        .sign(keys)
+        .into_bytes()
 }
 
 pub fn snapshot(lists: &[(&str, &[Entry])]) -> Verified {

@@ -14,7 +14,7 @@ use crate::http::{self, Listener};
 use crate::service::Service;
 use crate::settings::{BaseUrl, Settings};
 use crate::tls::Identity;
-use crate::{grpc, metrics};
+use crate::{geo, grpc, metrics, sso, webhook};
 
 /// Long enough for a command, or a server that is stopping, to let go of the data folder.
 const CLAIM_PATIENCE: Duration = Duration::from_secs(4);
@@ -37,6 +37,8 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
     let identity = settings.certificate.clone().map(Identity::load).transpose()?.map(Arc::new);
     let service = tokio::task::spawn_blocking(|| Service::open(settings, data_dir, true)).await??;
     let app = App::new(service.clone())?;
+    webhook::start(&service)?;
+    sso::reconcile_members_file(&service).await;
 
     service.tasks.spawn(Socket::bind(&app)?.accept());
     service.tasks.spawn(Listener::new(service.clone(), app.routes(), identity.clone()).accept(socket));
@@ -50,6 +52,7 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
     }
     service.tasks.spawn(service.clone().keep_time());
     service.tasks.spawn(app.outbox.clone().remind());
+    service.tasks.spawn(app.outbox.clone().tell_approvers());
     tracing::info!("listening on {address}; open {}", service.settings.base_url);
     if service.state().members.is_empty() {
         tracing::info!("there are no members yet; set ADMIN_EMAILS, or run `tyler-server member add EMAIL`");
@@ -57,13 +60,15 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
 
     loop {
         tokio::select! {
-            _ = hang_up.recv() => {
-                identity.iter().for_each(|identity| identity.reload());
-                service.settings.shared_ranges.reload();
-            }
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
-        }
+                   _ = hang_up.recv() => {
+                       identity.iter().for_each(|identity| identity.reload());
+                       service.settings.shared_ranges.reload();
+        geo::reload(&service).await;
+        sso::reconcile_members_file(&service).await;
+                   }
+                   _ = terminate.recv() => break,
+                   _ = interrupt.recv() => break,
+               }
     }
     tracing::info!("stopping");
     service.stopping.cancel();

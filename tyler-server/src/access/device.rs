@@ -33,7 +33,7 @@ impl State {
 
 impl Edit<'_> {
     pub fn add_device(&mut self, member: &Email, label: &str, token_hash: TokenHash) -> Result<Device, Refusal> {
-        self.state.member(member)?;
+        self.state.list_for(member, &ListName::default())?;
         let label =
             Some(typed_text("name", label, MAX_LABEL)?).filter(|label| !label.is_empty()).unwrap_or("Device".into());
         if self.state.devices_of(member).count() >= self.policy.max_networks {
@@ -61,6 +61,7 @@ impl Edit<'_> {
     pub fn move_device(&mut self, token: &TokenHash, address: IpAddr) -> Result<Grant, Refusal> {
         let (state, policy) = (self.state, self.policy);
         let device = state.device_with(token).ok_or_else(revoked)?;
+        state.list_for(&device.member, &ListName::default()).map_err(|closed| Refusal::Conflict(closed.to_string()))?;
         self.act_as(&device.member);
         let cidr = policy.network_of(address);
         match state.grant_of_device(device.id) {

@@ -5,34 +5,13 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Entry, ListName, Range};
 
+use super::life::{Event, GrantState, Life};
 use super::time::{LONGEST_DURATION, Seconds, date_and_time};
 use super::{Edit, Email, Id, Refusal, State, typed_text};
 
 /// With the longest entries this still makes a snapshot well below the 32 MiB that agents accept.
 const MAX_GRANTS: usize = 250_000;
 pub const MAX_LABEL: usize = 60;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum GrantState {
-    Active,
-    Ended,
-    Revoked,
-}
-
-impl GrantState {
-    pub fn is_final(self) -> bool {
-        self != Self::Active
-    }
-
-    pub fn word(self) -> &'static str {
-        match self {
-            Self::Active => "active",
-            Self::Ended => "ended",
-            Self::Revoked => "revoked",
-        }
-    }
-}
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
@@ -50,10 +29,16 @@ pub struct Grant {
     pub time_boxed: bool,
     pub state: GrantState,
     pub created_at: Seconds,
-    /// None until revoked.
+    /// None until revoked. While pending, when the request lapses.
     pub ends_at: Option<Seconds>,
-    /// Whether its member was told that it ends soon.
+    /// Whether the mail about it has gone: to its member that it ends soon, or to approvers that it waits.
     pub warned: bool,
+    /// How long its member asked for, and why.
+    pub seconds: Option<Seconds>,
+    pub reason: String,
+    /// The grant that it takes over from.
+    pub extends: Option<Id>,
+    pub decided_by: Option<Email>,
 }
 
 impl Grant {
@@ -77,7 +62,8 @@ impl Grant {
     fn summary(&self) -> String {
         let owner = self.member.as_ref().map(|member| format!(" for {member}")).unwrap_or_default();
         let end = self.ends_at.map_or("revoked".into(), date_and_time);
-        format!("on {}{owner} until {end}", self.list)
+        let reason = if self.reason.is_empty() { String::new() } else { format!(": {}", self.reason) };
+        format!("on {}{owner} until {end}{reason}", self.list)
     }
 }
 
@@ -156,16 +142,23 @@ impl Edit<'_> {
         Ok(grant.clone())
     }
 
+    /// A request to extend a grant goes with it. Returns how many were revoked.
     pub(super) fn revoke_where(&mut self, chosen: impl Fn(&Grant) -> bool) -> usize {
-        let mut revoked = 0;
-        for grant in self.state.grants.values().filter(|grant| chosen(grant)) {
-            self.save_grant(
-                "grant.revoked",
-                Grant { state: GrantState::Revoked, ends_at: Some(self.now), ..grant.clone() },
-            );
-            revoked += 1;
-        }
-        revoked
+        let grants = &self.state.grants;
+        let goes = |grant: &&Grant| chosen(grant) || grant.extends.and_then(|id| grants.get(&id)).is_some_and(&chosen);
+        grants.values().filter(goes).filter_map(|grant| self.advance(grant, Event::Revoke)).count()
+    }
+
+    /// Moves a grant on and saves it, unless the event does nothing to it.
+    pub(super) fn advance(&mut self, grant: &Grant, event: Event) -> Option<Grant> {
+        let Life { state, ends_at } = Life { state: grant.state, ends_at: grant.ends_at }.after(event, self.now)?;
+        let action = match (grant.state, state) {
+            (GrantState::Pending, GrantState::Active) if grant.decided_by.is_some() => "request.approved".into(),
+            (GrantState::Pending, GrantState::Active) => "request.granted".into(),
+            (GrantState::Pending, _) => format!("request.{}", state.word()),
+            _ => format!("grant.{}", state.word()),
+        };
+        Some(self.save_grant(&action, Grant { state, ends_at, ..grant.clone() }))
     }
 
     pub(super) fn save_grant(&mut self, action: &str, grant: Grant) -> Grant {
@@ -195,6 +188,10 @@ impl Edit<'_> {
             created_at: self.now,
             ends_at: None,
             warned: false,
+            seconds: None,
+            reason: String::new(),
+            extends: None,
+            decided_by: None,
         }
     }
 

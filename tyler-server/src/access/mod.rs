@@ -3,16 +3,22 @@
 //! An operation is a method of [`Edit`]: it reads the [`State`] and the time, and either refuses or lists changes.
 
 mod agent;
+mod block;
 mod device;
 pub mod diagnosis;
 mod edit;
 mod email;
 mod grant;
 pub mod legacy;
+mod life;
 mod link;
 mod list;
 mod member;
 mod network;
+mod request;
+#[cfg(test)]
+mod request_tests;
+pub mod setup;
 mod state;
 mod sweep;
 #[cfg(test)]
@@ -22,14 +28,17 @@ pub mod time;
 use std::collections::BTreeSet;
 
 pub use agent::{Agent, AgentKey, Credential};
+pub use block::{Block, BlockTarget};
 pub use device::Device;
 pub use edit::{Actor, AuditEntry, Edit};
 pub use email::Email;
-pub use grant::{Grant, GrantState, MAX_LABEL, NewRange};
+pub use grant::{Grant, MAX_LABEL, NewRange};
+pub use life::GrantState;
 pub use link::{Delivery, Link, LinkFault, SESSION_LIFETIME, Session, TokenHash};
-pub use list::List;
+pub use list::{List, MAX_DESCRIPTION, PolicyChange};
 pub use member::Member;
 pub use network::Authorized;
+pub use request::{MAX_REASON, Wish};
 pub use state::{Change, Id, Record, State};
 
 /// The settings that bear on access.
@@ -38,6 +47,8 @@ pub struct Policy {
     pub admins: BTreeSet<Email>,
     pub link_lifetime: time::Seconds,
     pub standing_lifetime: time::Seconds,
+    /// How long a request waits for a decision.
+    pub request_lifetime: time::Seconds,
     pub ipv6_prefix: u8,
     /// The most standing grants that one member may hold.
     pub max_networks: usize,

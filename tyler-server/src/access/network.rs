@@ -21,7 +21,10 @@ impl Policy {
     /// What a member gets for confirming from `address`.
     pub fn network_of(&self, address: IpAddr) -> Range {
         let address = address.to_canonical();
-        Range::around(address, if address.is_ipv4() { 32 } else { self.ipv6_prefix })
+        // All the devices of all tailnets are numbered from one /48, so a prefix there would take in other people's.
+        let is_tailnet =
+            matches!(address, IpAddr::V6(address) if address.segments().starts_with(&[0xfd7a, 0x115c, 0xa1e0]));
+        Range::around(address, if address.is_ipv4() || is_tailnet { 128 } else { self.ipv6_prefix })
     }
 
     /// How long before a standing grant ends its member is reminded.
@@ -73,7 +76,7 @@ impl Edit<'_> {
         replace: bool,
     ) -> Result<Authorized, Refusal> {
         let (state, policy) = (self.state, self.policy);
-        state.member(member)?;
+        state.list_for(member, &ListName::default())?;
         let cidr = policy.network_of(address);
         let replaced: Vec<Grant> = state.in_the_way(policy, member, cidr).into_iter().cloned().collect();
         if !replaced.is_empty() && !replace {

@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, HashMap};
 use serde::Serialize;
 use tyler_spec::{Fingerprint, ListName};
 
-use super::{Agent, AgentKey, AuditEntry, Device, Email, Grant, Link, List, Member, Session, TokenHash};
+use super::{
+    Agent, AgentKey, AuditEntry, Block, BlockTarget, Device, Email, Grant, Link, List, Member, Session, TokenHash,
+};
 
 /// Records of every kind draw their ids from one sequence.
 pub type Id = u64;
@@ -79,6 +81,7 @@ records! {
     AgentKey in agent_keys by agent: Id,
     Grant in grants by id: Id,
     Device in devices by id: Id,
+    Block in blocks by target: BlockTarget,
     Link in links by token_hash: TokenHash,
     Session in sessions by token_hash: TokenHash,
     StoredValue in meta by name: String,
@@ -99,7 +102,7 @@ impl Change {
     pub fn calls_for_a_snapshot(&self) -> bool {
         match self {
             Self::Put(record) | Self::Delete(record) => {
-                matches!(record, Record::Grant(_) | Record::Agent(_) | Record::List(_))
+                matches!(record, Record::Grant(_) | Record::Agent(_) | Record::List(_) | Record::Block(_))
             }
             Self::Audit(_) => false,
         }

@@ -1,7 +1,8 @@
 //! What the passing of time does.
 
+use super::life::Event;
 use super::time::{DAY, Seconds};
-use super::{Edit, Grant, GrantState, State};
+use super::{Edit, State};
 
 /// Spent and expired links are kept this long, to say what became of them.
 const LINK_MEMORY: Seconds = 7 * DAY;
@@ -20,8 +21,8 @@ impl State {
 impl Edit<'_> {
     pub fn sweep(&mut self) {
         let (state, now) = (self.state, self.now);
-        for grant in state.grants.values().filter(|grant| !grant.admits(now)) {
-            self.save_grant("grant.ended", Grant { state: GrantState::Ended, ..grant.clone() });
+        for grant in state.grants.values() {
+            self.advance(grant, Event::TimePasses);
         }
         self.delete_all(state.links.values().filter(|link| link.expires_at + LINK_MEMORY <= now));
         self.delete_all(state.sessions.values().filter(|session| session.expires_at <= now));

@@ -22,6 +22,7 @@ impl World {
             admins: [].into(),
             link_lifetime: 15 * MINUTE,
             standing_lifetime: 90 * DAY,
+            request_lifetime: 60 * MINUTE,
             ipv6_prefix: 64,
             max_networks: 10,
         };

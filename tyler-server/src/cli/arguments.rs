@@ -56,6 +56,9 @@ pub enum AdminCommand {
     /// Named allowlists
     #[command(subcommand)]
     List(ListCommand),
+    /// Ranges and countries that no grant can admit
+    #[command(subcommand)]
+    Block(super::blocks::BlockCommand),
     /// The keys that sign snapshots
     #[command(subcommand)]
     Key(KeyCommand),
@@ -147,8 +150,31 @@ pub enum GrantCommand {
 
 #[derive(Subcommand)]
 pub enum ListCommand {
-    /// Make a list
-    Add { name: ListName },
+    /// Make a list, or change the parts of its policy that are given
+    Add {
+        name: ListName,
+        /// What members are told it is for
+        #[arg(long)]
+        description: Option<String>,
+        /// The longest that a member may ask for [default: 8h]
+        #[arg(long = "max", value_name = "DURATION", value_parser = parse_duration)]
+        max_seconds: Option<Seconds>,
+        /// Someone who decides on requests; repeat for more [default: it opens at once]
+        #[arg(long = "approver", value_name = "EMAIL")]
+        approvers: Vec<Email>,
+        /// Let it open at once again
+        #[arg(long, conflicts_with = "approvers")]
+        no_approvers: bool,
+        /// Someone who may use it; repeat for more [default: every member]
+        #[arg(long = "member", value_name = "EMAIL")]
+        members: Vec<Email>,
+        /// Let every member use it again
+        #[arg(long, conflicts_with = "members")]
+        every_member: bool,
+        /// Whether a request must give a reason [default: false]
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        needs_reason: Option<bool>,
+    },
     /// Remove a list, ending its grants
     Remove { name: ListName },
     /// Show the lists

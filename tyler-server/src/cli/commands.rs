@@ -14,7 +14,7 @@ use super::arguments::{
 use super::client::{Client, escaped};
 use super::output::{columns, table};
 use crate::access::time::date_and_time;
-use crate::access::{Email, List, NewRange};
+use crate::access::{Email, List, NewRange, PolicyChange};
 use crate::control::views::{AgentView, Ended, GrantView, MemberView, Status};
 use crate::import::{self, Imported};
 use crate::legacy;
@@ -39,11 +39,12 @@ pub async fn run(command: AdminCommand, mut client: Client) -> Result<String> {
         AdminCommand::Agent(command) => agent(command, client).await,
         AdminCommand::Grant(command) => grant(command, client).await,
         AdminCommand::List(command) => list(command, client).await,
+        AdminCommand::Block(command) => super::blocks::run(command, client).await,
         AdminCommand::Key(command) => key(command, client).await,
     }
 }
 
-fn show<T: Serialize>(format: Format, value: T, as_text: impl FnOnce(T) -> String) -> Result<String> {
+pub(super) fn show<T: Serialize>(format: Format, value: T, as_text: impl FnOnce(T) -> String) -> Result<String> {
     Ok(if format.json { serde_json::to_string_pretty(&value)? } else { as_text(value) })
 }
 
@@ -179,16 +180,39 @@ fn grant_table(grants: Vec<GrantView>) -> String {
 
 async fn list(command: ListCommand, client: &mut Client) -> Result<String> {
     match command {
-        ListCommand::Add { name } => {
-            client.call::<List>(Method::PUT, &format!("lists/{name}"), ()).await?;
-            Ok(format!("The list {name} is ready."))
+        ListCommand::Add {
+            name,
+            description,
+            max_seconds,
+            approvers,
+            no_approvers,
+            members,
+            every_member,
+            needs_reason,
+        } => {
+            let given = |emails: Vec<Email>, cleared: bool| {
+                (cleared || !emails.is_empty()).then(|| emails.into_iter().collect())
+            };
+            let (approvers, members) = (given(approvers, no_approvers), given(members, every_member));
+            let change = PolicyChange { description, members, approvers, max_seconds, needs_reason };
+            let list: List = client.call(Method::PUT, &format!("lists/{name}"), change).await?;
+            let known: Vec<MemberView> = client.get("members").await?;
+            for email in [&list.members, &list.approvers].into_iter().flatten().flatten() {
+                if known.iter().all(|member| member.email != *email) {
+                    eprintln!("{email} is not a member, and cannot sign in until `member add` makes them one.");
+                }
+            }
+            Ok(format!("The list {name} is {}.", list.terms()))
         }
         ListCommand::Remove { name } => {
             let ended: Ended = client.delete(&format!("lists/{name}")).await?;
             Ok(format!("Removed the list {name} and revoked {}.", counted(ended.grants, "grant")))
         }
         ListCommand::List(format) => show(format, client.get("lists").await?, |lists: Vec<List>| {
-            table(["LIST"], lists.into_iter().map(|list| [list.name.to_string()]))
+            table(
+                ["LIST", "POLICY", "DESCRIPTION"],
+                lists.into_iter().map(|list| [list.name.to_string(), list.terms(), list.description]),
+            )
         }),
     }
 }

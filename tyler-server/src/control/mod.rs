@@ -1,5 +1,6 @@
 //! The admin API. It is served only on the Unix socket in the data folder, whose file mode is its authentication.
 
+mod blocks;
 mod socket;
 pub mod views;
 
@@ -12,6 +13,7 @@ use axum::http::StatusCode;
 use axum::middleware::map_response;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
+use bytes::Bytes;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -41,13 +43,14 @@ pub fn routes(app: App) -> Router {
         .route("/admin/v1/agents/{name}", delete(revoke_agent))
         .route("/admin/v1/grants", get(grants).post(add_grants).delete(revoke_grants))
         .route("/admin/v1/lists", get(lists))
-        .route("/admin/v1/lists/{name}", delete(remove_list).put(add_list))
+        .route("/admin/v1/lists/{name}", delete(remove_list).put(set_list))
         .route("/admin/v1/keys", get(keys))
         .route("/admin/v1/keys/rotate", post(rotate_key))
         .route("/admin/v1/keys/retire", post(retire_keys))
         .route("/admin/v1/test-mail", post(test_mail))
         .route("/admin/v1/backup", post(write_backup))
         .route("/admin/v1/legacy", post(import_legacy))
+        .merge(blocks::routes())
         .fallback(StatusCode::NOT_FOUND)
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(map_response(errors_as_problems))
@@ -137,8 +140,13 @@ async fn lists(State(app): State<App>) -> Json<Vec<List>> {
     Json(app.service.state().lists.values().cloned().collect())
 }
 
-async fn add_list(State(app): State<App>, Path(name): Path<ListName>) -> Answer<List> {
-    change(&app, |edit| edit.add_list(name)).await.map(Json)
+/// With no body it only makes sure that the list exists.
+async fn set_list(State(app): State<App>, Path(name): Path<ListName>, body: Bytes) -> Answer<List> {
+    let malformed = |error| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, format!("the policy is malformed: {error}"));
+    let fields: serde_json::Map<_, _> =
+        if body.is_empty() { Default::default() } else { serde_json::from_slice(&body).map_err(malformed)? };
+    let policy = serde_json::from_value(fields.into()).map_err(malformed)?;
+    change(&app, |edit| edit.set_list(name, policy)).await.map(Json)
 }
 
 async fn remove_list(State(app): State<App>, Path(name): Path<ListName>) -> Answer<Ended> {

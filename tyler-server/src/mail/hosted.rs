@@ -40,9 +40,10 @@ impl Settings {
     }
 }
 
-fn origin(text: &str) -> Result<Url, &'static str> {
+/// The address of a service that is sent a key.
+pub fn origin(text: &str) -> Result<Url, &'static str> {
     let url = Url::parse(text).ok().filter(|url| url.as_str() == format!("{}/", url.origin().ascii_serialization()));
-    let url = url.ok_or("give a scheme, a host and at most a port, like https://api.eu.sendgrid.com")?;
+    let url = url.ok_or("give a scheme, a host and at most a port, like https://api.example.com")?;
     let is_loopback = url.host().is_some_and(|host| match host {
         Host::Domain(name) => name == "localhost",
         Host::Ipv4(address) => address.is_loopback(),

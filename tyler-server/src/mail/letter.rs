@@ -38,6 +38,14 @@ impl Letter {
         Self::new(to, "Test mail", "This is a test of the mail settings. There is nothing to do.\n".into())
     }
 
+    pub fn decision_wanted(to: Email, site: &BaseUrl) -> Self {
+        Self::new(
+            to,
+            "Your decision is needed",
+            format!("Something is waiting for your decision. Sign in here:\n\n{site}/\n"),
+        )
+    }
+
     pub fn reminder(to: Email, site: &BaseUrl) -> Self {
         Self::new(
             to,

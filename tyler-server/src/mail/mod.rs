@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use tyler_settings::{Reader, Setting};
 
+pub use self::hosted::origin;
 pub use self::letter::Letter;
 pub use self::outbox::Outbox;
 use self::vendor::Vendor;

@@ -1,6 +1,6 @@
 //! Sending off the request path, with retries.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::{Driver, Letter, SendError};
 use crate::access::time::{HOUR, MINUTE, Seconds};
-use crate::access::{Actor, Delivery, Email, Link, TokenHash};
+use crate::access::{Actor, Delivery, Email, Id, Link, TokenHash};
 use crate::service::{Service, now};
 use crate::token::random;
 
@@ -127,6 +127,40 @@ impl Outbox {
                 let _ = service.note(move |edit| edit.note_reminded(&grants)).await;
             }
             if !self.rest(Some(interval)).await {
+                return;
+            }
+        }
+    }
+
+    /// Tells approvers of waiting requests, until shutdown. What was told is stored, so a restart loses no mail.
+    pub async fn tell_approvers(self: Arc<Self>) {
+        let (service, mut happenings) = (&self.service, self.service.happenings());
+        // Of the requests not yet marked, so that one approver's full mailbox does not bring the others a mail each round.
+        let mut told: BTreeSet<(Id, Email)> = BTreeSet::new();
+        loop {
+            let (mut waiting, mut due) = (Vec::new(), BTreeMap::<Email, Vec<Id>>::new());
+            {
+                let state = service.state();
+                for request in state.requests(now()).filter(|request| !request.warned) {
+                    waiting.push((request.id, request.ends_at));
+                    let untold =
+                        state.deciders(request).filter(|&approver| !told.contains(&(request.id, approver.clone())));
+                    untold.for_each(|approver| due.entry(approver.clone()).or_default().push(request.id));
+                }
+            }
+            told.retain(|(id, _)| waiting.iter().any(|request| request.0 == *id));
+            let mut is_done = true;
+            for (approver, requests) in due {
+                match self.attempt(&Letter::decision_wanted(approver.clone(), &service.settings.base_url)).await {
+                    Err(SendError::Passing { .. }) => is_done = false,
+                    _ => told.extend(requests.into_iter().map(|id| (id, approver.clone()))),
+                }
+            }
+            let is_done = is_done && service.note(move |edit| edit.note_reminded(&waiting)).await.is_ok();
+            let news = async {
+                if is_done { drop(happenings.recv().await) } else { tokio::time::sleep(10 * FIRST_RETRY).await }
+            };
+            if service.stopping.run_until_cancelled(news).await.is_none() {
                 return;
             }
         }

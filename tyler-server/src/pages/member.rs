@@ -20,7 +20,7 @@ const HOME: &str = "/me";
 
 pub fn routes() -> Router<App> {
     Router::new()
-        .route(HOME, get(async |who: SignedIn| home(&who, None)))
+        .route(HOME, get(show))
         .route("/me/authorize", post(authorize))
         .route("/me/networks/{id}/renew", post(renew))
         .route("/me/networks/{id}/label", post(label))
@@ -48,6 +48,15 @@ struct Home {
     cap: usize,
     /// Each with the grant that it keeps.
     devices: Vec<(Device, Option<Grant>)>,
+}
+
+/// Someone who may not use `default` has no networks, only requests.
+async fn show(who: SignedIn) -> Response {
+    if offer::is_open_to(&who, &who.member) {
+        home(&who, None)
+    } else {
+        Redirect::to(super::requests::REQUESTS).into_response()
+    }
 }
 
 fn home(who: &SignedIn, alert: Option<&'static str>) -> Response {

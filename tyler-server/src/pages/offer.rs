@@ -16,6 +16,7 @@ use crate::visit::Visit;
 struct Offer {
     address: IpAddr,
     network: Option<String>,
+    country: Option<String>,
     lifetime: String,
     is_shared: bool,
     probe: Option<Probe>,
@@ -24,12 +25,17 @@ struct Offer {
     in_the_way: usize,
 }
 
+pub fn is_open_to(visit: &Visit, member: &Email) -> bool {
+    visit.app.service.state().list_for(member, &Default::default()).is_ok()
+}
+
 pub fn render(visit: &Visit, member: &Email, address: IpAddr) -> String {
     let (service, policy) = (&visit.app.service, &visit.app.service.settings.policy);
     let network = policy.network_of(address);
     let offer = Offer {
         address,
         network: (!network.is_one_address()).then(|| network.to_string()),
+        country: service.settings.geo.country(address),
         lifetime: duration_in_words(policy.standing_lifetime),
         is_shared: service.settings.shared_ranges.contain(address),
         probe: second_address::probe(visit, address),

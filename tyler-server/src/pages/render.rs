@@ -23,7 +23,7 @@ pub struct Frame<'a> {
 
 pub struct Tab {
     pub path: &'static str,
-    pub name: &'static str,
+    pub name: String,
     pub is_current: bool,
 }
 

@@ -9,22 +9,14 @@ use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use sailfish::TemplateSimple;
 
 use super::render::{Frame, Notice, Tab, framed};
+use super::requests::{APPROVALS, REQUESTS};
 use crate::access::{Actor, Edit, Email, Refusal};
 use crate::app::App;
 use crate::cookie::{Cookie, Flash};
 use crate::http::ReadBody;
+use crate::service::now;
 use crate::token::{Token, same};
 use crate::visit::Visit;
-
-const MEMBER_TABS: &[(&str, &str)] = &[("/me", "My networks")];
-const ADMIN_TABS: &[(&str, &str)] = &[
-    ("/admin", "Overview"),
-    ("/admin/members", "Members"),
-    ("/admin/grants", "Grants"),
-    ("/admin/agents", "Agents"),
-    ("/admin/why", "Troubleshoot"),
-    ("/admin/audit", "Audit log"),
-];
 
 pub struct SignedIn {
     visit: Visit,
@@ -86,11 +78,11 @@ impl SignedIn {
     }
 
     pub fn page(&self, title: &str, body: impl TemplateSimple) -> Response {
-        let places: Vec<_> = MEMBER_TABS.iter().chain(if self.is_admin() { ADMIN_TABS } else { &[] }).collect();
+        let places = self.places();
         let current = places.iter().rfind(|(path, _)| self.path.starts_with(path));
         let tabs = places
             .iter()
-            .map(|place| Tab { path: place.0, name: place.1, is_current: Some(place) == current })
+            .map(|place| Tab { path: place.0, name: place.1.clone(), is_current: Some(place) == current })
             .collect();
         let frame = Frame { tabs, member: &self.member, csrf: self.csrf_field(), flash: self.flash.as_deref() };
         let shown = self.flash.as_ref().map(|_| Cookie::Flash.cleared(&self.app));
@@ -106,6 +98,29 @@ impl SignedIn {
     pub fn ask_first(&self, heading: &str, text: &str, button: &str, back: &str) -> Option<Response> {
         let question = AskFirst { heading, text, button, action: &self.path, back, fields: &self.fields };
         self.values("confirmed").next().is_none().then(|| self.page(heading, question))
+    }
+
+    /// The navigation. What an install does not use is left out, unless it is the page being shown.
+    fn places(&self) -> Vec<(&'static str, String)> {
+        let (state, member, is_admin) = (self.app.service.state(), &self.member, self.is_admin());
+        let approves = state.lists.values().any(|list| list.is_approved_by(member));
+        let waiting = if approves { state.awaiting(member, now()).count() } else { 0 };
+        let approvals = if waiting == 0 { "Approvals".into() } else { format!("Approvals ({waiting})") };
+        let uses = |path: &str, is_used: bool| is_admin && (is_used || self.path.starts_with(path));
+        let places = [
+            ("/me", "My networks", true),
+            (REQUESTS, "Requests", state.requestable_by(member).next().is_some()),
+            (APPROVALS, &approvals, approves),
+            ("/admin", "Overview", is_admin),
+            ("/admin/members", "Members", is_admin),
+            ("/admin/grants", "Grants", is_admin),
+            ("/admin/agents", "Agents", is_admin),
+            ("/admin/lists", "Lists", uses("/admin/lists", state.lists.len() > 1)),
+            ("/admin/blocks", "Blocks", uses("/admin/blocks", !state.blocks.is_empty())),
+            ("/admin/why", "Troubleshoot", is_admin),
+            ("/admin/audit", "Audit log", is_admin),
+        ];
+        places.into_iter().filter(|place| place.2).map(|(path, name, _)| (path, name.to_owned())).collect()
     }
 
     fn csrf(&self) -> String {

@@ -4,9 +4,11 @@ use std::sync::LazyLock;
 
 use tyler_settings::{Setting, logging};
 
-use crate::{mail, store};
+use crate::{mail, netbird, sso, store, webhook};
 
-pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| [GENERAL, mail::SETTINGS, store::SETTINGS].concat());
+pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| {
+    [GENERAL, mail::SETTINGS, store::SETTINGS, sso::SETTINGS, webhook::SETTINGS, netbird::SETTINGS].concat()
+});
 
 const GENERAL: &[Setting] = &[
     Setting::new("BASE_URL", "Where people reach this server, like https://door.example.com"),
@@ -36,6 +38,8 @@ const GENERAL: &[Setting] = &[
         "SHARED_RANGES_FILE",
         "Ranges that many people share, such as Private Relay's; members there are warned",
     ),
+    Setting::new("REQUEST_EXPIRY_MINUTES", "How long a request waits for an approver [default: 60]"),
+    Setting::new("GEOIP_DB", "A MaxMind database, for country blocks and for showing countries"),
     Setting::new("AUDIT_RETENTION_DAYS", "How long the audit log is kept [default: 365]"),
     Setting::new("CA_FILE", "PEM certificates to trust for outgoing TLS, beside the system's"),
     Setting::secret("SIGNING_KEY", "Key that signs snapshots, 32 bytes in base64 [default: made and kept in DATA_DIR]"),

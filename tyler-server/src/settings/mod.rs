@@ -17,11 +17,13 @@ pub use self::catalogue::SETTINGS;
 use crate::access::Policy;
 use crate::access::time::{DAY, MINUTE, Seconds};
 use crate::address::{AddressRules, FORWARDED_FOR, TrustedProxy};
+use crate::geo::Geo;
 use crate::mail::MailSettings;
 use crate::secrets::GivenSecrets;
 use crate::shared_ranges::SharedRanges;
 use crate::store::{self, Database};
 use crate::tls::{CertificateFiles, ExtraRoots};
+use crate::{netbird, sso, webhook};
 
 pub struct Settings {
     pub data_dir: PathBuf,
@@ -37,6 +39,10 @@ pub struct Settings {
     pub ipv6_url: Option<BaseUrl>,
     pub shared_ranges: SharedRanges,
     pub addresses: AddressRules,
+    pub geo: Geo,
+    pub sso: sso::Settings,
+    pub webhook: webhook::Settings,
+    pub netbird: netbird::Settings,
     pub policy: Policy,
     pub audit_retention: Seconds,
     pub mail: MailSettings,
@@ -76,6 +82,10 @@ impl Settings {
                 .then(|| reader.convert("SHARED_RANGES_FILE", SharedRanges::load))
                 .flatten()
                 .unwrap_or_default(),
+            geo: reader.convert("GEOIP_DB", Geo::load).unwrap_or_default(),
+            sso: sso::Settings::read(reader),
+            webhook: webhook::Settings::read(reader),
+            netbird: netbird::Settings::read(reader),
             policy: policy(reader),
             audit_retention: duration(reader, "AUDIT_RETENTION_DAYS", DAY, 36_500).unwrap_or(365 * DAY),
             mail: MailSettings::read(reader),
@@ -139,6 +149,7 @@ fn policy(reader: &mut Reader) -> Policy {
         admins: reader.list("ADMIN_EMAILS").into_iter().collect(),
         link_lifetime: duration(reader, "TOKEN_EXPIRY_MINUTES", MINUTE, 1440).unwrap_or(15 * MINUTE),
         standing_lifetime: duration(reader, "IP_TTL_DAYS", DAY, 3650).unwrap_or(90 * DAY),
+        request_lifetime: duration(reader, "REQUEST_EXPIRY_MINUTES", MINUTE, 10_080).unwrap_or(60 * MINUTE),
         ipv6_prefix: reader.number("IPV6_PREFIX", 48, 128).unwrap_or(64),
         max_networks: reader.number("MAX_NETWORKS_PER_MEMBER", 1, 1000).unwrap_or(10),
     }

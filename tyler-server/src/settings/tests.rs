@@ -63,7 +63,8 @@ fn a_password_is_never_set_to_travel_in_the_clear() {
 
 #[test]
 fn the_manual_describes_every_setting() {
-    let manual = ["server", "mail", "database"].map(|page| format!("{}/../docs/{page}.md", env!("CARGO_MANIFEST_DIR")));
+    let manual = ["server", "mail", "database", "lists", "blocks", "sso", "webhook", "setup"]
+        .map(|page| format!("{}/../docs/{page}.md", env!("CARGO_MANIFEST_DIR")));
     let manual = manual.map(|path| std::fs::read_to_string(path).unwrap()).concat();
     let missing: Vec<_> =
         SETTINGS.iter().map(|setting| setting.name).filter(|name| !manual.contains(&format!("`{name}`"))).collect();

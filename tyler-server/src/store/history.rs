@@ -102,9 +102,13 @@ impl Store {
         Ok(self.find_past_grants(&GrantSearch::default(), window)?.items)
     }
 
+    pub fn grant(&mut self, id: Id) -> Result<Option<Grant>, StoreError> {
+        Ok(self.select("SELECT * FROM grants WHERE id = ?", [id.into()])?.pop())
+    }
+
     pub fn find_past_grants(&mut self, search: &GrantSearch, window: Window) -> Result<Found<Grant>, StoreError> {
         let mut conditions = Conditions::default();
-        conditions.and("state <> ?", Some("active"));
+        conditions.and("state NOT IN (?, 'pending')", Some("active"));
         conditions.and("member = ?", search.member.as_ref().map(Email::as_str));
         conditions.and("agent = ?", search.agent);
         conditions.and_text_in(&["member", "label", "cidr"], &search.text);

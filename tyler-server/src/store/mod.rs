@@ -23,7 +23,7 @@ pub use self::driver::StoreError;
 use self::driver::{Driver, Rows, Statement, Value};
 pub use self::history::{AuditSearch, Found, GrantSearch, Window};
 pub use self::settings::{Database, SETTINGS, database};
-use crate::access::{Agent, AgentKey, Change, Device, Grant, Id, Link, List, Member, Record, Session, State};
+use crate::access::{Agent, AgentKey, Block, Change, Device, Grant, Id, Link, List, Member, Record, Session, State};
 use crate::token::random;
 
 /// How often a reading of several tables starts over because another process wrote meanwhile.
@@ -81,7 +81,8 @@ impl Store {
             store.load_into::<List>(&mut state, "lists", "TRUE")?;
             store.load_into::<Agent>(&mut state, "agents", "revoked_at IS NULL")?;
             store.load_into::<AgentKey>(&mut state, "agent_keys", "TRUE")?;
-            store.load_into::<Grant>(&mut state, "grants", "state = 'active'")?;
+            store.load_into::<Block>(&mut state, "blocks", "TRUE")?;
+            store.load_into::<Grant>(&mut state, "grants", "state IN ('active', 'pending')")?;
             store.load_into::<Device>(&mut state, "devices", "TRUE")?;
             store.load_into::<Link>(&mut state, "links", "TRUE")?;
             store.load_into::<Session>(&mut state, "sessions", "TRUE")?;

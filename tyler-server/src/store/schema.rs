@@ -4,8 +4,12 @@ use super::driver::{Statement, StoreError};
 use super::{Store, set_meta};
 
 /// Append only: a released migration is never edited. Statements end with `;` at the end of a line.
-pub(super) const MIGRATIONS: &[&str] =
-    &[include_str!("migrations/001.sql"), include_str!("migrations/002.sql"), include_str!("migrations/003.sql")];
+pub(super) const MIGRATIONS: &[&str] = &[
+    include_str!("migrations/001.sql"),
+    include_str!("migrations/002.sql"),
+    include_str!("migrations/003.sql"),
+    include_str!("migrations/004.sql"),
+];
 
 const FOREIGN: &str = "the database holds another program's tables; point DATABASE_URL or TURSO_URL at a new one";
 

@@ -15,6 +15,7 @@ const FIXTURES: &[&str] = &[
     include_str!("../../tests/fixtures/schema-1.sql"),
     include_str!("../../tests/fixtures/schema-2.sql"),
     include_str!("../../tests/fixtures/schema-3.sql"),
+    include_str!("../../tests/fixtures/schema-4.sql"),
 ];
 
 struct Scratch {

@@ -2,11 +2,15 @@
 
 mod admin;
 mod api;
+mod blocks;
 mod grpc;
 mod legacy;
 mod link;
 mod member;
 mod openapi;
+mod requests;
+mod setup;
+mod sso;
 
 use std::collections::BTreeMap;
 

@@ -1,5 +1,6 @@
 //! Tyler against outside programs. `make interop` installs them and runs this.
 
+mod geoip;
 mod grpc;
 mod mail;
 mod metrics;

@@ -100,3 +100,13 @@ fn an_admin_manages_members_grants_and_agents() -> Result<()> {
 fn an_admin_needs_no_javascript() -> Result<()> {
     travel("admin.js", "no-script", ADMIN)
 }
+
+#[test]
+fn a_request_is_approved_while_its_page_follows() -> Result<()> {
+    travel("approval.js", "mouse", ADMIN)
+}
+
+#[test]
+fn requests_need_no_javascript() -> Result<()> {
+    travel("approval.js", "no-script", ADMIN)
+}

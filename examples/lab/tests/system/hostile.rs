@@ -17,7 +17,8 @@ const FAR_AHEAD: u64 = 1 << 52;
 fn signed_by(seed: [u8; 32], api_key: &str, version: u64, entry: Entry) -> String {
     let (name, entries) = (ListName::default(), EncodedList::new([entry]));
     let lists = BTreeMap::from([(&name, &entries)]);
-    let draft = Draft { audience: Fingerprint::of(api_key), blocked: &[], issued_at: 1, lists, version };
+    let draft =
+        Draft { audience: Fingerprint::of(api_key), blocked: &Default::default(), issued_at: 1, lists, version };
     draft.sign(&[SigningKey::from_seed(seed)])
 }
 

@@ -41,7 +41,7 @@ impl Mailer {
         let _api = scene.server_host.serve(API_PORT, move |mut connection| {
             let head = peek_at_head(&connection).map_err(std::io::Error::other)?;
             let body = serde_json::from_str(&Request::read(&connection)?.body)?;
-            let mut seen = seen.lock().expect("the stand-in is well formed");
+            let mut seen = seen.lock().expect("no thread panicked");
             let reply = replies.get(seen.len()).cloned().unwrap_or_default();
             seen.push(Call { head, body, at: Instant::now() });
             drop(seen);
@@ -65,8 +65,7 @@ impl Mailer {
 
     fn calls(&self, count: usize) -> Result<Vec<Call>> {
         wait_for("calls to the API", || {
-            Ok(Some(self.calls.lock().expect("the stand-in is well formed").clone())
-                .filter(|calls| calls.len() >= count))
+            Ok(Some(self.calls.lock().expect("no thread panicked").clone()).filter(|calls| calls.len() >= count))
         })
     }
 
@@ -76,12 +75,7 @@ impl Mailer {
         expect_page(&browser.ask_for_link(&self.server.url("/")?, MEMBER)?, 200, "Check your email")?;
         let calls = self.calls(2)?;
         assert_eq!(calls[0].body, calls[1].body);
-        let text = calls[1]
-            .body
-            .pointer(text_pointer)
-            .and_then(Value::as_str)
-            .expect("the stand-in is well formed")
-            .to_owned();
+        let text = calls[1].body.pointer(text_pointer).and_then(Value::as_str).expect("no thread panicked").to_owned();
         expect_page(&browser.authorize(&links_in(&text)[0])?, 200, "has been authorized")?;
         Ok((calls, text))
     }
@@ -220,7 +214,7 @@ fn the_button_and_the_command_each_leave_an_audit_entry() -> Result<()> {
     let mailer = Mailer::start("sendgrid", &[accepted.clone(), accepted])?;
     let (server, browser) = (&mailer.server, mailer.scene.browser(&mailer.scene.member)?);
     browser.authorize(&login_link(server)?)?;
-    browser.submit(&browser.get(&server.url("/admin")?)?, "/admin/mail/test", &[])?;
+    browser.submit(&browser.get(&server.url("/admin")?)?, "/admin/setup/mail", &[])?;
     assert!(server.command("test-mail other@example.com")?.contains("other@example.com was accepted"));
     let entries = browser.get(&server.url("/admin/audit.json?action=mail.tested")?)?.json()?;
     let entries = entries.as_array().unwrap();

@@ -1,6 +1,8 @@
 //! Both real programs, on lab hosts, judged by real packets. One binary, because linking is slow.
 
+mod approval;
 mod backup;
+mod blocks;
 mod browser;
 mod commands;
 mod demo;
@@ -20,5 +22,7 @@ mod recipe;
 mod repair;
 mod rotation;
 mod scene;
+mod setup;
 mod sign_in;
+mod sso;
 mod tls;

@@ -1,0 +1,136 @@
+//! Lists and their policies.
+
+use std::collections::BTreeSet;
+
+use axum::Router;
+use axum::response::Response;
+use axum::routing::{get, post};
+use sailfish::TemplateSimple;
+use tyler_spec::ListName;
+
+use super::{Admin, Answer, again, field};
+use crate::access::time::{duration_in_words, parse_duration};
+use crate::access::{Email, List, MAX_DESCRIPTION, PolicyChange, Refusal};
+use crate::app::App;
+use crate::import;
+use crate::wording::counted;
+
+const PATH: &str = "/admin/lists";
+
+pub fn routes() -> Router<App> {
+    Router::new()
+        .route(PATH, get(async |who: Admin| page(&who, None)).post(save))
+        .route("/admin/lists/remove", post(remove))
+}
+
+/// One list's form, as text.
+#[derive(Default)]
+struct Entry {
+    name: String,
+    /// None for the form that makes a list.
+    terms: Option<String>,
+    is_default: bool,
+    description: String,
+    members: String,
+    approvers: String,
+    longest: String,
+    needs_reason: bool,
+    was_refused: bool,
+}
+
+impl Entry {
+    fn of(list: &List) -> Self {
+        let lines = |emails: &Option<BTreeSet<Email>>| match emails {
+            Some(emails) if emails.is_empty() => NOBODY.into(),
+            emails => emails.iter().flatten().map(Email::as_str).collect::<Vec<_>>().join("\n"),
+        };
+        let in_words = duration_in_words(list.max_seconds);
+        Self {
+            name: list.name.to_string(),
+            terms: Some(list.terms()),
+            is_default: list.is_default(),
+            description: list.description.clone(),
+            members: lines(&list.members),
+            approvers: lines(&list.approvers),
+            longest: if parse_duration(&in_words) == Ok(list.max_seconds) {
+                in_words
+            } else {
+                format!("{}s", list.max_seconds)
+            },
+            needs_reason: list.needs_reason,
+            was_refused: false,
+        }
+    }
+}
+
+/// Stands in a field whose last name is gone: left blank, saving the form would open the list to all.
+const NOBODY: &str = "nobody";
+
+#[derive(TemplateSimple)]
+#[template(path = "admin/lists.stpl")]
+struct Lists {
+    csrf: String,
+    problem: Option<String>,
+    entries: Vec<Entry>,
+}
+
+fn page(who: &Admin, problem: Option<String>) -> Response {
+    let mut entries: Vec<Entry> = who.app.service.state().lists.values().map(Entry::of).collect();
+    entries.push(Entry { longest: "8 hours".into(), ..Entry::default() });
+    let is_new = field(who, "existing").is_empty();
+    let sent =
+        entries.iter_mut().find(|entry| if is_new { entry.terms.is_none() } else { entry.name == field(who, "name") });
+    if let Some(entry) = sent.filter(|_| problem.is_some()) {
+        [entry.name, entry.description, entry.members, entry.approvers, entry.longest] =
+            ["name", "description", "members", "approvers", "max"].map(|name| who.value(name));
+        (entry.needs_reason, entry.was_refused) = (!field(who, "needs_reason").is_empty(), true);
+    }
+    who.page("Lists", Lists { csrf: who.csrf_field(), problem, entries })
+}
+
+fn named(who: &Admin) -> Result<ListName, Refusal> {
+    field(who, "name").parse().map_err(|invalid| Refusal::Invalid(format!("{invalid}")))
+}
+
+fn typed_policy(who: &Admin) -> Result<PolicyChange, Refusal> {
+    let people = |name| match field(who, name).trim() {
+        "" => Ok(Some(BTreeSet::new())),
+        NOBODY if !field(who, "existing").is_empty() => Ok(None),
+        text => import::members(text)
+            .map(|found| Some(found.items.into_iter().collect()))
+            .map_err(|problem| Refusal::Invalid(format!("{name}: {problem}"))),
+    };
+    Ok(PolicyChange {
+        description: Some(who.value("description")),
+        members: people("members")?,
+        approvers: people("approvers")?,
+        max_seconds: who.values("max").next().map(parse_duration).transpose().map_err(Refusal::Invalid)?,
+        needs_reason: Some(!field(who, "needs_reason").is_empty()),
+    })
+}
+
+async fn save(who: Admin) -> Answer {
+    let (name, policy, is_new) = (named(&who), typed_policy(&who), field(&who, "existing").is_empty());
+    let saved = who.app.service.change(who.actor(), move |edit| match name? {
+        name if is_new && edit.state.lists.contains_key(&name) => {
+            Err(Refusal::Conflict(format!("there is a list {name} already")))
+        }
+        name => edit.set_list(name, policy?),
+    });
+    match saved.await {
+        Ok(list) => Ok(who.redirect(PATH, &format!("Saved {}: {}.", list.name, list.terms()))),
+        Err(failure) => again(failure, |problem| Ok(page(&who, Some(problem)))),
+    }
+}
+
+async fn remove(who: Admin) -> Answer {
+    let name = named(&who)?;
+    if let Some(question) =
+        who.ask_first(&format!("Remove {name}?"), "Its grants and requests end at once.", "Remove", PATH)
+    {
+        return Ok(question);
+    }
+    let removed = name.clone();
+    let revoked = who.change(move |edit| edit.remove_list(&removed)).await?;
+    Ok(who.redirect(PATH, &format!("Removed {name} and revoked {}.", counted(revoked, "grant"))))
+}
