@@ -73,6 +73,10 @@ impl Process {
         Ok(Self { name, id: child.id().try_into()?, child: Mutex::new(child), stdout, stderr, show_output })
     }
 
+    pub fn id(&self) -> libc::pid_t {
+        self.id
+    }
+
     pub fn stdout(&self) -> String {
         text_of(&self.stdout)
     }
