@@ -5,65 +5,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
-use tyler_spec::{Coverage, Draft, EncodedList, EncodedRanges, Entry, ListName, MAX_DOCUMENT_BYTES, Range};
+use tyler_spec::{Coverage, Draft, EncodedList, Entry, ListName, Range};
 
+use super::blocks::Blocked;
 use super::{Caller, Writer};
 use crate::access::time::Seconds;
-use crate::access::{BlockTarget, Id, State};
-use crate::geo::Countries;
+use crate::access::{Id, State};
 use crate::key_ring::KeyRing;
-
-/// Leaves room for list names, keys and signatures.
-pub(super) const MAX_RANGE_BYTES: usize = MAX_DOCUMENT_BYTES - (64 << 10);
-
-/// Every blocked range, merged and encoded. Editions share it until the blocks or the countries change.
-#[derive(Default)]
-pub(super) struct Blocked {
-    ranges: Vec<Range>,
-    encoded: EncodedRanges,
-    bytes: usize,
-}
-
-impl Blocked {
-    pub(super) fn of<'a>(targets: impl IntoIterator<Item = &'a BlockTarget>, countries: &Countries) -> Self {
-        let mut ranges = Vec::new();
-        for target in targets {
-            let covered = countries.ranges(target);
-            if covered.is_empty() {
-                tracing::warn!("the block of {target} covers nothing, because GEOIP_DB gives no addresses for it");
-            }
-            ranges.extend_from_slice(&covered);
-        }
-        let ranges = Range::merged(ranges);
-        let bytes = ranges.iter().map(|range| r#""","#.len() + longest_text(*range)).sum();
-        Self { encoded: EncodedRanges::new(&ranges), ranges, bytes }
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.ranges.is_empty()
-    }
-
-    /// The most that these blocks, and what they leave of these grants, can take in a snapshot.
-    /// Counting stops once it is past [`MAX_RANGE_BYTES`].
-    pub(super) fn bytes_with(&self, granted: impl IntoIterator<Item = Range>) -> usize {
-        const ENTRY: usize = r#"{"cidr":"","expires_at":9999999999},"#.len();
-        let mut bytes = self.bytes;
-        for range in granted {
-            if bytes > MAX_RANGE_BYTES {
-                break;
-            }
-            range.cut(&self.ranges, &mut |part| bytes += ENTRY + longest_text(part));
-        }
-        bytes
-    }
-}
-
-fn longest_text(range: Range) -> usize {
-    if range.is_ipv4() {
-        return "255.255.255.255/32".len();
-    }
-    usize::from(range.prefix().div_ceil(16)) * "ffff:".len() + ":/128".len()
-}
 
 pub struct Edition {
     pub version: u64,

@@ -1,0 +1,165 @@
+//! Blocks as ranges, and keeping what they do to snapshots within the size that agents accept.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use tyler_spec::{EncodedRanges, MAX_DOCUMENT_BYTES, Range};
+
+use super::{Failure, Service, now};
+use crate::access::{Actor, Block, BlockTarget, Change, Edit, Grant, Id, Record, Refusal, State};
+use crate::geo::Countries;
+
+/// Leaves room for list names, keys and signatures.
+const MAX_RANGE_BYTES: usize = MAX_DOCUMENT_BYTES - (64 << 10);
+
+/// Every blocked range, merged and encoded. Editions share it until the blocks or the countries change.
+#[derive(Default)]
+pub(super) struct Blocked {
+    pub ranges: Vec<Range>,
+    pub encoded: EncodedRanges,
+    bytes: usize,
+}
+
+impl Blocked {
+    pub(super) fn of<'a>(targets: impl IntoIterator<Item = &'a BlockTarget>, countries: &Countries) -> Self {
+        let mut ranges = Vec::new();
+        for target in targets {
+            let covered = countries.ranges(target);
+            if covered.is_empty() {
+                tracing::warn!("the block of {target} covers nothing, because GEOIP_DB gives no addresses for it");
+            }
+            ranges.extend_from_slice(&covered);
+        }
+        let ranges = Range::merged(ranges);
+        let bytes = ranges.iter().map(|range| r#""","#.len() + longest_text(*range)).sum();
+        Self { encoded: EncodedRanges::new(&ranges), ranges, bytes }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.ranges.is_empty()
+    }
+
+    /// The most that these blocks, and what they leave of these grants, can take in a snapshot.
+    /// Counting stops once it is past [`MAX_RANGE_BYTES`].
+    fn bytes_with(&self, granted: impl IntoIterator<Item = Range>) -> usize {
+        const ENTRY: usize = r#"{"cidr":"","expires_at":9999999999},"#.len();
+        let mut bytes = self.bytes;
+        for range in granted {
+            if bytes > MAX_RANGE_BYTES {
+                break;
+            }
+            range.cut(&self.ranges, &mut |part| bytes += ENTRY + longest_text(part));
+        }
+        bytes
+    }
+}
+
+fn longest_text(range: Range) -> usize {
+    if range.is_ipv4() {
+        return "255.255.255.255/32".len();
+    }
+    usize::from(range.prefix().div_ceil(16)) * "ffff:".len() + ":/128".len()
+}
+
+impl Service {
+    /// The live grants that a block would cut, or why it would be refused. Changes nothing.
+    pub fn rehearse_block(&self, target: &BlockTarget, label: &str) -> Result<Vec<Grant>, Failure> {
+        self.check_country(target)?;
+        let (countries, state, now) = (self.settings.geo.countries(), self.state(), now());
+        Edit::new(&state, &self.settings.policy, now, Actor::server()).add_block(target.clone(), label)?;
+        let covered = countries.ranges(target);
+        let is_cut = |grant: &&Grant| grant.admits(now) && !grant.cidr.overlapping(&covered).is_empty();
+        Ok(state.grants.values().filter(is_cut).cloned().collect())
+    }
+
+    pub async fn add_block(
+        self: &Arc<Self>,
+        actor: Actor,
+        target: BlockTarget,
+        label: String,
+    ) -> Result<Block, Failure> {
+        self.check_country(&target)?;
+        self.change(actor, move |edit| edit.add_block(target, &label)).await
+    }
+
+    fn check_country(&self, target: &BlockTarget) -> Result<(), Refusal> {
+        let geo = &self.settings.geo;
+        if !geo.countries().ranges(target).is_empty() {
+            return Ok(());
+        }
+        Err(match geo.fault() {
+            Some(fault) => Refusal::Conflict(format!("{fault}; to block a country, name a MaxMind database there")),
+            None => Refusal::NotFound(format!("GEOIP_DB knows no country {target}; give an ISO code, like GB or SE")),
+        })
+    }
+
+    /// Moves country blocks on to a newer database, unless snapshots would grow too large.
+    pub async fn use_countries(self: &Arc<Self>, countries: Arc<Countries>) -> Result<(), Failure> {
+        self.as_writer(move |service, writer| {
+            let blocked = Blocked::of(service.state().blocks.keys(), &countries);
+            check_room(&blocked, granted(&service.state()))?;
+            service.settings.geo.replace(countries);
+            writer.blocked = Arc::new(blocked);
+            // The blocks have moved whether or not the database takes the new version.
+            if service.write(writer, Actor::server(), true, |_| Ok(())).is_err() {
+                service.announce(writer, service.next_version(writer));
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// What is blocked once these changes are made. Blocks split grants, so either can make a snapshot too large.
+    pub(super) fn blocked_after(
+        &self,
+        state: &State,
+        changes: &[Change],
+        held: &Arc<Blocked>,
+    ) -> Result<Arc<Blocked>, Refusal> {
+        let mut targets: Option<BTreeSet<&BlockTarget>> = None;
+        let mut new_ranges: HashMap<Id, Range> = HashMap::new();
+        for change in changes {
+            let before = || state.blocks.keys().collect();
+            match change {
+                Change::Put(Record::Block(block)) => _ = targets.get_or_insert_with(before).insert(&block.target),
+                Change::Delete(Record::Block(block)) => _ = targets.get_or_insert_with(before).remove(&block.target),
+                Change::Put(Record::Grant(grant))
+                    if !held.is_empty() && state.grants.get(&grant.id).is_none_or(|old| old.cidr != grant.cidr) =>
+                {
+                    new_ranges.insert(grant.id, grant.cidr);
+                }
+                _ => {}
+            }
+        }
+        if targets.is_none() && new_ranges.is_empty() {
+            return Ok(held.clone());
+        }
+        let anew = |targets| Arc::new(Blocked::of(targets, &self.settings.geo.countries()));
+        let blocked = targets.map_or_else(|| held.clone(), anew);
+        let kept = state.grants.values().filter(|grant| !new_ranges.contains_key(&grant.id)).map(|grant| grant.cidr);
+        let room = check_room(&blocked, kept.chain(new_ranges.values().copied()));
+        // From a state that is too large already, removing blocks is the way out.
+        let removes_a_block = changes.iter().any(|change| matches!(change, Change::Delete(Record::Block(_))));
+        if !(removes_a_block && check_room(held, granted(state)).is_err()) {
+            room?;
+        }
+        Ok(blocked)
+    }
+}
+
+/// Requests that wait count too, so that approving one needs no more room.
+pub(super) fn granted(state: &State) -> impl Iterator<Item = Range> {
+    state.grants.values().map(|grant| grant.cidr)
+}
+
+/// With nothing blocked, the limit on grants is enough.
+pub(super) fn check_room(blocked: &Blocked, granted: impl Iterator<Item = Range>) -> Result<(), Refusal> {
+    if blocked.is_empty() || blocked.bytes_with(granted) <= MAX_RANGE_BYTES {
+        return Ok(());
+    }
+    Err(Refusal::Conflict(format!(
+        "the blocks, and the parts they cut grants into, could push a snapshot past the {} MiB that agents accept; \
+         remove a block or revoke a wide grant",
+        MAX_DOCUMENT_BYTES >> 20
+    )))
+}

@@ -1,0 +1,111 @@
+//! The one path by which anything changes: decide, store, apply to memory, announce.
+
+use std::sync::Arc;
+
+use super::blocks::Blocked;
+use super::{Edition, Failure, Happening, Service, now, off_the_runtime};
+use crate::access::{Actor, Change, Edit, Record, Refusal};
+use crate::key_ring::KeyRing;
+use crate::store::{Store, StoreError};
+
+/// Whoever holds this is the only one changing anything.
+pub(super) struct Writer {
+    pub store: Store,
+    pub keys: Arc<KeyRing>,
+    pub link_secret: String,
+    /// The first version known to name the newest key.
+    pub keys_since: u64,
+    pub version: u64,
+    pub blocked: Arc<Blocked>,
+    /// Set after a write whose outcome is unknown, or that found the database changed.
+    pub memory_in_doubt: bool,
+}
+
+impl Service {
+    /// Once begun, the work runs to its end even if the caller goes away.
+    pub(super) async fn as_writer<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self, &mut Writer) -> Result<T, Failure> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let (service, mut writer) = (self.clone(), self.writer.clone().lock_owned().await);
+        off_the_runtime(move || work(&service, &mut writer)).await
+    }
+
+    pub(super) fn write<T>(
+        &self,
+        writer: &mut Writer,
+        actor: Actor,
+        announce: bool,
+        operation: impl FnOnce(&mut Edit) -> Result<T, Refusal>,
+    ) -> Result<T, Failure> {
+        if writer.memory_in_doubt {
+            // Memory follows the database even when that takes no writes; the doubt then stays.
+            let settled = writer.store.shut_out_late_commits();
+            self.reload(writer)?;
+            settled?;
+            writer.memory_in_doubt = false;
+        }
+        let state = self.state.read();
+        let mut edit = Edit::new(&state, &self.settings.policy, now(), actor);
+        let outcome = operation(&mut edit)?;
+        let (mut changes, last_id) = edit.finish();
+        let blocked = self.blocked_after(&state, &changes, &writer.blocked)?;
+        drop(state);
+        for change in &mut changes {
+            if let Change::Audit(entry) = change {
+                entry.country = entry.address.and_then(|address| self.settings.geo.country(address));
+            }
+        }
+
+        let announce = announce || changes.iter().any(Change::calls_for_a_snapshot);
+        if changes.is_empty() && !announce {
+            return Ok(outcome);
+        }
+        let version = if announce { self.next_version(writer) } else { writer.version };
+        if let Err(error) = writer.store.commit(&changes, last_id, version) {
+            writer.memory_in_doubt = matches!(error, StoreError::Unconfirmed(_) | StoreError::Outdated);
+            self.clock_check.notify_one();
+            return Err(error.into());
+        }
+        writer.blocked = blocked;
+        let happenings: Vec<Happening> = changes.windows(2).filter_map(Happening::among).collect();
+        let mut state = self.state.write();
+        state.last_id = last_id;
+        changes.into_iter().for_each(|change| state.apply(change));
+        drop(state);
+        if announce {
+            self.announce(writer, version);
+        }
+        happenings.into_iter().for_each(|happening| drop(self.happenings.send(happening)));
+        Ok(outcome)
+    }
+
+    pub(super) fn reload(&self, writer: &mut Writer) -> Result<(), StoreError> {
+        // The load goes last: once it succeeds, the store takes commits that were decided against it.
+        writer.version = writer.version.max(writer.store.meta()?.snapshot_version());
+        let stored = writer.store.load()?;
+        if *self.state.read() != stored {
+            if !self.state.read().blocks.keys().eq(stored.blocks.keys()) {
+                writer.blocked = Arc::new(Blocked::of(stored.blocks.keys(), &self.settings.geo.countries()));
+            }
+            *self.state.write() = stored;
+            self.announce(writer, self.next_version(writer));
+        }
+        Ok(())
+    }
+
+    pub(super) fn announce(&self, writer: &mut Writer, version: u64) {
+        writer.version = version;
+        let edition = Edition::of(&self.state.read(), writer, now());
+        self.editions.send_replace(Arc::new(edition));
+        self.clock_check.notify_one();
+    }
+}
+
+impl Happening {
+    /// A grant is saved with its audit entry right behind it.
+    fn among(pair: &[Change]) -> Option<Self> {
+        let [Change::Put(Record::Grant(request)), Change::Audit(entry)] = pair else { return None };
+        entry.action.starts_with("request.").then(|| Self { entry: entry.clone(), request: request.clone() })
+    }
+}
