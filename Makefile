@@ -9,7 +9,7 @@ NODE_PACKAGES := $(JOURNEYS)/node_modules/.package-lock.json
 SHELL_SCRIPTS = $(shell git grep -lE '^.!/(usr/)?bin/(env )?(ba)?sh' -- ':!*.md' ':!*.rs')
 PYTHON_FILES = $(shell git ls-files '*.py')
 
-.PHONY: build demo test interop lint screenshots
+.PHONY: build demo test interop bench lint screenshots
 
 build:
 	@"$(LAB)/install-packages" build
@@ -37,6 +37,12 @@ $(OUTSIDE)/installed: examples/lab/interop/requirements.txt examples/lab/interop
 	$(OUTSIDE)/bin/pip install --quiet --requirement $<
 	examples/lab/interop/install-sqld
 	touch $@
+
+# ONLY=name,name picks measures.
+bench:
+	@"$(LAB)/install-packages" bench
+	$(CARGO) build --locked --release --workspace --bin tyler-server --bin tyler-agent --bin tyler-bench
+	@"$(LAB)/with-namespaces" "$${CARGO_TARGET_DIR:-target}/release/tyler-bench" $(ONLY)
 
 lint: $(LINTERS)/bin/ruff $(NODE_PACKAGES)
 	@"$(LAB)/install-packages" lint

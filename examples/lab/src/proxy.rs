@@ -42,10 +42,20 @@ impl Proxy {
     pub fn nginx(host: &Host, port: u16, config: &str) -> Result<Self> {
         let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
         let folders = folders.map(|kind| format!("{kind}_temp_path nginx-{kind};")).join("\n");
-        let config = format!(
-            "daemon off; master_process off; pid nginx.pid; events {{}}
-            http {{ access_log nginx.log;\n{folders}\n{config}\n}}"
-        );
+        Self::nginx_with(host, port, &format!("events {{}} http {{ access_log nginx.log;\n{folders}\n{config}\n}}"))
+    }
+
+    /// nginx with `config` inside its `stream` block, and no access log. Several may share `port` by `reuseport`.
+    pub fn nginx_stream(host: &Host, port: u16, config: &str) -> Result<Self> {
+        let main = "load_module /usr/lib/nginx/modules/ngx_stream_module.so; error_log stderr notice; events {}";
+        let nginx = Self::nginx_with(host, port, &format!("{main} stream {{\n{config}\n}}"))?;
+        // On a shared port, the answer may have come from another.
+        nginx.process.wait_for_log("event method", 1)?;
+        Ok(nginx)
+    }
+
+    fn nginx_with(host: &Host, port: u16, blocks: &str) -> Result<Self> {
+        let config = format!("daemon off; master_process off; pid nginx.pid;\n{blocks}");
         let mut nginx = unprivileged("nginx");
         nginx.args(["-e", "stderr", "-c", &host.write("nginx.conf", config)?, "-p"]).arg(host.folder());
         Self::start(host, nginx, port)
