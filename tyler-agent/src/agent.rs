@@ -104,11 +104,12 @@ impl<E: Enforcer> Agent<E> {
         reports: watch::Sender<Report>,
     ) -> Self {
         let snapshot = restored.snapshot.ok();
+        let is_in_force = enforcer.has_caught_up().unwrap_or(false);
         Self {
             enforcer,
             state,
             trusted: restored.trusted,
-            applied_version: snapshot.as_ref().map(Verified::version),
+            applied_version: snapshot.as_ref().filter(|_| is_in_force).map(Verified::version),
             snapshot,
             unsaved: restored.unsaved,
             rejection: None,
@@ -202,18 +203,20 @@ impl<E: Enforcer> Agent<E> {
 
     /// The cache follows the enforcer, so that a full disk cannot hold back a revoke.
     fn settle(&mut self, outcome: anyhow::Result<()>) {
-        self.enforcing_error = outcome.err().map(|error| format!("cannot enforce the snapshot: {error:#}"));
+        let was_taken = outcome.is_ok();
+        let outcome = outcome.and_then(|()| self.enforcer.has_caught_up());
+        self.enforcing_error = outcome.as_ref().err().map(|error| format!("cannot enforce the snapshot: {error:#}"));
         if let Some(message) = &self.enforcing_error {
             error!("{message}");
             self.ensure_at = self.ensure_at.min(Instant::now() + RETRY_ENFORCING_AFTER);
-            return;
         }
-        let Some(snapshot) = &self.snapshot else { return };
+        // Background work may take long, and a restart meanwhile must not bring back what the snapshot withdrew.
+        let Some(snapshot) = self.snapshot.as_ref().filter(|_| was_taken) else { return };
         if let Some((document, checked_with)) = &self.unsaved {
             self.saving_error = self.state.save(document, checked_with, snapshot).err();
             self.unsaved.take_if(|_| self.saving_error.is_none());
         }
-        if self.applied_version.replace(snapshot.version()) != Some(snapshot.version()) {
+        if outcome.unwrap_or(false) && self.applied_version.replace(snapshot.version()) != Some(snapshot.version()) {
             self.tally.snapshots_applied += 1;
             info!("applied snapshot {}", snapshot.version());
         }

@@ -10,6 +10,12 @@ pub trait Enforcer {
     /// Checks what is really in force and corrects it. Without a snapshot every list is empty.
     async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()>;
 
+    /// For an enforcer that works in the background: whether the last snapshot it was given is in force yet, or why
+    /// it cannot be. It resolves [`Enforcer::disturbed`] when the answer changes.
+    fn has_caught_up(&self) -> anyhow::Result<bool> {
+        Ok(true)
+    }
+
     /// Resolves when someone else may have changed what is in force. Must be cancel-safe.
     async fn disturbed(&mut self) {
         std::future::pending().await

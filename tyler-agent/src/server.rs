@@ -30,26 +30,7 @@ pub struct Server {
 
 impl Server {
     pub fn new(route: Route) -> anyhow::Result<Self> {
-        // This fails only when a provider is already installed.
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the project's one provider")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let builder = Client::builder()
-            .user_agent(concat!("tyler-agent/", env!("CARGO_PKG_VERSION")))
-            // A redirect could carry the key to another host.
-            .redirect(redirect::Policy::none())
-            .connect_timeout(CONNECT_TIMEOUT)
-            // Middleboxes forget idle connections without a word, so none is kept for later.
-            .pool_max_idle_per_host(0)
-            // The pool's timer would wake an idle agent.
-            .pool_idle_timeout(None)
-            .no_proxy();
-        let builder = match route.proxy {
-            Some(proxy) => builder.proxy(proxy).tls_certs_merge(route.certificates),
-            // Plain HTTP must work on a host that has no certificate store.
-            None if route.url.scheme() == "http" => builder.tls_certs_only([]),
-            None => builder.tls_certs_merge(route.certificates),
-        };
-        let client = builder.build().context("cannot set up TLS; install ca-certificates or check CA_FILE")?;
+        let client = client(&route.url, route.proxy, route.certificates)?;
         Ok(Self { client, base: route.url.as_str().trim_end_matches('/').into(), authorization: route.authorization })
     }
 
@@ -60,6 +41,30 @@ impl Server {
             .header(CACHE_CONTROL, "no-cache, no-store")
             .header(PRAGMA, "no-cache")
     }
+}
+
+/// A client for `url` that follows no redirect.
+pub fn client(url: &Url, proxy: Option<Proxy>, certificates: Vec<Certificate>) -> anyhow::Result<Client> {
+    // This fails only when a provider is already installed.
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the project's one provider")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let builder = Client::builder()
+        .user_agent(concat!("tyler-agent/", env!("CARGO_PKG_VERSION")))
+        // A redirect could carry the key to another host.
+        .redirect(redirect::Policy::none())
+        .connect_timeout(CONNECT_TIMEOUT)
+        // Middleboxes forget idle connections without a word, so none is kept for later.
+        .pool_max_idle_per_host(0)
+        // The pool's timer would wake an idle agent.
+        .pool_idle_timeout(None)
+        .no_proxy();
+    let builder = match proxy {
+        Some(proxy) => builder.proxy(proxy).tls_certs_merge(certificates),
+        // Plain HTTP must work on a host that has no certificate store.
+        None if url.scheme() == "http" => builder.tls_certs_only([]),
+        None => builder.tls_certs_merge(certificates),
+    };
+    builder.build().context("cannot set up TLS; install ca-certificates or check CA_FILE")
 }
 
 /// Why a request brought nothing. The text names the remedy and holds no secret.
@@ -126,11 +131,13 @@ pub fn successful(response: Response) -> Result<Response, Failure> {
         StatusCode::OK | StatusCode::NO_CONTENT => Ok(response),
         // Any other 401 is a middlebox's, and says nothing about the key.
         StatusCode::UNAUTHORIZED if has_type(&response, "application/problem+json") => Err(Failure::Unauthorized),
-        status => {
-            let header = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
-            Err(Failure::Status(status, header.and_then(|text| retry_after(text, SystemTime::now()))))
-        }
+        status => Err(Failure::Status(status, wait_asked(&response))),
     }
+}
+
+/// The wait that `Retry-After` asks for, up to a limit.
+pub fn wait_asked(response: &Response) -> Option<Duration> {
+    retry_after(response.headers().get(RETRY_AFTER)?.to_str().ok()?, SystemTime::now())
 }
 
 pub fn has_type(response: &Response, media_type: &str) -> bool {
