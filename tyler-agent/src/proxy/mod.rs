@@ -1,0 +1,179 @@
+//! `tyler-agent proxy`: guards TLS services by host name, and never decrypts.
+//!
+//! The agent's loop keeps its thread; connections run on workers. The two meet in `admission`.
+
+mod admission;
+mod config;
+mod connection;
+mod countries;
+mod hello;
+mod listeners;
+mod preamble;
+mod refusals;
+mod relay;
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Handle;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{sleep, timeout};
+use tracing::{error, info};
+use tyler_settings::Reader;
+use tyler_spec::{Range, Report, Verified};
+
+use self::admission::{Grants, SharedAdmission};
+use self::config::Rules;
+use self::listeners::Listeners;
+use self::refusals::Refusals;
+use crate::enforcer::Enforcer;
+use crate::settings::SyncSettings;
+use crate::state_dir::StateDir;
+use crate::status::Details;
+use crate::{agent, clock, start};
+
+/// Open files that are not connections: the pipes, the listeners and the agent's own.
+const RESERVED_FILES: usize = 2 * relay::MAX_PIPES + 128;
+const DRAIN_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+
+pub struct Config {
+    file: PathBuf,
+    rules: Rules,
+    always_allowed: Vec<Range>,
+}
+
+pub fn config(reader: &mut Reader, file: &Path) -> Option<Config> {
+    let always_allowed: Vec<Range> = reader.list("ALWAYS_ALLOW_IPS");
+    if let Some(range) = always_allowed.iter().find(|range| range.prefix() == 0) {
+        reader.problem("ALWAYS_ALLOW_IPS", format!("{range} would open every route; use public = true for that"));
+    }
+    let rules = Rules::load(file).map_err(|error| reader.problem("--config", error)).ok()?;
+    Some(Config { file: file.into(), rules, always_allowed })
+}
+
+struct Shared {
+    admission: SharedAdmission,
+    refusals: Refusals,
+}
+
+pub async fn run(sync: SyncSettings, config: Config) -> anyhow::Result<()> {
+    let workers = tokio::runtime::Builder::new_multi_thread().thread_name("proxy").enable_all().build()?;
+    let outcome = serve(sync, config, workers.handle()).await;
+    workers.shutdown_background();
+    outcome
+}
+
+async fn serve(sync: SyncSettings, config: Config, workers: &Handle) -> anyhow::Result<()> {
+    let Config { file, rules, always_allowed } = config;
+    let (stop, mut hangup) = (agent::stop_signal()?, signal(SignalKind::hangup())?);
+    let directory = StateDir::claim(sync.state.directory())?;
+    let admission = SharedAdmission::new(rules, &always_allowed, make_room());
+    let shared = Arc::new(Shared { admission, refusals: Refusals::default() });
+    let mut proxy = Proxy { shared: shared.clone(), always_allowed };
+    let mut restored = sync.state.restore();
+    start::enforce(&mut restored, &mut proxy).await?;
+
+    let mut listeners = Listeners::new(shared.clone(), workers.clone());
+    let bound = listeners.bind(shared.admission.lock().rules())?;
+    listeners.serve(bound);
+    workers.spawn(sweep_each_second(shared.clone()));
+    // The loop runs until this is over, so a revoke still reaches a connection that is draining.
+    let lifetime = async {
+        let mut stop = pin!(stop);
+        loop {
+            tokio::select! {
+                () = &mut stop => break,
+                _ = hangup.recv() => match reload(&file, &shared, &mut listeners).await {
+                    Ok(()) => info!("reloaded {}", file.display()),
+                    Err(error) => error!("{error:#}; the old routes stay"),
+                },
+            }
+        }
+        listeners.close().await;
+        drain(&shared).await;
+    };
+    agent::run(sync, &directory, restored, proxy, Proxy::details, lifetime).await
+}
+
+/// Raises the limit on open files as far as it goes, and returns how many connections fit in it.
+fn make_room() -> usize {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let files = getrlimit(Resource::Nofile).current.and_then(|files| files.try_into().ok()).unwrap_or(usize::MAX);
+    (files.saturating_sub(RESERVED_FILES) / 2).max(1)
+}
+
+/// Grants end on whole seconds of the wall clock, which may be stepped, so no timer is set for any one of them.
+async fn sweep_each_second(shared: Arc<Shared>) {
+    loop {
+        sleep(Duration::from_millis(1000 - clock::now_ms() % 1000)).await;
+        shared.admission.lock().sweep(clock::now());
+    }
+}
+
+async fn reload(file: &Path, shared: &Shared, listeners: &mut Listeners) -> anyhow::Result<()> {
+    let file = file.to_owned();
+    let rules = tokio::task::spawn_blocking(move || Rules::load(&file)).await?.map_err(anyhow::Error::msg)?;
+    let bound = listeners.bind(&rules)?;
+    shared.admission.lock().replace_rules(rules, clock::now());
+    listeners.serve(bound);
+    Ok(())
+}
+
+async fn drain(shared: &Shared) {
+    let open = || shared.admission.lock().open();
+    let patience = shared.admission.lock().rules().timeouts.drain;
+    info!("draining {} connections for at most {} s", open(), patience.as_secs());
+    let emptied = async {
+        while open() > 0 {
+            sleep(DRAIN_CHECK_INTERVAL).await;
+        }
+    };
+    _ = timeout(patience, emptied).await;
+}
+
+struct Proxy {
+    shared: Arc<Shared>,
+    always_allowed: Vec<Range>,
+}
+
+impl Proxy {
+    fn details(&self) -> Details {
+        let details = self.shared.admission.lock().details();
+        let details = details.into_iter().chain([("resets", self.shared.refusals.totals())]);
+        details.map(|(name, value)| (name.to_owned(), value)).collect()
+    }
+}
+
+impl Enforcer for Proxy {
+    async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
+        self.ensure(Some(snapshot)).await
+    }
+
+    async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
+        let grants = snapshot.map(Grants::of).unwrap_or_default();
+        self.shared.admission.lock().replace_grants(grants, clock::now());
+        Ok(())
+    }
+
+    fn describe(&self, snapshot: Option<&Verified>, report: &mut Report) {
+        report.always_allowed.extend(self.always_allowed.iter().map(ToString::to_string));
+        let admission = self.shared.admission.lock();
+        if admission.capacity() < admission.rules().max_connections {
+            let room = admission.capacity();
+            report.warnings.push(format!(
+                "the limit on open files leaves room for {room} connections; raise it, or lower max_connections"
+            ));
+        }
+        let routes = admission.rules().listeners.values().flat_map(|routes| routes.values());
+        let mut lists: BTreeSet<&str> = routes.filter_map(|route| Some(route.list.as_ref()?.as_str())).collect();
+        lists.retain(|list| snapshot.is_some_and(|snapshot| snapshot.list_names().all(|name| name != *list)));
+        report.warnings.extend(lists.into_iter().map(|list| {
+            format!("routes with list {list} admit no member, as this agent is not given it; check the agent's lists")
+        }));
+    }
+}
