@@ -5,8 +5,8 @@ use axum::http::{HeaderMap, HeaderName};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use crate::access::SESSION_LIFETIME;
 use crate::access::time::{DAY, MINUTE, Seconds};
+use crate::access::{Email, SESSION_LIFETIME};
 use crate::app::App;
 use crate::token::{Token, same};
 
@@ -17,6 +17,8 @@ pub enum Cookie {
     /// Marks the browser that asked for a link.
     Browser,
     Session,
+    /// Marks a browser that a member has signed in with, so that strangers cannot use up its links.
+    Known,
     Flash,
 }
 
@@ -27,6 +29,7 @@ impl Cookie {
         let name = match self {
             Self::Browser => "browser",
             Self::Session => "session",
+            Self::Known => "known",
             Self::Flash => "flash",
         };
         format!("{prefix}tyler_{name}")
@@ -50,6 +53,7 @@ impl Cookie {
         let lifetime = match self {
             Self::Browser => DAY,
             Self::Session => SESSION_LIFETIME,
+            Self::Known => 365 * DAY,
             Self::Flash => MINUTE,
         };
         self.header(app, value, lifetime)
@@ -64,6 +68,19 @@ impl Cookie {
         let secure = if app.service.settings.base_url.is_https() { "; Secure" } else { "" };
         (SET_COOKIE, format!("{}={value}; Path=/; Max-Age={lifetime}; HttpOnly; SameSite=Lax{secure}", self.name(app)))
     }
+}
+
+/// The headers that sign a browser in.
+pub fn signing_in(app: &App, member: &Email, session: &Token) -> [(HeaderName, String); 2] {
+    [Cookie::Session.holding(app, session.reveal()), Cookie::Known.holding(app, &known_mark(app, member))]
+}
+
+pub fn has_signed_in_before(app: &App, member: &Email, headers: &HeaderMap) -> bool {
+    Cookie::Known.value(app, headers).is_some_and(|mark| same(mark, &known_mark(app, member)))
+}
+
+fn known_mark(app: &App, member: &Email) -> String {
+    app.service.tokens.seal("known browser", member.as_str())
 }
 
 /// A message carried across a redirect, sealed so that only this server can put words on its pages.

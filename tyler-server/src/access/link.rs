@@ -34,6 +34,7 @@ pub struct Link {
     pub member: Email,
     /// The cookie of the browser that asked for the link.
     pub browser_hash: Option<TokenHash>,
+    /// None for a browser that the member has signed in with before, wherever it is.
     pub asked_from: Option<Range>,
     pub delivery: Delivery,
     pub delivery_error: Option<String>,
@@ -91,7 +92,7 @@ impl Edit<'_> {
     /// Records a link to be mailed, unless the member has too many already.
     ///
     /// A flood cannot lock the member out: the links it caused are in their inbox and authorize any device, and
-    /// a network that they hold has an allowance of its own.
+    /// a network that they hold, and the browsers they have signed in with, have allowances of their own.
     pub fn ask_for_link(
         &mut self,
         member: &Email,
@@ -104,7 +105,8 @@ impl Edit<'_> {
         let (failed, mailed): (Vec<&Link>, Vec<&Link>) = (state.links_of(member))
             .filter(|link| link.fault(now).is_none() && link.delivery != Delivery::Printed)
             .partition(|link| link.delivery == Delivery::Failed);
-        let is_own_network = state.grants_of(member).any(|grant| Some(grant.cidr) == asked_from);
+        let is_own_network =
+            asked_from.is_none() || state.grants_of(member).any(|grant| Some(grant.cidr) == asked_from);
         if mailed.iter().filter(|link| link.asked_from == asked_from).count() >= MAX_LINKS_PER_NETWORK
             || (mailed.len() >= MAX_LINKS_FROM_UNKNOWN_NETWORKS && !is_own_network)
             || failed.len() >= MAX_LINKS_WITH_FAILED_MAIL

@@ -21,10 +21,19 @@ impl Policy {
     /// What a member gets for confirming from `address`.
     pub fn network_of(&self, address: IpAddr) -> Range {
         let address = address.to_canonical();
-        // All the devices of all tailnets are numbered from one /48, so a prefix there would take in other people's.
-        let is_tailnet =
-            matches!(address, IpAddr::V6(address) if address.segments().starts_with(&[0xfd7a, 0x115c, 0xa1e0]));
-        Range::around(address, if address.is_ipv4() || is_tailnet { 128 } else { self.ipv6_prefix })
+        // Unrelated people are numbered side by side in these, so a prefix would take in strangers.
+        let stands_alone = match address {
+            IpAddr::V4(_) => true,
+            IpAddr::V6(address) => matches!(
+                address.segments(),
+                [0xfd7a, 0x115c, 0xa1e0, ..] // tailnets
+                    | [0x64, 0xff9b, ..] // IPv4 behind a translator
+                    | [0x2001, 0, ..] // Teredo
+                    | [0, 0, 0, 0, ..] // loopback
+                    | [0xfe80, ..] // link-local
+            ),
+        };
+        Range::around(address, if stands_alone { 128 } else { self.ipv6_prefix })
     }
 
     /// How long before a standing grant ends its member is reminded.
@@ -102,6 +111,7 @@ impl Edit<'_> {
 
     pub fn renew_network(&mut self, member: &Email, id: Id) -> Result<Grant, Refusal> {
         let grant = self.own_network(member, id)?;
+        self.state.list_for(member, &grant.list)?;
         Ok(self.stand("grant.renewed", grant))
     }
 
@@ -186,6 +196,16 @@ mod tests {
             .unwrap();
         assert_eq!((done.replaced[0].cidr, done.second), (range("203.0.113.2"), None));
         assert_eq!(world.state.grants.len(), 10);
+    }
+
+    #[test]
+    fn a_prefix_that_strangers_share_is_never_granted() {
+        let policy = World::new().policy;
+        for address in
+            ["64:ff9b::cb00:7109", "64:ff9b:1::1", "2001:0:4136:e378::1", "fd7a:115c:a1e0::1", "::1", "fe80::1"]
+        {
+            assert_eq!(policy.network_of(ip(address)), range(address));
+        }
     }
 
     #[test]

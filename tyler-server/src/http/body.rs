@@ -20,12 +20,12 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct ReadBody(pub Bytes);
 
 /// Reads the body ahead of the handler, so that no handler waits on a slow or endless one.
-pub async fn bound_body(request: Request, next: Next) -> Response {
+pub async fn bound_body(request: Request, next: Next, is_admin: bool) -> Response {
     if request.body().is_end_stream() {
         return next.run(request).await;
     }
     let (mut parts, body) = request.into_parts();
-    let limit = if parts.uri.path().starts_with("/admin/") { MAX_PANEL_BODY_BYTES } else { MAX_BODY_BYTES };
+    let limit = if is_admin { MAX_PANEL_BODY_BYTES } else { MAX_BODY_BYTES };
     match tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit)).await {
         Ok(Ok(bytes)) => {
             parts.extensions.insert(ReadBody(bytes.clone()));

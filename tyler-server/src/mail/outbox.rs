@@ -43,7 +43,7 @@ impl Outbox {
     }
 
     /// Mails a link if `email` is a member's. The caller does the same work either way and learns nothing.
-    pub fn request_link(self: &Arc<Self>, email: Email, browser: TokenHash, address: Option<IpAddr>) {
+    pub fn request_link(self: &Arc<Self>, email: Email, browser: TokenHash, address: IpAddr, is_known: bool) {
         let outbox = self.clone();
         self.service.tasks.spawn(async move {
             // A random pause parts the database write from the answer, whose timing would otherwise show it.
@@ -52,7 +52,7 @@ impl Outbox {
                 return tracing::info!("a link was asked for by someone who is not a member; none was sent");
             }
             match outbox.waiting_links.clone().try_acquire_owned() {
-                Ok(_place) => outbox.issue_link(email, browser, address).await,
+                Ok(_place) => outbox.issue_link(email, browser, address, is_known).await,
                 Err(_) => tracing::warn!("no link for {email}: {MAX_WAITING_LINKS} are waiting to be sent already"),
             }
         });
@@ -93,9 +93,12 @@ impl Outbox {
     pub fn post(self: &Arc<Self>, letter: Letter) {
         let outbox = self.clone();
         self.service.tasks.spawn(async move {
-            let _turn = outbox.posting.acquire().await;
             let mut retries = Retries::until(now() + HOUR);
-            while let Err(error) = outbox.attempt(&letter).await {
+            let attempt = || async {
+                let _turn = outbox.posting.acquire().await;
+                outbox.attempt(&letter).await
+            };
+            while let Err(error) = attempt().await {
                 if !outbox.rest(retries.after(&error)).await {
                     break;
                 }
@@ -166,12 +169,12 @@ impl Outbox {
         }
     }
 
-    async fn issue_link(&self, email: Email, browser: TokenHash, address: Option<IpAddr>) {
+    async fn issue_link(&self, email: Email, browser: TokenHash, address: IpAddr, is_known: bool) {
         let service = &self.service;
         let token = service.tokens.mint();
-        let (hash, network) = (token.hash(), address.map(|address| service.settings.policy.network_of(address)));
+        let (hash, network) = (token.hash(), (!is_known).then(|| service.settings.policy.network_of(address)));
         let link = service
-            .change(Actor::visitor(address), move |edit| edit.ask_for_link(&email, hash, Some(browser), network));
+            .change(Actor::visitor(Some(address)), move |edit| edit.ask_for_link(&email, hash, Some(browser), network));
         match link.await {
             Ok(link) => {
                 self.deliver_link(&Letter::link(link.member.clone(), &service.settings.base_url, &token), &link).await

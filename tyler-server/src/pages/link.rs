@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use axum::extract::rejection::{FormRejection, QueryRejection};
 use axum::extract::{Form, Query};
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use sailfish::TemplateSimple;
 use serde::Deserialize;
@@ -14,7 +14,7 @@ use super::progress::Outcome;
 use super::render::{Notice, page};
 use crate::access::time::duration_in_words;
 use crate::access::{Edit, Email, LinkFault, TokenHash};
-use crate::cookie::Cookie;
+use crate::cookie::{self, Cookie};
 use crate::service::now;
 use crate::token::Token;
 use crate::visit::Visit;
@@ -42,7 +42,11 @@ struct Sent {
     lifetime: String,
 }
 
-pub async fn submit(visit: Visit, form: Result<Form<Submission>, FormRejection>) -> Result<Response, Notice> {
+pub async fn submit(
+    visit: Visit,
+    headers: HeaderMap,
+    form: Result<Form<Submission>, FormRejection>,
+) -> Result<Response, Notice> {
     let (app, service) = (&visit.app, &visit.app.service);
     app.limits.link_request_from(visit.seen_at).map_err(Notice::too_fast)?;
     let typed = form.map(|form| form.0.email).unwrap_or_default();
@@ -52,7 +56,8 @@ pub async fn submit(visit: Visit, form: Result<Form<Submission>, FormRejection>)
     };
     // Asking twice must leave the first link able to sign this browser in.
     let browser = visit.browser.unwrap_or_else(|| service.tokens.mint());
-    app.outbox.request_link(email, browser.hash(), Some(visit.seen_at));
+    let is_known = cookie::has_signed_in_before(app, &email, &headers);
+    app.outbox.request_link(email, browser.hash(), visit.seen_at, is_known);
     let sent = Sent { lifetime: duration_in_words(service.settings.policy.link_lifetime) };
     Ok(([Cookie::Browser.holding(app, browser.reveal())], page("Check your email", sent)).into_response())
 }
@@ -155,7 +160,9 @@ pub async fn authorize(visit: Visit, form: Result<Form<Confirmation>, FormReject
     let Form(form) = form.map_err(|_| LinkFault::Forged)?;
     let (claim, hash) = Claim::by_link(&visit, &form.token)?;
     let session = claim.signs_in.then(|| service.tokens.mint());
-    let cookie = AppendHeaders(session.as_ref().map(|session| Cookie::Session.holding(app, session.reveal())));
+    let cookie = AppendHeaders(
+        session.iter().flat_map(|session| cookie::signing_in(app, &claim.member, session)).collect::<Vec<_>>(),
+    );
     let session_hash = session.as_ref().map(Token::hash);
 
     if form.sign_in_only.is_some() {

@@ -49,7 +49,7 @@ impl Service {
     pub async fn take_report(self: &Arc<Self>, caller: &Caller, report: Report) {
         let applied_version = report.applied_version.unwrap_or(0);
         self.presence.record(caller.agent.id, report);
-        self.overtake(applied_version);
+        self.overtake(&caller.agent, applied_version);
         self.note_trust(caller, applied_version).await;
     }
 

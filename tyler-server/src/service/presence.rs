@@ -53,6 +53,7 @@ pub struct AgentHealth {
 struct Seen {
     connections: usize,
     streams: usize,
+    has_caused_a_leap: bool,
     health: AgentHealth,
 }
 
@@ -108,6 +109,10 @@ impl Presence {
     /// For an agent that cannot report: having been handed a version is the best that is known of it.
     pub fn note_delivered(&self, agent: Id, version: u64) {
         self.touch(agent, |seen| seen.health.applied_version = Some(version));
+    }
+
+    pub(super) fn first_leap(&self, agent: Id) -> bool {
+        self.touch(agent, |seen| !std::mem::replace(&mut seen.has_caused_a_leap, true))
     }
 
     pub fn health(&self, agent: Id) -> AgentHealth {

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Service, Writer, now, now_in_milliseconds};
-use crate::access::Actor;
 use crate::access::time::{DAY, HOUR, MINUTE, Seconds};
+use crate::access::{Actor, Agent};
 
 /// Agents call a snapshot stale when it is much older than 15 minutes.
 const REISSUE_AFTER: Seconds = 10 * MINUTE;
@@ -25,9 +25,16 @@ impl Service {
     }
 
     /// Moves past a version that an agent holds. After a wrong clock and a restored backup, agents would otherwise
-    /// refuse every snapshot as a replay.
-    pub(super) fn overtake(&self, held: u64) {
-        if held > self.edition().version && held < now_in_milliseconds() + FURTHEST_LEAP * 1000 {
+    /// refuse every snapshot as a replay. Each agent can cause this once a start.
+    pub(super) fn overtake(&self, agent: &Agent, held: u64) {
+        if held > self.edition().version
+            && held < now_in_milliseconds() + FURTHEST_LEAP * 1000
+            && self.presence.first_leap(agent.id)
+        {
+            tracing::warn!(
+                "the agent {} holds version {held}, which is ahead of this server; moving past it",
+                agent.name
+            );
             self.version_floor.fetch_max(held, Ordering::Relaxed);
             self.clock_check.notify_one();
         }

@@ -11,7 +11,7 @@ use tyler_settings::{Reader, Setting};
 use tyler_spec::{Range, quoted};
 
 pub use self::members_file::reconcile_members_file;
-use crate::access::{Email, State};
+use crate::access::{Email, Member, State};
 use crate::address::TrustedProxy;
 
 pub const SETTINGS: &[Setting] = &[
@@ -83,7 +83,10 @@ impl Settings {
             return Named::Member(member.email.clone());
         }
         let Ok(email) = name.parse::<Email>() else { return Named::Stranger(name.into()) };
+        let is_taken = |member: &Member| member.sso_name.as_ref().is_some_and(|taken| taken.eq_ignore_ascii_case(name));
         match state.members.get(&email) {
+            // In another letter case it would give one person a second identity.
+            _ if state.members.values().any(is_taken) => Named::Stranger(name.into()),
             // Whoever has a name of their own is known by that alone.
             Some(member) if member.sso_name.is_none() => Named::Member(email),
             None if self.enrol_domains.iter().any(|domain| domain.0 == email.domain()) => Named::Newcomer(email),

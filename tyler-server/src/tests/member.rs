@@ -148,3 +148,25 @@ async fn a_flood_from_one_network_is_refused_alike_for_any_email_and_spares_ever
     site.app.service.tasks.wait().await;
     assert_eq!(site.app.service.state().links.len(), 5 + 1);
 }
+
+#[tokio::test]
+async fn a_flood_from_many_networks_cannot_use_up_the_links_of_a_browser_that_has_signed_in() {
+    let site = Site::with(&[]).await;
+    let (mut own, _) = signed_in(&site).await;
+    for n in 0..20 {
+        site.visitor(&format!("198.51.100.{n}")).post("/submit", &[("email", "member@example.com")]).await;
+    }
+    let tasks = &site.app.service.tasks;
+    tasks.close();
+    tasks.wait().await;
+    let before = site.app.service.state().links.len();
+    own.post("/submit", &[("email", "member@example.com")]).await;
+    tasks.wait().await;
+    assert_eq!([before, site.app.service.state().links.len()], [1 + 10, 1 + 10 + 1]);
+}
+
+#[tokio::test]
+async fn only_an_admin_may_send_a_large_body() {
+    let site = Site::with(&[]).await;
+    signed_in(&site).await.0.post("/admin/members", &[("emails", &"x".repeat(100_000))]).await.expect(413, "64 KiB");
+}

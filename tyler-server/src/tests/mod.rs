@@ -7,6 +7,7 @@ mod grpc;
 mod legacy;
 mod link;
 mod member;
+mod mmdb;
 mod openapi;
 mod requests;
 mod setup;

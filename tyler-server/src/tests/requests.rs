@@ -74,9 +74,12 @@ async fn saving_a_list_whose_last_approver_is_gone_does_not_open_it() {
     admin.post("/admin/lists", &form("other", "")).await.expect(422, "line 1");
     admin.post("/admin/lists", &form("Other <other@example.com>", "")).await.expect(303, "");
     admin.post("/admin/lists", &form("", "")).await.expect(409, "already");
+    let digest = |page: Reply| page.body.rsplit(r#"name="existing" value=""#).next().unwrap()[..16].to_owned();
+    let stale = digest(admin.get("/admin/lists").await);
     site.change(|edit| edit.remove_member(&other())).await;
+    admin.post("/admin/lists", &form("other@example.com", &stale)).await.expect(409, "has changed since");
 
-    admin.get("/admin/lists").await.expect(200, ">nobody</textarea>");
-    admin.post("/admin/lists", &form("nobody", "yes")).await.expect(303, "");
+    let fresh = digest(admin.get("/admin/lists").await.expect(200, ">nobody</textarea>"));
+    admin.post("/admin/lists", &form("nobody", &fresh)).await.expect(303, "");
     assert_eq!(site.app.service.state().lists["ssh"].terms(), "for every member; at most 2 hours; approved by nobody");
 }

@@ -6,6 +6,7 @@ use axum::Router;
 use axum::response::Response;
 use axum::routing::{get, post};
 use sailfish::TemplateSimple;
+use sha2::{Digest, Sha256};
 use tyler_spec::ListName;
 
 use super::{Admin, Answer, again, field};
@@ -13,9 +14,11 @@ use crate::access::time::{duration_in_words, parse_duration};
 use crate::access::{Email, List, MAX_DESCRIPTION, PolicyChange, Refusal};
 use crate::app::App;
 use crate::import;
+use crate::token::hex;
 use crate::wording::counted;
 
 const PATH: &str = "/admin/lists";
+const STALE: &str = "the list has changed since that page was shown; here it is as it now stands";
 
 pub fn routes() -> Router<App> {
     Router::new()
@@ -36,6 +39,8 @@ struct Entry {
     longest: String,
     needs_reason: bool,
     was_refused: bool,
+    /// Of the policy that the form was filled from.
+    digest: String,
 }
 
 impl Entry {
@@ -59,8 +64,13 @@ impl Entry {
             },
             needs_reason: list.needs_reason,
             was_refused: false,
+            digest: digest(list),
         }
     }
+}
+
+fn digest(list: &List) -> String {
+    hex(&Sha256::digest(format!("{list:?}"))[..8])
 }
 
 /// Stands in a field whose last name is gone: left blank, saving the form would open the list to all.
@@ -80,7 +90,7 @@ fn page(who: &Admin, problem: Option<String>) -> Response {
     let is_new = field(who, "existing").is_empty();
     let sent =
         entries.iter_mut().find(|entry| if is_new { entry.terms.is_none() } else { entry.name == field(who, "name") });
-    if let Some(entry) = sent.filter(|_| problem.is_some()) {
+    if let Some(entry) = sent.filter(|entry| problem.is_some() && entry.digest == field(who, "existing")) {
         [entry.name, entry.description, entry.members, entry.approvers, entry.longest] =
             ["name", "description", "members", "approvers", "max"].map(|name| who.value(name));
         (entry.needs_reason, entry.was_refused) = (!field(who, "needs_reason").is_empty(), true);
@@ -111,9 +121,14 @@ fn typed_policy(who: &Admin) -> Result<PolicyChange, Refusal> {
 
 async fn save(who: Admin) -> Answer {
     let (name, policy, is_new) = (named(&who), typed_policy(&who), field(&who, "existing").is_empty());
+    let seen = who.value("existing");
     let saved = who.app.service.change(who.actor(), move |edit| match name? {
         name if is_new && edit.state.lists.contains_key(&name) => {
             Err(Refusal::Conflict(format!("there is a list {name} already")))
+        }
+        // An old form would bring back a removed approver, or undo what another admin has tightened.
+        name if !is_new && edit.state.lists.get(&name).map(digest) != Some(seen) => {
+            Err(Refusal::Conflict(STALE.into()))
         }
         name => edit.set_list(name, policy?),
     });
