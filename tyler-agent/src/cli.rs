@@ -13,7 +13,7 @@ use tyler_spec::{MAX_DOCUMENT_BYTES, Verified, quoted};
 use crate::lockout::Lockout;
 use crate::settings::{self, SETTINGS};
 use crate::state::Anchor;
-use crate::{clock, doctor, firewall, nftables, status};
+use crate::{clock, doctor, firewall, nftables, proxy, status, tailnet};
 
 const BAD_USAGE: u8 = 2;
 /// `EX_CONFIG`: starting again will not help until the operator acts.
@@ -31,6 +31,14 @@ struct Arguments {
 enum Command {
     /// Follow the server and enforce its snapshots (the default)
     Run,
+    /// Guard TLS services by host name, as a proxy that never decrypts
+    Proxy {
+        /// The listeners and their routes, in TOML
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Give devices on a tailnet the tags that their grants call for
+    Tailnet,
     /// Show what the running agent enforces; exit status 3 if none runs
     Status {
         /// Print one JSON object
@@ -62,6 +70,14 @@ pub fn main() -> ExitCode {
             with_settings(reader, settings, |(sync, guarding)| {
                 block_on(async { conclude(nftables::run(sync, guarding).await) })
             })
+        }
+        Command::Proxy { config } => {
+            let settings = settings::sync(&mut reader).zip(proxy::config(&mut reader, &config));
+            with_settings(reader, settings, |(sync, config)| block_on(async { conclude(proxy::run(sync, config).await) }))
+        }
+        Command::Tailnet => {
+            let settings = settings::sync(&mut reader).zip(tailnet::settings(&mut reader));
+            with_settings(reader, settings, |(sync, tags)| block_on(async { conclude(tailnet::run(sync, tags).await) }))
         }
         Command::Restore => {
             let settings = settings::state(&mut reader).zip(settings::guarding(&mut reader));
@@ -167,7 +183,10 @@ mod tests {
 
     #[test]
     fn the_manual_lists_exactly_the_settings_and_commands() {
-        assert_eq!(documented("\n## Settings\n"), SETTINGS.iter().map(|setting| setting.name).collect());
+        let elsewhere = |name: &&str| tailnet::SETTINGS.iter().any(|setting| setting.name == *name);
+        let (of_tailnet, own): (BTreeSet<_>, BTreeSet<_>) = SETTINGS.iter().map(|setting| setting.name).partition(elsewhere);
+        assert_eq!(documented("\n## Settings\n"), own);
+        assert!(of_tailnet.iter().all(|name| include_str!("../../docs/tailnet.md").contains(&format!("`{name}`"))));
         let command = Arguments::command();
         let names = documented("\n## Commands\n").into_iter().filter_map(|usage| usage.split(' ').nth(1));
         assert_eq!(

@@ -14,6 +14,7 @@ mod guard;
 mod lockout;
 mod metrics;
 mod nftables;
+mod proxy;
 mod report;
 mod server;
 mod settings;
@@ -22,6 +23,7 @@ mod state;
 mod state_dir;
 mod status;
 mod systemd;
+mod tailnet;
 #[cfg(test)]
 mod testing;
 

@@ -21,8 +21,9 @@ use crate::state::{Anchor, State};
 const MAX_CA_FILE_BYTES: u64 = 4 << 20;
 const FROM_AGENT_ADD: &str = "`tyler-server agent add NAME` prints it";
 
-pub static SETTINGS: LazyLock<Vec<Setting>> =
-    LazyLock::new(|| [SYNC_SETTINGS, firewall::SETTINGS, &[ALLOW_LOCKOUT, LOG_LEVEL, LOG_FORMAT]].concat());
+pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| {
+    [SYNC_SETTINGS, firewall::SETTINGS, crate::tailnet::SETTINGS, &[ALLOW_LOCKOUT, LOG_LEVEL, LOG_FORMAT]].concat()
+});
 
 const ALLOW_LOCKOUT: Setting =
     Setting::switch("ALLOW_LOCKOUT", "Let a first start shut out an address that is connected by SSH");
@@ -118,7 +119,7 @@ fn route(reader: &mut Reader) -> Option<Route> {
 }
 
 /// The error does not repeat the value, which may hold a password.
-fn server_url(text: &str) -> Result<Url, &'static str> {
+pub fn server_url(text: &str) -> Result<Url, &'static str> {
     let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     let url = url.ok_or("this is not a web address; write it like https://tyler.example.com")?;
     if !url.username().is_empty() || url.password().is_some() || url.query().is_some() || url.fragment().is_some() {
@@ -127,12 +128,12 @@ fn server_url(text: &str) -> Result<Url, &'static str> {
     Ok(url)
 }
 
-fn is_loopback(url: &Url) -> bool {
+pub fn is_loopback(url: &Url) -> bool {
     let host = url.host_str().unwrap_or_default();
     host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback())
 }
 
-fn proxy(reader: &mut Reader, name: &str) -> Option<Proxy> {
+pub fn proxy(reader: &mut Reader, name: &str) -> Option<Proxy> {
     // Most programs also take these variables in lower case.
     let given = |name: &str| {
         reader.text(name).or_else(|| std::env::var(name.to_ascii_lowercase()).ok()).filter(|value| !value.is_empty())

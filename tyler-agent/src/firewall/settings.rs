@@ -27,6 +27,14 @@ pub const SETTINGS: &[Setting] = &[
     Setting::switch("NFT_OWN_TABLE", "Let no other program change or flush the gate (default true)"),
 ];
 
+pub fn always_allowed(reader: &mut Reader) -> Vec<Range> {
+    let always_allowed: Vec<Range> = reader.list("ALWAYS_ALLOW_IPS");
+    if let Some(range) = always_allowed.iter().find(|range| range.prefix() == 0) {
+        reader.problem("ALWAYS_ALLOW_IPS", format!("{range} would let everyone in; name narrower ranges"));
+    }
+    always_allowed
+}
+
 pub fn policy(reader: &mut Reader) -> Option<Policy> {
     if !reader.is_set("NFT_PORT") {
         reader.require("NFT_PORTS", "name the ports to guard, like 8920 or 22/tcp@ssh");
@@ -41,10 +49,7 @@ pub fn policy(reader: &mut Reader) -> Option<Policy> {
             break;
         }
     }
-    let always_allowed: Vec<Range> = reader.list("ALWAYS_ALLOW_IPS");
-    if let Some(range) = always_allowed.iter().find(|range| range.prefix() == 0) {
-        reader.problem("ALWAYS_ALLOW_IPS", format!("{range} would let everyone in; name narrower ranges"));
-    }
+    let always_allowed = always_allowed(reader);
     let interfaces: Vec<Interface> = reader.list("ALWAYS_ALLOW_INTERFACES");
     if interfaces.len() > MAX_INTERFACES {
         reader.problem("ALWAYS_ALLOW_INTERFACES", format!("more than {MAX_INTERFACES} names; use a prefix like wg*"));

@@ -25,4 +25,6 @@ mod scene;
 mod setup;
 mod sign_in;
 mod sso;
+mod tailnet;
 mod tls;
+mod tls_proxy;
