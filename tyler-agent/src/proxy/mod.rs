@@ -34,10 +34,11 @@ use crate::enforcer::Enforcer;
 use crate::settings::SyncSettings;
 use crate::state_dir::StateDir;
 use crate::status::Details;
-use crate::{agent, clock, start};
+use crate::{agent, clock, firewall, start};
 
 /// Open files that are not connections: the pipes, the listeners and the agent's own.
 const RESERVED_FILES: usize = 2 * relay::MAX_PIPES + 128;
+const RESET_PATIENCE: Duration = Duration::from_secs(2);
 const DRAIN_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Config {
@@ -47,10 +48,7 @@ pub struct Config {
 }
 
 pub fn config(reader: &mut Reader, file: &Path) -> Option<Config> {
-    let always_allowed: Vec<Range> = reader.list("ALWAYS_ALLOW_IPS");
-    if let Some(range) = always_allowed.iter().find(|range| range.prefix() == 0) {
-        reader.problem("ALWAYS_ALLOW_IPS", format!("{range} would open every route; use public = true for that"));
-    }
+    let always_allowed = firewall::always_allowed(reader);
     let rules = Rules::load(file).map_err(|error| reader.problem("--config", error)).ok()?;
     Some(Config { file: file.into(), rules, always_allowed })
 }
@@ -63,7 +61,8 @@ struct Shared {
 pub async fn run(sync: SyncSettings, config: Config) -> anyhow::Result<()> {
     let workers = tokio::runtime::Builder::new_multi_thread().thread_name("proxy").enable_all().build()?;
     let outcome = serve(sync, config, workers.handle()).await;
-    workers.shutdown_background();
+    // Waits until the connections are dropped: the exit alone would end the backends' sides as if they had finished.
+    tokio::task::spawn_blocking(|| workers.shutdown_timeout(RESET_PATIENCE)).await?;
     outcome
 }
 
