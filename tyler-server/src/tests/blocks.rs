@@ -1,7 +1,7 @@
 //! Blocks of ranges and countries, with MaxMind files that are written here.
 
 use std::fs;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::Ipv6Addr;
 
 use http_body_util::BodyExt;
 use prost::Message;
