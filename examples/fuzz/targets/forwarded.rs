@@ -1,0 +1,3 @@
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|claim: &[u8]| tyler_server::fuzz::forwarded(claim));
