@@ -116,8 +116,14 @@ impl World {
     /// Makes a grant that will end during whatever comes next, and waits until the agent has it.
     pub fn lend(&mut self) -> Result<()> {
         let visitor = self.dice.visitor();
+        // Ends are whole seconds, so the grant may be up to one shorter than asked.
+        let earliest_end = Instant::now() + LOAN - Duration::from_secs(1);
         self.change(visitor, Change::Lend)?;
-        self.flip_beacon()
+        self.flip_beacon()?;
+        let Visitor { host, target, range } = &self.visitors[visitor];
+        let is_in = host.tcp((*target, PORT))? == Outcome::Answered;
+        ensure!(is_in || earliest_end < Instant::now(), "the timed grant of {range} did not let it in");
+        Ok(())
     }
 
     /// Once the beacon's packets show this change, the kernel has every earlier one too.
