@@ -39,7 +39,13 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
-    String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<u16>>())
+    let (pairs, odd_byte) = bytes.as_chunks();
+    let mut text = String::from_utf16_lossy(&pairs.iter().copied().map(unit).collect::<Vec<u16>>());
+    // Tools append a lone line ending or Ctrl-Z. Half a character, if dropped, could leave another valid address.
+    if !matches!(odd_byte, [] | [b'\n' | b'\r' | 0x1a]) {
+        text.push(char::REPLACEMENT_CHARACTER);
+    }
+    text
 }
 
 /// Trimmed lines with their numbers, whatever ends them, less blank lines and `#` comments.
@@ -62,6 +68,13 @@ mod tests {
                 assert_eq!(decode(bytes).unwrap(), text);
             }
         }
+    }
+
+    #[test]
+    fn half_a_character_at_the_end_is_not_dropped() {
+        let bytes: Vec<u8> = "203.0.113.47".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        assert_eq!(decode(&bytes[..bytes.len() - 1]).unwrap(), "203.0.113.4\u{fffd}");
+        assert_eq!(decode(&[&bytes[..], b"\n"].concat()).unwrap(), "203.0.113.47");
     }
 
     #[test]

@@ -58,8 +58,7 @@ pub fn rows(text: &str) -> Result<Vec<Row>, String> {
         let start = cleaned.len() - cleaned[start..].trim_start_matches('\n').len();
         line += cleaned[counted_to..start].matches('\n').count();
         counted_to = start;
-        // An unclosed quote would swallow every line below it.
-        if record.iter().any(|cell| cell.contains('\n')) && cleaned[start..].matches('"').count() % 2 == 1 {
+        if swallows_lines(&record, &cleaned[start..]) {
             return Err(format!("line {line}: a quote is never closed; add the closing quote"));
         }
         let row = Row { line, cells: record.iter().map(tidy).collect() };
@@ -68,6 +67,17 @@ pub fn rows(text: &str) -> Result<Vec<Row>, String> {
         }
     }
     Ok(rows)
+}
+
+/// A cell may span lines only in a proper pair of quotes. An unclosed one runs on to the next quote or the end.
+fn swallows_lines(record: &csv::StringRecord, text_from_record: &str) -> bool {
+    let mut long_cells = record.iter().filter(|cell| cell.contains('\n'));
+    let after_them = long_cells.try_fold(text_from_record, |rest, cell| {
+        let written = format!("\"{}\"", cell.replace('"', "\"\""));
+        let opening = rest.find('\n')?.checked_sub(written.find('\n')?)?;
+        rest.get(opening..)?.strip_prefix(&written)
+    });
+    after_them.is_none()
 }
 
 /// Trimming lines lost the tabs that stand for empty first cells.

@@ -48,6 +48,16 @@ fn a_bad_member_line_is_named() {
 }
 
 #[test]
+fn an_unclosed_quote_swallows_no_line_whatever_other_quotes_there_are() {
+    for rows in ["a@example.com,5\" tall,\"A\nb@example.com,B", "a@example.com,\"A\nb@example.com,\"B"] {
+        let problem = emails(&format!("email,name\n{rows}")).unwrap_err();
+        assert!(problem.starts_with("line 2: a quote is never closed"), "{rows}: {problem}");
+    }
+    let closed = "email,name\na@example.com,\"A \"\"x\"\"\ny\",\"\nz\"\nb@example.com,5\" tall";
+    assert_eq!(emails(closed).as_deref(), Ok("a@example.com b@example.com"));
+}
+
+#[test]
 fn ranges_come_with_their_labels_lists_and_durations() {
     assert_eq!(
         grants("Offices\n203.0.113.0/24 Main office # checked\n2001:DB8::/48,198.51.100.7\n").unwrap(),
