@@ -85,6 +85,16 @@ impl Range {
         }
     }
 
+    /// Appends what `Display` writes. The formatting machinery is several times slower, which shows in a long list.
+    pub(crate) fn append_to(self, text: &mut String) {
+        let IpAddr::V4(address) = self.0.addr() else { return text.push_str(&self.to_string()) };
+        for (octet, separator) in address.octets().into_iter().zip(['.', '.', '.', '/']) {
+            append_decimal(text, octet);
+            text.push(separator);
+        }
+        append_decimal(text, self.prefix());
+    }
+
     /// Parses the form that snapshots use, in which the prefix is never left out.
     pub(crate) fn from_cidr(text: &str) -> Result<Self, Invalid> {
         let malformed = || {
@@ -107,6 +117,14 @@ impl Range {
             )));
         }
         Ok(Self(net))
+    }
+}
+
+fn append_decimal(text: &mut String, number: u8) {
+    for place in [100, 10, 1] {
+        if number >= place || place == 1 {
+            text.push(char::from(b'0' + number / place % 10));
+        }
     }
 }
 
@@ -161,5 +179,16 @@ mod tests {
         }
         let error = "203.0.113.47/24".parse::<Range>().unwrap_err().to_string();
         assert!(error.contains("write 203.0.113.0/24 for the whole range"), "{error}");
+    }
+
+    #[test]
+    fn the_quick_text_of_a_range_is_its_usual_text() {
+        for number in 0..=u8::MAX {
+            for address in [IpAddr::from([number, 0, 100, !number]), IpAddr::from([number; 16])] {
+                let (range, mut text) = (Range::around(address, number), String::new());
+                range.append_to(&mut text);
+                assert_eq!(text, range.to_string());
+            }
+        }
     }
 }

@@ -1,8 +1,12 @@
 //! Writing and signing a snapshot.
 
 use std::collections::BTreeMap;
+use std::fmt::Write;
 
 use crate::{Entry, FORMAT, Fingerprint, ListName, Range, SIGNED_PREFIX, SigningKey};
+
+/// Room for all of a document but its ranges, with one key and a few lists.
+const USUAL_FRAME_BYTES: usize = 512;
 
 /// A list's entries as canonical JSON, encoded once and shared by the snapshots of every agent that reads the list.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -16,14 +20,14 @@ impl EncodedList {
     }
 
     pub fn extend(&mut self, entries: impl IntoIterator<Item = Entry>) {
-        use std::fmt::Write;
         for Entry { cidr, expires_at } in entries {
-            let comma = if self.0.is_empty() { "" } else { "," };
-            // Writing to a String cannot fail.
-            let _ = match expires_at {
-                Some(end) => write!(self.0, r#"{comma}{{"cidr":"{cidr}","expires_at":{end}}}"#),
-                None => write!(self.0, r#"{comma}{{"cidr":"{cidr}"}}"#),
-            };
+            self.0 += if self.0.is_empty() { r#"{"cidr":""# } else { r#",{"cidr":""# };
+            cidr.append_to(&mut self.0);
+            match expires_at {
+                // Writing to a String cannot fail.
+                Some(end) => _ = write!(self.0, r#"","expires_at":{end}}}"#),
+                None => self.0 += r#""}"#,
+            }
         }
     }
 }
@@ -58,17 +62,25 @@ impl Draft<'_> {
         // No value needs escaping and the members are written in sorted order, so this is RFC 8785 as it stands.
         let blocked = &self.blocked.0;
         let trusted = joined(keys.iter().map(|key| format!(r#""{}""#, key.public())));
-        let lists = joined(self.lists.iter().map(|(name, entries)| format!(r#""{name}":[{}]"#, entries.0)));
         let Self { audience, issued_at, version, .. } = self;
-        let signed = format!(
-            r#"{SIGNED_PREFIX}{{"audience":"{audience}","blocked":[{blocked}],"format":{FORMAT},"issued_at":{issued_at},"keys":[{trusted}],"lists":{{{lists}}},"version":{version}}}"#
+        // The lists can be megabytes, so they are copied once, into a buffer that becomes the document.
+        let bulk: usize = self.lists.values().map(|entries| entries.0.len()).sum();
+        let mut signed = String::with_capacity(bulk + blocked.len() + USUAL_FRAME_BYTES);
+        _ = write!(
+            signed,
+            r#"{SIGNED_PREFIX}{{"audience":"{audience}","blocked":[{blocked}],"format":{FORMAT},"issued_at":{issued_at},"keys":[{trusted}],"lists":{{"#
         );
+        for (index, (name, entries)) in self.lists.iter().enumerate() {
+            _ = write!(signed, r#"{}"{name}":[{}]"#, if index == 0 { "" } else { "," }, entries.0);
+        }
+        _ = write!(signed, r#"}},"version":{version}}}"#);
         let signatures = joined(
             keys.iter()
                 .chain(former)
                 .map(|key| format!(r#"{{"key":"{}","signature":"{}"}}"#, key.public(), key.sign(signed.as_bytes()))),
         );
-        format!(r#"{{"signatures":[{signatures}],"snapshot":{}}}"#, &signed[SIGNED_PREFIX.len()..])
+        signed.replace_range(..SIGNED_PREFIX.len(), &format!(r#"{{"signatures":[{signatures}],"snapshot":"#));
+        signed + "}"
     }
 }
 

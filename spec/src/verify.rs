@@ -131,6 +131,9 @@ struct RawEntry<'a> {
     #[serde(borrow)]
     cidr: Cow<'a, str>,
     expires_at: Option<u64>,
+    /// Keeps serde from filling an entry from an array.
+    #[serde(flatten)]
+    _others: (),
 }
 
 impl Verifier {
@@ -292,6 +295,12 @@ mod tests {
         assert_eq!(verified.list("default")[1], Entry { cidr: "2001:db8::/64".parse().unwrap(), expires_at: Some(99) });
         assert_eq!(verified.blocked()[0].to_string(), "198.51.100.0/24");
         assert_eq!(verified.next_verifier().verify(document.as_bytes()), Err(Rejection::AlreadyHeld(9)));
+    }
+
+    #[test]
+    fn an_entry_is_an_object_and_may_have_unknown_fields() {
+        assert!(serde_json::from_str::<RawEntry>(r#"["10.0.0.0/8",null]"#).is_err());
+        assert!(serde_json::from_str::<RawEntry>(r#"{"cidr":"10.0.0.0/8","later":[1,{}]}"#).is_ok());
     }
 
     proptest! {
