@@ -11,7 +11,6 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use serde::Deserialize;
 use tokio_stream::StreamExt;
-use tokio_stream::wrappers::WatchStream;
 
 use super::caller::{bad_key, connect};
 use crate::app::App;
@@ -66,11 +65,11 @@ pub async fn stream(State(app): State<App>, caller: Caller) -> Result<Response, 
     let stopping = app.service.stopping.clone().cancelled_owned();
 
     // The document is made only when the connection can take it, so a slow reader holds no queue.
-    let events = WatchStream::new(app.service.editions()).timeout_repeating(heartbeats).map_while(move |news| {
+    let events = app.service.paced_editions().timeout_repeating(heartbeats).map_while(move |news| {
         let _held_open = &connection;
         let Ok(edition) = news else { return Some(Bytes::from_static(b": heartbeat\n\n")) };
         let document = edition.document(&app.service.refresh(&caller)?);
-        Some(format!("event: snapshot\nid: {}\ndata: {document}\n\n", edition.version).into())
+        Some(["event: snapshot\nid: ", &edition.version.to_string(), "\ndata: ", &document, "\n\n"].concat().into())
     });
     let events = futures_util::StreamExt::take_until(events, stopping).map(Ok::<_, Infallible>);
     let headers = [(CONTENT_TYPE, "text/event-stream"), (HeaderName::from_static("x-accel-buffering"), "no")];

@@ -3,6 +3,7 @@
 mod blocks;
 mod edition;
 mod operations;
+mod pace;
 mod presence;
 mod rotation;
 mod timekeeper;
