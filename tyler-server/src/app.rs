@@ -41,7 +41,8 @@ impl App {
             let is_admin = request.uri().path().starts_with("/admin/") && app.has_admin_session(request.headers());
             http::bound_body(request, next, is_admin).await
         };
-        routes.layer(from_fn_with_state(self.clone(), bound)).with_state(self.clone()).merge(grpc::routes(self))
+        let routes = routes.layer(from_fn_with_state(self.clone(), bound)).with_state(self.clone());
+        routes.merge(api::check_route(self)).merge(grpc::routes(self))
     }
 
     fn has_admin_session(&self, headers: &HeaderMap) -> bool {

@@ -2,17 +2,16 @@
 
 use std::sync::Arc;
 
-use axum::Extension;
-use axum::extract::{Path, State};
+use axum::extract::{Path, Request, State};
+use axum::http::StatusCode;
 use axum::http::header::WWW_AUTHENTICATE;
-use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use tyler_spec::{ListName, Range, quoted};
 
 use super::caller::connect;
 use crate::app::App;
 use crate::http::{Peer, Problem};
-use crate::service::{Caller, Transport, now};
+use crate::service::{Caller, Service, Transport, now};
 
 pub async fn ranges(
     State(app): State<App>,
@@ -44,18 +43,16 @@ pub async fn ranges(
 
 /// Every failure is a 403: nginx turns any other refusal into a 500. Nothing is read from the query, which is the client's.
 pub async fn check(
-    State(app): State<App>,
-    Extension(peer): Extension<Arc<Peer>>,
+    State(service): State<Arc<Service>>,
     Path(list): Path<String>,
-    headers: HeaderMap,
+    request: Request,
 ) -> Result<StatusCode, Problem> {
-    let rules = &app.service.settings.addresses;
+    let rules = &service.settings.addresses;
     let refuse = |detail: String| Problem::new(StatusCode::FORBIDDEN, detail);
-    if !rules.trusts(peer.address) {
-        return Err(refuse("only a proxy named in TRUSTED_PROXIES may ask".into()));
-    }
-    let client = rules.client(peer.address, &headers).map_err(|fault| refuse(fault.to_string()))?;
-    if app.service.edition().admits(&list, client, now()) {
+    let proxy = request.extensions().get::<Arc<Peer>>().map(|peer| peer.address).filter(|peer| rules.trusts(*peer));
+    let proxy = proxy.ok_or_else(|| refuse("only a proxy named in TRUSTED_PROXIES may ask".into()))?;
+    let client = rules.client(proxy, request.headers()).map_err(|fault| refuse(fault.to_string()))?;
+    if service.edition().admits(&list, client, now()) {
         Ok(StatusCode::NO_CONTENT)
     } else {
         Err(refuse("this address is not admitted".into()))

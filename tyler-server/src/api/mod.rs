@@ -28,16 +28,23 @@ pub fn routes() -> Router<App> {
         .route("/v1/device", post(device::keep_current))
         .route("/v1/keys", get(keys))
         .route("/v1/lists/{list}", get(lists::ranges))
-        .route("/v1/check/{list}", get(lists::check))
         .route("/v1/openapi.json", get(openapi::document))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .route("/v1/{*unknown}", any(StatusCode::NOT_FOUND))
-        .layer(map_response(errors_as_problems))
-        .layer(map_response(forbid_caching))
+        .layer(map_response(finish))
 }
 
-async fn forbid_caching(mut response: Response) -> Response {
+/// A proxy asks this for every request that it serves, so it stands behind as few layers as can be. It reads no body.
+pub fn check_route(app: &App) -> Router {
+    Router::new()
+        .route("/v1/check/{list}", get(lists::check))
+        .route_layer(map_response(finish))
+        .with_state(app.service.clone())
+}
+
+async fn finish(response: Response) -> Response {
+    let mut response = errors_as_problems(response).await;
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store, no-transform"));
     response
 }
