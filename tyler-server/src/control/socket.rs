@@ -2,6 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
+use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -51,7 +52,15 @@ impl Socket {
             };
             let routes = routes.clone();
             let handler = hyper::service::service_fn(move |request| routes.clone().oneshot(request));
-            service.tasks.spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), handler));
+            let stopping = service.stopping.clone();
+            service.tasks.spawn(async move {
+                let mut connection = pin!(http1::Builder::new().serve_connection(TokioIo::new(stream), handler));
+                // An idle connection must not hold up a restart.
+                if stopping.run_until_cancelled(&mut connection).await.is_none() {
+                    connection.as_mut().graceful_shutdown();
+                    let _ = connection.await;
+                }
+            });
         }
         let _ = with_socket_path(service.data_dir().path(), |path| fs::remove_file(path));
     }
