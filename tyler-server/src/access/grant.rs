@@ -46,6 +46,12 @@ impl Grant {
         self.state == GrantState::Active && self.ends_at.is_none_or(|end| end > now)
     }
 
+    /// Its end holds even while the database cannot record it.
+    pub fn state_at(&self, now: Seconds) -> GrantState {
+        let stored = Life { state: self.state, ends_at: self.ends_at };
+        stored.after(Event::TimePasses, now).unwrap_or(stored).state
+    }
+
     pub fn entry(&self) -> Entry {
         Entry { cidr: self.cidr, expires_at: self.ends_at.filter(|_| self.time_boxed) }
     }
@@ -272,6 +278,13 @@ mod tests {
         let ends: Vec<_> = world.state.grants.values().map(|grant| grant.entry().expires_at).collect();
         assert_eq!(ends, [None, Some(world.now + 60)]);
         assert_eq!(world.run(|edit| edit.revoke_range(range("203.0.113.7"), None)), Ok(2));
+    }
+
+    #[test]
+    fn a_grant_shows_as_ended_before_its_end_is_recorded() {
+        let mut world = World::new();
+        let grant = world.run(|edit| edit.add_ranges(vec![new_range("203.0.113.7", Some(60))])).unwrap().remove(0);
+        assert_eq!([59, 60].map(|later| grant.state_at(world.now + later)), [GrantState::Active, GrantState::Ended]);
     }
 
     #[test]

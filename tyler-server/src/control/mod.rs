@@ -114,7 +114,8 @@ async fn grants(State(app): State<App>, Query(filter): Query<GrantFilter>) -> An
     let past =
         if filter.all { app.service.query(|store| store.past_grants(MAX_PAST_GRANTS)).await? } else { Vec::new() };
     let state = app.service.state();
-    Ok(Json(state.grants.values().chain(&past).map(|grant| GrantView::of(grant, &state)).collect()))
+    let views = state.grants.values().chain(&past).map(|grant| GrantView::of(grant, &state));
+    Ok(Json(views.filter(|view| filter.all || !view.state.is_final()).collect()))
 }
 
 async fn add_grants(State(app): State<App>, Json(ranges): Json<Vec<Object<NewRange>>>) -> Answer<Vec<GrantView>> {

@@ -103,7 +103,7 @@ impl GrantView {
             label: grant.label.clone(),
             reason: grant.reason.clone(),
             decided_by: grant.decided_by.clone(),
-            state: grant.state,
+            state: grant.state_at(now()),
             time_boxed: grant.time_boxed,
             created_at: grant.created_at,
             ends_at: grant.ends_at,
