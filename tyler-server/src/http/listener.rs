@@ -39,6 +39,8 @@ const UNREAD_TIMEOUT_MS: u32 = 60_000;
 
 const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 5\r\nConnection: close\r\n\
     Content-Type: text/plain\r\n\r\nToo many connections from your network. Close some and try again.\n";
+/// A fatal alert, which is all that can be said without the cost of a handshake.
+const TLS_ACCESS_DENIED: &[u8] = &[21, 3, 3, 0, 2, 2, 49];
 
 /// `[::]` means every interface of both families, or of IPv4 alone where the machine has no IPv6.
 pub fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
@@ -96,7 +98,7 @@ impl Listener {
             match seats.take(address, self.service.settings.addresses.trusts(address)) {
                 Some(peer) => drop(self.service.tasks.spawn(self.clone().greet(stream, peer))),
                 None if self.identity.is_none() => drop(rustix::io::write(&stream, TOO_MANY)),
-                None => {}
+                None => drop(rustix::io::write(&stream, TLS_ACCESS_DENIED)),
             }
         }
     }
