@@ -4,12 +4,13 @@ LAB := $(CURDIR)/examples/lab
 IN_LAB := --config 'target."cfg(unix)".runner = ["$(LAB)/with-namespaces"]'
 LINTERS := target/linters
 OUTSIDE := target/interop
+PEERS := target/peers
 JOURNEYS := examples/lab/browser
 NODE_PACKAGES := $(JOURNEYS)/node_modules/.package-lock.json
 SHELL_SCRIPTS = $(shell git grep -lE '^.!/(usr/)?bin/(env )?(ba)?sh' -- ':!*.md' ':!*.rs')
 PYTHON_FILES = $(shell git ls-files '*.py')
 
-.PHONY: build demo test interop bench lint screenshots
+.PHONY: build demo test faults fuzz interop bench lint screenshots
 
 build:
 	@"$(LAB)/install-packages" build
@@ -39,10 +40,25 @@ $(OUTSIDE)/installed: examples/lab/interop/requirements.txt examples/lab/interop
 	touch $@
 
 # ONLY=name,name picks measures.
-bench:
+bench: $(PEERS)/bin/letmein
 	@"$(LAB)/install-packages" bench
 	$(CARGO) build --locked --release --workspace --bin tyler-server --bin tyler-agent --bin tyler-bench
 	@"$(LAB)/with-namespaces" "$${CARGO_TARGET_DIR:-target}/release/tyler-bench" $(ONLY)
+
+$(PEERS)/bin/letmein:
+	@"$(LAB)/install-packages" build
+	$(CARGO) install --root $(PEERS) --target-dir $(PEERS)/build --version '^12' letmein letmeinfwd letmeind
+
+# ROUNDS seeded histories of faults, where `make test` runs a few.
+faults:
+	@"$(LAB)/install-packages" test
+	$(CARGO) build --locked --workspace --bins
+	$(CARGO) test --locked --workspace --test system faults:: --config \
+		'target."cfg(unix)".runner = ["$(LAB)/with-namespaces", "env", "FAULT_ROUNDS=$(or $(ROUNDS),20)"]'
+
+fuzz:
+	@"$(LAB)/install-packages" build
+	examples/fuzz/run $(SECONDS)
 
 lint: $(LINTERS)/bin/ruff $(NODE_PACKAGES)
 	@"$(LAB)/install-packages" lint

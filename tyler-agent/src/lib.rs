@@ -27,4 +27,7 @@ mod tailnet;
 #[cfg(test)]
 mod testing;
 
+#[cfg(fuzzing)]
+pub mod fuzz;
+
 pub use cli::main;

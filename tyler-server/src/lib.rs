@@ -37,4 +37,7 @@ mod visit;
 mod webhook;
 mod wording;
 
+#[cfg(fuzzing)]
+pub mod fuzz;
+
 pub use cli::main;

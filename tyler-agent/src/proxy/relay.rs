@@ -6,7 +6,7 @@ use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::pin::Pin;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 use std::task::{Poll, ready};
 use std::time::Duration;
@@ -39,7 +39,8 @@ pub async fn both_ways(
     opening: Vec<u8>,
     idle: Duration,
 ) -> io::Result<()> {
-    let activity = Activity { began: Instant::now(), last_ms: AtomicU64::new(0) };
+    let activity =
+        Activity { began: Instant::now(), last_ms: AtomicU64::new(0), is_half_closed: AtomicBool::new(false) };
     let ((from_client, to_client), (from_backend, mut to_backend)) = (client.split(), backend.split());
     let upstream = async {
         to_backend.write_all(&opening).await?;
@@ -57,6 +58,7 @@ pub async fn both_ways(
 struct Activity {
     began: Instant,
     last_ms: AtomicU64,
+    is_half_closed: AtomicBool,
 }
 
 impl Activity {
@@ -78,6 +80,8 @@ impl Activity {
 async fn one_way(mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, activity: &Activity) -> io::Result<()> {
     loop {
         match copy_once(&mut from, &mut to, activity).await? {
+            // Once both directions are over, closing says so, and saves a system call.
+            0 if activity.is_half_closed.swap(true, Relaxed) => return Ok(()),
             0 => return to.shutdown().await,
             BUFFER_BYTES => splice_bulk(from.as_ref(), to.as_ref(), activity).await?,
             _ => {}
