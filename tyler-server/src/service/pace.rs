@@ -8,8 +8,8 @@ use tokio::time::{Instant, sleep_until};
 
 use super::{Edition, Service};
 
-/// About what it costs to sign and send one small snapshot.
-const PAUSE_FOR_EACH_LISTENER: Duration = Duration::from_micros(50);
+/// A few times what it costs to sign and send one small snapshot.
+const PAUSE_FOR_EACH_LISTENER: Duration = Duration::from_micros(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// The timer's resolution.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
@@ -43,7 +43,7 @@ mod tests {
 
     #[test]
     fn a_few_agents_never_wait_and_no_fleet_waits_more_than_a_second() {
-        let pauses = [1, 19, 1_000, 10_000, usize::MAX].map(|listeners| pause(listeners).as_millis());
-        assert_eq!(pauses, [0, 0, 50, 500, 1_000]);
+        let pauses = [1, 4, 1_000, 10_000, usize::MAX].map(|listeners| pause(listeners).as_millis());
+        assert_eq!(pauses, [0, 0, 200, 1_000, 1_000]);
     }
 }
