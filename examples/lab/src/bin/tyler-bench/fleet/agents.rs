@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use tokio::runtime::Builder;
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::sleep;
 use tyler_lab::{Host, wait_for};
 use tyler_spec::{Fingerprint, PublicKey, Verifier};
@@ -22,8 +22,8 @@ const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 /// The real agent's first wait after a failure. It doubles with each further one.
 const SHORTEST_WAIT: Duration = Duration::from_millis(250);
 const MAX_DOUBLINGS: u32 = 7;
-/// Between one agent's first connection and the next one's.
-const ARRIVAL_GAP: Duration = Duration::from_micros(500);
+/// With many more, this one thread answers so late that the server gives their seats to newer visitors.
+static HANDSHAKES: Semaphore = Semaphore::const_new(1_000);
 const VERIFY_EVERY: usize = 50;
 
 struct Agent {
@@ -55,9 +55,7 @@ impl Fleet {
         };
         let agents: Vec<_> = (FIRST_ADDRESS.to_bits()..).zip(keys).map(agent).collect();
         let reporting = Arc::new(AtomicBool::new(false));
-        let lives: Vec<_> = (agents.iter().zip(0..))
-            .map(|(agent, place)| agent.clone().live(client.clone(), ARRIVAL_GAP * place, reporting.clone()))
-            .collect();
+        let lives: Vec<_> = agents.iter().map(|agent| agent.clone().live(client.clone(), reporting.clone())).collect();
         let (host, (stop, stopped)) = (host.clone(), oneshot::channel());
         let thread = thread::spawn(move || {
             host.enter(|| {
@@ -115,8 +113,7 @@ impl Agent {
         self.held.lock().expect("an agent panicked")
     }
 
-    async fn live(self: Arc<Self>, client: Client, delay: Duration, reporting: Arc<AtomicBool>) {
-        sleep(delay).await;
+    async fn live(self: Arc<Self>, client: Client, reporting: Arc<AtomicBool>) {
         let mut failures = 0;
         loop {
             let version = self.held().version;
@@ -129,7 +126,9 @@ impl Agent {
     }
 
     async fn listen(&self, client: &Client, reporting: &AtomicBool) -> Result<()> {
+        let turn = HANDSHAKES.acquire().await?;
         let mut stream = client.send(self.address, "GET /v1/snapshot/stream", Some(&self.key), "").await?;
+        drop(turn);
         loop {
             let (version, document) = stream.next_snapshot().await?;
             let snapshots = self.held().snapshots + 1;

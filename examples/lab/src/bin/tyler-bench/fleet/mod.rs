@@ -26,9 +26,9 @@ const GRANTS: usize = 100;
 const CHANGING_RANGE: &str = "192.0.2.1";
 const SMALL_FLEET: usize = 1_000;
 const LARGE_FLEET: usize = 10_000;
-const ROUNDS: usize = 11;
+const ROUNDS: usize = 7;
 /// Longer than the server's pause between snapshots, so that each round is a lone change.
-const REST_FOR_EACH_AGENT: Duration = Duration::from_micros(60);
+const REST: Duration = Duration::from_millis(1100);
 const RESTARTS: usize = 3;
 const BURST: usize = 1_000;
 const CHURN: usize = 100_000;
@@ -190,7 +190,7 @@ impl Site {
     /// Milliseconds from asking for a change until the last agent has it, for each round but a first.
     fn spread(&mut self, fleet: &Fleet, rest: fn(&mut Self) -> Result<()>) -> Result<Vec<f64>> {
         let round = |_| {
-            thread::sleep(REST_FOR_EACH_AGENT * self.agent_keys.len().try_into()?);
+            thread::sleep(REST);
             let (version, start) = (self.admin.version()?, Instant::now());
             self.change()?;
             // Asking the server for its version now would delay the agents.
