@@ -1,5 +1,9 @@
 //! `make bench`: Tyler and its peers, measured in turns in the lab. `docs/performance.md` gives the method.
 
+mod agent;
+mod check;
+mod door;
+mod fleet;
 mod machine;
 mod proxy;
 mod rounds;
@@ -16,7 +20,13 @@ use tyler_lab::catch_interrupts;
 type Measure = (&'static str, fn() -> Result<Vec<Row>>);
 
 /// Each measure makes a lab of its own and returns its rows of the table.
-const MEASURES: &[Measure] = &[("proxy", proxy::measure)];
+const MEASURES: &[Measure] = &[
+    ("door", door::measure),
+    ("agent", agent::measure),
+    ("fleet", fleet::measure),
+    ("check", check::measure),
+    ("proxy", proxy::measure),
+];
 
 fn main() -> ExitCode {
     catch_interrupts();
