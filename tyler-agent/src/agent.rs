@@ -90,7 +90,7 @@ pub async fn run<E: Enforcer>(
         () = stop => {}
     }
     systemd::notify("STOPPING=1");
-    info!("stopping; the rules stay as they are");
+    info!("stopping");
     Ok(())
 }
 

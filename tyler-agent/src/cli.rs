@@ -7,6 +7,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::error;
+use tyler_settings::reference::Reference;
 use tyler_settings::{Reader, logging, with_flags};
 use tyler_spec::{MAX_DOCUMENT_BYTES, Verified, quoted};
 
@@ -15,6 +16,7 @@ use crate::settings::{self, SETTINGS};
 use crate::state::Anchor;
 use crate::{clock, doctor, firewall, nftables, proxy, status, tailnet};
 
+const INSTALLED_SETTINGS: &str = "/etc/tyler/agent.env";
 const BAD_USAGE: u8 = 2;
 /// `EX_CONFIG`: starting again will not help until the operator acts.
 const WOULD_LOCK_OUT: u8 = 78;
@@ -56,15 +58,26 @@ enum Command {
         /// The snapshot document, or - for standard input
         file: PathBuf,
     },
+    #[command(flatten)]
+    Reference(Reference),
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let matches = with_flags(Arguments::command(), &SETTINGS).get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let mut reader = Reader::load(&SETTINGS, &matches);
+    let command = arguments.command.unwrap_or(Command::Run);
+    let mut reader = match command {
+        Command::Doctor | Command::Verify { .. } => {
+            Reader::load_or_installed(&SETTINGS, &matches, "API_KEY", INSTALLED_SETTINGS.as_ref())
+        }
+        _ => Reader::load(&SETTINGS, &matches),
+    };
     logging::start(&mut reader);
-    match arguments.command.unwrap_or(Command::Run) {
+    match command {
+        Command::Reference(reference) => {
+            conclude(reference.print(with_flags(Arguments::command(), &SETTINGS)).map_err(Into::into))
+        }
         Command::Run => {
             let settings = settings::sync(&mut reader).zip(settings::guarding(&mut reader));
             with_settings(reader, settings, |(sync, guarding)| {
@@ -73,7 +86,9 @@ pub fn main() -> ExitCode {
         }
         Command::Proxy { config } => {
             let settings = settings::sync(&mut reader).zip(proxy::config(&mut reader, &config));
-            with_settings(reader, settings, |(sync, config)| block_on(async { conclude(proxy::run(sync, config).await) }))
+            with_settings(reader, settings, |(sync, config)| {
+                block_on(async { conclude(proxy::run(sync, config).await) })
+            })
         }
         Command::Tailnet => {
             let settings = settings::sync(&mut reader).zip(tailnet::settings(&mut reader));
@@ -184,7 +199,8 @@ mod tests {
     #[test]
     fn the_manual_lists_exactly_the_settings_and_commands() {
         let elsewhere = |name: &&str| tailnet::SETTINGS.iter().any(|setting| setting.name == *name);
-        let (of_tailnet, own): (BTreeSet<_>, BTreeSet<_>) = SETTINGS.iter().map(|setting| setting.name).partition(elsewhere);
+        let (of_tailnet, own): (BTreeSet<_>, BTreeSet<_>) =
+            SETTINGS.iter().map(|setting| setting.name).partition(elsewhere);
         assert_eq!(documented("\n## Settings\n"), own);
         assert!(of_tailnet.iter().all(|name| include_str!("../../docs/tailnet.md").contains(&format!("`{name}`"))));
         let command = Arguments::command();

@@ -8,6 +8,7 @@ mod env_file;
 pub mod logging;
 pub mod metrics;
 mod reader;
+pub mod reference;
 pub mod text;
 
 pub use reader::{Problems, Reader, Setting, with_flags};

@@ -99,10 +99,26 @@ pub struct Reader {
 impl Reader {
     /// Reads flags, the process's environment and the env file, of a command made by [`with_flags`].
     pub fn load(settings: &[Setting], matches: &ArgMatches) -> Self {
+        Self::load_with_file(settings, matches, matches.get_one::<String>(ENV_FILE).map(Path::new))
+    }
+
+    /// Like [`Reader::load`], but reads the `installed` file, if it is there, when nothing says otherwise: no
+    /// `--env-file`, and no value for the setting `telltale`. That lets a command find a packaged service.
+    pub fn load_or_installed(settings: &[Setting], matches: &ArgMatches, telltale: &str, installed: &Path) -> Self {
+        let reader = Self::load(settings, matches);
+        let is_directed = matches.contains_id(ENV_FILE) || reader.is_set(telltale);
+        if is_directed || !installed.exists() {
+            reader
+        } else {
+            Self::load_with_file(settings, matches, Some(installed))
+        }
+    }
+
+    fn load_with_file(settings: &[Setting], matches: &ArgMatches, file: Option<&Path>) -> Self {
         let mut reader = Self::default();
         let flags = |name: &str| matches.get_one::<String>(name).cloned();
         let environment = |name: &str| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
-        let file = flags(ENV_FILE).map(|path| reader.read_env_file(path.as_ref(), settings)).unwrap_or_default();
+        let file = file.map(|path| reader.read_env_file(path, settings)).unwrap_or_default();
         reader.take(settings, &[&flags, &environment, &|name| file.get(name).cloned()]);
         reader
     }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use tyler_settings::reference::Reference;
 use tyler_spec::{ListName, Range};
 
 use crate::access::Email;
@@ -30,6 +31,8 @@ pub enum Command {
     Restore { file: PathBuf },
     #[command(flatten)]
     Admin(AdminCommand),
+    #[command(flatten)]
+    Reference(Reference),
 }
 
 #[derive(Subcommand)]

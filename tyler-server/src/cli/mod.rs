@@ -7,6 +7,7 @@ mod client;
 mod commands;
 mod output;
 
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches};
@@ -15,16 +16,24 @@ use tyler_settings::{Problems, Reader, logging, with_flags};
 
 use self::arguments::{Arguments, Command};
 use self::client::Client;
-use crate::settings::{SETTINGS, Settings};
+use crate::settings::{DEFAULT_DATA_DIR, SETTINGS, Settings};
+
+const INSTALLED_SETTINGS: &str = "/etc/tyler/server.env";
 
 /// Runs `tyler-server` with the process's arguments.
 pub fn main() -> ExitCode {
     let matches = with_flags(Arguments::command(), &SETTINGS).get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let mut reader = Reader::load(&SETTINGS, &matches);
+    let command = arguments.command.unwrap_or(Command::Serve);
+    let is_for_this_folder = matches!(command, Command::Serve) || Path::new(DEFAULT_DATA_DIR).exists();
+    let mut reader = if is_for_this_folder || matches!(command, Command::Reference(_) | Command::GenerateSecrets) {
+        Reader::load(&SETTINGS, &matches)
+    } else {
+        Reader::load_or_installed(&SETTINGS, &matches, "DATA_DIR", INSTALLED_SETTINGS.as_ref())
+    };
     logging::start(&mut reader);
 
-    match run(arguments.command.unwrap_or(Command::Serve), reader).map_err(anyhow::Error::downcast::<Problems>) {
+    match run(command, reader).map_err(anyhow::Error::downcast::<Problems>) {
         Ok(()) => ExitCode::SUCCESS,
         Err(Ok(problems)) => problems.report(),
         Err(Err(error)) => {
@@ -41,6 +50,7 @@ fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
             Builder::new_multi_thread().enable_all().build()?.block_on(crate::serve::run(settings))
         }
         Command::Check => check::run(&checked(reader, true)?),
+        Command::Reference(reference) => Ok(reference.print(with_flags(Arguments::command(), &SETTINGS))?),
         Command::GenerateSecrets => output::print(&crate::secrets::generate_settings()),
         Command::Restore { file } => output::print(&crate::backup::restore(&checked(reader, false)?, &file)?),
         Command::Admin(command) => Builder::new_current_thread().enable_all().build()?.block_on(async {
@@ -53,4 +63,23 @@ fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
 fn checked(mut reader: Reader, serving: bool) -> Result<Settings, Problems> {
     let settings = Settings::read(&mut reader, serving);
     reader.finish().map(|()| settings)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_names_every_command() {
+        let (manual, command) = (include_str!("../../../docs/server.md"), Arguments::command());
+        let is_named = |words: &str| {
+            [format!("`{words}`"), format!("`{words} "), format!("[{words}]`")].iter().any(|form| manual.contains(form))
+        };
+        let missing: Vec<_> = tyler_settings::reference::leaves(&command)
+            .into_iter()
+            .map(|leaf| leaf.0)
+            .filter(|words| !is_named(words))
+            .collect();
+        assert!(missing.is_empty(), "{missing:?}");
+    }
 }

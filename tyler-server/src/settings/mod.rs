@@ -25,6 +25,8 @@ use crate::store::{self, Database};
 use crate::tls::{CertificateFiles, ExtraRoots};
 use crate::{netbird, sso, webhook};
 
+pub const DEFAULT_DATA_DIR: &str = "./data";
+
 pub struct Settings {
     pub data_dir: PathBuf,
     pub database: Database,
@@ -101,7 +103,7 @@ impl Settings {
 }
 
 pub fn data_dir(reader: &Reader) -> PathBuf {
-    reader.path("DATA_DIR").unwrap_or("./data".into())
+    reader.path("DATA_DIR").unwrap_or(DEFAULT_DATA_DIR.into())
 }
 
 fn listen_address(reader: &mut Reader) -> SocketAddr {
