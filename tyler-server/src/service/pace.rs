@@ -14,20 +14,24 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// The timer's resolution.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
 
+/// Changes in close succession that are not yet a burst.
+const UNPACED_RUN: u32 = 25;
+
 impl Service {
-    /// The newest edition, now and after each change. A lone change goes out at once. Those that follow it closely
-    /// go out as one, or each would wait for the whole fleet to be told of the one before.
+    /// The newest edition, now and after each change. The first few of a run go out at once. In a longer
+    /// run they go out as one, or each would wait for the whole fleet to be told of the one before.
     pub fn paced_editions(&self) -> impl Stream<Item = Arc<Edition>> + use<> {
         let mut editions = self.editions();
         editions.mark_changed();
-        unfold((editions, self.editions.clone(), Instant::now()), async |(mut editions, sender, not_before)| {
+        unfold((editions, self.editions.clone(), Instant::now(), 0), async |(mut editions, sender, not_before, run)| {
             editions.changed().await.ok()?;
-            if Instant::now() < not_before {
+            let run = if Instant::now() < not_before { UNPACED_RUN.min(run + 1) } else { 0 };
+            if run == UNPACED_RUN {
                 sleep_until(not_before).await;
             }
             let edition = editions.borrow_and_update().clone();
             let not_before = Instant::now() + pause(sender.receiver_count());
-            Some((edition, (editions, sender, not_before)))
+            Some((edition, (editions, sender, not_before, run)))
         })
     }
 }
