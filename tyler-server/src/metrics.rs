@@ -8,8 +8,8 @@ use axum::routing::get;
 use tyler_settings::metrics::Exposition;
 
 use crate::app::App;
-use crate::control::views::{AgentView, Status};
 use crate::service::now;
+use crate::service::views::{AgentView, Status};
 
 pub fn routes(app: &App) -> Router {
     Router::new().route("/metrics", get(metrics)).with_state(app.clone())

@@ -14,7 +14,7 @@ use url::Url;
 
 use crate::access::Id;
 use crate::access::time::Seconds;
-use crate::control::views::GrantView;
+use crate::service::views::GrantView;
 use crate::service::{Happening, Service, Transport, now};
 use crate::token::{hex, hmac_sha256, random};
 

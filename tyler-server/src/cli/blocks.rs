@@ -14,7 +14,7 @@ use super::commands::show;
 use super::output::table;
 use crate::access::time::date_and_time;
 use crate::access::{Block, BlockTarget};
-use crate::control::views::GrantView;
+use crate::service::views::GrantView;
 use crate::wording::counted;
 
 const MOST_SHOWN: usize = 20;

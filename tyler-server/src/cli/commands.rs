@@ -15,9 +15,10 @@ use super::client::{Client, escaped};
 use super::output::{columns, table};
 use crate::access::time::date_and_time;
 use crate::access::{Email, List, NewRange, PolicyChange};
-use crate::control::views::{AgentView, Ended, GrantView, MemberView, Status};
+use crate::control::Ended;
 use crate::import::{self, Imported};
 use crate::legacy;
+use crate::service::views::{AgentView, GrantView, MemberView, Status};
 use crate::service::{Enrolment, KeyStatus};
 use crate::wording::counted;
 

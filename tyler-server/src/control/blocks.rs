@@ -8,11 +8,11 @@ use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::views::GrantView;
 use super::{Answer, Object, change};
 use crate::access::{Actor, Block, BlockTarget, Refusal};
 use crate::app::App;
 use crate::service::Failure;
+use crate::service::views::GrantView;
 
 pub fn routes() -> Router<App> {
     Router::new().route("/admin/v1/blocks", get(blocks).post(add).delete(remove))

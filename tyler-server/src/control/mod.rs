@@ -2,7 +2,6 @@
 
 mod blocks;
 mod socket;
-pub mod views;
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -16,14 +15,14 @@ use axum::{Json, Router};
 use bytes::Bytes;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 use tyler_spec::{ListName, Range};
 
 pub use self::socket::Socket;
-use self::views::{AgentView, Ended, GrantView, MemberView, Status};
 use crate::access::{Actor, Edit, Email, List, NewRange, Refusal};
 use crate::app::App;
 use crate::http::{Problem, errors_as_problems};
+use crate::service::views::{AgentView, GrantView, MemberView, Status};
 use crate::service::{Enrolment, KeyStatus};
 use crate::{backup, legacy};
 
@@ -32,6 +31,12 @@ const MAX_BODY_BYTES: usize = 64 << 20;
 const MAX_PAST_GRANTS: u64 = 100_000;
 
 type Answer<T> = Result<Json<T>, Problem>;
+
+/// The outcome of removing something.
+#[derive(Serialize, Deserialize)]
+pub struct Ended {
+    pub grants: usize,
+}
 
 pub fn routes(app: App) -> Router {
     Router::new()

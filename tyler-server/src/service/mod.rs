@@ -7,6 +7,7 @@ mod pace;
 mod presence;
 mod rotation;
 mod timekeeper;
+pub mod views;
 mod writer;
 
 use std::sync::Arc;

@@ -10,7 +10,7 @@ use tower::ServiceExt;
 
 use super::{MEMBER_ADDRESS, Site, Visitor};
 use crate::access::Actor;
-use crate::control::views::AgentView;
+use crate::service::views::AgentView;
 use crate::{api, control, metrics};
 
 /// Answers 404 for whatever else is under `/v1`.

@@ -14,8 +14,8 @@ use super::paging::{Page, Pager, link};
 use super::{Admin, Answer, again, field, list_choices};
 use crate::access::Refusal;
 use crate::access::time::{date_and_time, duration_in_words};
-use crate::control::views::AgentView;
 use crate::pages::render::fragment;
+use crate::service::views::AgentView;
 use crate::service::{Enrolment, Failure, now};
 use crate::wording::counted;
 

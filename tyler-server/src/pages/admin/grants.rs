@@ -10,8 +10,8 @@ use super::paging::{Page, Pager, link};
 use super::{Admin, Answer, again, field, list_choices};
 use crate::access::time::{date_and_time, parse_duration};
 use crate::access::{Agent, Grant, MAX_LABEL, NewRange, Refusal};
-use crate::control::views::GrantView;
 use crate::service::Failure;
+use crate::service::views::GrantView;
 use crate::store::{Found, GrantSearch};
 
 const PATH: &str = "/admin/grants";

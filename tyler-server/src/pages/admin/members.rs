@@ -11,9 +11,9 @@ use super::paging::{Page, Pager, link};
 use super::{Admin, Answer, again, field};
 use crate::access::time::date_and_time;
 use crate::access::{Edit, Email, Refusal};
-use crate::control::views::MemberView;
 use crate::import;
 use crate::service::Failure;
+use crate::service::views::MemberView;
 use crate::wording::counted;
 
 const PATH: &str = "/admin/members";

@@ -8,7 +8,7 @@ use sailfish::TemplateSimple;
 use super::Admin;
 use super::paging::link;
 use crate::access::{Delivery, Email, Link, State};
-use crate::control::views::{AgentView, Status};
+use crate::service::views::{AgentView, Status};
 
 const MOST_CONCERNS: usize = 20;
 

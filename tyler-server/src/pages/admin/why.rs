@@ -10,8 +10,8 @@ use tyler_spec::{Range, quoted};
 use super::{Admin, Answer, with_problem};
 use crate::access::diagnosis::{Enforcement, Finding, Inquiry, Verdict};
 use crate::access::{Agent, BlockTarget, Email};
-use crate::control::views::AgentView;
 use crate::pages::render::sentence;
+use crate::service::views::AgentView;
 use crate::service::{Failure, Service, now};
 use crate::store::{GrantSearch, Window};
 

@@ -3,10 +3,10 @@
 use tyler_spec::Range;
 
 use crate::access::setup::Progress;
-use crate::control::views::AgentView;
 use crate::mail::MailSettings;
 use crate::pages::signed_in::Admin;
 use crate::service::Failure;
+use crate::service::views::AgentView;
 
 pub struct Steps {
     pub progress: Progress,

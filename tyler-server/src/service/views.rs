@@ -1,19 +1,13 @@
-//! What the admin API shows. These are also the `--json` forms of the commands, so fields are only ever added.
+//! What admins are shown. The admin API, `--json` and the webhook send these, so fields are only ever added.
 
 use std::collections::{BTreeSet, HashMap};
 
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Fingerprint, ListName, PublicKey, Range};
 
+use super::{AgentHealth, Service, now};
 use crate::access::time::Seconds;
-use crate::access::{Agent, Email, Grant, GrantState, Id, State};
-use crate::service::{AgentHealth, Service, now};
-
-/// The outcome of removing something.
-#[derive(Serialize, Deserialize)]
-pub struct Ended {
-    pub grants: usize,
-}
+use crate::access::{Agent, Email, Grant, GrantState, Id, Member, State};
 
 #[derive(Serialize, Deserialize)]
 pub struct MemberView {
@@ -32,7 +26,7 @@ impl MemberView {
             .values()
             .filter_map(|grant| grant.member.as_ref())
             .for_each(|email| *grants.entry(email).or_default() += 1);
-        let view = |member: &crate::access::Member| Self {
+        let view = |member: &Member| Self {
             email: member.email.clone(),
             admin: service.settings.policy.admins.contains(&member.email),
             grants: grants.get(&member.email).copied().unwrap_or(0),
