@@ -22,11 +22,13 @@ mod metrics;
 mod netbird;
 mod pages;
 mod rate;
+mod routes;
 mod secrets;
 mod serve;
 mod service;
 mod settings;
 mod shared_ranges;
+mod sightings;
 mod sso;
 mod store;
 #[cfg(test)]

@@ -14,7 +14,7 @@ use crate::http::{self, Listener};
 use crate::service::Service;
 use crate::settings::{BaseUrl, Settings};
 use crate::tls::Identity;
-use crate::{geo, grpc, metrics, sso, webhook};
+use crate::{geo, grpc, metrics, routes, sso, webhook};
 
 /// Long enough for a command, or a server that is stopping, to let go of the data folder.
 const CLAIM_PATIENCE: Duration = Duration::from_secs(4);
@@ -41,7 +41,7 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
     sso::reconcile_members_file(&service).await;
 
     service.tasks.spawn(Socket::bind(&app)?.accept());
-    service.tasks.spawn(Listener::new(service.clone(), app.routes(), identity.clone()).accept(socket));
+    service.tasks.spawn(Listener::new(service.clone(), routes::all(&app), identity.clone()).accept(socket));
     for (address, setting, routes) in [
         (service.settings.grpc_listen, "GRPC_PORT", grpc::routes(&app)),
         (service.settings.metrics_listen, "METRICS_ADDR", metrics::routes(&app)),

@@ -19,7 +19,6 @@ use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post};
 
 use self::render::Notice;
-pub use self::second_address::Sightings;
 use crate::app::App;
 
 pub fn routes(app: &App) -> Router<App> {

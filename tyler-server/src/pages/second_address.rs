@@ -4,30 +4,22 @@
 //! ticket, and its source address is remembered under it. Nothing is granted until the page's form brings the ticket
 //! back, so a mail scanner's visit has no effect, and nothing that a page says about an address is believed.
 
-use std::collections::HashMap;
 use std::net::IpAddr;
 
 use axum::extract::Query;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use parking_lot::Mutex;
 use sailfish::TemplateSimple;
 use serde::Deserialize;
 
 use super::render::fragment;
-use crate::access::time::{MINUTE, Seconds};
 use crate::service::now;
+use crate::sightings::TICKET_LIFETIME;
 use crate::token::{hex, random};
 use crate::visit::Visit;
 
-const TICKET_LIFETIME: Seconds = 10 * MINUTE;
-const MAX_SIGHTINGS: usize = 4096;
 const BLANK_IMAGE: &str = r#"<svg xmlns="http://www.w3.org/2000/svg" width="1" height="1"/>"#;
-
-/// The address seen under each ticket, and when.
-#[derive(Default)]
-pub struct Sightings(Mutex<HashMap<String, (IpAddr, Seconds)>>);
 
 /// What a page needs to ask.
 pub struct Probe {
@@ -55,7 +47,7 @@ pub fn probe(visit: &Visit, first: IpAddr) -> Option<Probe> {
 /// The address proven under a ticket that was given to the network of `first`.
 pub fn proven(visit: &Visit, first: IpAddr, ticket: &str) -> Option<IpAddr> {
     let claim = visit.app.service.tokens.redeem("second address", ticket, now())?;
-    let (second, _) = *visit.app.sightings.0.lock().get(ticket)?;
+    let second = visit.app.sightings.address(ticket)?;
     (claim.ends_with(&owner_mark(visit, first)) && second.is_ipv4() != first.is_ipv4()).then_some(second)
 }
 
@@ -75,14 +67,7 @@ pub async fn sight(visit: Visit, Query(Presented { ticket }): Query<Presented>) 
     else {
         return StatusCode::FORBIDDEN.into_response();
     };
-    let mut sightings = visit.app.sightings.0.lock();
-    if let Some(oldest) =
-        (sightings.len() >= MAX_SIGHTINGS).then(|| sightings.values().map(|&(_, at)| at).min()).flatten()
-    {
-        sightings.retain(|_, (_, at)| *at > oldest && *at + TICKET_LIFETIME > now());
-    }
-    // The first request wins: a copy of the image's address, fetched later from elsewhere, changes nothing.
-    sightings.entry(ticket).or_insert((*address, now()));
+    visit.app.sightings.note(ticket, *address, now());
     ([(CONTENT_TYPE, "image/svg+xml")], BLANK_IMAGE).into_response()
 }
 

@@ -57,7 +57,7 @@ impl Site {
         reader.finish()?;
         let data_dir = DataDir::claim(folder.path())?.unwrap();
         let app = App::new(tokio::task::spawn_blocking(|| Service::open(settings, data_dir, true)).await??)?;
-        Ok(Self { routes: app.routes(), app, folder })
+        Ok(Self { routes: crate::routes::all(&app), app, folder })
     }
 
     async fn stop(self) -> TempDir {
