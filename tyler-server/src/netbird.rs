@@ -8,8 +8,7 @@ use axum::http::{HeaderValue, StatusCode};
 use serde::Deserialize;
 use tyler_settings::{Reader, Setting};
 
-use crate::mail::origin;
-use crate::tls::ExtraRoots;
+use crate::outbound::{ExtraRoots, origin};
 
 pub const SETTINGS: &[Setting] = &[
     Setting::secret("NETBIRD_API_TOKEN", "A NetBird access token that may read peers, for the setup checklist"),

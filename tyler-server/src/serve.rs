@@ -8,11 +8,12 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::app::App;
+use crate::base_url::BaseUrl;
 use crate::control::Socket;
 use crate::data_dir::DataDir;
 use crate::http::{self, Listener};
 use crate::service::Service;
-use crate::settings::{BaseUrl, Settings};
+use crate::settings::Settings;
 use crate::tls::Identity;
 use crate::{geo, grpc, metrics, routes, sso, webhook};
 

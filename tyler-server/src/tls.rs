@@ -1,25 +1,22 @@
-//! TLS, for serving and for reaching other services.
+//! TLS: the one crypto provider, and the certificate being served.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
-use anyhow::Context;
 use parking_lot::RwLock;
+use rustls::ServerConfig;
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, ServerConfig};
-use rustls_platform_verifier::Verifier;
 use tokio_rustls::TlsAcceptor;
 use tyler_settings::Reader;
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
         Ok(certificates) if certificates.is_empty() => {
             Err(format!("{} holds no certificate; give a PEM file", path.display()))
@@ -85,45 +82,5 @@ impl Identity {
             }
             Err(problem) => tracing::error!("kept the old TLS certificate: {problem}"),
         }
-    }
-}
-
-/// The certificates of `CA_FILE`.
-#[derive(Debug, Clone, Default)]
-pub struct ExtraRoots(Vec<CertificateDer<'static>>);
-
-impl ExtraRoots {
-    pub fn load(path: &str) -> Result<Self, String> {
-        certificates(path.as_ref()).map(Self)
-    }
-
-    /// A client for hosted services. It follows no redirect, which could carry a key elsewhere.
-    pub fn http_client(&self, timeout: Duration) -> anyhow::Result<reqwest::Client> {
-        // Only HTTPS may go through a proxy, which would otherwise read what was meant for loopback.
-        let setting = ["HTTPS_PROXY", "https_proxy"]
-            .iter()
-            .find_map(|name| std::env::var(name).ok().filter(|url| !url.is_empty()));
-        let proxy = setting
-            .map(reqwest::Proxy::https)
-            .transpose()
-            .ok()
-            .context("HTTPS_PROXY is not a URL; write it like http://proxy:3128")?;
-        let builder = reqwest::Client::builder().no_proxy();
-        let builder = proxy
-            .into_iter()
-            .fold(builder, |builder, proxy| builder.proxy(proxy.no_proxy(reqwest::NoProxy::from_env())));
-        let builder = builder.tls_backend_preconfigured(self.client_config()?).timeout(timeout);
-        Ok(builder
-            .user_agent(concat!("tyler/", env!("CARGO_PKG_VERSION")))
-            .redirect(reqwest::redirect::Policy::none())
-            .build()?)
-    }
-
-    /// Trusts these and the system's certificates.
-    pub fn client_config(&self) -> anyhow::Result<ClientConfig> {
-        let verifier = Verifier::new_with_extra_roots(self.0.clone(), provider())
-            .context("no certificates to trust; install ca-certificates or set CA_FILE")?;
-        let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
-        Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth())
     }
 }

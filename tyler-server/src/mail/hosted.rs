@@ -2,12 +2,12 @@
 
 use jiff::Timestamp;
 use tyler_settings::Reader;
-use url::{Host, Url};
+use url::Url;
 
 use super::vendor::Vendor;
 use super::{ATTEMPT_TIMEOUT, Letter, SendError, Sender};
+use crate::outbound::{ExtraRoots, origin};
 use crate::service::now;
-use crate::tls::ExtraRoots;
 
 const MAX_REPLY_BYTES: usize = 64 << 10;
 
@@ -38,19 +38,6 @@ impl Settings {
     pub(super) fn driver_name(&self) -> &'static str {
         self.vendor.driver_name()
     }
-}
-
-/// The address of a service that is sent a key.
-pub fn origin(text: &str) -> Result<Url, &'static str> {
-    let url = Url::parse(text).ok().filter(|url| url.as_str() == format!("{}/", url.origin().ascii_serialization()));
-    let url = url.ok_or("give a scheme, a host and at most a port, like https://api.example.com")?;
-    let is_loopback = url.host().is_some_and(|host| match host {
-        Host::Domain(name) => name == "localhost",
-        Host::Ipv4(address) => address.is_loopback(),
-        Host::Ipv6(address) => address.is_loopback(),
-    });
-    let is_private = url.scheme() == "https" || (url.scheme() == "http" && is_loopback);
-    is_private.then_some(url).ok_or("keys and links would travel in the clear; use https, or http on loopback only")
 }
 
 pub(super) struct Hosted {

@@ -1,7 +1,7 @@
 //! What mail says. Whoever intercepts one must not learn what is protected, so it says almost nothing.
 
 use crate::access::Email;
-use crate::settings::BaseUrl;
+use crate::base_url::BaseUrl;
 use crate::token::{Token, hex, random};
 
 /// Plain ASCII text, in short lines.

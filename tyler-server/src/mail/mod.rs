@@ -14,12 +14,11 @@ use std::time::Duration;
 
 use tyler_settings::{Reader, Setting};
 
-pub use self::hosted::origin;
 pub use self::letter::Letter;
 pub use self::outbox::Outbox;
 use self::vendor::Vendor;
 use crate::access::Email;
-use crate::tls::ExtraRoots;
+use crate::outbound::ExtraRoots;
 
 pub const SETTINGS: &[Setting] = &[
     Setting::new(

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tyler_settings::Reader;
 
 use super::{ATTEMPT_TIMEOUT, Letter, SendError, Sender};
-use crate::tls::ExtraRoots;
+use crate::outbound::ExtraRoots;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Security {

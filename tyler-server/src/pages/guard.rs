@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 
 use super::render::Notice;
 use crate::app::App;
-use crate::settings::BaseUrl;
+use crate::base_url::BaseUrl;
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; form-action 'self'; \
                       base-uri 'none'; frame-ancestors 'none'; img-src 'self'";

@@ -1,6 +1,5 @@
 //! The server's settings, checked.
 
-mod base_url;
 mod catalogue;
 #[cfg(test)]
 mod tests;
@@ -12,17 +11,18 @@ use axum::http::HeaderName;
 use tyler_settings::Reader;
 use tyler_spec::quoted;
 
-pub use self::base_url::BaseUrl;
 pub use self::catalogue::SETTINGS;
 use crate::access::Policy;
 use crate::access::time::{DAY, MINUTE, Seconds};
 use crate::address::{AddressRules, FORWARDED_FOR, TrustedProxy};
+use crate::base_url::BaseUrl;
 use crate::geo::Geo;
 use crate::mail::MailSettings;
+use crate::outbound::ExtraRoots;
 use crate::secrets::GivenSecrets;
 use crate::shared_ranges::SharedRanges;
 use crate::store::{self, Database};
-use crate::tls::{CertificateFiles, ExtraRoots};
+use crate::tls::CertificateFiles;
 use crate::{netbird, sso, webhook};
 
 pub const DEFAULT_DATA_DIR: &str = "./data";

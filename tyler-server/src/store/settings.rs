@@ -7,8 +7,8 @@ use tyler_settings::{Reader, Setting};
 use url::Url;
 
 use super::turso::Remote;
-use crate::settings::BaseUrl;
-use crate::tls::ExtraRoots;
+use crate::base_url::BaseUrl;
+use crate::outbound::ExtraRoots;
 
 pub const SETTINGS: &[Setting] = &[
     Setting::new("DATABASE_DRIVER", "sqlite or turso [default: sqlite]"),

@@ -13,7 +13,7 @@ use url::Url;
 
 use super::driver::{Driver, Rows, Statement, StoreError};
 use super::hrana::{self, Outcome};
-use crate::tls::ExtraRoots;
+use crate::outbound::ExtraRoots;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// A large request gets a second more for each of these.

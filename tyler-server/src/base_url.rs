@@ -7,7 +7,7 @@ use std::str::FromStr;
 use tyler_spec::quoted;
 use url::{Host, Url};
 
-use crate::address::is_private;
+use crate::address::{is_loopback, is_private};
 use crate::token::Token;
 
 /// A scheme, a host and perhaps a port.
@@ -61,11 +61,7 @@ impl BaseUrl {
     }
 
     pub fn is_loopback(&self) -> bool {
-        match &self.host {
-            Host::Domain(name) => name == "localhost",
-            Host::Ipv4(ip) => ip.is_loopback(),
-            Host::Ipv6(ip) => ip.is_loopback(),
-        }
+        is_loopback(&self.host)
     }
 
     pub fn is_public(&self) -> bool {
