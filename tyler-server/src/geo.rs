@@ -13,7 +13,6 @@ use parking_lot::RwLock;
 use tyler_spec::Range;
 
 use crate::access::BlockTarget;
-use crate::service::Service;
 
 const MAX_FILE_BYTES: u64 = 512 << 20;
 const MAX_NETWORKS: usize = 30_000_000;
@@ -64,7 +63,7 @@ impl Countries {
 
 /// An unreadable file is no bad setting: it must not keep `block remove` from running.
 pub struct Geo {
-    file: Option<String>,
+    pub file: Option<String>,
     loaded: RwLock<Result<Arc<Countries>, String>>,
 }
 
@@ -100,19 +99,6 @@ impl Geo {
     }
 }
 
-fn read(file: &str) -> Result<Arc<Countries>, String> {
+pub fn read(file: &str) -> Result<Arc<Countries>, String> {
     Countries::read(file).map(Arc::new).map_err(|error| format!("GEOIP_DB ({file}) cannot be used: {error}"))
-}
-
-/// Reads the file again. A bad one leaves the countries as they were.
-pub async fn reload(service: &Arc<Service>) {
-    let Some(file) = service.settings.geo.file.clone() else { return };
-    let reloaded = async {
-        let countries = tokio::task::spawn_blocking(move || read(&file)).await?.map_err(anyhow::Error::msg)?;
-        anyhow::Ok(service.use_countries(countries).await?)
-    };
-    match reloaded.await {
-        Ok(()) => tracing::info!("reloaded GEOIP_DB"),
-        Err(error) => tracing::error!("{error}; the countries stay as they were"),
-    }
 }

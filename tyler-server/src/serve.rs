@@ -15,7 +15,7 @@ use crate::http::{self, Listener};
 use crate::service::Service;
 use crate::settings::Settings;
 use crate::tls::Identity;
-use crate::{geo, grpc, metrics, routes, sso, webhook};
+use crate::{grpc, metrics, routes, sso, webhook};
 
 /// Long enough for a command, or a server that is stopping, to let go of the data folder.
 const CLAIM_PATIENCE: Duration = Duration::from_secs(4);
@@ -61,15 +61,15 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
 
     loop {
         tokio::select! {
-                   _ = hang_up.recv() => {
-                       identity.iter().for_each(|identity| identity.reload());
-                       service.settings.shared_ranges.reload();
-        geo::reload(&service).await;
-        sso::reconcile_members_file(&service).await;
-                   }
-                   _ = terminate.recv() => break,
-                   _ = interrupt.recv() => break,
-               }
+            _ = hang_up.recv() => {
+                identity.iter().for_each(|identity| identity.reload());
+                service.settings.shared_ranges.reload();
+                service.reload_countries().await;
+                sso::reconcile_members_file(&service).await;
+            }
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+        }
     }
     tracing::info!("stopping");
     service.stopping.cancel();

@@ -7,7 +7,7 @@ use tyler_spec::{EncodedRanges, MAX_DOCUMENT_BYTES, Range};
 
 use super::{Failure, Service, now};
 use crate::access::{Actor, Block, BlockTarget, Change, Edit, Grant, Id, Record, Refusal, State};
-use crate::geo::Countries;
+use crate::geo::{self, Countries};
 
 /// Leaves room for list names, keys and signatures.
 const MAX_RANGE_BYTES: usize = MAX_DOCUMENT_BYTES - (64 << 10);
@@ -93,8 +93,21 @@ impl Service {
         })
     }
 
+    /// Reads `GEOIP_DB` again. A bad file leaves the countries as they were.
+    pub async fn reload_countries(self: &Arc<Self>) {
+        let Some(file) = self.settings.geo.file.clone() else { return };
+        let reloaded = async {
+            let countries = tokio::task::spawn_blocking(move || geo::read(&file)).await?.map_err(anyhow::Error::msg)?;
+            anyhow::Ok(self.use_countries(countries).await?)
+        };
+        match reloaded.await {
+            Ok(()) => tracing::info!("reloaded GEOIP_DB"),
+            Err(error) => tracing::error!("{error}; the countries stay as they were"),
+        }
+    }
+
     /// Moves country blocks on to a newer database, unless snapshots would grow too large.
-    pub async fn use_countries(self: &Arc<Self>, countries: Arc<Countries>) -> Result<(), Failure> {
+    async fn use_countries(self: &Arc<Self>, countries: Arc<Countries>) -> Result<(), Failure> {
         self.as_writer(move |service, writer| {
             let blocked = Blocked::of(service.state().blocks.keys(), &countries);
             check_room(&blocked, granted(&service.state()))?;

@@ -13,7 +13,6 @@ use super::mmdb::mmdb;
 use super::*;
 use crate::access::NewRange;
 use crate::access::testing::{new_range, range};
-use crate::geo;
 use crate::grpc::proto::AllowlistSnapshot;
 use crate::service::{Failure, now};
 
@@ -82,7 +81,7 @@ async fn a_country_block_follows_a_good_file_and_outlasts_a_bad_one() {
     let whole = mmdb(&WORLD);
     for bad in [&b"<html>"[..], &whole[..whole.len() / 2], &whole[64..]] {
         fs::write(&file, bad).unwrap();
-        geo::reload(&site.app.service).await;
+        site.app.service.reload_countries().await;
     }
     let snapshot = agent.fetch("").await;
     assert_eq!(snapshot.blocked(), [range("203.0.113.0/25"), range("2001:db8:5::/48")]);
@@ -90,7 +89,7 @@ async fn a_country_block_follows_a_good_file_and_outlasts_a_bad_one() {
     assert!(coverage.admits(ip("2001:db8:4::1"), now()) && !coverage.admits(ip("2001:db8:5::1"), now()));
 
     fs::write(&file, mmdb(&[("192.0.2.0/24", "SE")])).unwrap();
-    geo::reload(&site.app.service).await;
+    site.app.service.reload_countries().await;
     let newer = agent.fetch("").await;
     assert!(newer.version() > snapshot.version());
     assert_eq!((newer.blocked(), newer.list("default").len()), (&[range("192.0.2.0/24")][..], 1));
