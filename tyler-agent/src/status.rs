@@ -1,8 +1,7 @@
 //! `status`: the running agent writes one JSON object to whoever connects to its socket in `STATE_DIR`.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::ExitCode;
@@ -12,6 +11,7 @@ use serde::Serialize;
 use serde_json::{Map, Value, json};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{UnixListener, UnixStream};
+use tyler_settings::system::with_short_path;
 use tyler_spec::Report;
 
 use crate::metrics::Tally;
@@ -49,7 +49,7 @@ pub struct Socket(Result<UnixListener, String>);
 impl Socket {
     /// The caller holds `directory`, so a socket found there was left by an agent that has ended.
     pub fn bind(directory: &Path) -> Self {
-        let listener = with_socket_path(directory, |path| {
+        let listener = with_short_path(directory, SOCKET, |path| {
             _ = fs::remove_file(path);
             let listener = UnixListener::bind(path)?;
             fs::set_permissions(path, Permissions::from_mode(0o600))?;
@@ -82,12 +82,6 @@ pub fn answer(mut stream: UnixStream, status: &Status) {
     tokio::spawn(async move { tokio::time::timeout(PATIENCE, stream.write_all(&bytes)).await });
 }
 
-/// A socket's path is limited to 107 bytes, so it is named through the open folder.
-fn with_socket_path<T>(directory: &Path, use_path: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
-    let folder = File::open(directory)?;
-    use_path(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).as_ref())
-}
-
 pub fn show(directory: &Path, as_json: bool) -> ExitCode {
     let shown = directory.display();
     let (status, exit) = match ask(directory) {
@@ -113,7 +107,7 @@ pub fn show(directory: &Path, as_json: bool) -> ExitCode {
 }
 
 fn ask(directory: &Path) -> io::Result<Value> {
-    let stream = with_socket_path(directory, |path| std::os::unix::net::UnixStream::connect(path))?;
+    let stream = with_short_path(directory, SOCKET, |path| std::os::unix::net::UnixStream::connect(path))?;
     stream.set_read_timeout(Some(PATIENCE))?;
     let mut bytes = Vec::new();
     stream.take(MAX_ANSWER_BYTES).read_to_end(&mut bytes)?;

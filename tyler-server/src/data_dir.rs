@@ -2,11 +2,11 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use tyler_settings::system::with_short_path;
 
 const SOCKET: &str = "tyler.sock";
 /// The kernel's limit on the path of a Unix socket.
@@ -72,6 +72,5 @@ pub fn with_socket_path<T>(data_dir: &Path, use_path: impl FnOnce(&Path) -> io::
     if path.as_os_str().len() <= LONGEST_SOCKET_PATH {
         return use_path(&path);
     }
-    let folder = File::open(data_dir)?;
-    use_path(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).as_ref())
+    with_short_path(data_dir, SOCKET, use_path)
 }

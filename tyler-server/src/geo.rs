@@ -1,51 +1,27 @@
 //! Countries and their ranges, from the MaxMind database that `GEOIP_DB` names.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::ensure;
-use maxminddb::PathElement::Key;
-use maxminddb::{Reader, WithinOptions};
 use parking_lot::RwLock;
+use tyler_settings::countries;
 use tyler_spec::Range;
 
 use crate::access::BlockTarget;
 
-const MAX_FILE_BYTES: u64 = 512 << 20;
-const MAX_NETWORKS: usize = 30_000_000;
-
-/// Each country's merged ranges. The whole file is read into this, so a damaged one is found out at once.
+/// Each country's merged ranges.
 #[derive(Default)]
 pub struct Countries(BTreeMap<String, Vec<Range>>);
 
 impl Countries {
     fn read(file: &str) -> anyhow::Result<Self> {
-        let found = std::fs::metadata(file)?;
-        ensure!(found.is_file() && found.len() <= MAX_FILE_BYTES, "it is not a file of at most 512 MiB");
-        let reader = Reader::open_readfile(file)?;
-        // Many networks share a record, which is decoded once.
-        let mut codes: HashMap<Option<usize>, Option<&str>> = HashMap::new();
-        let mut ranges: BTreeMap<&str, Vec<Range>> = BTreeMap::new();
-        for (count, found) in reader.networks(WithinOptions::default())?.enumerate() {
-            ensure!(count < MAX_NETWORKS, "it holds more than {MAX_NETWORKS} networks");
-            let found = found?;
-            let code = match codes.get(&found.offset()) {
-                Some(code) => *code,
-                None => {
-                    let code = found.decode_path(&[Key("country"), Key("iso_code")])?;
-                    *codes.entry(found.offset()).or_insert(code)
-                }
-            };
-            if let Some(code) = code {
-                let network = found.network()?;
-                ranges.entry(code).or_default().push(Range::around(network.ip(), network.prefix()));
-            }
-        }
+        let ranges = countries::read(file.as_ref(), |_| true)?;
         ensure!(!ranges.is_empty(), "it names no countries");
-        Ok(Self(ranges.into_iter().map(|(code, ranges)| (code.to_owned(), Range::merged(ranges))).collect()))
+        Ok(Self(ranges.into_iter().map(|(code, ranges)| (code, Range::merged(ranges))).collect()))
     }
 
     /// What a block covers, merged. A country that is not known here covers nothing.

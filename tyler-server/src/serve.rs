@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
+use tyler_settings::system;
 
 use crate::app::App;
 use crate::base_url::BaseUrl;
@@ -26,8 +26,7 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hang_up = signal(SignalKind::hangup())?;
     // Each agent holds a connection, and the usual soft limit is 1,024 files.
-    let most_files = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: most_files, maximum: most_files });
+    system::raise_file_limit();
 
     let data_dir = claim(&settings).await?;
     let socket = http::bind(settings.listen, "LISTEN_ADDR")?;

@@ -1,14 +1,16 @@
-//! What Tyler's two programs share at their edges: settings, files that people type, logs and metrics.
+//! What Tyler's two programs share at their edges: settings, the files they name, logs, metrics and system limits.
 //!
 //! A program lists its [`Setting`]s once. [`with_flags`] adds them to its command line, and a [`Reader`] takes
 //! each from its flag, else the environment, else `--env-file`, collecting every problem on the way.
 #![forbid(unsafe_code)]
 
+pub mod countries;
 mod env_file;
 pub mod logging;
 pub mod metrics;
 mod reader;
 pub mod reference;
+pub mod system;
 pub mod text;
 
 pub use reader::{Problems, Reader, Setting, with_flags};

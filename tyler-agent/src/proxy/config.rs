@@ -12,9 +12,8 @@ use std::time::Duration;
 use rustls::pki_types::DnsName;
 use serde::Deserialize;
 use toml::Spanned;
+use tyler_settings::countries;
 use tyler_spec::{ListName, Range};
-
-use super::countries;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_LISTENERS: usize = 64;
@@ -159,19 +158,21 @@ impl WrittenFile {
         })
     }
 
+    /// Only the blocked countries are kept, so a connection costs no database lookup.
     fn country_ranges(&self, folder: &Path) -> Result<Vec<Range>, Fault> {
         let Some(first) = self.blocked_countries.first() else { return Ok(Vec::new()) };
         let file = self.geoip_db.as_ref();
         let file = file.ok_or_else(|| fault(first, "countries need a MaxMind database; name one in geoip_db"))?;
-        let codes: Vec<&str> = self.blocked_countries.iter().map(|code| code.get_ref().as_str()).collect();
-        let found = countries::ranges(&folder.join(file.get_ref()), &codes).map_err(|error| {
+        let names = |code: &Spanned<String>, country: &str| code.get_ref().eq_ignore_ascii_case(country);
+        let is_blocked = |country: &str| self.blocked_countries.iter().any(|code| names(code, country));
+        let found = countries::read(&folder.join(file.get_ref()), is_blocked).map_err(|error| {
             fault(file, format!("geoip_db cannot be used: {error}; name a MaxMind country database"))
         })?;
-        match self.blocked_countries.iter().zip(&found).find(|(_, ranges)| ranges.is_empty()) {
-            Some((code, _)) => {
+        match self.blocked_countries.iter().find(|code| !found.keys().any(|country| names(code, country))) {
+            Some(code) => {
                 Err(fault(code, format!("geoip_db has no country {:?}; give a code such as GB", code.get_ref())))
             }
-            None => Ok(found.concat()),
+            None => Ok(found.into_values().flatten().collect()),
         }
     }
 }

@@ -5,7 +5,6 @@
 mod admission;
 mod config;
 mod connection;
-mod countries;
 mod hello;
 mod listeners;
 mod preamble;
@@ -18,12 +17,11 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tracing::{error, info};
-use tyler_settings::Reader;
+use tyler_settings::{Reader, system};
 use tyler_spec::{Range, Report, Verified};
 
 use self::admission::{Grants, SharedAdmission};
@@ -100,10 +98,8 @@ async fn serve(sync: SyncSettings, config: Config, workers: &Handle) -> anyhow::
 
 /// Raises the limit on open files as far as it goes, and returns how many connections fit in it.
 fn make_room() -> usize {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let files = getrlimit(Resource::Nofile).current.and_then(|files| files.try_into().ok()).unwrap_or(usize::MAX);
-    (files.saturating_sub(RESERVED_FILES) / 2).max(1)
+    system::raise_file_limit();
+    (system::file_limit().saturating_sub(RESERVED_FILES) / 2).max(1)
 }
 
 /// Grants end on whole seconds of the wall clock, which may be stepped, so no timer is set for any one of them.

@@ -14,11 +14,11 @@ use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use rustix::net::sockopt;
-use rustix::process::{Resource, getrlimit};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{sleep, timeout};
 use tower::ServiceExt;
+use tyler_settings::system;
 
 use super::seats::{Peer, Seats};
 use crate::service::Service;
@@ -82,8 +82,7 @@ impl Listener {
 
     /// Serves until shutdown begins.
     pub async fn accept(self: Arc<Self>, socket: TcpListener) {
-        let file_limit = getrlimit(Resource::Nofile).current.and_then(|limit| limit.try_into().ok());
-        let seats = Seats::new(file_limit.unwrap_or(usize::MAX));
+        let seats = Seats::new(system::file_limit());
         while let Some(accepted) = self.service.stopping.run_until_cancelled(socket.accept()).await {
             let (stream, address) = match accepted {
                 Ok((stream, address)) => (stream, address.ip().to_canonical()),
