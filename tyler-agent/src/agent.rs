@@ -11,12 +11,12 @@ use tyler_spec::{PublicKey, Rejection, Report, Verified};
 
 use crate::enforcer::Enforcer;
 use crate::fetch::{Event, Fetcher, Link};
-use crate::metrics::{Scrapes, Tally};
+use crate::metrics::Scrapes;
 use crate::server::Server;
 use crate::settings::SyncSettings;
 use crate::state::{Restored, State, Unsaved};
 use crate::state_dir::StateDir;
-use crate::status::{self, Details, Status};
+use crate::status::{self, Details, Status, Tally};
 use crate::systemd::{self, Watchdog};
 use crate::{clock, report};
 

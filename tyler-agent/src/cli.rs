@@ -79,7 +79,7 @@ pub fn main() -> ExitCode {
             conclude(reference.print(with_flags(Arguments::command(), &SETTINGS)).map_err(Into::into))
         }
         Command::Run => {
-            let settings = settings::sync(&mut reader).zip(settings::guarding(&mut reader));
+            let settings = settings::sync(&mut reader).zip(nftables::guarding(&mut reader));
             with_settings(reader, settings, |(sync, guarding)| {
                 block_on(async { conclude(nftables::run(sync, guarding).await) })
             })
@@ -95,7 +95,7 @@ pub fn main() -> ExitCode {
             with_settings(reader, settings, |(sync, tags)| block_on(async { conclude(tailnet::run(sync, tags).await) }))
         }
         Command::Restore => {
-            let settings = settings::state(&mut reader).zip(settings::guarding(&mut reader));
+            let settings = settings::state(&mut reader).zip(nftables::guarding(&mut reader));
             with_settings(reader, settings, |(state, guarding)| {
                 block_on(async { conclude(nftables::restore(state, guarding).await) })
             })

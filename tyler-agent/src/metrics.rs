@@ -15,15 +15,6 @@ const MAX_SCRAPERS: usize = 8;
 const MAX_REQUEST_BYTES: u64 = 8 << 10;
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// What the loop has done since the start.
-#[derive(Clone, Copy, Default, serde::Serialize)]
-pub struct Tally {
-    pub snapshots_applied: u64,
-    pub snapshots_rejected: u64,
-    /// From the arrival of the last accepted snapshot to its being in force.
-    pub last_apply_seconds: f64,
-}
-
 /// The loop's end: each scrape asks it for a status.
 pub struct Scrapes(mpsc::Receiver<oneshot::Sender<Status>>);
 

@@ -6,9 +6,10 @@ use std::path::Path;
 use anyhow::Context;
 use serde_json::json;
 use tracing::{info, warn};
+use tyler_settings::Reader;
 
 use crate::firewall::{self, Firewall, Gate, Policy};
-use crate::settings::SyncSettings;
+use crate::settings::{ALLOW_LOCKOUT, SyncSettings};
 use crate::state::{Restored, State};
 use crate::state_dir::StateDir;
 use crate::status::Details;
@@ -16,8 +17,13 @@ use crate::{agent, clock, lockout, start};
 
 /// What `run` and `restore` are told beside where to find snapshots.
 pub struct Guarding {
-    pub policy: Policy,
-    pub allow_lockout: bool,
+    policy: Policy,
+    allow_lockout: bool,
+}
+
+pub fn guarding(reader: &mut Reader) -> Option<Guarding> {
+    let allow_lockout = reader.switch(ALLOW_LOCKOUT.name).unwrap_or(false);
+    Some(Guarding { policy: firewall::policy(reader)?, allow_lockout })
 }
 
 pub async fn run(sync: SyncSettings, guarding: Guarding) -> anyhow::Result<()> {

@@ -10,11 +10,10 @@ use reqwest::header::HeaderValue;
 use reqwest::{Certificate, NoProxy, Proxy, Url};
 use tyler_settings::logging::{LOG_FORMAT, LOG_LEVEL};
 use tyler_settings::{Reader, Setting, text};
-use tyler_spec::Fingerprint;
+use tyler_spec::{Fingerprint, Range};
 
 use crate::fetch::Transport;
 use crate::firewall;
-use crate::nftables::Guarding;
 use crate::server::Route;
 use crate::state::{Anchor, State};
 
@@ -25,7 +24,7 @@ pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| {
     [SYNC_SETTINGS, firewall::SETTINGS, crate::tailnet::SETTINGS, &[ALLOW_LOCKOUT, LOG_LEVEL, LOG_FORMAT]].concat()
 });
 
-const ALLOW_LOCKOUT: Setting =
+pub const ALLOW_LOCKOUT: Setting =
     Setting::switch("ALLOW_LOCKOUT", "Let a first start shut out an address that is connected by SSH");
 
 const SYNC_SETTINGS: &[Setting] = &[
@@ -68,9 +67,12 @@ pub fn state(reader: &mut Reader) -> Option<State> {
     Some(State::new(&state_dir(reader), anchor(reader)?))
 }
 
-pub fn guarding(reader: &mut Reader) -> Option<Guarding> {
-    let allow_lockout = reader.switch(ALLOW_LOCKOUT.name).unwrap_or(false);
-    Some(Guarding { policy: firewall::policy(reader)?, allow_lockout })
+pub fn always_allowed(reader: &mut Reader) -> Vec<Range> {
+    let always_allowed: Vec<Range> = reader.list("ALWAYS_ALLOW_IPS");
+    if let Some(range) = always_allowed.iter().find(|range| range.prefix() == 0) {
+        reader.problem("ALWAYS_ALLOW_IPS", format!("{range} would let everyone in; name narrower ranges"));
+    }
+    always_allowed
 }
 
 pub fn sync(reader: &mut Reader) -> Option<SyncSettings> {

@@ -14,8 +14,6 @@ use tokio::net::{UnixListener, UnixStream};
 use tyler_settings::system::with_short_path;
 use tyler_spec::Report;
 
-use crate::metrics::Tally;
-
 const SOCKET: &str = "agent.sock";
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: u64 = 4 << 20;
@@ -41,6 +39,15 @@ pub struct Status {
     pub tally: Tally,
     #[serde(flatten)]
     pub details: Details,
+}
+
+/// What the loop has done since the start.
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Tally {
+    pub snapshots_applied: u64,
+    pub snapshots_rejected: u64,
+    /// From the arrival of the last accepted snapshot to its being in force.
+    pub last_apply_seconds: f64,
 }
 
 /// The agent's end. One that could not be opened keeps the reason, and is never asked.

@@ -26,7 +26,7 @@ use self::netlink::{Concern, Error, Netlink};
 use self::pace::Pace;
 pub use self::plan::Policy;
 use self::ruleset::{Change, HeldTable, Part, Ruleset, Table, Transaction};
-pub use self::settings::{SETTINGS, always_allowed, policy};
+pub use self::settings::{SETTINGS, policy};
 use crate::clock;
 use crate::enforcer::Enforcer;
 

@@ -3,12 +3,12 @@
 use std::str::FromStr;
 
 use tyler_settings::{Reader, Setting};
-use tyler_spec::{Range, quoted};
+use tyler_spec::quoted;
 
 use super::plan::{HostNames, Policy};
 use super::ruleset::{Family, Table};
 use crate::guard::{Guard, Ports};
-use crate::settings::some_items;
+use crate::settings::{always_allowed, some_items};
 
 const MAX_GUARDS: usize = 128;
 const MAX_KEPT_RANGES: usize = 16;
@@ -26,14 +26,6 @@ pub const SETTINGS: &[Setting] = &[
     Setting::new("NFT_SET", "The name of the host chain's set (default allowed_ips)"),
     Setting::switch("NFT_OWN_TABLE", "Let no other program change or flush the gate (default true)"),
 ];
-
-pub fn always_allowed(reader: &mut Reader) -> Vec<Range> {
-    let always_allowed: Vec<Range> = reader.list("ALWAYS_ALLOW_IPS");
-    if let Some(range) = always_allowed.iter().find(|range| range.prefix() == 0) {
-        reader.problem("ALWAYS_ALLOW_IPS", format!("{range} would let everyone in; name narrower ranges"));
-    }
-    always_allowed
-}
 
 pub fn policy(reader: &mut Reader) -> Option<Policy> {
     if !reader.is_set("NFT_PORT") {

@@ -29,10 +29,10 @@ use self::config::Rules;
 use self::listeners::Listeners;
 use self::refusals::Refusals;
 use crate::enforcer::Enforcer;
-use crate::settings::SyncSettings;
+use crate::settings::{SyncSettings, always_allowed};
 use crate::state_dir::StateDir;
 use crate::status::Details;
-use crate::{agent, clock, firewall, start};
+use crate::{agent, clock, start};
 
 /// Open files that are not connections: the pipes, the listeners and the agent's own.
 const RESERVED_FILES: usize = 2 * relay::MAX_PIPES + 128;
@@ -46,7 +46,7 @@ pub struct Config {
 }
 
 pub fn config(reader: &mut Reader, file: &Path) -> Option<Config> {
-    let always_allowed = firewall::always_allowed(reader);
+    let always_allowed = always_allowed(reader);
     let rules = Rules::load(file).map_err(|error| reader.problem("--config", error)).ok()?;
     Some(Config { file: file.into(), rules, always_allowed })
 }
