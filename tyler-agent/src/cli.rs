@@ -1,20 +1,16 @@
 //! The command line.
 
-use std::fs::File;
-use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::error;
 use tyler_settings::reference::Reference;
 use tyler_settings::{Reader, logging, with_flags};
-use tyler_spec::{MAX_DOCUMENT_BYTES, Verified, quoted};
 
 use crate::lockout::Lockout;
 use crate::settings::{self, SETTINGS};
-use crate::state::Anchor;
-use crate::{clock, doctor, firewall, nftables, proxy, status, tailnet};
+use crate::{doctor, firewall, nftables, proxy, status, tailnet, verify};
 
 const INSTALLED_SETTINGS: &str = "/etc/tyler/agent.env";
 const BAD_USAGE: u8 = 2;
@@ -114,7 +110,7 @@ pub fn main() -> ExitCode {
         }
         Command::Verify { file } => {
             let anchor = settings::anchor(&mut reader);
-            with_settings(reader, anchor, |anchor| verify(&anchor, &file))
+            with_settings(reader, anchor, |anchor| verify::run(&anchor, &file))
         }
     }
 }
@@ -141,46 +137,6 @@ fn conclude(outcome: anyhow::Result<()>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     error!("{error:#}");
     if error.is::<Lockout>() { WOULD_LOCK_OUT.into() } else { ExitCode::FAILURE }
-}
-
-fn verify(anchor: &Anchor, path: &Path) -> ExitCode {
-    let mut document = Vec::new();
-    let mut read = |source: &mut dyn Read| source.take(MAX_DOCUMENT_BYTES as u64 + 1).read_to_end(&mut document);
-    let outcome = if path == Path::new("-") {
-        read(&mut io::stdin())
-    } else {
-        File::open(path).and_then(|mut file| read(&mut file))
-    };
-    if let Err(error) = outcome {
-        eprintln!("cannot read {}: {error}; check the path and its permissions", path.display());
-        return BAD_USAGE.into();
-    }
-    let (verdict, status) = match anchor.verifier(&anchor.keys).verify(&document) {
-        Ok(snapshot) => (explain(&snapshot, clock::now()), ExitCode::SUCCESS),
-        Err(rejection) => (format!("rejected: {rejection}"), ExitCode::FAILURE),
-    };
-    // The status carries the verdict even if the reader has gone.
-    _ = writeln!(io::stdout(), "{verdict}");
-    status
-}
-
-fn explain(snapshot: &Verified, now: u64) -> String {
-    let age = match now.checked_sub(snapshot.issued_at()) {
-        Some(seconds) => format!("{seconds} s ago"),
-        None => "later than this host's clock".into(),
-    };
-    let mut lines = vec![
-        format!("accepted: version {} is signed by a trusted key and addressed to this agent", snapshot.version()),
-        format!("issued: {} ({age})", snapshot.issued_at()),
-    ];
-    lines.extend(snapshot.keys().iter().map(|key| format!("key to trust next: {key}")));
-    lines.extend(snapshot.list_names().map(|name| {
-        let entries = snapshot.list(name);
-        let ended = entries.iter().filter(|entry| entry.expires_at.is_some_and(|end| end <= now)).count();
-        format!("list {}: {} live, {ended} ended", quoted(name), entries.len() - ended)
-    }));
-    lines.push(format!("blocked ranges: {}", snapshot.blocked().len()));
-    lines.join("\n")
 }
 
 #[cfg(test)]

@@ -26,6 +26,7 @@ mod systemd;
 mod tailnet;
 #[cfg(test)]
 mod testing;
+mod verify;
 
 #[cfg(fuzzing)]
 pub mod fuzz;

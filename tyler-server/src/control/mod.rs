@@ -1,11 +1,10 @@
 //! The admin API. It is served only on the Unix socket in the data folder, whose file mode is its authentication.
 
 mod blocks;
+mod object;
 mod socket;
 
 use std::collections::BTreeSet;
-use std::fmt;
-use std::marker::PhantomData;
 
 use axum::extract::{DefaultBodyLimit, Path, Query, State};
 use axum::http::StatusCode;
@@ -13,11 +12,10 @@ use axum::middleware::map_response;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
-use serde::de::value::MapAccessDeserializer;
-use serde::de::{MapAccess, Visitor};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 use tyler_spec::{ListName, Range};
 
+use self::object::Object;
 pub use self::socket::Socket;
 use crate::access::{Actor, Edit, Email, List, NewRange, Refusal};
 use crate::app::App;
@@ -179,7 +177,7 @@ struct Recipient {
 
 async fn test_mail(State(app): State<App>, Json(Object(Recipient { to })): Json<Object<Recipient>>) -> Answer<String> {
     app.outbox
-        .send_test(to)
+        .send_test(Actor::command_line(), to)
         .await
         .map(Json)
         .map_err(|error| Problem::new(StatusCode::FAILED_DEPENDENCY, error.to_string()))
@@ -194,27 +192,4 @@ async fn import_legacy(
     Json(Object(contents)): Json<Object<legacy::Contents>>,
 ) -> Answer<legacy::Summary> {
     Ok(Json(legacy::import(&app.service, contents).await?))
-}
-
-/// A JSON object. Left alone, serde also fills a struct from an array, by position.
-struct Object<T>(T);
-
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Fields(PhantomData)).map(Self)
-    }
-}
-
-struct Fields<T>(PhantomData<T>);
-
-impl<'de, T: Deserialize<'de>> Visitor<'de> for Fields<T> {
-    type Value = T;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, fields: A) -> Result<T, A::Error> {
-        T::deserialize(MapAccessDeserializer::new(fields))
-    }
 }

@@ -3,6 +3,7 @@
 mod hosted;
 mod letter;
 mod outbox;
+mod rounds;
 mod sigv4;
 mod smtp;
 mod vendor;

@@ -1,6 +1,5 @@
 //! Sending off the request path, with retries.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,19 +8,19 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 use super::{Driver, Letter, SendError};
-use crate::access::time::{HOUR, MINUTE, Seconds};
-use crate::access::{Actor, Delivery, Email, Id, Link, TokenHash};
+use crate::access::time::{HOUR, Seconds};
+use crate::access::{Actor, Delivery, Email, Link, TokenHash};
 use crate::service::{Service, now};
 use crate::token::random;
 
 const MAX_PARALLEL_SENDS: usize = 4;
 const MAX_WAITING_LINKS: usize = 10_000;
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(60);
+pub(super) const FIRST_RETRY: Duration = Duration::from_secs(1);
+pub(super) const LONGEST_RETRY: Duration = Duration::from_secs(60);
 const LONGEST_REASON: usize = 400;
 
 pub struct Outbox {
-    service: Arc<Service>,
+    pub(super) service: Arc<Service>,
     driver: Driver,
     sending: Semaphore,
     /// Mail other than links goes out few at a time, so that a pile of invitations never holds up a link.
@@ -58,13 +57,8 @@ impl Outbox {
         });
     }
 
-    /// The `test-mail` command.
-    pub async fn send_test(&self, to: Email) -> Result<String, SendError> {
-        self.send_test_as(Actor::command_line(), to).await
-    }
-
     /// Makes one attempt, and says what became of it.
-    pub async fn send_test_as(&self, actor: Actor, to: Email) -> Result<String, SendError> {
+    pub async fn send_test(&self, actor: Actor, to: Email) -> Result<String, SendError> {
         self.attempt(&Letter::test(to.clone())).await?;
         if matches!(self.driver, Driver::Log) {
             return Ok("The test mail was printed on the server's output, not sent: EMAIL_DRIVER is log.".into());
@@ -90,7 +84,7 @@ impl Outbox {
     }
 
     /// Sends in the background, and goes on trying for an hour.
-    pub fn post(self: &Arc<Self>, letter: Letter) {
+    fn post(self: &Arc<Self>, letter: Letter) {
         let outbox = self.clone();
         self.service.tasks.spawn(async move {
             let mut retries = Retries::until(now() + HOUR);
@@ -104,69 +98,6 @@ impl Outbox {
                 }
             }
         });
-    }
-
-    /// Tells members of standing grants that end soon, one mail for all of a member's, until shutdown.
-    pub async fn remind(self: Arc<Self>) {
-        let (service, policy) = (&self.service, &self.service.settings.policy);
-        let interval = Duration::from_secs((policy.reminder_lead() / 4).clamp(1, 10 * MINUTE));
-        loop {
-            let mut due: BTreeMap<Email, Vec<_>> = BTreeMap::new();
-            for grant in service.state().due_a_reminder(policy, now()) {
-                if let Some(member) = &grant.member {
-                    due.entry(member.clone()).or_default().push((grant.id, grant.ends_at));
-                }
-            }
-            for (member, grants) in due {
-                // After a passing failure the grants are still due at the next round.
-                if let Err(SendError::Passing { wait, .. }) =
-                    self.attempt(&Letter::reminder(member, &service.settings.base_url)).await
-                {
-                    if !self.rest(Some(wait.min(LONGEST_RETRY))).await {
-                        return;
-                    }
-                    continue;
-                }
-                let _ = service.note(move |edit| edit.note_reminded(&grants)).await;
-            }
-            if !self.rest(Some(interval)).await {
-                return;
-            }
-        }
-    }
-
-    /// Tells approvers of waiting requests, until shutdown. What was told is stored, so a restart loses no mail.
-    pub async fn tell_approvers(self: Arc<Self>) {
-        let (service, mut happenings) = (&self.service, self.service.happenings());
-        // Of the requests not yet marked, so that one approver's full mailbox does not bring the others a mail each round.
-        let mut told: BTreeSet<(Id, Email)> = BTreeSet::new();
-        loop {
-            let (mut waiting, mut due) = (Vec::new(), BTreeMap::<Email, Vec<Id>>::new());
-            {
-                let state = service.state();
-                for request in state.requests(now()).filter(|request| !request.warned) {
-                    waiting.push((request.id, request.ends_at));
-                    let untold =
-                        state.deciders(request).filter(|&approver| !told.contains(&(request.id, approver.clone())));
-                    untold.for_each(|approver| due.entry(approver.clone()).or_default().push(request.id));
-                }
-            }
-            told.retain(|(id, _)| waiting.iter().any(|request| request.0 == *id));
-            let mut is_done = true;
-            for (approver, requests) in due {
-                match self.attempt(&Letter::decision_wanted(approver.clone(), &service.settings.base_url)).await {
-                    Err(SendError::Passing { .. }) => is_done = false,
-                    _ => told.extend(requests.into_iter().map(|id| (id, approver.clone()))),
-                }
-            }
-            let is_done = is_done && service.note(move |edit| edit.note_reminded(&waiting)).await.is_ok();
-            let news = async {
-                if is_done { drop(happenings.recv().await) } else { tokio::time::sleep(10 * FIRST_RETRY).await }
-            };
-            if service.stopping.run_until_cancelled(news).await.is_none() {
-                return;
-            }
-        }
     }
 
     async fn issue_link(&self, email: Email, browser: TokenHash, address: IpAddr, is_known: bool) {
@@ -201,7 +132,7 @@ impl Outbox {
         }
     }
 
-    async fn attempt(&self, letter: &Letter) -> Result<(), SendError> {
+    pub(super) async fn attempt(&self, letter: &Letter) -> Result<(), SendError> {
         let _turn = self.sending.acquire().await;
         let mut outcome = self.driver.send(letter).await;
         match &mut outcome {
@@ -216,7 +147,7 @@ impl Outbox {
     }
 
     /// Returns whether to try again.
-    async fn rest(&self, pause: Option<Duration>) -> bool {
+    pub(super) async fn rest(&self, pause: Option<Duration>) -> bool {
         let Some(pause) = pause else { return false };
         self.service.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_some()
     }

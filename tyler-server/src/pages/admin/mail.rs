@@ -11,6 +11,6 @@ pub async fn send_test(who: Admin) -> Answer {
 
 /// Mails the admin who asks, and gives the provider's own words if it refuses.
 pub async fn attempt(who: &Admin) -> Result<String, String> {
-    let outcome = who.app.outbox.send_test_as(who.actor(), who.member.clone()).await;
+    let outcome = who.app.outbox.send_test(who.actor(), who.member.clone()).await;
     outcome.map_err(|error| sentence(&format!("sending failed: {}", error.to_string().trim_end_matches('.'))))
 }
