@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use tyler_spec::Range;
 
-use super::time::{Seconds, date_and_time};
+use super::time::{Seconds, date_and_time, end_in_words};
 use super::{Agent, Block, BlockTarget, Delivery, Email, Grant, Link, State};
 
 const MOST_NAMED: usize = 5;
@@ -214,7 +214,7 @@ impl Inquiry<'_> {
 
 fn terms(grant: &Grant) -> String {
     let owner = grant.member.as_ref().map(|member| format!(" to {member}")).unwrap_or_default();
-    format!("{}{owner} until {}", grant.cidr, grant.ends_at.map_or("revoked".into(), date_and_time))
+    format!("{}{owner} until {}", grant.cidr, end_in_words(grant.ends_at))
 }
 
 fn some_of(items: impl ExactSizeIterator<Item = String>) -> String {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tyler_spec::{Entry, ListName, Range};
 
 use super::life::{Event, GrantState, Life};
-use super::time::{LONGEST_DURATION, Seconds, date_and_time};
+use super::time::{LONGEST_DURATION, Seconds, end_in_words};
 use super::{Edit, Email, Id, Refusal, State, typed_text};
 
 /// With the longest entries this still makes a snapshot well below the 32 MiB that agents accept.
@@ -67,7 +67,7 @@ impl Grant {
 
     fn summary(&self) -> String {
         let owner = self.member.as_ref().map(|member| format!(" for {member}")).unwrap_or_default();
-        let end = self.ends_at.map_or("revoked".into(), date_and_time);
+        let end = end_in_words(self.ends_at);
         let reason = if self.reason.is_empty() { String::new() } else { format!(": {}", self.reason) };
         format!("on {}{owner} until {end}{reason}", self.list)
     }

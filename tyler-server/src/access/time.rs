@@ -52,6 +52,11 @@ pub fn date_and_time(time: Seconds) -> String {
     formatted(time, "%Y-%m-%d %H:%M UTC")
 }
 
+/// What follows "until" for a grant that ends then, or has no end.
+pub fn end_in_words(end: Option<Seconds>) -> String {
+    end.map_or("revoked".into(), date_and_time)
+}
+
 pub fn date(time: Seconds) -> String {
     formatted(time, "%Y-%m-%d")
 }

@@ -13,7 +13,7 @@ use super::arguments::{
 };
 use super::client::{Client, escaped};
 use super::output::{columns, table};
-use crate::access::time::date_and_time;
+use crate::access::time::{date_and_time, end_in_words};
 use crate::access::{Email, List, NewRange, PolicyChange};
 use crate::control::Ended;
 use crate::import::{self, Imported};
@@ -143,12 +143,7 @@ async fn grant(command: GrantCommand, client: &mut Client) -> Result<String> {
     };
     let grants: Vec<GrantView> = client.call(Method::POST, "grants", ranges).await?;
     Ok(match &grants[..] {
-        [grant] => format!(
-            "Granted {} on {} until {}.",
-            grant.cidr,
-            grant.list,
-            grant.ends_at.map_or("revoked".into(), date_and_time)
-        ),
+        [grant] => format!("Granted {} on {} until {}.", grant.cidr, grant.list, end_in_words(grant.ends_at)),
         grants => format!("Granted {}.", counted(grants.len(), "range")),
     })
 }

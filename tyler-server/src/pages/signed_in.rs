@@ -72,9 +72,9 @@ impl SignedIn {
         self.fields.iter().filter(move |field| field.0 == name).map(|field| field.1.as_str())
     }
 
-    /// The form's value of this name, or nothing.
+    /// A copy of the [`field`], for an operation to own.
     pub fn value(&self, name: &str) -> String {
-        self.values(name).next().unwrap_or_default().to_owned()
+        field(self, name).to_owned()
     }
 
     pub fn page(&self, title: &str, body: impl TemplateSimple) -> Response {
@@ -126,6 +126,11 @@ impl SignedIn {
     fn csrf(&self) -> String {
         self.app.service.tokens.seal("csrf", self.session.reveal())
     }
+}
+
+/// A form's field as it was typed; empty if it was not sent.
+pub fn field<'a>(who: &'a SignedIn, name: &'a str) -> &'a str {
+    who.values(name).next().unwrap_or_default()
 }
 
 impl FromRequestParts<App> for SignedIn {

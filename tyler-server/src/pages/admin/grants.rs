@@ -8,7 +8,7 @@ use tyler_spec::ListName;
 
 use super::paging::{Page, Pager, link};
 use super::{Admin, Answer, again, field, list_choices};
-use crate::access::time::{date_and_time, parse_duration};
+use crate::access::time::{date_and_time, end_in_words, parse_duration};
 use crate::access::{Agent, Grant, MAX_LABEL, NewRange, Refusal};
 use crate::service::Failure;
 use crate::service::views::GrantView;
@@ -108,10 +108,7 @@ async fn add_typed(who: &Admin) -> Result<String, Failure> {
         agent: given("agent").map(str::to_owned),
     };
     let granted = who.app.service.change(who.actor(), |edit| edit.add_ranges(vec![range])).await?;
-    Ok(granted
-        .iter()
-        .map(|grant| format!("Granted {} until {}.", grant.cidr, grant.ends_at.map_or("revoked".into(), date_and_time)))
-        .collect())
+    Ok(granted.iter().map(|grant| format!("Granted {} until {}.", grant.cidr, end_in_words(grant.ends_at))).collect())
 }
 
 pub async fn revoke(who: Admin) -> Answer {

@@ -18,7 +18,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 
 use super::render::{Notice, sentence};
-use super::signed_in::Admin;
+use super::signed_in::{Admin, field};
 use crate::access::State;
 use crate::app::App;
 use crate::http::Problem;
@@ -45,11 +45,6 @@ pub fn routes() -> Router<App> {
         .route("/admin/audit", get(audit::show))
         .route("/admin/audit.json", get(audit::export_json))
         .route("/admin/audit.csv", get(audit::export_csv))
-}
-
-/// A form's field as it was typed; empty if it was not sent.
-fn field<'a>(who: &'a Admin, name: &'a str) -> &'a str {
-    who.values(name).next().unwrap_or_default()
 }
 
 /// Shows a refused form again, with the reason.
