@@ -67,7 +67,7 @@ impl Tailscale {
             ("POST", ["tags"]) => device["tags"] = body["tags"].clone(),
             ("POST" | "DELETE", ["attributes", key]) => {
                 for (part, field) in [("attributes", "value"), ("expiries", "expiry")] {
-                    let part = device["posture"][part].as_object_mut().unwrap();
+                    let part = device["posture"][part].as_object_mut().expect("posture is an object");
                     part.remove(*key);
                     part.extend(body.get(field).map(|value| (key.to_string(), value.clone())));
                 }
@@ -82,7 +82,7 @@ fn serve(tailscale: &Mutex<Tailscale>, mut connection: &TcpStream) -> io::Result
     let mut head = [0; 1024];
     let length = connection.peek(&mut head)?;
     let (head, request) = (String::from_utf8_lossy(&head[..length]), Request::read(connection)?);
-    let mut tailscale = tailscale.lock().unwrap();
+    let mut tailscale = tailscale.lock().expect("no thread panicked");
     if tailscale.hangs_on.is_some_and(|text| request.target.contains(text)) {
         tailscale.hung += 1;
         drop(tailscale);
@@ -137,7 +137,7 @@ impl Tailnet {
     }
 
     fn api(&self) -> MutexGuard<'_, Tailscale> {
-        self.tailscale.lock().unwrap()
+        self.tailscale.lock().expect("no thread panicked")
     }
 
     /// The agent, with no capabilities at all.
