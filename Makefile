@@ -10,11 +10,22 @@ NODE_PACKAGES := $(JOURNEYS)/node_modules/.package-lock.json
 SHELL_SCRIPTS = $(shell git grep -lE '^.!/(usr/)?bin/(env )?(ba)?sh' -- ':!*.md' ':!*.rs')
 PYTHON_FILES = $(shell git ls-files '*.py')
 
-.PHONY: build demo test faults fuzz interop bench lint screenshots
+.PHONY: build dist dist-test demo test faults fuzz interop bench lint screenshots
 
 build:
 	@"$(LAB)/install-packages" build
 	$(CARGO) build --locked --release --bin tyler-server --bin tyler-agent
+
+# PROGRAMS=folder packs the programs in that folder and builds nothing.
+dist:
+	@"$(LAB)/install-packages" dist
+	$(if $(PROGRAMS),,$(CARGO) build --locked --release --workspace --bin tyler-server --bin tyler-agent)
+	CARGO="$(CARGO)" examples/packaging/build "$(or $(PROGRAMS),$${CARGO_TARGET_DIR:-target}/release)" dist
+
+# CLEAN_ROOT=folder copies that debootstrap root in place of making one.
+dist-test: dist
+	@"$(LAB)/install-packages" dist-test
+	$(if $(filter 0,$(shell id -u)),,sudo) examples/packaging/test/run dist $(CLEAN_ROOT)
 
 demo:
 	@"$(LAB)/install-packages" demo
@@ -67,6 +78,7 @@ lint: $(LINTERS)/bin/ruff $(NODE_PACKAGES)
 	$(CARGO) clippy --locked --workspace --test interop -- -D warnings
 	$(CARGO) check --locked --workspace
 	shellcheck $(SHELL_SCRIPTS)
+	examples/packaging/check-units
 	$(LINTERS)/bin/ruff check --no-cache --line-length 120 $(PYTHON_FILES)
 	$(LINTERS)/bin/ruff format --no-cache --line-length 120 --check $(PYTHON_FILES)
 	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache $(PYTHON_FILES)
