@@ -56,7 +56,7 @@ impl Database {
 
     /// Returns the fault that was set before.
     fn set(&self, fault: Fault) -> Fault {
-        std::mem::replace(&mut self.fault.lock().unwrap(), fault)
+        std::mem::replace(&mut self.fault.lock().expect("no thread panicked"), fault)
     }
 
     /// A command with a data folder of its own, as on another machine.
@@ -76,8 +76,8 @@ fn start_sqld(host: &Host, folder: &str) -> Result<Process> {
 
 fn relay(host: &Host, fault: &Mutex<Fault>, mut connection: TcpStream) -> io::Result<()> {
     let body = Request::read(&connection)?.body;
-    let set = |next| *fault.lock().unwrap() = next;
-    let current = fault.lock().unwrap().clone();
+    let set = |next| *fault.lock().expect("no thread panicked") = next;
+    let current = fault.lock().expect("no thread panicked").clone();
     match (current, body.contains("INSERT INTO grants")) {
         (Fault::LoseReply, true) => forward(host, &body).map(|_| set(Fault::None)),
         (Fault::Delay, true) => {
