@@ -86,7 +86,8 @@ fn relay(host: &Host, fault: &Mutex<Fault>, mut connection: TcpStream) -> io::Re
         }
         (Fault::Silence, _) => connection.read_to_end(&mut Vec::new()).map(drop),
         (Fault::Status(status), _) => respond(&connection, status, "text/html", b"<html>"),
-        _ => connection.write_all(forward(host, &body)?.as_bytes()),
+        // The relay serves one request a connection, and must say so or the next one races its close.
+        _ => connection.write_all(forward(host, &body)?.replacen("\r\n", "\r\nConnection: close\r\n", 1).as_bytes()),
     }
 }
 
