@@ -7,14 +7,14 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 use tracing::{error, info, warn};
-use tyler_spec::{PublicKey, Rejection, Report, Verified};
+use tyler_spec::{Rejection, Report, Verified};
 
 use crate::enforcer::Enforcer;
 use crate::fetch::{Event, Fetcher, Link};
 use crate::metrics::Scrapes;
 use crate::server::Server;
 use crate::settings::SyncSettings;
-use crate::state::{Restored, State, Unsaved};
+use crate::state::{Held, Refusal, State};
 use crate::state_dir::StateDir;
 use crate::status::{self, Details, Status, Tally};
 use crate::systemd::{self, Watchdog};
@@ -27,12 +27,11 @@ const STALE_AFTER_SECONDS: u64 = 3600;
 struct Agent<E> {
     enforcer: E,
     state: State,
-    trusted: Vec<PublicKey>,
-    /// The newest snapshot that passed its checks, in force or not.
-    snapshot: Option<Verified>,
+    /// In force or not.
+    held: Held,
     applied_version: Option<u64>,
-    /// `snapshot`, until it is cached.
-    unsaved: Option<Unsaved>,
+    /// Signed by a retired key. It is tried again, in case `reset-trust` has been run.
+    set_aside: Option<Vec<u8>>,
     rejection: Option<String>,
     enforcing_error: Option<String>,
     saving_error: Option<String>,
@@ -70,7 +69,7 @@ pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
 pub async fn run<E: Enforcer>(
     settings: SyncSettings,
     directory: &StateDir,
-    restored: Restored,
+    held: Held,
     enforcer: E,
     details: impl Fn(&E) -> Details,
     stop: impl Future<Output = ()>,
@@ -79,7 +78,7 @@ pub async fn run<E: Enforcer>(
     let server = Server::new(settings.route)?;
     systemd::notify("READY=1");
     let reports = report::start(server.clone());
-    let mut agent = Agent::new(enforcer, settings.state, restored, settings.ensure_interval, reports);
+    let mut agent = Agent::new(enforcer, settings.state, held, settings.ensure_interval, reports);
     let (scrapes, scrape_warning) = Scrapes::listen(settings.metrics_address).await;
     agent.observer_warnings = socket.warning().cloned().into_iter().chain(scrape_warning).collect();
     agent.settle(Ok(()));
@@ -96,22 +95,14 @@ pub async fn run<E: Enforcer>(
 
 impl<E: Enforcer> Agent<E> {
     /// What was restored must already be in force.
-    fn new(
-        enforcer: E,
-        state: State,
-        restored: Restored,
-        ensure_interval: Duration,
-        reports: watch::Sender<Report>,
-    ) -> Self {
-        let snapshot = restored.snapshot.ok();
+    fn new(enforcer: E, state: State, held: Held, ensure_interval: Duration, reports: watch::Sender<Report>) -> Self {
         let is_in_force = enforcer.has_caught_up().unwrap_or(false);
         Self {
             enforcer,
             state,
-            trusted: restored.trusted,
-            applied_version: snapshot.as_ref().filter(|_| is_in_force).map(Verified::version),
-            snapshot,
-            unsaved: restored.unsaved,
+            applied_version: held.snapshot.as_ref().ok().filter(|_| is_in_force).map(Verified::version),
+            held,
+            set_aside: None,
             rejection: None,
             enforcing_error: None,
             saving_error: None,
@@ -129,7 +120,7 @@ impl<E: Enforcer> Agent<E> {
             match event {
                 Event::Connected => self.ensure().await,
                 Event::Document(document) => fetcher.note_verdict(self.take(document).await),
-                Event::TooLarge => self.reject(&Rejection::TooLarge),
+                Event::TooLarge => self.reject(&Rejection::TooLarge.into()),
             }
             self.reports.send_replace(self.report(fetcher.transport_name()));
         }
@@ -138,7 +129,7 @@ impl<E: Enforcer> Agent<E> {
     /// Keeps the rules in repair and the observers informed while it waits.
     async fn next_event(&mut self, fetcher: &mut Fetcher, observers: &mut Observers<impl Fn(&E) -> Details>) -> Event {
         let (mut link, transport) = (fetcher.link(), fetcher.transport_name());
-        let mut next = pin!(fetcher.next(self.snapshot.as_ref().map(Verified::version)));
+        let mut next = pin!(fetcher.next(self.held.version()));
         loop {
             let summary = self.summary(&link.borrow_and_update(), transport);
             if summary != observers.summary {
@@ -155,6 +146,11 @@ impl<E: Enforcer> Agent<E> {
                 Some(reply) = observers.scrapes.next() => {
                     _ = reply.send(self.status(&link.borrow(), transport, (observers.details)(&self.enforcer)));
                 }
+                () = self.state.trust_is_reset(), if self.set_aside.is_some() => {
+                    if let Some(document) = self.set_aside.take() {
+                        self.take(document).await;
+                    }
+                }
                 () = observers.watchdog.feed() => {}
                 Ok(()) = link.changed() => continue,
             }
@@ -168,35 +164,34 @@ impl<E: Enforcer> Agent<E> {
     /// Returns whether the document was a new snapshot that passed its checks.
     async fn take(&mut self, document: Vec<u8>) -> bool {
         let arrived_at = Instant::now();
-        let verifier =
-            self.snapshot.as_ref().map_or_else(|| self.state.anchor.verifier(&self.trusted), Verified::next_verifier);
-        let snapshot = match verifier.verify(&document) {
-            Ok(snapshot) => snapshot,
-            Err(Rejection::AlreadyHeld(_)) => {
-                self.rejection = None;
-                return false;
-            }
-            Err(rejection) => {
-                self.reject(&rejection);
+        self.set_aside = None;
+        let accepted = match self.state.accept(&mut self.held, document) {
+            Ok(()) => self.held.snapshot.as_ref().ok(),
+            Err(Refusal::Rejected(Rejection::AlreadyHeld(_))) => None,
+            Err(refusal) => {
+                self.reject(&refusal);
+                if let Refusal::RetiredKey(document) = refusal {
+                    self.set_aside = Some(document);
+                }
                 return false;
             }
         };
         self.rejection = None;
-        self.unsaved = Some((document, std::mem::replace(&mut self.trusted, snapshot.keys().to_vec())));
-        let outcome = self.enforcer.enforce(self.snapshot.insert(snapshot)).await;
+        let Some(snapshot) = accepted else { return false };
+        let outcome = self.enforcer.enforce(snapshot).await;
         self.tally.last_apply_seconds = arrived_at.elapsed().as_secs_f64();
         self.settle(outcome);
         true
     }
 
-    fn reject(&mut self, rejection: &Rejection) {
+    fn reject(&mut self, rejection: &Refusal) {
         warn!("rejected snapshot: {rejection}");
         self.tally.snapshots_rejected += 1;
         self.rejection = Some(rejection.to_string());
     }
 
     async fn ensure(&mut self) {
-        let outcome = self.enforcer.ensure(self.snapshot.as_ref()).await;
+        let outcome = self.enforcer.ensure(self.held.snapshot.as_ref().ok()).await;
         self.ensure_at = Instant::now() + self.ensure_interval;
         self.settle(outcome);
     }
@@ -211,10 +206,10 @@ impl<E: Enforcer> Agent<E> {
             self.ensure_at = self.ensure_at.min(Instant::now() + RETRY_ENFORCING_AFTER);
         }
         // Background work may take long, and a restart meanwhile must not bring back what the snapshot withdrew.
-        let Some(snapshot) = self.snapshot.as_ref().filter(|_| was_taken) else { return };
-        if let Some((document, checked_with)) = &self.unsaved {
+        let Some(snapshot) = self.held.snapshot.as_ref().ok().filter(|_| was_taken) else { return };
+        if let Some((document, checked_with)) = &self.held.unsaved {
             self.saving_error = self.state.save(document, checked_with, snapshot).err();
-            self.unsaved.take_if(|_| self.saving_error.is_none());
+            self.held.unsaved.take_if(|_| self.saving_error.is_none());
         }
         if outcome.unwrap_or(false) && self.applied_version.replace(snapshot.version()) != Some(snapshot.version()) {
             self.tally.snapshots_applied += 1;
@@ -236,7 +231,7 @@ impl<E: Enforcer> Agent<E> {
     }
 
     fn age_seconds(&self) -> Option<u64> {
-        self.snapshot.as_ref().map(|held| clock::now().saturating_sub(held.issued_at()))
+        self.held.snapshot.as_ref().ok().map(|held| clock::now().saturating_sub(held.issued_at()))
     }
 
     fn status(&self, link: &Link, transport: &str, details: Details) -> Status {
@@ -253,7 +248,9 @@ impl<E: Enforcer> Agent<E> {
 
     /// Also logs each warning that the last report did not carry.
     fn report(&self, transport: &str) -> Report {
-        let (report, last) = (self.describe(transport), self.reports.borrow());
+        let (mut report, last) = (self.describe(transport), self.reports.borrow());
+        // From a version, the server infers which of its keys the agent trusts.
+        report.applied_version.take_if(|_| self.held.is_under_old_keys);
         for warning in report.warnings.iter().filter(|warning| !last.warnings.contains(warning)) {
             warn!("{warning}");
         }
@@ -269,12 +266,17 @@ impl<E: Enforcer> Agent<E> {
             agent_version: Some(env!("CARGO_PKG_VERSION").into()),
             ..Report::default()
         };
+        if self.held.is_under_old_keys {
+            let warning = "API_KEY or SERVER_PUBLIC_KEY has changed and has brought no snapshot yet, so the last one \
+                           stays in force; if this lasts, check both with `tyler-agent doctor`";
+            report.warnings.push(warning.into());
+        }
         if self.age_seconds().is_some_and(|age| age > STALE_AFTER_SECONDS) {
             report
                 .warnings
                 .push("the snapshot is stale, over an hour old; check the connection and both clocks".into());
         }
-        self.enforcer.describe(self.snapshot.as_ref(), &mut report);
+        self.enforcer.describe(self.held.snapshot.as_ref().ok(), &mut report);
         report
     }
 }

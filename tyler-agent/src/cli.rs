@@ -1,16 +1,19 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use anyhow::Context;
+use clap::error::ErrorKind;
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::error;
 use tyler_settings::reference::Reference;
 use tyler_settings::{Reader, logging, with_flags};
 
 use crate::lockout::Lockout;
 use crate::settings::{self, SETTINGS};
-use crate::{doctor, firewall, nftables, proxy, status, tailnet, verify};
+use crate::{doctor, guarding, nftables, proxy, state, status, tailnet, unready, verify};
 
 const INSTALLED_SETTINGS: &str = "/etc/tyler/agent.env";
 const BAD_USAGE: u8 = 2;
@@ -49,6 +52,8 @@ enum Command {
     Restore,
     /// Remove all of Tyler's rules, which opens the guarded ports
     Uninstall,
+    /// Trust SERVER_PUBLIC_KEY again, after the server was restored from a backup older than a key rotation
+    ResetTrust,
     /// Say whether a snapshot would be accepted, and why; changes nothing
     Verify {
         /// The snapshot document, or - for standard input
@@ -60,7 +65,7 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let matches = with_flags(Arguments::command(), &SETTINGS).get_matches();
+    let matches = with_flags(Arguments::command(), &SETTINGS).try_get_matches().unwrap_or_else(|error| refuse(&error));
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = arguments.command.unwrap_or(Command::Run);
     let mut reader = match command {
@@ -74,27 +79,31 @@ pub fn main() -> ExitCode {
         Command::Reference(reference) => {
             conclude(reference.print(with_flags(Arguments::command(), &SETTINGS)).map_err(Into::into))
         }
-        Command::Run => {
-            let settings = settings::sync(&mut reader).zip(nftables::guarding(&mut reader));
-            with_settings(reader, settings, |(sync, guarding)| {
-                block_on(async { conclude(nftables::run(sync, guarding).await) })
-            })
-        }
-        Command::Proxy { config } => {
-            let settings = settings::sync(&mut reader).zip(proxy::config(&mut reader, &config));
-            with_settings(reader, settings, |(sync, config)| {
-                block_on(async { conclude(proxy::run(sync, config).await) })
-            })
-        }
-        Command::Tailnet => {
-            let settings = settings::sync(&mut reader).zip(tailnet::settings(&mut reader));
-            with_settings(reader, settings, |(sync, tags)| block_on(async { conclude(tailnet::run(sync, tags).await) }))
-        }
-        Command::Restore => {
-            let settings = settings::state(&mut reader).zip(nftables::guarding(&mut reader));
-            with_settings(reader, settings, |(state, guarding)| {
-                block_on(async { conclude(nftables::restore(state, guarding).await) })
-            })
+        Command::Run => block_on(async {
+            let read = |reader: &mut Reader| settings::sync(reader).zip(guarding::settings(reader));
+            match unready::until_sound(reader, &matches, read, true).await {
+                Ok((sync, guarding)) => conclude(nftables::run(sync, guarding).await),
+                Err(status) => status,
+            }
+        }),
+        Command::Proxy { config } => block_on(async {
+            let read = |reader: &mut Reader| settings::sync(reader).zip(proxy::config(reader, &config));
+            match unready::until_sound(reader, &matches, read, false).await {
+                Ok((sync, config)) => conclude(proxy::run(sync, config).await),
+                Err(status) => status,
+            }
+        }),
+        Command::Tailnet => block_on(async {
+            let read = |reader: &mut Reader| settings::sync(reader).zip(tailnet::settings(reader));
+            match unready::until_sound(reader, &matches, read, false).await {
+                Ok((sync, tags)) => conclude(tailnet::run(sync, tags).await),
+                Err(status) => status,
+            }
+        }),
+        Command::Restore => block_on(restore(reader)),
+        Command::ResetTrust => {
+            let directory = settings::state_dir(&reader);
+            with_settings(reader, Some(directory), |directory| conclude(reset_trust(&directory)))
         }
         Command::Uninstall => {
             let directory = settings::state_dir(&reader);
@@ -105,14 +114,63 @@ pub fn main() -> ExitCode {
             with_settings(reader, Some(directory), |directory| status::show(&directory, json))
         }
         Command::Doctor => {
-            let settings = settings::sync(&mut reader).zip(firewall::policy(&mut reader));
-            with_settings(reader, settings, |(sync, policy)| block_on(doctor::examine(sync, &policy)))
+            let settings = settings::sync(&mut reader).zip(guarding::settings(&mut reader));
+            with_settings(reader, settings, |(sync, guarding)| block_on(doctor::examine(sync, guarding)))
         }
         Command::Verify { file } => {
             let anchor = settings::anchor(&mut reader);
             with_settings(reader, anchor, |anchor| verify::run(&anchor, &file))
         }
     }
+}
+
+/// Exits as clap does. A slip in the flags of `run` or `restore` must not leave the ports open either.
+fn refuse(error: &clap::Error) -> ArgMatches {
+    let words: Vec<String> = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
+    let command = Arguments::command();
+    let named = words.iter().find(|word| command.find_subcommand(word).is_some());
+    let is_slip =
+        matches!(error.kind(), ErrorKind::UnknownArgument | ErrorKind::InvalidValue | ErrorKind::ArgumentConflict);
+    if is_slip && named.is_none_or(|name| name == "run" || name == "restore") {
+        let kept = words.iter().enumerate().filter(|(index, word)| {
+            let flags = ["--env-file", "--state-dir"];
+            let follows_flag = index.checked_sub(1).is_some_and(|before| flags.contains(&words[before].as_str()));
+            follows_flag || flags.iter().any(|flag| word.split('=').next() == Some(flag))
+        });
+        let kept = ["tyler-agent"].into_iter().chain(kept.map(|(_, word)| word.as_str()));
+        if let Ok(matches) = with_flags(command, &SETTINGS).try_get_matches_from(kept) {
+            let mut reader = Reader::load(&SETTINGS, &matches);
+            logging::start(&mut reader);
+            block_on(async {
+                nftables::fall_back(&settings::state_dir(&reader), None).await;
+                BAD_USAGE.into()
+            });
+        }
+    }
+    error.exit()
+}
+
+async fn restore(mut reader: Reader) -> ExitCode {
+    let (directory, spare) = (settings::state_dir(&reader), unready::sound_policy(&reader));
+    let guarding = settings::anchor(&mut reader).zip(guarding::settings(&mut reader));
+    match (reader.finish(), guarding) {
+        (Ok(()), Some((_, guarding))) => conclude(nftables::restore(&directory, guarding).await),
+        (Ok(()), None) => BAD_USAGE.into(),
+        (Err(problems), _) => {
+            let is_guarded = nftables::fall_back(&directory, spare).await;
+            let status = problems.report();
+            // Before the network is up, a file may well be missing. The agent will wait for it.
+            if is_guarded && problems.are_missing_files() { ExitCode::SUCCESS } else { status }
+        }
+    }
+}
+
+fn reset_trust(directory: &Path) -> anyhow::Result<()> {
+    let shown = directory.display();
+    state::reset_trust(directory)
+        .with_context(|| format!("cannot write in {shown}; run this as root, with the agent's STATE_DIR"))?;
+    _ = writeln!(io::stdout(), "The agent in {shown} will take its next snapshot under SERVER_PUBLIC_KEY too.");
+    Ok(())
 }
 
 fn with_settings<T>(reader: Reader, settings: Option<T>, command: impl FnOnce(T) -> ExitCode) -> ExitCode {

@@ -11,44 +11,53 @@ use tyler_spec::{MAX_DOCUMENT_BYTES, Rejection};
 
 use crate::clock;
 use crate::firewall::{self, Policy};
+use crate::guarding::{self, Guarding};
 use crate::server::{Failure, Server, successful};
 use crate::settings::SyncSettings;
-use crate::state::State;
+use crate::state::{Refusal, State};
 
 const CAP_NET_ADMIN: u64 = 1 << 12;
 const PATIENCE: Duration = Duration::from_secs(30);
 const MAX_CLOCK_ERROR_SECONDS: u64 = 60;
 const CHECKS: [&str; 9] =
     ["privileges", "kernel", "rules", "proxy", "TLS", "server", "API key", "signing key", "clock"];
+const CONTAINERS_NOTE: &str = "this host's containers count as strangers; if one must call a guarded port, \
+                               set ALWAYS_ALLOW_CONTAINERS=true";
 const PROXY_REMEDY: &str =
     "check the address and password in HTTPS_PROXY or HTTP_PROXY, and that the proxy may connect to the server's port";
 const SERVER_REMEDY: &str = "check SERVER_URL, that the server runs, and any proxy on the way";
 
 /// Each check that was made, with what it found: a fault is an `Err` with its remedy.
 #[derive(Default)]
-struct Findings(Vec<(&'static str, Result<String, String>)>);
+struct Findings {
+    checks: Vec<(&'static str, Result<String, String>)>,
+    /// What is worth knowing, but no fault.
+    notes: Vec<String>,
+}
 
-pub async fn examine(sync: SyncSettings, policy: &Policy) -> ExitCode {
-    let mut findings = Findings::default();
-    findings.check_host(policy);
+pub async fn examine(sync: SyncSettings, guarding: Guarding) -> ExitCode {
+    let mut findings = Findings { notes: guarding.warnings.clone(), ..Findings::default() };
+    let (policy, held_back) = guarding::preview(guarding, sync.state.directory());
+    held_back.iter().for_each(|held| findings.fail("rules", held.problem(), held.remedy()));
+    findings.check_host(&policy);
     findings.check_server(sync).await;
     _ = io::stdout().write_all(findings.text().as_bytes());
-    if findings.0.iter().all(|(_, found)| found.is_ok()) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if findings.checks.iter().all(|(_, found)| found.is_ok()) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 impl Findings {
     fn pass(&mut self, check: &'static str, found: impl Display) {
-        self.0.push((check, Ok(found.to_string())));
+        self.checks.push((check, Ok(found.to_string())));
     }
 
     fn fail(&mut self, check: &'static str, problem: impl Display, remedy: impl Display) {
-        self.0.push((check, Err(format!("{problem}\n{:20}remedy: {remedy}", ""))));
+        self.checks.push((check, Err(format!("{problem}\n{:20}remedy: {remedy}", ""))));
     }
 
     fn text(&self) -> String {
         let mut text = String::new();
         for check in CHECKS {
-            let mut found = self.0.iter().filter(|(name, _)| *name == check).peekable();
+            let mut found = self.checks.iter().filter(|(name, _)| *name == check).peekable();
             if found.peek().is_none() {
                 text += &format!("skipped {check}\n");
             }
@@ -57,6 +66,7 @@ impl Findings {
                 text += &format!("{:<7} {check:<11} {words}\n", if outcome.is_ok() { "ok" } else { "FAILED" });
             }
         }
+        text.extend(self.notes.iter().map(|note| format!("{:<19} {note}\n", "note")));
         text
     }
 
@@ -67,7 +77,7 @@ impl Findings {
             let remedy = "run as root, or grant it: AmbientCapabilities=CAP_NET_ADMIN, or --cap-add NET_ADMIN";
             return self.fail("privileges", "this process lacks CAP_NET_ADMIN", remedy);
         }
-        let inspection = match firewall::inspect(Some(policy)) {
+        let inspection = match firewall::inspect(policy) {
             Ok(inspection) => inspection,
             Err(error) => {
                 let remedy = "use a kernel with nf_tables, and hold CAP_NET_ADMIN over this network namespace";
@@ -76,6 +86,9 @@ impl Findings {
         };
         self.pass("privileges", "CAP_NET_ADMIN is held");
         self.pass("kernel", format!("nf_tables answers; the gate: {}", inspection.gate));
+        if inspection.has_containers && !policy.allows_containers {
+            self.notes.push(CONTAINERS_NOTE.into());
+        }
         if inspection.findings.is_empty() {
             self.pass("rules", "no conflicting rules or leftovers");
         }
@@ -152,9 +165,15 @@ impl Findings {
             }
         }
         // After a rotation, the keys to trust are the cached ones.
-        match state.anchor.verifier(&state.restore().trusted).verify(&document) {
-            Ok(snapshot) => self.pass("signing key", format!("a trusted key signed snapshot {}", snapshot.version())),
-            Err(rejection @ (Rejection::UntrustedKey | Rejection::BadSignature)) => {
+        match state.verify(&state.restore().trusted, 0, &document) {
+            Ok((snapshot, _)) => {
+                self.pass("signing key", format!("a trusted key signed snapshot {}", snapshot.version()))
+            }
+            Err(Refusal::RetiredKey(_)) => {
+                let remedy = "if you restored the server from an older backup, run `tyler-agent reset-trust`";
+                self.fail("signing key", "the server signs with a key that a rotation has retired", remedy);
+            }
+            Err(Refusal::Rejected(rejection @ (Rejection::UntrustedKey | Rejection::BadSignature))) => {
                 let remedy =
                     "compare SERVER_PUBLIC_KEY with `tyler-server key show`; if they agree, a proxy alters replies";
                 self.fail("signing key", rejection, remedy);

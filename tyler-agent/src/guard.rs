@@ -6,14 +6,14 @@ use std::str::FromStr;
 use tyler_spec::{ListName, quoted};
 
 /// Numbered as in the IP header.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Protocol {
     Tcp = 6,
     Udp = 17,
 }
 
 impl Protocol {
-    const BOTH: [Self; 2] = [Self::Tcp, Self::Udp];
+    pub const BOTH: [Self; 2] = [Self::Tcp, Self::Udp];
 
     pub fn word(self) -> &'static str {
         match self {
@@ -24,13 +24,17 @@ impl Protocol {
 }
 
 /// The ports from `first` to `last`, both included.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ports {
     pub first: u16,
     pub last: u16,
 }
 
 impl Ports {
+    pub const fn one(port: u16) -> Self {
+        Self { first: port, last: port }
+    }
+
     /// The error completes a sentence that begins with the text.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let port = |digits: &str| {
@@ -66,6 +70,33 @@ impl Guard {
     pub fn protocols(&self) -> impl Iterator<Item = Protocol> {
         Protocol::BOTH.into_iter().filter(|protocol| self.protocol.is_none_or(|only| only == *protocol))
     }
+
+    /// Those of `ports` that it guards for `protocol`.
+    pub fn overlap(&self, protocol: Protocol, ports: Ports) -> Option<Ports> {
+        self.ports.overlap(ports).filter(|_| self.protocol.is_none_or(|only| only == protocol))
+    }
+
+    /// What is left of this guard without the ports and protocols of `other`.
+    pub fn without(&self, other: &Self) -> Vec<Self> {
+        let shared = self.protocols().find_map(|protocol| other.overlap(protocol, self.ports));
+        let Some(shared) = shared else { return vec![self.clone()] };
+        let piece = |first, last, protocol| Self { ports: Ports { first, last }, protocol, list: self.list.clone() };
+        let below = (self.ports.first < shared.first).then(|| piece(self.ports.first, shared.first - 1, self.protocol));
+        let above = (shared.last < self.ports.last).then(|| piece(shared.last + 1, self.ports.last, self.protocol));
+        let spared = self.protocols().find(|protocol| other.overlap(*protocol, shared).is_none());
+        let beside = spared.map(|protocol| piece(shared.first, shared.last, Some(protocol)));
+        [below, beside, above].into_iter().flatten().collect()
+    }
+}
+
+/// What is left of `guards` without the ports and protocols of `others`.
+pub fn subtract(guards: &[Guard], others: &[Guard]) -> Vec<Guard> {
+    others.iter().fold(guards.to_vec(), |left, other| left.iter().flat_map(|guard| guard.without(other)).collect())
+}
+
+/// As `NFT_PORTS` takes them.
+pub fn joined(guards: &[Guard]) -> String {
+    guards.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
 }
 
 impl FromStr for Guard {
@@ -128,6 +159,18 @@ mod tests {
         ] {
             let error = text.parse::<Guard>().unwrap_err();
             assert!(error.contains(cause) && error.contains(text), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_guard_loses_only_the_ports_and_protocols_that_are_subtracted() {
+        for (guard, other, left) in [
+            ("20-30@a", "22/tcp", "20-21@a, 22/udp@a, 23-30@a"),
+            ("22/udp@a", "22/tcp", "22/udp@a"),
+            ("1-65535/tcp@a", "1-22", "23-65535/tcp@a"),
+            ("22", "1-65535@b", ""),
+        ] {
+            assert_eq!(joined(&subtract(&[guard.parse().unwrap()], &[other.parse().unwrap()])), left);
         }
     }
 

@@ -11,9 +11,12 @@ mod enforcer;
 mod fetch;
 mod firewall;
 mod guard;
+mod guarding;
 mod lockout;
 mod metrics;
+mod network;
 mod nftables;
+mod proven;
 mod proxy;
 mod report;
 mod server;
@@ -26,6 +29,7 @@ mod systemd;
 mod tailnet;
 #[cfg(test)]
 mod testing;
+mod unready;
 mod verify;
 
 #[cfg(fuzzing)]

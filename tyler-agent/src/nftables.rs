@@ -3,100 +3,114 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use anyhow::Context;
-use serde_json::json;
-use tracing::{info, warn};
-use tyler_settings::Reader;
+use anyhow::{Context, ensure};
+use tracing::{error, info, warn};
 
-use crate::firewall::{self, Firewall, Gate, Policy};
-use crate::settings::{ALLOW_LOCKOUT, SyncSettings};
-use crate::state::{Restored, State};
-use crate::state_dir::StateDir;
-use crate::status::Details;
-use crate::{agent, clock, lockout, start};
-
-/// What `run` and `restore` are told beside where to find snapshots.
-pub struct Guarding {
-    policy: Policy,
-    allow_lockout: bool,
-}
-
-pub fn guarding(reader: &mut Reader) -> Option<Guarding> {
-    let allow_lockout = reader.switch(ALLOW_LOCKOUT.name).unwrap_or(false);
-    Some(Guarding { policy: firewall::policy(reader)?, allow_lockout })
-}
+use crate::firewall::{self, Firewall, Policy};
+use crate::guarding::{Guarding, Guards};
+use crate::lockout::Lockout;
+use crate::proven::Store;
+use crate::settings::SyncSettings;
+use crate::state_dir::{self, StateDir};
+use crate::{agent, guard, start, state};
 
 pub async fn run(sync: SyncSettings, guarding: Guarding) -> anyhow::Result<()> {
     let directory = StateDir::claim(sync.state.directory())?;
-    let policy = &guarding.policy;
-    let mut firewall = Firewall::open(policy.clone())?;
-    let mut restored = sync.state.restore();
-    let has_gate = has_gate();
-    let logins = guarding.logins_to_keep(&directory, has_gate);
-    // A cache that could not be written may admit more than the gate that the last agent left.
-    let cache_is_suspect = has_gate && restored.snapshot.is_ok() && !directory.is_writable();
-    if cache_is_suspect || check(&logins, policy, &restored).is_err() {
-        start::refresh(&sync, &mut restored).await;
+    let store = Store::new(directory.path());
+    let mut guards = Guards::for_run(guarding, directory.path())?;
+    let mut held = sync.state.restore();
+    let is_first = !store.is_installed() && is_gate_missing();
+    let needs_grant = !store.is_installed() && guards.would_hold_back(held.snapshot.as_ref().ok());
+    if needs_grant || (held.snapshot.is_ok() && is_cache_suspect(directory.path())) {
+        start::refresh(&sync, &mut held).await;
     }
-    check(&logins, policy, &restored)?;
-
-    let guards: Vec<String> = policy.guards.iter().map(ToString::to_string).collect();
-    info!("guarding {} for {}", guards.join(", "), sync.route.url);
     let stop = agent::stop_signal()?;
     // Before anything else that can fail, so that no other fault leaves the ports open.
-    start::enforce(&mut restored, &mut firewall).await?;
-    directory.mark_used();
-    agent::run(sync, &directory, restored, firewall, |firewall| details(&guards, policy, firewall), stop).await
+    if let Err(error) = start::enforce(&mut held, &mut guards).await {
+        drop((guards, directory));
+        if !is_first {
+            fall_back(sync.state.directory(), None).await;
+        }
+        return Err(error);
+    }
+    if !store.is_installed() && !guards.held_back().is_empty() {
+        if let (Some((document, checked_with)), Ok(snapshot)) = (&held.unsaved, &held.snapshot) {
+            _ = sync.state.save(document, checked_with, snapshot).inspect_err(|warning| warn!("{warning}"));
+        }
+        return Err(Lockout(guards.held_back().to_vec()).into());
+    }
+    store.mark_installed();
+    agent::run(sync, &directory, held, guards, Guards::details, stop).await
 }
 
-pub async fn restore(state: State, guarding: Guarding) -> anyhow::Result<()> {
-    let Ok(directory) = StateDir::claim(state.directory()) else {
-        info!(
-            "an agent is running on {} and keeps the rules; there is nothing to restore",
-            state.directory().display()
+pub async fn restore(directory: &Path, guarding: Guarding) -> anyhow::Result<()> {
+    let shown = directory.display();
+    let Ok(_claim) = StateDir::claim(directory) else {
+        ensure!(
+            // An agent whose only guard is held back keeps no gate either.
+            !is_gate_missing() || !Store::new(directory).refused_ports().is_empty(),
+            "the ports are NOT guarded: {shown} is held by a tyler-agent that keeps no gate, such as `proxy` or \
+             `tailnet`; give each its own STATE_DIR"
         );
+        info!("an agent is running on {shown} and keeps the rules; there is nothing to restore");
         return Ok(());
     };
-    let mut firewall = Firewall::open(guarding.policy.clone())?;
-    let mut restored = state.restore();
-    check(&guarding.logins_to_keep(&directory, has_gate()), &guarding.policy, &restored)?;
-    start::enforce(&mut restored, &mut firewall).await?;
-    directory.mark_used();
+    if is_cache_suspect(directory) {
+        warn!("{shown} cannot be written, so its cache may be out of date; the gate in the kernel stays as it is");
+        return Ok(());
+    }
+    let mut guards = Guards::for_restore(guarding, directory)?;
+    start::enforce_cached(state::cached(directory), &mut guards).await?;
+    ensure!(guards.held_back().is_empty(), Lockout(guards.held_back().to_vec()));
+    Store::new(directory).mark_installed();
     Ok(())
+}
+
+/// Enforces the proven policy, for a start that cannot use its settings. Returns whether there is one in force.
+/// `spare` serves a host whose last agent, of release 0.1.0, recorded none.
+pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
+    let store = Store::new(directory);
+    let spare = || spare.filter(|_| store.is_installed() && is_gate_missing());
+    let policy = store.load().map(|proven| proven.policy).or_else(spare);
+    let Some(policy) = policy.filter(|policy| !policy.guards.is_empty()) else {
+        return store.is_installed() && !is_gate_missing();
+    };
+    let Ok(_claim) = StateDir::claim(directory) else { return !is_gate_missing() };
+    if is_cache_suspect(directory) {
+        return true;
+    }
+    let guards = guard::joined(&policy.guards);
+    let enforce = async { start::enforce_cached(state::cached(directory), &mut Firewall::open_briefly(policy)?).await };
+    let outcome = enforce.await;
+    match &outcome {
+        Ok(()) => warn!("guarding {guards} by the last settings that worked, since these cannot be used"),
+        Err(error) => error!("cannot guard {guards} by the last settings that worked: {error:#}"),
+    }
+    outcome.is_ok()
 }
 
 pub fn uninstall(directory: &Path) -> anyhow::Result<()> {
     // No agent holds a folder that is not there, and claiming it would make it.
-    let _held = directory.exists().then(|| StateDir::claim(directory)).transpose()?;
-    let removed = firewall::uninstall().context("cannot remove the rules")?;
-    let summary = if removed.is_empty() { "no rules of Tyler's were found" } else { "Tyler guards no port now" };
-    _ = writeln!(io::stdout(), "{}", [removed, vec![summary.into()]].concat().join("\n"));
+    let claim = directory.exists().then(|| StateDir::claim(directory)).transpose()?;
+    let store = Store::new(directory);
+    let guards = store.load().map(|proven| proven.policy.guards).unwrap_or_default();
+    let removal = firewall::uninstall(&guards).context("cannot remove the rules")?;
+    if claim.is_some() {
+        // With no guard on record, the next start is checked for lockout as a first one is.
+        _ = store.save(&Policy::default()).inspect_err(|warning| warn!("{warning}"));
+    }
+    let summary =
+        if removal.removed.is_empty() { "no rules of Tyler's were found" } else { "Tyler guards no port now" };
+    _ = writeln!(io::stdout(), "{}", [removal.removed, vec![summary.into()], removal.shut].concat().join("\n"));
     Ok(())
 }
 
-impl Guarding {
-    /// Empty on every start but the first, so that nobody can keep the ports open by holding a connection.
-    fn logins_to_keep(&self, directory: &StateDir, has_gate: bool) -> Vec<lockout::Login> {
-        if self.allow_lockout || has_gate || !directory.is_unused() { Vec::new() } else { lockout::logins() }
-    }
+/// In doubt it is not.
+pub fn is_gate_missing() -> bool {
+    firewall::policy_in_force().is_ok_and(|policy| policy.is_none())
 }
 
-fn check(logins: &[lockout::Login], policy: &Policy, restored: &Restored) -> Result<(), lockout::Lockout> {
-    lockout::check(logins, policy, restored.snapshot.as_ref().ok(), clock::now())
-}
-
-/// In doubt it has, which never stops a start.
-fn has_gate() -> bool {
-    let inspection = firewall::inspect(None).inspect_err(|error| warn!("cannot read the ruleset: {error:#}"));
-    !inspection.is_ok_and(|inspection| matches!(inspection.gate, Gate::Absent))
-}
-
-fn details(guards: &[String], policy: &Policy, firewall: &Firewall) -> Details {
-    let mut details =
-        vec![("enforcer", json!("nftables")), ("guards", json!(guards)), ("repairs", json!(firewall.repairs()))];
-    match firewall::inspect(Some(policy)) {
-        Ok(inspection) => details.extend([("gate", json!(inspection.gate)), ("drops", json!(inspection.drops))]),
-        Err(error) => details.push(("gate_error", json!(format!("{error:#}")))),
-    }
-    details.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
+/// A cache that could not be written may admit more than the gate that the last agent left.
+fn is_cache_suspect(directory: &Path) -> bool {
+    !state_dir::is_writable(directory) && !is_gate_missing()
 }

@@ -25,7 +25,7 @@ pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| {
 });
 
 pub const ALLOW_LOCKOUT: Setting =
-    Setting::switch("ALLOW_LOCKOUT", "Let a first start shut out an address that is connected by SSH");
+    Setting::switch("ALLOW_LOCKOUT", "Apply these settings even if they shut out an SSH login");
 
 const SYNC_SETTINGS: &[Setting] = &[
     Setting::new("SERVER_URL", "The server, like https://tyler.example.com"),
@@ -108,7 +108,7 @@ fn route(reader: &mut Reader) -> Option<Route> {
     }
     // Through a proxy, a request meant for loopback would cross the network in the clear.
     let proxy = if loopback_only { None } else { proxy(reader, if is_plain { "HTTP_PROXY" } else { "HTTPS_PROXY" }) };
-    let certificates = reader.convert("CA_FILE", |path| certificates(path.as_ref())).unwrap_or_default();
+    let certificates = reader.convert_file("CA_FILE", certificates).unwrap_or_default();
     let authorization = reader.convert("API_KEY", |key| {
         let value = HeaderValue::try_from(format!("Bearer {key}")).ok();
         let mut value = value
@@ -185,7 +185,10 @@ mod tests {
         let (sync, policy) = read(&[]).unwrap();
         assert_eq!((sync.route.url.as_str(), sync.state.anchor.keys.len()), ("https://tyler.example.com/", 2));
         let host = policy.host.unwrap();
-        assert_eq!([host.table.to_string(), host.chain, host.set], ["inet filter", "allowlist_8920", "allowed_ips"]);
+        assert_eq!(
+            (host.table.to_string(), host.chain, host.set),
+            ("inet filter".into(), "allowlist_8920".into(), None)
+        );
     }
 
     #[test]

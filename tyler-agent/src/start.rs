@@ -10,41 +10,45 @@ use crate::enforcer::Enforcer;
 use crate::fetch::{Event, Fetcher, Transport};
 use crate::server::Server;
 use crate::settings::SyncSettings;
-use crate::state::Restored;
+use crate::state::{Held, Refusal};
 
 const REFRESH_PATIENCE: Duration = Duration::from_secs(10);
 
-/// Enforces the restored snapshot, or failing that, empty lists.
-pub async fn enforce(restored: &mut Restored, enforcer: &mut impl Enforcer) -> anyhow::Result<()> {
-    if let Ok(snapshot) = &restored.snapshot {
-        let source = if restored.unsaved.is_some() { "" } else { " from the cache" };
+/// Enforces the held snapshot, or failing that, empty lists.
+pub async fn enforce(held: &mut Held, enforcer: &mut impl Enforcer) -> anyhow::Result<()> {
+    let source = if held.unsaved.is_some() { "" } else { " from the cache" };
+    enforce_from(&mut held.snapshot, source, enforcer).await
+}
+
+/// Likewise, for a command that knows no keys.
+pub async fn enforce_cached(mut cached: Result<Verified, String>, enforcer: &mut impl Enforcer) -> anyhow::Result<()> {
+    enforce_from(&mut cached, " from the cache", enforcer).await
+}
+
+async fn enforce_from(
+    held: &mut Result<Verified, String>,
+    source: &str,
+    enforcer: &mut impl Enforcer,
+) -> anyhow::Result<()> {
+    if let Ok(snapshot) = &held {
         match enforcer.ensure(Some(snapshot)).await {
             Ok(()) => info!("applied snapshot {}{source}", snapshot.version()),
-            Err(error) => restored.snapshot = Err(format!("cannot enforce the snapshot{source}: {error:#}")),
+            Err(error) => *held = Err(format!("cannot enforce the snapshot{source}: {error:#}")),
         }
     }
-    if let Err(why) = &restored.snapshot {
+    if let Err(why) = &held {
         enforcer.ensure(None).await.context("cannot start enforcing")?;
         warn!("{why}; only the always-allowed get in until the server sends a snapshot");
     }
     Ok(())
 }
 
-/// Replaces what was restored by the server's newest snapshot, if that comes soon and passes its checks.
-pub async fn refresh(sync: &SyncSettings, restored: &mut Restored) {
-    let document = match fetch_once(sync).await {
-        Ok(document) => document,
-        Err(error) => return warn!("cannot fetch a snapshot before starting: {error:#}"),
-    };
-    let held = restored.snapshot.as_ref();
-    match held.map_or_else(|_| sync.state.anchor.verifier(&restored.trusted), Verified::next_verifier).verify(&document)
-    {
-        Ok(snapshot) => {
-            restored.unsaved = Some((document, std::mem::replace(&mut restored.trusted, snapshot.keys().to_vec())));
-            restored.snapshot = Ok(snapshot);
-        }
-        Err(Rejection::AlreadyHeld(_)) => {}
-        Err(rejection) => warn!("rejected snapshot: {rejection}"),
+/// Replaces what is held by the server's newest snapshot, if that comes soon and passes its checks.
+pub async fn refresh(sync: &SyncSettings, held: &mut Held) {
+    match fetch_once(sync).await.map(|document| sync.state.accept(held, document)) {
+        Ok(Ok(()) | Err(Refusal::Rejected(Rejection::AlreadyHeld(_)))) => {}
+        Ok(Err(refusal)) => warn!("rejected snapshot: {refusal}"),
+        Err(error) => warn!("cannot fetch a snapshot before starting: {error:#}"),
     }
 }
 

@@ -4,16 +4,19 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tyler_spec::{Fingerprint, MAX_DOCUMENT_BYTES, PublicKey, Verified, Verifier};
+use tyler_spec::{Fingerprint, MAX_DOCUMENT_BYTES, PublicKey, Rejection, Verified, Verifier};
 
-use crate::state_dir;
+use crate::state_dir::{self, Marker};
 
 const FORMAT: u64 = 1;
-pub const FILE_NAME: &str = "state.jsonl";
+const FILE_NAME: &str = "state.jsonl";
+/// While this file is there, the keys in the settings count beside those that rotations led to.
+const RESET_TRUST: &str = "reset-trust";
 const MAX_FILE_BYTES: u64 = 2 * MAX_DOCUMENT_BYTES as u64;
 
 /// Where trust starts: `SERVER_PUBLIC_KEY` and the fingerprint of `API_KEY`.
@@ -29,9 +32,9 @@ impl Anchor {
         Verifier::new(keys.to_vec(), self.audience, 0)
     }
 
-    fn is_same(&self, other: &Self) -> bool {
+    fn has_same_keys(&self, other: &Self) -> bool {
         let includes = |a: &Self, b: &Self| b.keys.iter().all(|key| a.keys.contains(key));
-        self.audience == other.audience && includes(self, other) && includes(other, self)
+        includes(self, other) && includes(other, self)
     }
 }
 
@@ -45,16 +48,64 @@ struct Header {
     trusted: Vec<PublicKey>,
 }
 
+/// Why a document changes nothing.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error(transparent)]
+    Rejected(#[from] Rejection),
+    #[error(
+        "check 3 (signature): it is signed by SERVER_PUBLIC_KEY, which a rotation has since retired; \
+         if you restored the server from an older backup, run `tyler-agent reset-trust`"
+    )]
+    RetiredKey(Vec<u8>),
+}
+
 /// A document that is not cached yet, and the keys it was checked with.
 pub type Unsaved = (Vec<u8>, Vec<PublicKey>);
 
-/// What a start finds.
-pub struct Restored {
+/// The newest snapshot that passed its checks, and what the next must be signed by.
+pub struct Held {
     pub trusted: Vec<PublicKey>,
     /// The snapshot, or why there is none.
     pub snapshot: Result<Verified, String>,
-    /// Set if the snapshot came from the server and not from the cache.
+    /// Set while the snapshot is not cached.
     pub unsaved: Option<Unsaved>,
+    /// The snapshot came under other keys than the settings give. It holds until those have brought one.
+    pub is_under_old_keys: bool,
+}
+
+impl Held {
+    /// The version that the server knows this agent to have.
+    pub fn version(&self) -> Option<u64> {
+        self.snapshot.as_ref().ok().filter(|_| !self.is_under_old_keys).map(Verified::version)
+    }
+}
+
+/// The cached snapshot, whatever keys the settings give, or why there is none.
+pub fn cached(directory: &Path) -> Result<Verified, String> {
+    read(&directory.join(FILE_NAME))?.1
+}
+
+pub fn reset_trust(directory: &Path) -> io::Result<()> {
+    Marker::new(directory, RESET_TRUST).set()
+}
+
+fn read(path: &Path) -> Result<(Header, Result<Verified, String>), String> {
+    let shown = path.display();
+    let mut bytes = Vec::new();
+    File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)).map_err(|error| match error
+        .kind()
+    {
+        io::ErrorKind::NotFound => "no snapshot is cached".to_owned(),
+        _ => format!("cannot read {shown}: {error}"),
+    })?;
+    let (header, document) = bytes.split_at(bytes.iter().position(|byte| *byte == b'\n').unwrap_or(0));
+    let header = serde_json::from_slice::<Header>(header)
+        .ok()
+        .filter(|header| header.format == FORMAT && !header.trusted.is_empty())
+        .ok_or_else(|| format!("{shown} is damaged or was written by a later release"))?;
+    let snapshot = header.anchor.verifier(&header.checked_with).verify(&document[1..]);
+    Ok((header, snapshot.map_err(|rejection| format!("the snapshot in {shown} is damaged: {rejection}"))))
 }
 
 pub struct State {
@@ -75,50 +126,73 @@ impl State {
         self.directory.join(FILE_NAME)
     }
 
-    pub fn restore(&self) -> Restored {
-        self.read().unwrap_or_else(|why| Restored {
+    /// A new `SERVER_PUBLIC_KEY` starts the chain of keys over. A new `API_KEY` alone does not.
+    pub fn restore(&self) -> Held {
+        let mut held = Held {
             trusted: self.anchor.keys.clone(),
-            snapshot: Err(why),
+            snapshot: Err(String::new()),
             unsaved: None,
-        })
+            is_under_old_keys: false,
+        };
+        held.snapshot = read(&self.path()).and_then(|(header, snapshot)| {
+            let has_same_keys = header.anchor.has_same_keys(&self.anchor);
+            if has_same_keys {
+                held.trusted = snapshot.as_ref().map_or(header.trusted, |snapshot| snapshot.keys().to_vec());
+            }
+            held.is_under_old_keys =
+                snapshot.is_ok() && !(has_same_keys && header.anchor.audience == self.anchor.audience);
+            snapshot
+        });
+        held
     }
 
-    fn read(&self) -> Result<Restored, String> {
-        let path = self.path();
-        let shown = path.display();
-        let mut bytes = Vec::new();
-        File::open(&path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)).map_err(|error| {
-            match error.kind() {
-                io::ErrorKind::NotFound => "no snapshot is cached".to_owned(),
-                _ => format!("cannot read {shown}: {error}"),
-            }
-        })?;
-        let (header, document) = bytes.split_at(bytes.iter().position(|byte| *byte == b'\n').unwrap_or(0));
-        let header = serde_json::from_slice::<Header>(header)
-            .ok()
-            .filter(|header| header.format == FORMAT && !header.trusted.is_empty())
-            .ok_or_else(|| format!("{shown} is damaged or was written by a later release"))?;
-        if !header.anchor.is_same(&self.anchor) {
-            return Err("SERVER_PUBLIC_KEY or API_KEY has changed since the last snapshot was cached".into());
+    /// Makes `document` the snapshot that is held, if it passes its checks.
+    pub fn accept(&self, held: &mut Held, document: Vec<u8>) -> Result<(), Refusal> {
+        let (snapshot, checked_with) = self.verify(&held.trusted, held.version().unwrap_or(0), &document)?;
+        let (trusted, unsaved) = (snapshot.keys().to_vec(), Some((document, checked_with)));
+        *held = Held { trusted, snapshot: Ok(snapshot), unsaved, is_under_old_keys: false };
+        Ok(())
+    }
+
+    /// Returns the snapshot, and the keys it was checked with.
+    pub fn verify(
+        &self,
+        trusted: &[PublicKey],
+        version: u64,
+        document: &[u8],
+    ) -> Result<(Verified, Vec<PublicKey>), Refusal> {
+        let by = |keys: &[PublicKey]| {
+            Verifier::new(keys.to_vec(), self.anchor.audience, version).verify(document).map(|it| (it, keys.to_vec()))
+        };
+        match by(trusted) {
+            Err(Rejection::UntrustedKey) => match by(&self.anchor.keys) {
+                outcome if Marker::new(&self.directory, RESET_TRUST).is_set() => Ok(outcome?),
+                Err(Rejection::UntrustedKey | Rejection::BadSignature) => Err(Rejection::UntrustedKey.into()),
+                _ => Err(Refusal::RetiredKey(document.to_vec())),
+            },
+            outcome => Ok(outcome?),
         }
-        let snapshot = self.anchor.verifier(&header.checked_with).verify(&document[1..]);
-        Ok(Restored {
-            trusted: snapshot.as_ref().map_or(header.trusted, |snapshot| snapshot.keys().to_vec()),
-            snapshot: snapshot.map_err(|rejection| format!("the snapshot in {shown} is damaged: {rejection}")),
-            unsaved: None,
-        })
+    }
+
+    /// Resolves once `reset-trust` has been run. Cancel-safe.
+    pub async fn trust_is_reset(&self) {
+        while !Marker::new(&self.directory, RESET_TRUST).is_set() {
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
     }
 
     /// Caches a snapshot. Failing that, it sees to it that a restart cannot bring back what the snapshot withdrew,
     /// and the error says what a restart would do.
     pub fn save(&self, document: &[u8], checked_with: &[PublicKey], snapshot: &Verified) -> Result<(), String> {
+        _ = Marker::new(&self.directory, RESET_TRUST).clear();
         let warning = |error: io::Error, outlook: &str| {
             format!("cannot write {}: {error}; {outlook}; check the disk and STATE_DIR", self.path().display())
         };
         let header = self.header(checked_with, snapshot).map_err(|error| warning(error, "the cache is out of date"))?;
-        let Err(error) = self.replace(&header, document) else { return Ok(()) };
+        let Err(error) = state_dir::replace(&self.path(), &[&header, document]) else { return Ok(()) };
         let is_harmful = || self.restore().snapshot.is_ok_and(|cached| withdraws(&cached, snapshot));
-        if is_harmful() && self.overwrite(&header, document).is_ok() {
+        // If this is cut short, the mixture fails its signature check.
+        if is_harmful() && state_dir::overwrite(&self.path(), &[&header, document]).is_ok() {
             return Ok(());
         }
         let outlook = if is_harmful() && self.discard().is_err() {
@@ -142,34 +216,10 @@ impl State {
         Ok(header)
     }
 
-    /// Replaces the file in one step: a crash or a full disk leaves the previous one.
-    fn replace(&self, header: &[u8], document: &[u8]) -> io::Result<()> {
-        state_dir::create(&self.directory)?;
-        let draft = self.path().with_extension("new");
-        let write = || {
-            let mut file = state_dir::create_file(&draft)?;
-            file.write_all(header)?;
-            file.write_all(document)?;
-            file.sync_all()?;
-            fs::rename(&draft, self.path())
-        };
-        write().inspect_err(|_| _ = fs::remove_file(&draft))?;
-        File::open(&self.directory)?.sync_all()
-    }
-
-    /// Reuses the file's own blocks. If it is cut short, the mixture fails its signature check.
-    fn overwrite(&self, header: &[u8], document: &[u8]) -> io::Result<()> {
-        let mut file = File::options().write(true).open(self.path())?;
-        file.write_all(header)?;
-        file.write_all(document)?;
-        file.set_len((header.len() + document.len()) as u64)?;
-        file.sync_all()
-    }
-
     /// Drops the snapshot, which takes no space, and keeps the header's keys if it can.
     fn discard(&self) -> io::Result<()> {
         let keep_header = || {
-            let file = File::options().read(true).write(true).open(self.path())?;
+            let file = state_dir::open_own(&self.path())?;
             file.set_len(io::BufRead::skip_until(&mut io::BufReader::new(&file), b'\n')? as u64)?;
             file.sync_all()
         };
@@ -213,19 +263,33 @@ mod tests {
     }
 
     #[test]
-    fn what_is_saved_is_restored_until_either_key_setting_changes() {
+    fn the_snapshot_outlives_a_change_of_keys_and_only_a_new_public_key_starts_the_chain_over() {
         let directory = tempfile::tempdir().unwrap();
         let directory = directory.path().join("new");
-        assert_eq!(rotated(&directory).restore().snapshot.unwrap().version(), 5);
-        for changed in [
-            Anchor { keys: vec![key(3).public()], ..anchor() },
-            Anchor { keys: vec![key(1).public(), key(3).public()], ..anchor() },
-            Anchor { audience: Fingerprint::of("another"), ..anchor() },
+        assert_eq!(rotated(&directory).restore().version(), Some(5));
+        for (changed, trusted) in [
+            (Anchor { keys: vec![key(3).public()], ..anchor() }, vec![key(3).public()]),
+            (
+                Anchor { keys: vec![key(1).public(), key(3).public()], ..anchor() },
+                vec![key(1).public(), key(3).public()],
+            ),
+            (Anchor { audience: Fingerprint::of("another"), ..anchor() }, vec![key(2).public()]),
         ] {
-            let restored = State::new(&directory, changed.clone()).restore();
-            assert!(restored.snapshot.unwrap_err().contains("has changed"));
-            assert_eq!(restored.trusted, changed.keys);
+            let held = State::new(&directory, changed).restore();
+            assert_eq!((held.version(), held.trusted, held.snapshot.unwrap().version()), (None, trusted, 5));
         }
+    }
+
+    #[test]
+    fn a_retired_key_counts_again_only_after_a_reset_and_only_for_newer_snapshots() {
+        let directory = tempfile::tempdir().unwrap();
+        let state = rotated(directory.path());
+        let accept = |version| state.accept(&mut state.restore(), document(version, &[], &[key(1)]));
+        assert!(matches!(accept(6), Err(Refusal::RetiredKey(_))));
+        reset_trust(directory.path()).unwrap();
+        assert!(accept(4).is_err() && accept(6).is_ok());
+        rotated(directory.path());
+        assert!(matches!(accept(6), Err(Refusal::RetiredKey(_))));
     }
 
     #[test]

@@ -1,18 +1,15 @@
-//! `STATE_DIR`: the lock that keeps a second agent out, and the mark that rules were once installed.
+//! `STATE_DIR`: the lock that keeps a second agent out, and how files in it are written.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use tracing::warn;
 
-use crate::state;
-
 /// A file and not the folder itself, which any user who may list it could lock.
 const LOCK: &str = "lock";
-const MARKER: &str = "installed";
 /// Long enough for a `restore`, or an agent that is stopping, to finish.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -50,35 +47,81 @@ impl StateDir {
     pub fn path(&self) -> &Path {
         &self.path
     }
+}
 
-    pub fn is_writable(&self) -> bool {
-        let probe = self.path.join("probe");
-        create_file(&probe).and_then(|_| fs::remove_file(&probe)).is_ok()
+/// An empty file whose presence says something. It fits on a full disk.
+pub struct Marker(PathBuf);
+
+impl Marker {
+    pub fn new(directory: &Path, name: &str) -> Self {
+        Self(directory.join(name))
     }
 
-    /// Whether rules were certainly never installed from here. A folder that could not have kept the mark proves nothing.
-    pub fn is_unused(&self) -> bool {
-        let is_absent =
-            |name| fs::symlink_metadata(self.path.join(name)).is_err_and(|e| e.kind() == io::ErrorKind::NotFound);
-        is_absent(MARKER) && is_absent(state::FILE_NAME) && self.is_writable()
+    pub fn is_set(&self) -> bool {
+        self.0.exists()
     }
 
-    /// The mark is an empty file, so that it fits on a full disk.
-    pub fn mark_used(&self) {
-        let marker = self.path.join(MARKER);
-        if !marker.exists()
-            && let Err(error) = create_file(&marker).and_then(|_| File::open(&self.path)?.sync_all())
-        {
-            warn!("cannot write {}: {error}; check STATE_DIR", marker.display());
-        }
+    pub fn set(&self) -> io::Result<()> {
+        if self.is_set() { Ok(()) } else { create_file(&self.0).and_then(|_| sync_folder_of(&self.0)) }
+    }
+
+    pub fn clear(&self) -> io::Result<()> {
+        if self.is_set() { fs::remove_file(&self.0).and_then(|()| sync_folder_of(&self.0)) } else { Ok(()) }
     }
 }
 
-pub fn create(directory: &Path) -> io::Result<()> {
+pub fn is_writable(directory: &Path) -> bool {
+    let probe = directory.join("probe");
+    create_file(&probe).and_then(|_| fs::remove_file(&probe)).is_ok()
+}
+
+/// Replaces a file in one step: a crash or a full disk leaves the previous one.
+pub fn replace(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
+    path.parent().map_or(Ok(()), create)?;
+    let draft = path.with_extension("new");
+    let write = || {
+        let mut file = create_file(&draft)?;
+        parts.iter().try_for_each(|part| file.write_all(part))?;
+        file.sync_all()?;
+        fs::rename(&draft, path)
+    };
+    write().inspect_err(|_| _ = fs::remove_file(&draft))?;
+    sync_folder_of(path)
+}
+
+/// Reuses the file's own blocks, which a full disk mostly allows.
+pub fn overwrite(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
+    let mut file = open_own(path)?;
+    parts.iter().try_for_each(|part| file.write_all(part))?;
+    file.set_len(parts.iter().map(|part| part.len() as u64).sum())?;
+    file.sync_all()
+}
+
+/// Root may be running this in a folder of the agent's user, so no link is followed.
+pub fn open_own(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).custom_flags(libc::O_NOFOLLOW).open(path)
+}
+
+fn create(directory: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(directory)
 }
 
-/// An empty file that only its owner can open.
-pub fn create_file(path: &Path) -> io::Result<File> {
-    File::options().write(true).create(true).truncate(true).mode(0o600).open(path)
+/// A new, empty file that only the folder's owner can open, even if root runs a command by hand.
+fn create_file(path: &Path) -> io::Result<File> {
+    let create = || File::options().write(true).create_new(true).mode(0o600).open(path);
+    let file = match create() {
+        // Another process has just made it, and may be about to lock it.
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists && path.ends_with(LOCK) => return File::open(path),
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => fs::remove_file(path).and_then(|()| create())?,
+        file => file?,
+    };
+    let folder = fs::metadata(path.parent().unwrap_or(path))?;
+    if file.metadata()?.uid() != folder.uid() {
+        _ = fchown(&file, Some(folder.uid()), Some(folder.gid()));
+    }
+    Ok(file)
+}
+
+fn sync_folder_of(path: &Path) -> io::Result<()> {
+    File::open(path.parent().unwrap_or(path))?.sync_all()
 }

@@ -12,6 +12,11 @@ use tracing::warn;
 /// systemd ignores a message of more than 4096 bytes.
 const MAX_STATUS_CHARS: usize = 500;
 
+/// Whether systemd waits to hear from this process.
+pub fn is_listening() -> bool {
+    env::var_os("NOTIFY_SOCKET").is_some_and(|name| !name.is_empty())
+}
+
 /// Sends one message, and never waits.
 pub fn notify(message: &str) {
     let Some(name) = env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else { return };

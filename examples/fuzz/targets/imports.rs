@@ -19,14 +19,18 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
 fn env_files_read_back_and_keep_their_secrets(file: &str) {
     let quoted = |value: &str| format!("\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""));
-    if let Ok(values) = env_file::parse(file) {
+    if let Ok(values) = parse(file) {
         let written: String = values.iter().map(|(name, value)| format!("{name}={}\n", quoted(value))).collect();
-        assert_eq!(env_file::parse(&written), Ok(values));
+        assert_eq!(parse(&written), Ok(values));
     }
     let secret = file.replace(['\r', '\n'], "");
-    assert_eq!(env_file::parse(&format!("KEY={}", quoted(&secret))), Ok([("KEY".into(), secret.clone())].into()));
-    if let Err(problem) = env_file::parse(&format!("KEY={secret}")) {
-        let without_a_secret = ["KEY='", "KEY=''x"].map(env_file::parse);
+    assert_eq!(parse(&format!("KEY={}", quoted(&secret))), Ok([("KEY".into(), secret.clone())].into()));
+    if let Err(problem) = parse(&format!("KEY={secret}")) {
+        let without_a_secret = ["KEY='", "KEY=''x"].map(parse);
         assert!(without_a_secret.contains(&Err(problem)), "the message depends on the value");
     }
+}
+
+fn parse(text: &str) -> Result<std::collections::BTreeMap<String, String>, String> {
+    env_file::assignments(text).map(|(_, assignment)| assignment).collect()
 }

@@ -1,21 +1,19 @@
 //! Files of `NAME=value` lines. Nothing in a value is expanded.
 
-use std::collections::BTreeMap;
+/// Each line's number, and its name and value. An error names the line but never its value, which may be a secret.
+pub(crate) fn assignments(text: &str) -> impl Iterator<Item = (usize, Result<(String, String), String>)> {
+    crate::text::lines(text).map(|(number, line)| (number, assignment(number, line)))
+}
 
-/// Errors name the line but never its value, which may be a secret.
-pub(crate) fn parse(text: &str) -> Result<BTreeMap<String, String>, String> {
-    let mut values = BTreeMap::new();
-    for (number, line) in crate::text::lines(text) {
-        let line = line.strip_prefix("export").filter(|rest| rest.starts_with([' ', '\t'])).unwrap_or(line);
-        let is_name = |name: &str| !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_');
-        let Some((name, value)) = line.split_once('=').filter(|(name, _)| is_name(name.trim())) else {
-            return Err(format!("line {number} is not NAME=value; correct it or start it with #"));
-        };
-        let name = name.trim().to_ascii_uppercase();
-        let value = unquote(value).map_err(|problem| format!("line {number}: the value of {name} {problem}"))?;
-        values.insert(name, value);
-    }
-    Ok(values)
+fn assignment(number: usize, line: &str) -> Result<(String, String), String> {
+    let line = line.strip_prefix("export").filter(|rest| rest.starts_with([' ', '\t'])).unwrap_or(line);
+    let is_name = |name: &str| !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_');
+    let Some((name, value)) = line.split_once('=').filter(|(name, _)| is_name(name.trim())) else {
+        return Err(format!("line {number} is not NAME=value; correct it or start it with #"));
+    };
+    let name = name.trim().to_ascii_uppercase();
+    let value = unquote(value).map_err(|problem| format!("line {number}: the value of {name} {problem}"))?;
+    Ok((name, value))
 }
 
 fn unquote(raw: &str) -> Result<String, &'static str> {
@@ -46,7 +44,13 @@ fn unquote(raw: &str) -> Result<String, &'static str> {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use super::*;
+
+    fn parse(text: &str) -> Result<BTreeMap<String, String>, String> {
+        assignments(text).map(|(_, assignment)| assignment).collect()
+    }
 
     #[test]
     fn values_are_read_as_shells_and_people_write_them() {

@@ -12,6 +12,7 @@ use clap::{Arg, ArgMatches, Command};
 use crate::{env_file, text};
 
 const ENV_FILE: &str = "env-file";
+const MAX_BAD_LINES: usize = 10;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// One setting: the variable `SOME_NAME` and the flag `--some-name`.
@@ -69,9 +70,20 @@ pub fn with_flags(command: Command, settings: &[Setting]) -> Command {
 
 /// Everything that is wrong with the settings.
 #[derive(Debug)]
-pub struct Problems(Vec<String>);
+pub struct Problems(Vec<Problem>);
+
+#[derive(Debug)]
+struct Problem {
+    text: String,
+    is_from_missing_file: bool,
+}
 
 impl Problems {
+    /// Whether all would be well once some files are there, as when a disk is yet to be mounted.
+    pub fn are_missing_files(&self) -> bool {
+        self.0.iter().all(|problem| problem.is_from_missing_file)
+    }
+
     /// Prints them all to standard error and gives the exit status for bad settings.
     pub fn report(&self) -> ExitCode {
         eprintln!("{self}");
@@ -82,7 +94,7 @@ impl Problems {
 impl Display for Problems {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("The settings need correcting:")?;
-        self.0.iter().try_for_each(|problem| write!(f, "\n  {problem}"))
+        self.0.iter().try_for_each(|problem| write!(f, "\n  {}", problem.text))
     }
 }
 
@@ -92,7 +104,10 @@ impl std::error::Error for Problems {}
 #[derive(Default)]
 pub struct Reader {
     values: BTreeMap<&'static str, String>,
-    problems: Vec<String>,
+    /// What later lines of the env file replaced, in the file's order.
+    replaced: BTreeMap<String, Vec<String>>,
+    lacks_env_file: bool,
+    problems: Vec<Problem>,
     warnings: Vec<String>,
 }
 
@@ -119,7 +134,21 @@ impl Reader {
         let flags = |name: &str| matches.get_one::<String>(name).cloned();
         let environment = |name: &str| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
         let file = file.map(|path| reader.read_env_file(path, settings)).unwrap_or_default();
+        let is_given = |value: Option<String>| value.is_some_and(|text| !text.trim().is_empty());
+        reader.replaced.retain(|name, _| {
+            settings.iter().any(|setting| setting.name == name)
+                && !is_given(flags(name))
+                && !is_given(environment(name))
+        });
         reader.take(settings, &[&flags, &environment, &|name| file.get(name).cloned()]);
+        reader
+    }
+
+    /// Reads this env file and nothing else.
+    pub fn from_file(settings: &[Setting], path: &Path) -> Self {
+        let mut reader = Self::default();
+        let file = reader.read_env_file(path, settings);
+        reader.take(settings, &[&|name| file.get(name).cloned()]);
         reader
     }
 
@@ -130,17 +159,38 @@ impl Reader {
         reader
     }
 
+    /// A bad line spoils no other, so that the program still learns where its state is.
     fn read_env_file(&mut self, path: &Path, settings: &[Setting]) -> BTreeMap<String, String> {
-        let values = text::read(path, MAX_FILE_BYTES)
-            .and_then(|text| env_file::parse(&text).map_err(|problem| format!("{}: {problem}", path.display())))
-            .unwrap_or_else(|problem| {
-                self.problem("--env-file", problem);
-                BTreeMap::new()
-            });
-        // Not an error: one file may serve several programs.
+        let text = text::read(path, MAX_FILE_BYTES).unwrap_or_else(|problem| {
+            self.lacks_env_file = is_missing(path);
+            self.note("--env-file", problem, self.lacks_env_file);
+            String::new()
+        });
         let is_known = |name: &String| settings.iter().any(|s| s.name == name || s.file_name().as_ref() == Some(name));
-        for name in values.keys().filter(|name| !is_known(name)) {
-            self.warn(format!("{}: {name} is not a setting of this program and is ignored", path.display()));
+        let (mut values, mut last_lines) = (BTreeMap::new(), BTreeMap::new());
+        for (number, assignment) in env_file::assignments(&text) {
+            match assignment {
+                Ok((name, value)) => {
+                    let earlier = values.insert(name.clone(), value.clone());
+                    if let Some(earlier) = earlier.filter(|earlier| *earlier != value && !earlier.is_empty()) {
+                        self.replaced.entry(name.clone()).or_default().push(earlier);
+                    }
+                    last_lines.insert(name, number);
+                }
+                Err(_) if self.problems.len() >= MAX_BAD_LINES => {}
+                Err(problem) => self.problem("--env-file", format!("{}: {problem}", path.display())),
+            }
+        }
+        for (name, line) in last_lines {
+            // Not an error: one file may serve several programs.
+            if !is_known(&name) {
+                self.warn(format!("{}: {name} is not a setting of this program and is ignored", path.display()));
+            } else if self.replaced.contains_key(&name) {
+                let shown = path.display();
+                self.warn(format!(
+                    "{shown}: line {line} sets {name} again and overrides an earlier line; keep only one"
+                ));
+            }
         }
         values
     }
@@ -153,6 +203,14 @@ impl Reader {
                 let value = match (given(setting.name), setting.file_name().and_then(|name| given(&name))) {
                     (None, None) => continue,
                     (Some(value), None) => Ok(value),
+                    (None, Some(path)) if is_missing(path.as_ref()) => {
+                        self.note(
+                            setting.name,
+                            format!("cannot read {path}: there is no such file; check the path"),
+                            true,
+                        );
+                        break;
+                    }
                     (None, Some(path)) => read_secret(path.as_ref()),
                     (Some(_), Some(_)) => Err(format!("{}_FILE is set too; keep one of the two", setting.name)),
                 };
@@ -173,6 +231,11 @@ impl Reader {
         self.values.get(name).cloned()
     }
 
+    /// The values that later lines of the env file replaced, in the file's order.
+    pub fn replaced(&self, name: &str) -> Vec<String> {
+        self.replaced.get(name).cloned().unwrap_or_default()
+    }
+
     pub fn is_set(&self, name: &str) -> bool {
         self.values.contains_key(name)
     }
@@ -183,14 +246,21 @@ impl Reader {
 
     /// Notes `remedy` if the setting is missing, unless it already has a problem.
     pub fn require(&mut self, name: &str, remedy: &str) {
-        if !self.is_set(name) && !self.problems.iter().any(|problem| problem.starts_with(&format!("{name}:"))) {
-            self.problem(name, format!("not set; {remedy}"));
+        if !self.is_set(name) && !self.problems.iter().any(|problem| problem.text.starts_with(&format!("{name}:"))) {
+            self.note(name, format!("not set; {remedy}"), self.lacks_env_file);
         }
     }
 
     /// Converts the value. The error should name the cause and the remedy.
     pub fn convert<T, E: Display>(&mut self, name: &str, convert: impl FnOnce(&str) -> Result<T, E>) -> Option<T> {
         convert(self.values.get(name)?).map_err(|error| self.problem(name, error)).ok()
+    }
+
+    /// Like [`Reader::convert`], for a value that names a file.
+    pub fn convert_file<T, E: Display>(&mut self, name: &str, read: impl FnOnce(&Path) -> Result<T, E>) -> Option<T> {
+        let path = self.path(name)?;
+        let is_missing = is_missing(&path);
+        read(&path).map_err(|error| self.note(name, error, is_missing)).ok()
     }
 
     pub fn parse<T: FromStr<Err: Display>>(&mut self, name: &str) -> Option<T> {
@@ -245,12 +315,20 @@ impl Reader {
     }
 
     pub fn problem(&mut self, name: &str, cause_and_remedy: impl Display) {
-        self.problems.push(format!("{name}: {cause_and_remedy}"));
+        self.note(name, cause_and_remedy, false);
+    }
+
+    fn note(&mut self, name: &str, cause_and_remedy: impl Display, is_from_missing_file: bool) {
+        self.problems.push(Problem { text: format!("{name}: {cause_and_remedy}"), is_from_missing_file });
     }
 
     /// Notes something doubtful, logged by [`Reader::finish`].
     pub fn warn(&mut self, warning: impl Display) {
         self.warnings.push(warning.to_string());
+    }
+
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
     pub fn has_problems(&self) -> bool {
@@ -264,6 +342,10 @@ impl Reader {
 }
 
 type Source<'a> = &'a dyn Fn(&str) -> Option<String>;
+
+fn is_missing(path: &Path) -> bool {
+    path != Path::new("-") && path.try_exists().is_ok_and(|exists| !exists)
+}
 
 fn read_secret(path: &Path) -> Result<String, String> {
     match text::read(path, MAX_FILE_BYTES)?.trim() {

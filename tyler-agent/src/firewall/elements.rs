@@ -2,8 +2,10 @@
 
 use tyler_spec::Span;
 
-use super::ruleset::{Change, Set};
+use super::ruleset::{Change, Set, Table, Transaction};
 
+/// Twice this many ranges fit in the send buffer that Linux gives an unprivileged process.
+pub const BATCH: usize = 1024;
 /// How far an end read back from the kernel may be from the wanted one: a large transaction takes a while.
 const READ_BACK_SLACK: u64 = 2;
 
@@ -54,9 +56,78 @@ pub fn changes(wanted: &Set, has_timeouts: bool, known: Known<'_>) -> Vec<Change
     changes
 }
 
-/// Makes the set and fills it.
-pub fn new_set(wanted: &Set) -> Vec<Change> {
-    let mut all = vec![Change::AddSet(wanted.name.clone(), wanted.ip)];
-    all.extend(changes(wanted, true, Known::ReadBack(&[])));
-    all
+/// The same changes in transactions of bounded size: the elements first, then the rest as one.
+pub fn in_batches(transaction: &[(Table, Change)]) -> Vec<Transaction> {
+    let (mut batches, mut rest) = (Vec::new(), Vec::new());
+    let mut changes = transaction.iter().peekable();
+    while let Some(entry @ (table, change)) = changes.next() {
+        let (name, ip, deleted, added) = match change {
+            Change::AddElements(name, ip, added) => (name, ip, &[][..], &added[..]),
+            Change::DeleteElements(name, ip, deleted) => match changes.peek() {
+                Some((same_table, Change::AddElements(same, _, added))) if (same_table, same) == (table, name) => {
+                    changes.next();
+                    (name, ip, &deleted[..], &added[..])
+                }
+                _ => (name, ip, &deleted[..], &[][..]),
+            },
+            Change::FlushSet(_) => {
+                batches.push(vec![entry.clone()]);
+                continue;
+            }
+            _ => {
+                rest.push(entry.clone());
+                continue;
+            }
+        };
+        for (deleted, added) in cut(deleted, added, BATCH) {
+            let deletion = Change::DeleteElements(name.clone(), *ip, deleted.into());
+            let addition = Change::AddElements(name.clone(), *ip, added.into());
+            batches.push(vec![(table.clone(), deletion), (table.clone(), addition)]);
+        }
+    }
+    batches.extend((!rest.is_empty()).then_some(rest));
+    batches
+}
+
+/// Cuts by address, so that an address in both the old and the new spans is never in neither. Only a run of more
+/// than `size` spans that replace one another is cut inside.
+fn cut<'s>(mut deleted: &'s [Span], mut added: &'s [Span], size: usize) -> Vec<(&'s [Span], &'s [Span])> {
+    let mut pieces = Vec::new();
+    let (mut deletions, mut additions) = (0, 0);
+    while !(deleted.is_empty() && added.is_empty()) {
+        // A span is added only after every span that it overlaps has gone.
+        match (deleted.get(deletions), added.get(additions)) {
+            (Some(old), new) if new.is_none_or(|new| old.first <= new.last) => deletions += 1,
+            _ => additions += 1,
+        }
+        let last_deleted = deleted[..deletions].last();
+        let leaves_gap = last_deleted.zip(added.get(additions)).is_some_and(|(old, new)| new.first <= old.last);
+        let count = deletions + additions;
+        if count == deleted.len() + added.len() || count >= if leaves_gap { 2 * size } else { size } {
+            pieces.push((&deleted[..deletions], &added[..additions]));
+            (deleted, added) = (&deleted[deletions..], &added[additions..]);
+            (deletions, additions) = (0, 0);
+        }
+    }
+    pieces
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spans_that_replace_one_another_stay_in_one_piece() {
+        let span = |first, last| Span { first, last, expires_at: None };
+        let deleted: Vec<_> = (0..20).flat_map(|n| [span(10 * n, 10 * n), span(10 * n + 2, 10 * n + 2)]).collect();
+        let added: Vec<_> = (0..20).map(|n| span(10 * n, 10 * n + 2)).collect();
+        let pieces = cut(&deleted, &added, 4);
+        assert_eq!(pieces.len(), 10);
+        assert!(pieces.iter().all(|(deleted, added)| (deleted.len(), added.len()) == (4, 2)));
+
+        let everything = [span(0, 1000)];
+        let pieces = cut(&deleted, &everything, 4);
+        assert!(pieces.iter().all(|(deleted, added)| deleted.len() + added.len() <= 8));
+        assert_eq!(pieces.last().unwrap().1, everything);
+    }
 }

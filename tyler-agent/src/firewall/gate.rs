@@ -1,61 +1,103 @@
-//! Compares the gate with its plan. The table is the agent's alone, so any fault in its frame replaces it whole.
+//! Compares the gate, or a copy of it, with its plan.
 
 use super::elements::{self, Known};
 use super::netlink::is_encoding_of;
-use super::ruleset::{Change, GATE_ENTRY, GATE_EXIT, HeldTable, Hook, Part, Rule, TableState};
+use super::plan::ALWAYS_PREFIX;
+use super::ruleset::{Chain, Change, Comment, GatePart, HeldChain, HeldTable, Hook, Ownership, TableState};
 
-/// No changes when all is well.
-pub fn repair(wanted: &Part, held: Option<&HeldTable>, own: bool) -> Vec<Change> {
-    held.and_then(|held| differences(wanted, held, own)).unwrap_or_else(|| replace(wanted, own))
+/// Transactions, in their order. A rule that arrives together with its set finds the set empty for a moment.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Repair {
+    /// Makes the table, the sets and the counters.
+    pub declare: Vec<Change>,
+    /// Fills sets that no rule uses yet: the always-allowed, and short lists.
+    pub fill_first: Vec<Change>,
+    /// Fills long lists that no rule uses yet. Where nothing guards the ports, this waits until they are closed.
+    pub fill_rest: Vec<Change>,
+    /// Everything that packets notice.
+    pub switch: Vec<Change>,
 }
 
-/// Add, delete, add replaces a table in one step, whether or not it was there.
-pub fn replace(wanted: &Part, own: bool) -> Vec<Change> {
-    let mut changes = vec![Change::AddTable { own: false }, Change::DeleteTable, Change::AddTable { own }];
-    changes.extend(wanted.counters.iter().cloned().map(Change::AddCounter));
-    changes.extend(wanted.sets.iter().flat_map(elements::new_set));
-    changes.extend([Change::AddChain(wanted.chain.clone()), Change::AddGateEntry, Change::AddGateExit]);
-    for (chain, rules) in
-        [(wanted.chain.as_str(), &wanted.rules), (GATE_ENTRY, &wanted.jumps), (GATE_EXIT, &wanted.exits)]
-    {
-        changes.extend(rules.iter().map(|rule| Change::AddRule {
-            chain: chain.into(),
-            rule: rule.clone(),
-            before: None,
-        }));
+/// `None` if the table cannot be put right in place, and must be made anew.
+pub fn repair(wanted: &GatePart, held: Option<&HeldTable>, ownership: Ownership) -> Option<Repair> {
+    let mut repair = Repair::default();
+    match (held.map(|held| held.state), ownership) {
+        (None, _) | (Some(TableState::Orphaned), Ownership::Persistent) => {
+            repair.declare.push(Change::AddTable(ownership))
+        }
+        (Some(TableState::Plain), Ownership::None) => {}
+        (Some(TableState::OwnedByUs), Ownership::Transient | Ownership::Persistent) => {}
+        _ => return None,
+    }
+    let held_set = |name: &str| held.and_then(|held| held.set(name));
+    for set in &wanted.sets {
+        let elements = match held_set(&set.name) {
+            Some(found) if found.ip == Some(set.ip) && found.has_timeouts => &found.elements[..],
+            Some(_) => return None,
+            None => {
+                repair.declare.push(Change::AddSet(set.name.clone(), set.ip));
+                &[]
+            }
+        };
+        let stage = if held.is_some_and(|held| held.rules().any(|rule| rule.names_set(&set.name))) {
+            &mut repair.switch
+        } else if set.name.starts_with(ALWAYS_PREFIX) || set.elements.len() <= elements::BATCH {
+            &mut repair.fill_first
+        } else {
+            &mut repair.fill_rest
+        };
+        stage.extend(elements::changes(set, true, Known::ReadBack(elements)));
+    }
+    for (name, ip) in &wanted.peer_sets {
+        match held_set(name) {
+            Some(found) if found.is_dynamic && found.key_bytes == ip.address_bytes() => {}
+            Some(_) => return None,
+            None => repair.declare.push(Change::AddPeerSet(name.clone(), *ip)),
+        }
+    }
+    let has_counter = |name: &String| held.is_some_and(|held| held.counters.iter().any(|found| found.name == *name));
+    repair.declare.extend(wanted.counters.iter().filter(|name| !has_counter(name)).cloned().map(Change::AddCounter));
+    repair.switch.extend(chains(wanted, held));
+    if let Some(held) = held {
+        repair.switch.extend(leftovers(wanted, held)?);
+    }
+    Some(repair)
+}
+
+/// Any fault in a chain rewrites them all.
+fn chains(wanted: &GatePart, held: Option<&HeldTable>) -> Vec<Change> {
+    let held_chains = held.map_or(&[][..], |held| &held.chains);
+    let is_alike = |found: &HeldChain, chain: &Chain| {
+        found.name == chain.name && found.hook == chain.point.map_or(Hook::None, Hook::Gate)
+    };
+    let is_intact = |chain: &Chain| {
+        let found = held_chains.iter().find(|found| is_alike(found, chain) && found.rules.len() == chain.rules.len());
+        held.zip(found).is_some_and(|(held, found)| {
+            found.rules.iter().zip(&chain.rules).all(|(found, rule)| {
+                found.comment == Comment::Mark && is_encoding_of(&found.expressions, held.table.family, rule)
+            })
+        })
+    };
+    if held_chains.len() == wanted.chains.len() && wanted.chains.iter().all(is_intact) {
+        return Vec::new();
+    }
+    let mut changes: Vec<_> = held_chains.iter().map(|found| Change::FlushChain(found.name.clone())).collect();
+    let surplus = held_chains.iter().filter(|found| !wanted.chains.iter().any(|chain| is_alike(found, chain)));
+    changes.extend(surplus.map(|found| Change::DeleteChain(found.name.clone())));
+    let missing = wanted.chains.iter().filter(|chain| !held_chains.iter().any(|found| is_alike(found, chain)));
+    changes.extend(missing.map(|chain| Change::AddChain(chain.name.into(), chain.point)));
+    for chain in &wanted.chains {
+        let add = |rule| Change::AddRule { chain: chain.name.into(), rule, before: None };
+        changes.extend(chain.rules.iter().cloned().map(add));
     }
     changes
 }
 
-/// `None` when more than elements and ownership differ.
-fn differences(wanted: &Part, held: &HeldTable, own: bool) -> Option<Vec<Change>> {
-    let mut changes = match (held.state, own) {
-        (TableState::OwnedByUs, true) | (TableState::Plain, false) => Vec::new(),
-        (TableState::Orphaned, true) => vec![Change::AddTable { own }],
-        _ => return None,
-    };
-    let has_chain = |name: &str, hook: Hook, rules: &[Rule]| {
-        held.chains.iter().any(|chain| {
-            (chain.name.as_str(), chain.hook, chain.rules.len()) == (name, hook, rules.len())
-                && chain
-                    .rules
-                    .iter()
-                    .zip(rules)
-                    .all(|(held, rule)| held.marked && is_encoding_of(&held.expressions, wanted.table.family, rule))
-        })
-    };
-    let intact = (held.chains.len(), held.sets.len(), held.counters.len())
-        == (3, wanted.sets.len(), wanted.counters.len())
-        && has_chain(GATE_ENTRY, Hook::GateEntry, &wanted.jumps)
-        && has_chain(GATE_EXIT, Hook::GateExit, &wanted.exits)
-        && has_chain(&wanted.chain, Hook::None, &wanted.rules);
-    if !intact {
-        return None;
-    }
-    for set in &wanted.sets {
-        let held =
-            held.sets.iter().find(|held| held.name == set.name && held.ip == Some(set.ip) && held.has_timeouts)?;
-        changes.extend(elements::changes(set, true, Known::ReadBack(&held.elements)));
-    }
-    Some(changes)
+/// `None` if another program has put a set there.
+fn leftovers(wanted: &GatePart, held: &HeldTable) -> Option<Vec<Change>> {
+    let names = || wanted.sets.iter().map(|set| &set.name).chain(wanted.peer_sets.iter().map(|(name, _)| name));
+    let sets = held.sets.iter().filter(|set| names().all(|name| *name != set.name));
+    let sets = sets.map(|set| (set.comment != Comment::Other).then(|| Change::DeleteSet(set.name.clone())));
+    let counters = held.counters.iter().filter(|counter| !wanted.counters.contains(&counter.name));
+    sets.chain(counters.map(|counter| Some(Change::DeleteCounter(counter.name.clone())))).collect()
 }

@@ -1,90 +1,76 @@
-//! Compares the host chain with its plan. The table is the operator's, so only marked rules are ever removed.
+//! Compares the host chain with its plan. The table is the operator's, so only the agent's own rules are ever removed.
 
 use super::elements::{self, Known};
-use super::findings::Finding;
 use super::netlink::is_encoding_of;
-use super::ruleset::{Change, HeldChain, HeldRule, HeldTable, Hook, Part, Rule, Table, Transaction};
+use super::ruleset::{
+    Change, Comment, HeldChain, HeldRule, HeldSet, HeldTable, Hook, HostPart, Rule, Transaction, in_table,
+};
 
-#[derive(Default)]
+/// Transactions, in their order.
+#[derive(Debug, Default, PartialEq, Eq)]
 pub struct Repair {
-    pub transaction: Transaction,
-    /// If the host chain will be in place: those of its sets that the operator declared without timeouts.
-    pub untimed_sets: Option<Vec<String>>,
+    pub declare: Transaction,
+    /// Fills the sets that no rule uses yet.
+    pub fill: Transaction,
+    /// Everything that packets notice.
+    pub switch: Transaction,
 }
 
-/// Puts `wanted` in its table, if that has an input chain, and clears what earlier settings left in any table.
+/// Puts `wanted` in its table, which must be its [`home`], and clears what earlier settings left in any table.
 /// With `refill`, sets are emptied and filled instead of corrected.
-pub fn repair(wanted: Option<&Part>, tables: &[HeldTable], refill: bool) -> Repair {
+pub fn repair(wanted: Option<&HostPart>, tables: &[HeldTable], refill: bool) -> Repair {
     let mut repair = Repair::default();
-    for held in tables.iter().filter(|held| held.table != Table::gate()) {
-        let wanted = wanted.filter(|part| belongs_in(part, held) && conflict(part, held).is_none());
-        let mut changes = Vec::new();
-        if let Some(part) = wanted {
-            changes.extend(sets(part, held, refill));
-            if !held.chains.iter().any(|chain| chain.name == part.chain) {
-                changes.push(Change::AddChain(part.chain.clone()));
-                changes.extend(add_rules(&part.chain, &part.rules, None));
+    for held in tables.iter().filter(|held| !held.table.is_gate_or_copy()) {
+        let wanted = wanted.filter(|part| part.table == held.table);
+        let mut switch = Vec::new();
+        for set in wanted.iter().flat_map(|part| &part.sets) {
+            let changes = match held.set(&set.name) {
+                None => {
+                    repair.declare.push((held.table.clone(), Change::AddSet(set.name.clone(), set.ip)));
+                    elements::changes(set, true, Known::ReadBack(&[]))
+                }
+                Some(found) if refill => elements::changes(set, found.has_timeouts, Known::Nothing),
+                Some(found) => elements::changes(set, found.has_timeouts, Known::ReadBack(&found.elements)),
+            };
+            if held.rules().any(|rule| rule.names_set(&set.name)) {
+                switch.extend(changes);
+            } else {
+                repair.fill.extend(in_table(&held.table, changes));
             }
-            let untimed = held.sets.iter().filter(|set| !set.has_timeouts);
-            repair.untimed_sets = Some(untimed.map(|set| set.name.clone()).collect());
         }
-        changes.extend(held.chains.iter().flat_map(|chain| rules(wanted, held, chain)));
-        changes.extend(leftovers(wanted, held));
-        repair.transaction.extend(changes.into_iter().map(|change| (held.table.clone(), change)));
+        if let Some(part) = wanted.filter(|part| !part.rules.is_empty() && held.chain(&part.chain).is_none()) {
+            switch.push(Change::AddChain(part.chain.clone(), None));
+            switch.extend(add_rules(&part.chain, &part.rules, None));
+        }
+        switch.extend(held.chains.iter().flat_map(|chain| rules(wanted, held, chain)));
+        switch.extend(leftovers(wanted, held));
+        repair.switch.extend(in_table(&held.table, switch));
     }
     repair
 }
 
-pub fn belongs_in(wanted: &Part, held: &HeldTable) -> bool {
-    wanted.table == held.table && held.chains.iter().any(|chain| chain.hook == Hook::Input)
+/// The table of `wanted`, if it has an input chain.
+pub fn home<'t>(wanted: &HostPart, tables: &'t [HeldTable]) -> Option<&'t HeldTable> {
+    tables.iter().find(|held| held.table == wanted.table && held.chains.iter().any(|chain| chain.hook == Hook::Input))
 }
 
-/// The operator may declare the set and the chain ahead of the agent, but not use their names for something else.
-pub fn conflict(wanted: &Part, held: &HeldTable) -> Option<Finding> {
-    let clash = |why: String, setting: &str| {
-        Some(Finding {
-            problem: format!("table {} gets no host chain: {why}", held.table),
-            remedy: format!("choose another {setting}"),
-        })
-    };
-    if held.chains.iter().any(|chain| chain.name == wanted.chain && chain.hook != Hook::None) {
-        return clash(format!("{} is a base chain", wanted.chain), "NFT_CHAIN");
-    }
-    wanted.sets.iter().find_map(|set| {
-        let found = held.sets.iter().find(|held| held.name == set.name)?;
-        let elsewhere = held.chains.iter().filter(|chain| chain.name != wanted.chain);
-        if found.ip != Some(set.ip) {
-            clash(format!("set {} is not an interval set of the right address type", set.name), "NFT_SET")
-        } else if !found.marked && elsewhere.flat_map(unmarked).any(|rule| rule.sets.contains(&set.name)) {
-            clash(format!("set {} already serves other rules", set.name), "NFT_SET")
-        } else {
-            None
-        }
-    })
-}
-
-fn sets(wanted: &Part, held: &HeldTable, refill: bool) -> Vec<Change> {
-    let changes = wanted.sets.iter().flat_map(|set| match held.sets.iter().find(|held| held.name == set.name) {
-        None => elements::new_set(set),
-        Some(held) if refill => elements::changes(set, held.has_timeouts, Known::Nothing),
-        Some(held) => elements::changes(set, held.has_timeouts, Known::ReadBack(&held.elements)),
-    });
-    changes.collect()
-}
-
-fn rules(wanted: Option<&Part>, held: &HeldTable, chain: &HeldChain) -> Vec<Change> {
+fn rules(wanted: Option<&HostPart>, held: &HeldTable, chain: &HeldChain) -> Vec<Change> {
     let (rules, before): (&[Rule], _) = match wanted {
-        Some(part) if chain.name == part.chain => (&part.rules, unmarked(chain).next()),
         // Below the operator's bans of chosen senders, above any rule that might refuse every member.
-        Some(part) if chain.hook == Hook::Input => (&part.jumps, unmarked(chain).find(|rule| rule.refuses_any_sender)),
+        Some(part) if chain.hook == Hook::Input => {
+            (&part.jumps, others_rules(chain).find(|rule| rule.summary.refuses_any_sender()))
+        }
+        Some(part) if chain.name == part.chain => (&part.rules, others_rules(chain).next()),
         _ => (&[], None),
     };
-    let marked: Vec<_> = chain.rules.iter().filter(|rule| rule.marked).collect();
-    let is_same = |(found, rule): (&&HeldRule, _)| is_encoding_of(&found.expressions, held.table.family, rule);
-    if marked.len() == rules.len() && marked.iter().zip(rules).all(is_same) {
+    let ours: Vec<_> = chain.rules.iter().filter(|rule| rule.is_ours).collect();
+    let is_same = |(found, rule): (&&HeldRule, _)| {
+        found.comment == Comment::Mark && is_encoding_of(&found.expressions, held.table.family, rule)
+    };
+    if ours.len() == rules.len() && ours.iter().zip(rules).all(is_same) {
         return Vec::new();
     }
-    let deletions = marked.iter().map(|rule| Change::DeleteRule { chain: chain.name.clone(), handle: rule.handle });
+    let deletions = ours.iter().map(|rule| Change::DeleteRule { chain: chain.name.clone(), handle: rule.handle });
     deletions.chain(add_rules(&chain.name, rules, before.map(|rule| rule.handle))).collect()
 }
 
@@ -92,20 +78,21 @@ fn add_rules(chain: &str, rules: &[Rule], before: Option<u64>) -> impl Iterator<
     rules.iter().map(move |rule| Change::AddRule { chain: chain.into(), rule: rule.clone(), before })
 }
 
-/// The agent's chains and sets that are no longer wanted. Those that others' rules name are only emptied.
-fn leftovers(wanted: Option<&Part>, held: &HeldTable) -> Vec<Change> {
-    let others_rules = || held.chains.iter().flat_map(unmarked);
+/// The agent's chains and sets that are no longer wanted. A set that others' rules name is emptied once, as the
+/// agent's last rule leaves it, and is theirs from then on.
+fn leftovers(wanted: Option<&HostPart>, held: &HeldTable) -> Vec<Change> {
+    let others = || held.chains.iter().flat_map(others_rules);
     let chains = held.chains.iter().filter(|chain| {
         chain.hook == Hook::None
-            && wanted.is_none_or(|part| part.chain != chain.name)
+            && wanted.is_none_or(|part| part.chain != chain.name || part.rules.is_empty())
             && !chain.rules.is_empty()
-            && unmarked(chain).next().is_none()
-            && !others_rules().any(|rule| rule.jumps_to.as_ref() == Some(&chain.name))
+            && others_rules(chain).next().is_none()
+            && !others().any(|rule| rule.summary.jumps_to.as_ref() == Some(&chain.name))
     });
     let is_wanted = |name: &str| wanted.is_some_and(|part| part.sets.iter().any(|set| set.name == name));
-    let sets = held.sets.iter().filter(|set| set.marked && !is_wanted(&set.name)).filter_map(|set| {
-        if others_rules().any(|rule| rule.sets.contains(&set.name)) {
-            (!set.elements.is_empty()).then(|| Change::FlushSet(set.name.clone()))
+    let sets = held.sets.iter().filter(|set| set.is_ours && !is_wanted(&set.name)).filter_map(|set| {
+        if others().any(|rule| rule.names_set(&set.name)) {
+            is_in_our_use(set, held).then(|| Change::FlushSet(set.name.clone()))
         } else {
             Some(Change::DeleteSet(set.name.clone()))
         }
@@ -113,6 +100,10 @@ fn leftovers(wanted: Option<&Part>, held: &HeldTable) -> Vec<Change> {
     chains.map(|chain| Change::DeleteChain(chain.name.clone())).chain(sets).collect()
 }
 
-fn unmarked(chain: &HeldChain) -> impl Iterator<Item = &HeldRule> {
-    chain.rules.iter().filter(|rule| !rule.marked)
+pub fn is_in_our_use(set: &HeldSet, held: &HeldTable) -> bool {
+    held.rules().any(|rule| rule.is_ours && rule.names_set(&set.name))
+}
+
+pub fn others_rules(chain: &HeldChain) -> impl Iterator<Item = &HeldRule> {
+    chain.rules.iter().filter(|rule| !rule.is_ours)
 }

@@ -5,18 +5,22 @@ use std::fmt;
 use anyhow::ensure;
 use serde::Serialize;
 
+use super::containers::Containers;
 use super::findings::{self, Finding};
-use super::host;
 use super::netlink::Netlink;
-use super::plan::{Policy, counter_name};
-use super::ruleset::{Change, HeldCounter, Table, TableState};
+use super::plan::{ALWAYS_PREFIX, counter_name};
+use super::policy::Policy;
+use super::ruleset::{Change, HeldCounter, HeldTable, Table, TableState, find};
+use super::{host, read_policy, refusals};
 use crate::clock;
+use crate::guard::Guard;
 
-#[derive(Debug, Serialize)]
+#[derive(Debug)]
 pub struct Inspection {
     pub gate: Gate,
     pub drops: Vec<Drops>,
     pub findings: Vec<Finding>,
+    pub has_containers: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -25,7 +29,7 @@ pub enum Gate {
     Absent,
     /// Any program may change it.
     Plain,
-    /// A running agent holds it.
+    /// A running agent holds it, or its twin.
     Owned,
     /// In force, but its agent has exited.
     Orphaned,
@@ -51,33 +55,60 @@ pub struct Drops {
     pub bytes: u64,
 }
 
-/// Changes nothing. Without a policy no port is known, so other firewalls are not examined.
-pub fn inspect(policy: Option<&Policy>) -> anyhow::Result<Inspection> {
+/// Changes nothing.
+pub fn inspect(policy: &Policy) -> anyhow::Result<Inspection> {
     let tables = Netlink::open()?.read_rules()?;
-    let held = tables.iter().find(|held| held.table == Table::gate());
-    let gate = match held.map(|held| held.state) {
+    let gate = match find(&tables, &Table::twin()).or(find(&tables, &Table::gate())).map(|held| held.state) {
         None | Some(TableState::Dormant) => Gate::Absent,
         Some(TableState::Plain) => Gate::Plain,
         Some(TableState::Orphaned) => Gate::Orphaned,
         Some(TableState::OwnedByUs | TableState::OwnedByAnother) => Gate::Owned,
     };
     let drops = |counter: &HeldCounter| {
-        let guard = policy.iter().flat_map(|policy| &policy.guards).find(|guard| counter_name(guard) == counter.name);
+        let guard = policy.guards.iter().find(|guard| counter_name(guard) == counter.name);
         let guard = guard.map_or_else(|| counter.name.clone(), ToString::to_string);
-        Drops { guard, packets: counter.packets, bytes: counter.bytes }
+        // A packet is counted by whichever of the gate and its twin meets it first.
+        let alike = || gates(&tables).flat_map(|held| &held.counters).filter(|other| other.name == counter.name);
+        Drops { guard, packets: alike().map(|it| it.packets).sum(), bytes: alike().map(|it| it.bytes).sum() }
     };
-    let drops = held.iter().flat_map(|held| &held.counters).map(drops).collect();
-    Ok(Inspection { gate, drops, findings: findings::find(policy, &tables) })
+    let drops = gates(&tables).take(1).flat_map(|held| &held.counters).map(drops).collect();
+    let containers = Containers::find(&policy.guards, &tables);
+    let findings = findings::find(policy, &containers, &tables);
+    Ok(Inspection { gate, drops, findings, has_containers: !containers.bridges.is_empty() })
 }
 
-/// Removes the gate and all that carries the mark, in one transaction. Returns a line for each thing removed.
-pub fn uninstall() -> anyhow::Result<Vec<String>> {
+fn gates(tables: &[HeldTable]) -> impl Iterator<Item = &HeldTable> {
+    tables.iter().filter(|held| held.table.is_gate_or_copy())
+}
+
+/// The guards and exemptions of the gate in the kernel, if one is there.
+pub fn policy_in_force() -> anyhow::Result<Option<Policy>> {
+    let is_exemption = |table: &Table, name: &str| table.is_gate_or_copy() && name.starts_with(ALWAYS_PREFIX);
+    Ok(read_policy::of(&Netlink::open()?.read_some(&|table, set| is_exemption(table, &set.name))?))
+}
+
+/// Whether only the host chain of `policy` lets anyone reach a TCP port.
+pub fn relies_on_host_chain(policy: &Policy, port: u16) -> bool {
+    let tables = Netlink::open().and_then(|mut netlink| netlink.read_rules()).unwrap_or_default();
+    let home = policy.host.as_ref().and_then(|names| find(&tables, &names.table));
+    home.is_some_and(|held| refusals::refuses_without_ours(held, port))
+}
+
+pub struct Removal {
+    /// A line for each thing removed.
+    pub removed: Vec<String>,
+    /// A line for each port that another firewall shuts, with the command that opens it.
+    pub shut: Vec<String>,
+}
+
+/// Removes the gate and all else of the agent's, in one transaction. `guards` count if no gate tells of any.
+pub fn uninstall(guards: &[Guard]) -> anyhow::Result<Removal> {
     let mut netlink = Netlink::open()?;
-    let tables = netlink.read_marked()?;
-    let mut transaction = host::repair(None, &tables, false).transaction;
-    if let Some(gate) = tables.iter().find(|held| held.table == Table::gate()) {
+    let tables = netlink.read_rules()?;
+    let mut transaction = host::repair(None, &tables, false).switch;
+    for gate in gates(&tables) {
         ensure!(gate.state != TableState::OwnedByAnother, "a running agent owns the gate; stop it first");
-        transaction.push((Table::gate(), Change::DeleteTable));
+        transaction.push((gate.table.clone(), Change::DeleteTable));
     }
     netlink.commit(&transaction, clock::now_ms())?;
     let lines = transaction.iter().map(|(table, change)| match change {
@@ -87,7 +118,16 @@ pub fn uninstall() -> anyhow::Result<Vec<String>> {
         Change::FlushSet(name) => format!("the elements of set {name} of table {table}, which other rules still name"),
         _ => format!("table {table}"),
     });
-    let mut lines: Vec<_> = lines.collect();
-    lines.dedup();
-    Ok(lines)
+    let mut removed: Vec<_> = lines.collect();
+    removed.dedup();
+
+    let guards = read_policy::of(&tables).map_or_else(|| guards.to_vec(), |policy| policy.guards);
+    let left = netlink.read_rules().unwrap_or_default();
+    let shut = refusals::refusals(&guards, &Containers::find(&guards, &left), &left).into_iter().map(|refusal| {
+        format!(
+            "{} is now shut by {}; to open it to everyone, run `{}`",
+            refusal.ports, refusal.culprit, refusal.command
+        )
+    });
+    Ok(Removal { removed, shut: shut.collect() })
 }

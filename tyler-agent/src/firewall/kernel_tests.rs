@@ -8,6 +8,8 @@ use proptest::strategy::{Strategy, ValueTree};
 use proptest::test_runner::TestRunner;
 use tyler_spec::{Entry, Range};
 
+use super::inspect::Gate;
+use super::ruleset::{Ownership, Transaction, find};
 use super::*;
 use crate::testing::{self, entry};
 
@@ -50,12 +52,12 @@ fn firewall(settings: &[(&str, &str)]) -> Firewall {
 }
 
 impl Firewall {
-    fn plan_for(&self, entries: &[Entry]) -> Ruleset {
-        plan::plan(&self.policy, Some(&testing::snapshot(&[("default", entries)])), clock::now())
+    fn apply(&mut self, entries: &[Entry]) {
+        self.update(Some(&testing::snapshot(&[("default", entries)]))).unwrap();
     }
 
-    fn apply(&mut self, entries: &[Entry]) {
-        self.update(self.plan_for(entries), clock::now_ms()).unwrap();
+    fn check(&mut self, entries: &[Entry]) -> Result<(), Error> {
+        self.reconcile(Some(&testing::snapshot(&[("default", entries)])))
     }
 
     /// Applies, and fails if that took a look at the kernel.
@@ -68,11 +70,17 @@ impl Firewall {
 
     /// What a check would write now.
     fn faults(&mut self, entries: &[Entry]) -> Transaction {
-        let wanted = self.plan_for(entries);
-        let held = self.netlink.read(&wanted).unwrap();
-        let gate =
-            gate::repair(&wanted.gate, held.iter().find(|held| held.table == Table::gate()), self.policy.own_gate);
-        [in_table(&wanted.gate, gate), host::repair(wanted.host.as_ref(), &held, false).transaction].concat()
+        let wanted = self.plan(Some(&testing::snapshot(&[("default", entries)])), clock::now());
+        let held = self.writer.netlink.read().unwrap();
+        let ownership = if self.policy.own_gate && self.available != Some(Protection::Twin) {
+            Ownership::Persistent
+        } else {
+            Ownership::None
+        };
+        let gate = gate::repair(&wanted.gate, find(&held, &Table::gate()), ownership)
+            .map_or(vec![Change::DeleteTable], |it| [it.declare, it.fill_first, it.fill_rest, it.switch].concat());
+        let host = host::repair(wanted.host.as_ref().filter(|part| host::home(part, &held).is_some()), &held, false);
+        [in_table(&Table::gate(), gate), host.declare, host.fill, host.switch].concat()
     }
 }
 
@@ -95,16 +103,12 @@ fn differences_alone_carry_the_kernel_through_any_history() {
 }
 
 #[test]
-fn a_hundred_thousand_ranges_load_in_one_transaction() {
+fn a_hundred_thousand_ranges_load_and_then_change_by_difference() {
     in_namespace(|| {
         let address = |index: u32| Range::from(std::net::IpAddr::from(Ipv4Addr::from_bits(0x0a00_0000 + 2 * index)));
         let entries: Vec<Entry> = (0..100_000).map(address).map(Entry::from).collect();
         let mut firewall = firewall(&[]);
-        if let Err(Error::Refused { errno: rustix::io::Errno::MSGSIZE, .. }) =
-            firewall.reconcile(firewall.plan_for(&entries))
-        {
-            return cannot_run("without root, net.core.wmem_max is too small");
-        }
+        firewall.check(&entries).unwrap();
         firewall.apply_by_difference(&entries[1..]);
         assert_eq!(firewall.faults(&entries[1..]), []);
     });
@@ -142,13 +146,15 @@ fn any_tampering_is_noticed_and_undone() {
             "flush chain inet tyler prerouting",
             "add chain inet tyler prerouting { policy drop; }",
             "add table inet tyler { flags dormant; }",
+            "add set inet tyler theirs { type inet_service; }; add counter inet tyler theirs",
+            "add chain inet tyler theirs; insert rule inet tyler guarded tcp dport { 1, 2 } jump theirs",
             "flush chain inet filter input",
             "flush set inet filter allowed_ips",
             "flush ruleset",
         ] {
             nft(tampering);
             assert_ne!(firewall.faults(&entries), [], "{tampering}");
-            firewall.reconcile(firewall.plan_for(&entries)).unwrap();
+            firewall.check(&entries).unwrap();
             assert_eq!(firewall.faults(&entries), [], "{tampering}");
         }
         nft("flush ruleset");
@@ -163,17 +169,51 @@ fn an_owned_gate_outlives_a_flush_and_its_agent_and_passes_to_the_next() {
         let entries = [entry("192.0.2.1", None)];
         let mut first = firewall(&[]);
         first.apply(&entries);
-        if !first.policy.own_gate {
+        if first.protection() != Protection::Owned {
             return cannot_run("table ownership needs Linux 6.9");
         }
         nft("flush ruleset");
         assert_eq!(first.faults(&entries), []);
         let mut second = firewall(&[]);
-        assert!(second.reconcile(second.plan_for(&[])).unwrap_err().to_string().contains("may own the table"));
+        assert!(second.check(&[]).unwrap_err().to_string().contains("owns table inet tyler"));
         drop(first);
-        assert_eq!(second.faults(&entries), [(Table::gate(), Change::AddTable { own: true })]);
+        assert_eq!(second.faults(&entries), [(Table::gate(), Change::AddTable(Ownership::Persistent))]);
         second.apply(&entries);
         assert_eq!(second.faults(&entries), []);
+    });
+}
+
+#[test]
+fn on_an_older_kernel_a_twin_outlives_a_flush_and_the_gate_outlives_the_agent() {
+    in_namespace(|| {
+        let entries = [entry("192.0.2.1", None), entry("192.0.2.3", None)];
+        let mut older = Firewall { available: Some(Protection::Twin), ..firewall(&[]) };
+        older.apply(&entries[..1]);
+        older.apply_by_difference(&entries[1..]);
+        nft("flush ruleset");
+        assert_eq!(nft("list tables"), "table inet tyler_twin\n");
+        assert!(nft("list set inet tyler_twin list_default_v4").contains("{ 192.0.2.3 }"));
+        older.check(&entries[1..]).unwrap();
+        assert_eq!(older.faults(&entries[1..]), []);
+        assert!(uninstall(&[]).is_err() && firewall(&[]).check(&[]).is_err());
+        drop(older);
+        assert_eq!(nft("list tables"), "table inet tyler\n");
+    });
+}
+
+#[test]
+fn the_guards_and_exemptions_are_read_back_from_the_gate() {
+    in_namespace(|| {
+        let mut firewall = firewall(&[
+            ("NFT_PORTS", "20-30,8920/udp,22/tcp@a_v4-b"),
+            ("ALWAYS_ALLOW_IPS", "10.0.0.1,10.0.0.2/31,255.255.255.254/31,2001:db8::/32"),
+            ("ALWAYS_ALLOW_INTERFACES", "wg0,br-*"),
+        ]);
+        firewall.policy.exclude(&["br-ex".into(), "eth0".into()]);
+        firewall.apply(&[]);
+        let mut read = policy_in_force().unwrap().unwrap();
+        read.guards.rotate_left(1);
+        assert_eq!(read, Policy { host: None, own_gate: false, keep_established: Vec::new(), ..firewall.policy });
     });
 }
 
@@ -234,7 +274,9 @@ fn a_set_that_serves_other_rules_is_left_alone() {
         let original = nft("list table inet filter");
         let mut firewall = firewall(&[]);
         firewall.apply(&[entry("192.0.2.1", None)]);
-        assert!(firewall.warnings()[0].contains("choose another NFT_SET"));
+        assert!(nft("list set inet filter tyler_allowed_ips").contains("{ 192.0.2.1 }"));
+        drop(firewall);
+        uninstall(&[]).unwrap();
         assert_eq!(nft("list table inet filter"), original);
     });
 }
@@ -266,18 +308,18 @@ fn only_changes_that_may_concern_tyler_disturb_it() {
         firewall.apply(&entries);
         firewall.apply(&entries[1..]);
         nft("add element inet filter banned { 192.0.2.1 }");
-        assert_eq!(firewall.netlink.concern(), Concern::None);
+        assert_eq!(firewall.writer.netlink.concern(), Concern::None);
 
-        let generation = firewall.netlink.generation();
-        firewall.reconcile(firewall.plan_for(&entries[1..])).unwrap();
-        assert_eq!((firewall.netlink.generation(), firewall.repairs()), (generation, 0));
+        let generation = firewall.writer.netlink.generation();
+        firewall.check(&entries[1..]).unwrap();
+        assert_eq!((firewall.writer.netlink.generation(), firewall.repairs()), (generation, 0));
 
         // Enough events to overrun the queue.
         for _ in 0..8 {
             let bans: Vec<_> = (0..6000).map(|index| address(index).to_string()).collect();
             nft(&format!("flush set inet filter banned; add element inet filter banned {{ {} }}", bans.join(",")));
         }
-        assert_eq!(firewall.netlink.concern(), Concern::Tyler);
+        assert_eq!(firewall.writer.netlink.concern(), Concern::Tyler);
     });
 }
 
@@ -291,8 +333,8 @@ fn a_saved_ruleset_loads_again_and_uninstall_leaves_only_what_was_there() {
         let saved = nft("list ruleset");
         nft(&format!("flush ruleset\n{saved}"));
         assert_eq!(nft("list ruleset"), saved);
-        assert_eq!(inspect(Some(&firewall.policy)).unwrap().drops[0].guard, "22@default");
-        assert!(uninstall().unwrap().contains(&"table inet tyler".into()));
-        assert_eq!((nft("list ruleset"), inspect(None).unwrap().gate), (original, Gate::Absent));
+        assert_eq!(inspect(&firewall.policy).unwrap().drops[0].guard, "22@default");
+        assert!(uninstall(&[]).unwrap().removed.contains(&"table inet tyler".into()));
+        assert_eq!((nft("list ruleset"), inspect(&firewall.policy).unwrap().gate), (original, Gate::Absent));
     });
 }

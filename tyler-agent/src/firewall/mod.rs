@@ -1,17 +1,23 @@
 //! The nftables enforcer: the gate, and the host chain where the host has an input chain.
 
+mod containers;
 mod elements;
 mod findings;
 mod gate;
 mod host;
+mod host_names;
 mod inspect;
 #[cfg(test)]
 mod kernel_tests;
 mod netlink;
 mod pace;
 mod plan;
+mod policy;
+mod read_policy;
+mod refusals;
 mod ruleset;
 mod settings;
+mod writer;
 
 use std::time::{Duration, Instant};
 
@@ -19,17 +25,23 @@ use tokio::time::{sleep, sleep_until};
 use tracing::{debug, info, warn};
 use tyler_spec::{Report, Verified};
 
+use self::containers::Containers;
 use self::elements::Known;
 use self::findings::Finding;
-pub use self::inspect::{Gate, inspect, uninstall};
+use self::host_names::Displaced;
+pub use self::inspect::{inspect, policy_in_force, relies_on_host_chain, uninstall};
 use self::netlink::{Concern, Error, Netlink};
 use self::pace::Pace;
-pub use self::plan::Policy;
-use self::ruleset::{Change, HeldTable, Part, Ruleset, Table, Transaction};
-pub use self::settings::{SETTINGS, policy};
+use self::plan::{HostForm, Surroundings};
+pub use self::policy::Policy;
+use self::ruleset::{Change, HeldTable, HostPart, Ruleset, Set, Table, TableState, in_table};
+pub use self::settings::{SETTINGS, as_settings, policy, stored_policy};
+use self::writer::{Protection, Writer};
 use crate::clock;
 use crate::enforcer::Enforcer;
 
+/// A write fails if another program changes the ruleset under it. The last attempt trusts nothing that it has read.
+const ATTEMPTS: usize = 4;
 /// A step of the wall clock beyond this leaves the kernel's timeouts out of line with the ends they stand for.
 const CLOCK_STEP_MS: u64 = 1000;
 /// Lets a burst of events gather, which bounds the wake-ups that a busy neighbour can cause.
@@ -37,7 +49,13 @@ const GATHER_EVENTS: Duration = Duration::from_millis(10);
 
 pub struct Firewall {
     policy: Policy,
-    netlink: Netlink,
+    surroundings: Surroundings,
+    writer: Writer,
+    /// The best that the kernel offers, once it has been asked.
+    available: Option<Protection>,
+    /// A twin is of no use to a command that exits at once.
+    is_brief: bool,
+    displaced: Displaced,
     /// `None` whenever the kernel's state is in doubt.
     written: Option<Written>,
     /// Why the last check could not put the host chain right.
@@ -54,6 +72,7 @@ pub struct Firewall {
 /// What the kernel holds unless someone else has changed it.
 struct Written {
     ruleset: Ruleset,
+    /// If the host chain is in place: those of its sets that the operator declared without timeouts.
     untimed_host_sets: Option<Vec<String>>,
     /// One moment on both clocks.
     checked_at: (Instant, u64),
@@ -61,12 +80,14 @@ struct Written {
 
 impl Firewall {
     pub fn open(policy: Policy) -> anyhow::Result<Self> {
-        let mut netlink = Netlink::open()?;
-        netlink.watch(&plan::plan(&policy, None, 0))?;
         let now = Instant::now();
-        Ok(Self {
-            policy,
-            netlink,
+        let mut firewall = Self {
+            policy: Policy::default(),
+            surroundings: Surroundings::default(),
+            writer: Writer { netlink: Netlink::open()?, commits: 0 },
+            available: None,
+            is_brief: false,
+            displaced: Displaced::default(),
             written: None,
             host_trouble: None,
             findings: Vec::new(),
@@ -74,7 +95,27 @@ impl Firewall {
             is_alarmed: false,
             checks: Pace::for_checks(now),
             surveys: Pace::for_surveys(now),
-        })
+        };
+        firewall.set_policy(policy)?;
+        Ok(firewall)
+    }
+
+    /// For a command that writes the rules and exits.
+    pub fn open_briefly(policy: Policy) -> anyhow::Result<Self> {
+        Ok(Self { is_brief: true, ..Self::open(policy)? })
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Takes effect at the next write.
+    pub fn set_policy(&mut self, policy: Policy) -> anyhow::Result<()> {
+        let outlines = [HostForm::Named, HostForm::Renamed].map(|form| plan::host_outline(&policy, form));
+        let sets = outlines.into_iter().flatten().flat_map(|part| part.sets).map(|set| set.name).collect();
+        self.writer.netlink.watch(policy.host.as_ref().map(|names| (names.table.clone(), sets)))?;
+        (self.policy, self.written) = (policy, None);
+        Ok(())
     }
 
     /// How often a check had to correct the ruleset since the rules were first in force.
@@ -82,28 +123,25 @@ impl Firewall {
         self.repairs.unwrap_or(0)
     }
 
-    /// Plans and hands the plan to `write`; once more, without labels, if the kernel has none.
-    fn realize(
-        &mut self,
-        snapshot: Option<&Verified>,
-        write: impl Fn(&mut Self, Ruleset, u64) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let now_ms = clock::now_ms();
-        match write(self, plan::plan(&self.policy, snapshot, now_ms / 1000), now_ms) {
-            Err(Error::NoLabels) if self.policy.use_labels => {
-                self.policy.use_labels = false;
-                self.realize(snapshot, write)
-            }
-            outcome => outcome,
+    fn plan(&self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
+        plan::plan(&self.policy, &self.surroundings, snapshot, now)
+    }
+
+    fn protection(&self) -> Protection {
+        match self.available.filter(|_| self.policy.own_gate) {
+            Some(Protection::Twin) if self.is_brief => Protection::None,
+            available => available.unwrap_or(Protection::None),
         }
     }
 
-    /// Looks again at what else stands in members' way. Returns whether that has changed.
+    /// Looks again at other programs' rules. Returns whether the findings or the containers have changed.
     fn survey(&mut self) -> bool {
-        match self.netlink.read_rules() {
+        match self.writer.netlink.read_rules() {
             Ok(held) => {
-                let found = findings::find(Some(&self.policy), &held);
+                let containers = Containers::find(&self.policy.guards, &held);
+                let found = findings::find(&self.policy, &containers, &held);
                 std::mem::replace(&mut self.findings, found) != self.findings
+                    || containers != self.surroundings.containers
             }
             Err(error) => {
                 debug!("the host's other rules were not examined: {error}");
@@ -113,107 +151,157 @@ impl Firewall {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let no_labels = (!self.policy.use_labels).then(|| {
+        let no_labels = self.surroundings.lacks_labels.then(|| {
             format!(
                 "{}, so a revoke cuts every connection; use a kernel with CONFIG_NF_CONNTRACK_LABELS",
                 Error::NoLabels
             )
         });
+        let no_owner = (self.available == Some(Protection::None)).then(|| {
+            format!(
+                "{}, so `nft flush ruleset` opens the ports for a moment; use Linux 5.12 or later",
+                Error::NoOwnership
+            )
+        });
         let findings = self.findings.iter().map(ToString::to_string);
-        self.host_trouble.iter().cloned().chain(no_labels).chain(findings).collect()
+        self.host_trouble.iter().cloned().chain(no_labels).chain(no_owner).chain(findings).collect()
     }
 
     /// Writes only the elements that differ from the last write, and reads nothing.
-    fn update(&mut self, wanted: Ruleset, now_ms: u64) -> Result<(), Error> {
-        let Some(written) = self.written.take().filter(|written| !written.clock_has_stepped(now_ms)) else {
-            return self.reconcile(wanted);
+    fn update(&mut self, snapshot: Option<&Verified>) -> Result<(), Error> {
+        let now_ms = clock::now_ms();
+        let Some(written) = self.written.as_ref().filter(|written| !written.clock_has_stepped(now_ms)) else {
+            return self.reconcile(snapshot);
         };
         let now = now_ms / 1000;
-        let mut transaction = element_changes(&written.ruleset.gate, &wanted.gate, &[], now);
+        let wanted = self.plan(snapshot, now);
+        let in_gate = element_changes(&written.ruleset.gate.sets, &wanted.gate.sets, &[], now);
+        let has_twin = self.protection() == Protection::Twin;
+        let mut transaction = if has_twin { in_table(&Table::twin(), in_gate.clone()) } else { Vec::new() };
+        transaction.extend(in_table(&Table::gate(), in_gate));
         if let (Some(old), Some(new), Some(untimed)) = (&written.ruleset.host, &wanted.host, &written.untimed_host_sets)
         {
-            transaction.extend(element_changes(old, new, untimed, now));
+            transaction.extend(in_table(&new.table, element_changes(&old.sets, &new.sets, untimed, now)));
         }
-        if let Err(error) = self.commit(&transaction) {
+        if let Err(error) = self.writer.commit(&transaction) {
             debug!("the ruleset is not as it was left ({error}); reading it back");
-            return self.reconcile(wanted);
+            return self.reconcile(snapshot);
         }
-        self.written = Some(Written { ruleset: wanted, ..written });
+        self.written = self.written.take().map(|written| Written { ruleset: wanted, ..written });
         Ok(())
     }
 
-    /// Reads the kernel's ruleset and corrects whatever differs from `wanted`.
-    fn reconcile(&mut self, wanted: Ruleset) -> Result<(), Error> {
-        let has_changed = self.correct(wanted)?;
+    /// Reads the kernel's ruleset and corrects whatever differs from the plan.
+    fn reconcile(&mut self, snapshot: Option<&Verified>) -> Result<(), Error> {
+        if self.policy.own_gate && self.available.is_none() {
+            self.available = Some(self.writer.best_protection()?);
+        }
+        let commits = self.writer.commits;
+        for attempt in 1..=ATTEMPTS {
+            match self.correct(snapshot, attempt == ATTEMPTS) {
+                Err(error) if attempt == ATTEMPTS => return Err(error),
+                Err(error @ Error::Owned(_)) => return Err(error),
+                Err(Error::NoLabels) => self.surroundings.lacks_labels = true,
+                Err(error) => debug!("the ruleset could not be corrected at attempt {attempt}: {error}"),
+                Ok(()) => break,
+            }
+        }
+        let has_changed = self.writer.commits != commits;
         if has_changed {
             info!("brought the ruleset in line with the plan");
         }
         self.repairs = Some(self.repairs.map_or(0, |count| count + u64::from(has_changed)));
-        self.survey();
+        if self.survey() {
+            // The survey took in events that the correction came too early for.
+            self.writer.netlink.raise(Concern::Neighbours);
+        }
         Ok(())
     }
 
-    /// Returns whether anything was written.
-    fn correct(&mut self, wanted: Ruleset) -> Result<bool, Error> {
-        (self.written, self.host_trouble) = (None, None);
+    /// The gate comes first, so that trouble in the host's table cannot hold it back.
+    fn correct(&mut self, snapshot: Option<&Verified>, is_last_attempt: bool) -> Result<(), Error> {
+        let last_written = self.written.take().and_then(|written| written.ruleset.host);
         let checked_at = (Instant::now(), clock::now_ms());
-        let held = match self.netlink.read(&wanted) {
-            Ok(held) => held,
-            Err(error) => {
-                self.replace_gate(&wanted.gate)?;
+        let held = match self.writer.netlink.read() {
+            Err(error) if is_last_attempt => {
+                self.writer.replace_gate(&self.plan(snapshot, clock::now()).gate, true, self.protection())?;
                 self.host_trouble = Some(format!("the gate was replaced, but the host chain was not checked: {error}"));
-                return Ok(true);
+                return Ok(());
             }
+            held => held?,
         };
-        let host = host::repair(wanted.host.as_ref(), &held, false);
-        let held_gate = held.iter().find(|held| held.table == wanted.gate.table);
-        let mut transaction = in_table(&wanted.gate, gate::repair(&wanted.gate, held_gate, self.policy.own_gate));
-        let gate_changes = transaction.len();
-        transaction.extend(host.transaction);
+        if let Some(theirs) =
+            held.iter().find(|it| it.table.is_gate_or_copy() && it.state == TableState::OwnedByAnother)
+        {
+            return Err(Error::Owned(theirs.table.clone()));
+        }
+        self.take_in(&held);
+        let wanted = self.plan(snapshot, clock::now());
+        match self.writer.repair_gate(&wanted.gate, &held, self.protection()) {
+            Err(_) if is_last_attempt => self.writer.replace_gate(&wanted.gate, true, self.protection())?,
+            outcome => outcome?,
+        }
 
-        if let Err(error) = self.commit(&transaction) {
-            // Take the tables one at a time, so that trouble in the host's cannot hold back the gate.
-            debug!("the gate and the host chain could not be changed together: {error}");
-            if self.commit(&transaction[..gate_changes]).is_err() {
-                self.replace_gate(&wanted.gate)?;
-            }
-            if let Err(error) = self.refill_host(&wanted, &held) {
+        let home = wanted.host.as_ref().and_then(|part| {
+            host::home(part, &held).filter(|home| host_names::conflict(&self.policy, part, home).is_none())
+        });
+        let mut repair = host::repair(wanted.host.as_ref().filter(|_| home.is_some()), &held, is_last_attempt);
+        if let Some(home) = home {
+            repair.switch.extend(self.hand_back(last_written, snapshot, home));
+        }
+        self.host_trouble = None;
+        match self.writer.repair_host(&repair) {
+            Err(error) if is_last_attempt => {
                 self.host_trouble = Some(format!("the host chain is out of date, which may shut members out: {error}"));
-                return Ok(gate_changes > 0);
+                return Ok(());
             }
+            outcome => outcome?,
         }
-        self.written = Some(Written { ruleset: wanted, untimed_host_sets: host.untimed_sets, checked_at });
-        Ok(!transaction.is_empty())
+        let untimed =
+            |home: &HeldTable| home.sets.iter().filter(|set| !set.has_timeouts).map(|set| set.name.clone()).collect();
+        self.written = Some(Written { ruleset: wanted, untimed_host_sets: home.map(untimed), checked_at });
+        Ok(())
     }
 
-    fn replace_gate(&mut self, wanted: &Part) -> Result<(), Error> {
-        match self.commit(&in_table(wanted, gate::replace(wanted, self.policy.own_gate))) {
-            Err(error @ Error::NoOwnership) => {
-                warn!("{error}; the gate is a plain table, which `nft flush ruleset` removes until it is repaired");
-                self.policy.own_gate = false;
-                self.replace_gate(wanted)
-            }
-            outcome => outcome,
+    /// Fits the surroundings to what other programs have made.
+    fn take_in(&mut self, held: &[HeldTable]) {
+        self.surroundings.containers = Containers::find(&self.policy.guards, held);
+        let was_renamed = self.surroundings.host_form == HostForm::Renamed;
+        let is_wary = was_renamed || self.writer.netlink.has_seen_piecemeal_table();
+        let Some(form) = host_names::choose_form(&self.policy, held, is_wary) else { return };
+        if form == HostForm::Renamed && !was_renamed {
+            warn!(
+                "your rules use, or may come to use, the name in NFT_SET, so the agent's sets begin with tyler_; \
+                 choose another NFT_SET to name them yourself"
+            );
         }
+        self.surroundings.host_form = form;
     }
 
-    fn refill_host(&mut self, wanted: &Ruleset, held: &[HeldTable]) -> Result<(), Error> {
-        self.commit(&host::repair(wanted.host.as_ref(), held, true).transaction)
-    }
-
-    fn commit(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
-        self.netlink.commit(transaction, clock::now_ms())
+    /// What returns a set to the operator, if the agent has been filling one that turns out to be theirs.
+    fn hand_back(
+        &mut self,
+        last_written: Option<HostPart>,
+        snapshot: Option<&Verified>,
+        home: &HeldTable,
+    ) -> Vec<(Table, Change)> {
+        let is_renamed = self.surroundings.host_form == HostForm::Renamed;
+        let as_named = || plan::plan(&self.policy, &Surroundings::default(), snapshot, clock::now()).host;
+        let Some(named) = last_written.or_else(|| as_named().filter(|_| is_renamed)) else { return Vec::new() };
+        self.displaced.note(&named, home);
+        let outline = plan::host_outline(&self.policy, HostForm::Named).filter(|_| is_renamed);
+        outline.map(|named| self.displaced.hand_back(&named, home)).unwrap_or_default()
     }
 }
 
 impl Enforcer for Firewall {
     async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
-        Ok(self.realize(Some(snapshot), Self::update)?)
+        Ok(self.update(Some(snapshot))?)
     }
 
     async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
         let started = Instant::now();
-        let outcome = self.realize(snapshot, |firewall, wanted, _| firewall.reconcile(wanted));
+        let outcome = self.reconcile(snapshot);
         if std::mem::take(&mut self.is_alarmed) {
             self.checks.spend(started, Instant::now());
         }
@@ -223,7 +311,7 @@ impl Enforcer for Firewall {
     /// Cancel-safe: what the events said is kept in the watcher until a read of the ruleset answers it.
     async fn disturbed(&mut self) {
         loop {
-            let (concern, now) = (self.netlink.concern(), Instant::now());
+            let (concern, now) = (self.writer.netlink.concern(), Instant::now());
             let due = match concern {
                 Concern::None => None,
                 Concern::Neighbours => Some(self.surveys.next_turn(now)),
@@ -242,7 +330,7 @@ impl Enforcer for Firewall {
                 continue;
             }
             tokio::select! {
-                () = self.netlink.events_arrive() => sleep(GATHER_EVENTS).await,
+                () = self.writer.netlink.events_arrive() => sleep(GATHER_EVENTS).await,
                 () = sleep_until(due.unwrap_or(now).into()), if due.is_some() => {}
             }
         }
@@ -251,6 +339,9 @@ impl Enforcer for Firewall {
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report) {
         report.always_allowed.extend(self.policy.always_allowed.iter().map(ToString::to_string));
         report.always_allowed.extend(self.policy.always_allowed_interfaces.iter().cloned());
+        if self.policy.allows_containers {
+            report.always_allowed.extend(self.surroundings.containers.bridges.iter().cloned());
+        }
         report.warnings.extend(self.warnings());
         let is_missing = |list: &str| snapshot.is_some_and(|snapshot| snapshot.list_names().all(|name| name != list));
         report.warnings.extend(self.policy.guards.iter().filter(|guard| is_missing(guard.list.as_str())).map(|guard| {
@@ -266,14 +357,10 @@ impl Written {
     }
 }
 
-/// Both parts come from one policy, so they have the same sets in the same order.
-fn element_changes(old: &Part, new: &Part, untimed_sets: &[String], now: u64) -> Transaction {
-    let changes = old.sets.iter().zip(&new.sets).flat_map(|(old, new)| {
+/// Both come from one policy, so they are the same sets in the same order.
+fn element_changes(old: &[Set], new: &[Set], untimed_sets: &[String], now: u64) -> Vec<Change> {
+    let changes = old.iter().zip(new).flat_map(|(old, new)| {
         elements::changes(new, !untimed_sets.contains(&new.name), Known::Written(&old.elements, now))
     });
-    in_table(new, changes)
-}
-
-fn in_table(part: &Part, changes: impl IntoIterator<Item = Change>) -> Transaction {
-    changes.into_iter().map(|change| (part.table.clone(), change)).collect()
+    changes.collect()
 }

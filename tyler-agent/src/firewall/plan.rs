@@ -1,49 +1,43 @@
-//! The planner: policy, snapshot and time in, wanted ruleset out.
+//! The planner: policy, surroundings, snapshot and time in, wanted ruleset out.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use tyler_spec::{Coverage, Entry, ListName, Range, Span, Verified};
+use tyler_spec::{Coverage, Entry, ListName, Span, Verified};
 
-use super::ruleset::{IpVersion, Label, Part, Rule, Ruleset, Set, Step, Table};
+use super::containers::{Containers, MAX_PUBLISHED};
+use super::policy::{HostNames, Policy, has_prefix};
+use super::ruleset::{Chain, GATE_CHAIN, GatePart, HostPart, IpVersion, Label, Point, Rule, Ruleset, Set, Step};
 use crate::guard::{Guard, Ports, Protocol};
 
 /// The kernel refuses a timeout of centuries. An end further off than this gets its timeout from a later plan.
 const LONGEST_TIMEOUT: u64 = 10 * 365 * 24 * 3600;
+const DEFAULT_SET: &str = "allowed_ips";
+pub const ALWAYS_PREFIX: &str = "always_";
+pub const LIST_PREFIX: &str = "list_";
 
-/// What the operator asked for on this host.
-#[derive(Clone, Debug)]
-pub struct Policy {
-    pub guards: Vec<Guard>,
-    pub always_allowed: Vec<Range>,
-    pub always_allowed_interfaces: Vec<String>,
-    pub host: Option<HostNames>,
-    pub own_gate: bool,
-    /// TCP connections to these ports outlive their sender's membership.
-    pub keep_established: Vec<Ports>,
-    /// False once the kernel has turned out to lack conntrack labels.
-    pub use_labels: bool,
+/// What a plan must fit in with.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Surroundings {
+    pub lacks_labels: bool,
+    pub containers: Containers,
+    pub host_form: HostForm,
 }
 
-impl Policy {
-    /// The ports of `guard` whose connections are kept.
-    fn kept(&self, guard: &Guard) -> impl Iterator<Item = Step> {
-        let applies = self.use_labels && guard.protocols().any(|protocol| protocol == Protocol::Tcp);
-        let kept = self.keep_established.iter().filter(move |_| applies);
-        kept.filter_map(|ports| ports.overlap(guard.ports)).map(|ports| Step::ToPorts(Protocol::Tcp, ports))
-    }
+/// How members are let past the host's input chain.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum HostForm {
+    /// By the host chain, with its sets named as `NFT_SET` says.
+    #[default]
+    Named,
+    /// Likewise, with `tyler_` before those names, which are the operator's.
+    Renamed,
+    /// By rules that iptables can read, which has no sets: they accept what the gate has judged.
+    Iptables,
 }
 
 pub fn counter_name(guard: &Guard) -> String {
     format!("dropped_{guard}").replace(['-', '/', '@'], "_")
-}
-
-/// Where the host chain goes.
-#[derive(Clone, Debug)]
-pub struct HostNames {
-    pub table: Table,
-    pub chain: String,
-    pub set: String,
 }
 
 /// Where a set's addresses come from.
@@ -53,10 +47,17 @@ enum Source<'a> {
     List(&'a ListName),
 }
 
-type Addresses<'a> = (Source<'a>, IpVersion, Arc<[Span]>);
+/// One way to a guarded service: the tests that pick out its packets, and its guard.
+type Path<'a> = (Rule, &'a Guard);
+
+struct Planner<'a> {
+    policy: &'a Policy,
+    surroundings: &'a Surroundings,
+    addresses: Vec<(Source<'a>, IpVersion, Arc<[Span]>)>,
+}
 
 /// Without a snapshot every list is empty.
-pub fn plan(policy: &Policy, snapshot: Option<&Verified>, now: u64) -> Ruleset {
+pub fn plan(policy: &Policy, surroundings: &Surroundings, snapshot: Option<&Verified>, now: u64) -> Ruleset {
     let lists: BTreeSet<Source<'_>> = policy.guards.iter().map(|guard| Source::List(&guard.list)).collect();
     let always = (!policy.always_allowed.is_empty()).then_some(Source::AlwaysAllowed);
     let mut addresses = Vec::new();
@@ -72,96 +73,239 @@ pub fn plan(policy: &Policy, snapshot: Option<&Verified>, now: u64) -> Ruleset {
         addresses.push((source, IpVersion::V4, coverage.ipv4().into()));
         addresses.push((source, IpVersion::V6, coverage.ipv6().into()));
     }
-    Ruleset { gate: gate(policy, &addresses), host: policy.host.as_ref().map(|names| host(policy, names, &addresses)) }
+    let planner = Planner { policy, surroundings, addresses };
+    Ruleset { gate: planner.gate(), host: policy.host.as_ref().map(|names| planner.host(names)) }
 }
 
-fn gate(policy: &Policy, addresses: &[Addresses<'_>]) -> Part {
-    let mut part = admitting(policy, Table::gate(), "guarded", addresses, |source, ip| match source {
-        Source::AlwaysAllowed => format!("always_{}", suffix(ip)),
-        Source::List(list) => format!("list_{list}_{}", suffix(ip)),
-    });
-    let mut replies = vec![Step::IsReply, Step::Accept];
-    if policy.use_labels {
-        // If the host speaks first on a connection that conntrack does not know, its client seems to be replying.
-        replies.insert(1, Step::Lacks(Label::PickedUp));
-        let over_tcp = policy.guards.iter().filter(|guard| guard.protocol != Some(Protocol::Udp));
-        part.exits.extend(over_tcp.map(|guard| {
-            vec![
-                Step::FromPorts(Protocol::Tcp, guard.ports),
-                Step::LacksSyn,
-                Step::IsNew,
-                Step::Attach(Label::PickedUp),
-            ]
-        }));
-    }
-    part.rules.splice(0..0, [vec![Step::FromLoopback, Step::Accept], replies]);
-    // This comes after the lists so that a member's packets are spared the route lookup.
-    part.rules.push(vec![Step::IsForwarded, Step::Accept]);
-    for guard in &policy.guards {
-        let counter = counter_name(guard);
-        part.rules.extend(to_ports(guard, &[Step::Count(counter.clone()), Step::Drop]));
-        if !part.counters.contains(&counter) {
-            part.counters.push(counter);
+/// The host's part in one form, with empty lists.
+pub fn host_outline(policy: &Policy, host_form: HostForm) -> Option<HostPart> {
+    plan(policy, &Surroundings { host_form, ..Surroundings::default() }, None, 0).host
+}
+
+impl<'a> Planner<'a> {
+    /// A packet is judged as it arrives, and again where it ends up, since DNAT comes between the two.
+    fn gate(&self) -> GatePart {
+        let sets = self.sets(|source, ip| Some(gate_set(source, ip)));
+        let (to_ports, direct) = (self.paths(Step::ToPorts), self.paths_to_containers());
+        let to_guarded = leading(&to_ports, &[Step::Jump(GATE_CHAIN.into())]);
+        let to_translated = vec![vec![Step::IsTranslated, Step::Jump("translated".into())]];
+        let is_for_iptables = self.surroundings.host_form == HostForm::Iptables;
+        let marks = if is_for_iptables { leading(&to_ports, &[Step::SetJudgedBit]) } else { Vec::new() };
+
+        let prerouting = [leading(&direct, &[Step::Jump("containers".into())]), to_guarded.clone()].concat();
+        let input = [to_translated.clone(), marks, to_guarded].concat();
+        let translated = [
+            vec![vec![Step::FromLoopback, Step::Return]],
+            self.admitting(&self.paths(Step::OriginallyToPorts), &sets, &Step::Return),
+            self.keeping(Step::OriginallyToPorts, &Step::Return),
+            dropping(&self.paths(Step::OriginallyToPorts)),
+        ];
+        let chain = |name, point, rules| Chain { name, point, rules };
+        let mut chains = vec![
+            chain("prerouting", Some(Point::Prerouting), prerouting),
+            chain("input", Some(Point::Input), input),
+            chain("forward", Some(Point::Forward), to_translated),
+            chain("postrouting", Some(Point::Postrouting), self.outgoing()),
+            chain(GATE_CHAIN, None, self.guarded(&to_ports, &sets)),
+            chain("admitted", None, self.admitted()),
+            chain("translated", None, translated.concat()),
+        ];
+        if !direct.is_empty() {
+            let replies = vec![vec![Step::IsReply, Step::Return]];
+            let rules = [replies, self.admitting(&direct, &sets, &Step::Return), dropping(&direct)].concat();
+            chains.push(chain("containers", None, rules));
+        }
+        let counters: BTreeSet<String> = self.policy.guards.iter().map(counter_name).collect();
+        GatePart {
+            sets: sets.into_iter().map(|(_, set)| set).collect(),
+            peer_sets: self.peer_sets(),
+            counters: counters.into_iter().collect(),
+            chains,
         }
     }
-    part
-}
 
-fn host(policy: &Policy, names: &HostNames, addresses: &[Addresses<'_>]) -> Part {
-    let base = &names.set;
-    let mut part = admitting(policy, names.table.clone(), &names.chain, addresses, |source, ip| match (source, ip) {
-        (Source::AlwaysAllowed, IpVersion::V4) => format!("{base}_always4"),
-        (Source::AlwaysAllowed, IpVersion::V6) => format!("{base}_always6"),
-        (Source::List(list), IpVersion::V4) if *list == ListName::default() => base.clone(),
-        (Source::List(list), IpVersion::V6) if *list == ListName::default() => format!("{base}_v6"),
-        (Source::List(list), _) => format!("{base}_{list}_{}", suffix(ip)),
-    });
-    // Loopback and replies remain the business of the host's own rules.
-    part.rules.splice(0..0, [Step::FromLoopback, Step::IsReply].map(|test| vec![test, Step::Return]));
-    part.rules.extend(policy.guards.iter().flat_map(|guard| to_ports(guard, &[Step::Drop])));
-    part
-}
+    fn guarded(&self, paths: &[Path<'_>], sets: &[(Source<'_>, Set)]) -> Vec<Rule> {
+        // If the host speaks first on a flow that conntrack does not know, its client seems to be replying.
+        let mut reply = vec![Step::IsReply];
+        reply.extend(self.with_labels([Step::Lacks(Label::PickedUp)]));
+        let udp =
+            self.peer_sets().into_iter().map(|(name, ip)| vec![Step::Is(Protocol::Udp), Step::NotFromSet(ip, name)]);
+        let replies = [vec![Step::Is(Protocol::Tcp)]].into_iter().chain(udp);
+        [
+            vec![vec![Step::FromLoopback, Step::Accept]],
+            self.admitting(paths, sets, &Step::Goto("admitted".into())),
+            self.keeping(Step::ToPorts, &Step::Accept),
+            replies.map(|tests| [&reply[..], &tests, &[Step::Accept]].concat()).collect(),
+            // This comes after the lists so that a member's packets are spared the route lookup.
+            vec![vec![Step::IsForwarded, Step::Accept]],
+            dropping(paths),
+        ]
+        .concat()
+    }
 
-/// The sets, the jumps and the accepting rules. All of these come before any drop, so a port under two guards
-/// admits both lists.
-fn admitting(
-    policy: &Policy,
-    table: Table,
-    chain: &str,
-    addresses: &[Addresses<'_>],
-    set_name: impl Fn(Source<'_>, IpVersion) -> String,
-) -> Part {
-    let interfaces = policy.always_allowed_interfaces.iter();
-    let mut rules: Vec<Rule> = interfaces.map(|name| vec![Step::FromInterface(name.clone()), Step::Accept]).collect();
-    let mut sets = Vec::new();
-    for (source, ip, elements) in addresses.iter().filter(|(_, ip, _)| table.family.carries(*ip)) {
-        let name = set_name(*source, *ip);
-        let admit = [Step::FromSet(*ip, name.clone()), Step::Accept];
-        match source {
-            Source::AlwaysAllowed => rules.push(admit.into()),
-            Source::List(list) => {
-                let guards = policy.guards.iter().filter(|guard| guard.list == **list);
-                if table == Table::gate() {
-                    let kept = guards.clone().flat_map(|guard| policy.kept(guard));
-                    rules.extend(
-                        kept.map(|ports| vec![ports, admit[0].clone(), Step::Attach(Label::Admitted), Step::Accept]),
-                    );
+    /// Notes what must be known of a flow once its sender is no longer admitted.
+    fn admitted(&self) -> Vec<Rule> {
+        let kept =
+            self.kept_ports().map(|ports| vec![Step::ToPorts(Protocol::Tcp, ports), Step::Attach(Label::Admitted)]);
+        let mut rules: Vec<Rule> = kept.collect();
+        let udp = Step::Is(Protocol::Udp);
+        for (name, ip) in self.peer_sets() {
+            rules.extend(
+                [Step::IsNew, Step::IsReply].map(|test| vec![udp.clone(), test, Step::NoteSender(ip, name.clone())]),
+            );
+        }
+        if !self.peer_sets().is_empty() {
+            // The label still cuts this flow if the set is full.
+            rules.extend(self.with_labels([vec![udp, Step::IsReply, Step::Attach(Label::PickedUp)]]));
+        }
+        rules.push(vec![Step::Accept]);
+        rules
+    }
+
+    /// These rules only take notes.
+    fn outgoing(&self) -> Vec<Rule> {
+        let mut rules = Vec::new();
+        for (from_ports, guard) in self.paths(Step::FromPorts) {
+            let mut add = |steps: &[Step]| rules.push([&from_ports, steps].concat());
+            if matches!(from_ports[..], [Step::FromPorts(Protocol::Udp, _)]) {
+                for (peers, ip) in self.peer_sets() {
+                    let list = gate_set(Source::List(&guard.list), ip);
+                    add(&[Step::IsNew, Step::ToSet(ip, list), Step::NoteRecipient(ip, peers)]);
                 }
-                rules.extend(guards.flat_map(|guard| to_ports(guard, &admit)));
+            } else if !self.surroundings.lacks_labels {
+                add(&[Step::LacksSyn, Step::IsNew, Step::Attach(Label::PickedUp)]);
             }
         }
-        sets.push(Set { name, ip: *ip, elements: Arc::clone(elements) });
+        rules
     }
-    // The label, unlike the state `established`, proves that the sender was once a member. A SYN is refused because
-    // it could open a new connection under the old one's entry.
-    let kept = policy.guards.iter().flat_map(|guard| policy.kept(guard));
-    rules.extend(kept.map(|ports| vec![ports, Step::LacksSyn, Step::Has(Label::Admitted), Step::Accept]));
-    let jumps = policy.guards.iter().flat_map(|guard| to_ports(guard, &[Step::Jump(chain.into())])).collect();
-    Part { table, sets, counters: Vec::new(), chain: chain.into(), rules, jumps, exits: Vec::new() }
+
+    /// Those who have used a UDP port as members. Unlike anyone else, they cannot answer it once they are off the list.
+    fn peer_sets(&self) -> Vec<(String, IpVersion)> {
+        let guards_udp = self.policy.guards.iter().any(|guard| guard.protocol != Some(Protocol::Tcp));
+        IpVersion::BOTH.into_iter().filter(|_| guards_udp).map(|ip| (format!("udp_peers_{}", suffix(ip)), ip)).collect()
+    }
+
+    fn host(&self, names: &HostNames) -> HostPart {
+        let (table, chain, paths) = (names.table.clone(), names.chain.clone(), self.paths(Step::ToPorts));
+        let named = names.set.as_deref().unwrap_or(DEFAULT_SET);
+        let stem = match self.surroundings.host_form {
+            HostForm::Named => named.to_owned(),
+            HostForm::Renamed => format!("tyler_{named}"),
+            HostForm::Iptables => {
+                let jumps = leading(&paths, &[Step::HasJudgedBit, Step::Accept]);
+                return HostPart { table, sets: Vec::new(), chain, rules: Vec::new(), jumps };
+            }
+        };
+        let sets = self.sets(|source, ip| table.family.carries(ip).then(|| host_set(&stem, source, ip)));
+        let rules = [
+            // Loopback and replies remain the business of the host's own rules.
+            [Step::FromLoopback, Step::IsReply].map(|test| vec![test, Step::Return]).into(),
+            self.admitting(&paths, &sets, &Step::Accept),
+            self.keeping(Step::ToPorts, &Step::Accept),
+            leading(&paths, &[Step::Drop]),
+        ];
+        let jumps = leading(&paths, &[Step::Jump(chain.clone())]);
+        HostPart { table, sets: sets.into_iter().map(|(_, set)| set).collect(), chain, rules: rules.concat(), jumps }
+    }
+
+    fn sets(&self, name: impl Fn(Source<'_>, IpVersion) -> Option<String>) -> Vec<(Source<'a>, Set)> {
+        let set = |(source, ip, elements): &(Source<'a>, IpVersion, Arc<[Span]>)| {
+            Some((*source, Set { name: name(*source, *ip)?, ip: *ip, elements: Arc::clone(elements) }))
+        };
+        self.addresses.iter().filter_map(set).collect()
+    }
+
+    fn paths(&self, test: fn(Protocol, Ports) -> Step) -> Vec<Path<'a>> {
+        let of = |guard: &'a Guard| guard.protocols().map(move |protocol| (vec![test(protocol, guard.ports)], guard));
+        self.policy.guards.iter().flat_map(of).collect()
+    }
+
+    /// A neighbour who routes to a container's own address would go around its published port.
+    fn paths_to_containers(&self) -> Vec<Path<'a>> {
+        let mut paths = Vec::new();
+        for published in self.surroundings.containers.published.iter().take(MAX_PUBLISHED) {
+            let tests = vec![
+                Step::ToAddress(published.address),
+                Step::ToPorts(published.protocol, published.container_ports),
+                Step::NotFromInterface(published.bridge.clone()),
+            ];
+            let guards = self.policy.guards.iter();
+            let guards = guards.filter(|guard| guard.overlap(published.protocol, published.ports).is_some());
+            paths.extend(guards.map(|guard| (tests.clone(), guard)));
+        }
+        paths
+    }
+
+    /// All of these come before any drop, so a port under two guards admits both lists.
+    fn admitting(&self, paths: &[Path<'_>], sets: &[(Source<'_>, Set)], verdict: &Step) -> Vec<Rule> {
+        let Policy { always_allowed_interfaces, uplinks, allows_containers, .. } = self.policy;
+        let bridges = self.surroundings.containers.bridges.iter().filter(|_| *allows_containers);
+        let mut rules: Vec<Rule> = Vec::new();
+        for pattern in always_allowed_interfaces.iter().chain(bridges) {
+            let excluded = uplinks.iter().filter(|name| has_prefix(name, pattern)).cloned().map(Step::NotFromInterface);
+            rules.push(
+                [Step::FromInterface(pattern.clone())].into_iter().chain(excluded).chain([verdict.clone()]).collect(),
+            );
+        }
+        for (source, set) in sets {
+            let admit = [Step::FromSet(set.ip, set.name.clone()), verdict.clone()];
+            let is_possible = |step: &Step| !matches!(step, Step::ToAddress(to) if IpVersion::of(*to) != set.ip);
+            match source {
+                Source::AlwaysAllowed => rules.push(admit.into()),
+                Source::List(list) => {
+                    let own =
+                        paths.iter().filter(|(tests, guard)| guard.list == **list && tests.iter().all(is_possible));
+                    rules.extend(own.map(|(tests, _)| [&tests[..], &admit].concat()));
+                }
+            }
+        }
+        rules
+    }
+
+    /// The label, unlike the state `established`, proves that the sender was once admitted. A SYN is refused because
+    /// it could open a new connection under the old one's entry.
+    fn keeping(&self, test: fn(Protocol, Ports) -> Step, verdict: &Step) -> Vec<Rule> {
+        // In any other order, nft prints a test for the original port that it cannot read again.
+        let is_kept = [Step::Is(Protocol::Tcp), Step::LacksSyn, Step::Has(Label::Admitted)];
+        let keep = |ports| [&is_kept[..], &[test(Protocol::Tcp, ports), verdict.clone()]].concat();
+        self.kept_ports().map(keep).collect()
+    }
+
+    fn kept_ports(&self) -> impl Iterator<Item = Ports> {
+        let Policy { guards, keep_established, .. } = self.policy;
+        let of = |guard: &'a Guard| keep_established.iter().filter_map(|ports| guard.overlap(Protocol::Tcp, *ports));
+        self.with_labels(guards.iter().flat_map(of).collect::<BTreeSet<_>>())
+    }
+
+    /// Nothing, on a kernel without conntrack labels.
+    fn with_labels<T>(&self, items: impl IntoIterator<Item = T>) -> impl Iterator<Item = T> {
+        items.into_iter().filter(|_| !self.surroundings.lacks_labels)
+    }
 }
 
-fn to_ports(guard: &Guard, then: &[Step]) -> Vec<Rule> {
-    guard.protocols().map(|protocol| [&[Step::ToPorts(protocol, guard.ports)], then].concat()).collect()
+fn leading(paths: &[Path<'_>], then: &[Step]) -> Vec<Rule> {
+    paths.iter().map(|(tests, _)| [tests, then].concat()).collect()
+}
+
+fn dropping(paths: &[Path<'_>]) -> Vec<Rule> {
+    paths.iter().map(|(tests, guard)| [&tests[..], &[Step::Count(counter_name(guard)), Step::Drop]].concat()).collect()
+}
+
+fn gate_set(source: Source<'_>, ip: IpVersion) -> String {
+    match source {
+        Source::AlwaysAllowed => format!("{ALWAYS_PREFIX}{}", suffix(ip)),
+        Source::List(list) => format!("{LIST_PREFIX}{list}_{}", suffix(ip)),
+    }
+}
+
+fn host_set(stem: &str, source: Source<'_>, ip: IpVersion) -> String {
+    match (source, ip) {
+        (Source::AlwaysAllowed, IpVersion::V4) => format!("{stem}_always4"),
+        (Source::AlwaysAllowed, IpVersion::V6) => format!("{stem}_always6"),
+        (Source::List(list), IpVersion::V4) if *list == ListName::default() => stem.into(),
+        (Source::List(list), IpVersion::V6) if *list == ListName::default() => format!("{stem}_v6"),
+        (Source::List(list), _) => format!("{stem}_{list}_{}", suffix(ip)),
+    }
 }
 
 fn suffix(ip: IpVersion) -> &'static str {
@@ -180,17 +324,25 @@ mod tests {
     use super::*;
     use crate::testing::{self, NOW, addresses, entries, ranges, seeded};
 
-    /// Runs a stranger's or member's new packet through a part as the kernel would.
-    fn passes(part: &Part, from: IpAddr, protocol: Protocol, port: u16, at: u64) -> bool {
+    /// Runs a stranger's or member's new packet through the jumps and the chain they lead to, as the kernel would.
+    fn passes(
+        (sets, jumps, rules): (&[Set], &[Rule], &[Rule]),
+        from: IpAddr,
+        protocol: Protocol,
+        port: u16,
+        at: u64,
+    ) -> bool {
         let (version, number) = match from {
             IpAddr::V4(address) => (IpVersion::V4, address.to_bits().into()),
             IpAddr::V6(address) => (IpVersion::V6, address.to_bits()),
         };
         let holds = |step: &Step| match step {
             Step::FromLoopback | Step::FromInterface(_) | Step::IsReply | Step::IsForwarded | Step::Has(_) => false,
-            Step::ToPorts(guarded, ports) => *guarded == protocol && (ports.first..=ports.last).contains(&port),
+            Step::ToPorts(guarded, ports) | Step::OriginallyToPorts(guarded, ports) => {
+                *guarded == protocol && (ports.first..=ports.last).contains(&port)
+            }
             Step::FromSet(ip, name) => {
-                let spans = &part.sets.iter().find(|set| set.name == *name && set.ip == *ip).unwrap().elements;
+                let spans = &sets.iter().find(|set| set.name == *name && set.ip == *ip).unwrap().elements;
                 let admits = |span: &Span| {
                     (span.first..=span.last).contains(&number) && span.expires_at.is_none_or(|end| end > at)
                 };
@@ -199,7 +351,7 @@ mod tests {
             _ => true,
         };
         let verdict = |rules: &[Rule]| rules.iter().find(|rule| rule.iter().all(holds))?.last().cloned();
-        verdict(&part.jumps).is_none() || verdict(&part.rules).unwrap() == Step::Accept
+        verdict(jumps).is_none() || verdict(rules) != Some(Step::Drop)
     }
 
     proptest! {
@@ -216,7 +368,13 @@ mod tests {
             let policy = testing::policy(&[("NFT_PORTS", &guards.join(",")), ("KEEP_ESTABLISHED_PORTS", "2-4")]);
             let policy = Policy { always_allowed: always, ..policy };
             let snapshot = testing::snapshot(&[("default", &lists[0]), ("ssh", &lists[1]), ("v6", &lists[2])]);
-            let ruleset = plan(&policy, has_snapshot.then_some(&snapshot), NOW);
+            let Ruleset { gate, host } = plan(&policy, &Surroundings::default(), has_snapshot.then_some(&snapshot), NOW);
+            let (host, rules) = (host.unwrap(), |name| &gate.chains.iter().find(|chain| chain.name == name).unwrap().rules[..]);
+            let parts = [
+                (&gate.sets[..], rules("prerouting"), rules("guarded")),
+                (&gate.sets[..], rules("forward"), rules("translated")),
+                (&host.sets[..], &host.jumps[..], &host.rules[..]),
+            ];
             for (from, tcp, port, half_hours) in packets {
                 let (protocol, at) = (if tcp { Protocol::Tcp } else { Protocol::Udp }, NOW + 1800 * half_hours);
                 let mut over_port = policy.guards.iter().filter(|guard| {
@@ -226,7 +384,7 @@ mod tests {
                 let expected = over_port.peek().is_none()
                     || policy.always_allowed.iter().any(|range| range.contains(from))
                     || has_snapshot && over_port.any(|guard| snapshot.list(guard.list.as_str()).iter().any(admits));
-                for part in [&ruleset.gate, ruleset.host.as_ref().unwrap()] {
+                for part in parts {
                     prop_assert_eq!(passes(part, from, protocol, port, at), expected, "{} to {}", from, port);
                 }
             }

@@ -1,18 +1,20 @@
 //! The firewall's settings.
 
+use std::collections::BTreeMap;
 use std::str::FromStr;
 
 use tyler_settings::{Reader, Setting};
 use tyler_spec::quoted;
 
-use super::plan::{HostNames, Policy};
+use super::policy::{HostNames, Policy};
 use super::ruleset::{Family, Table};
-use crate::guard::{Guard, Ports};
+use crate::guard::{self, Guard, Ports};
 use crate::settings::{always_allowed, some_items};
 
 const MAX_GUARDS: usize = 128;
+const MAX_STORED_GUARDS: usize = 8 * MAX_GUARDS;
 const MAX_KEPT_RANGES: usize = 16;
-const SSH: Ports = Ports { first: 22, last: 22 };
+const SSH: Ports = Ports::one(22);
 const MAX_INTERFACES: usize = 64;
 
 pub const SETTINGS: &[Setting] = &[
@@ -20,6 +22,7 @@ pub const SETTINGS: &[Setting] = &[
     Setting::new("NFT_PORT", "More guards, written as in NFT_PORTS"),
     Setting::new("ALWAYS_ALLOW_IPS", "Addresses and ranges that pass every guard"),
     Setting::new("ALWAYS_ALLOW_INTERFACES", "Interfaces whose packets pass every guard, like wg0 or tailscale*"),
+    Setting::switch("ALWAYS_ALLOW_CONTAINERS", "Let this host's Docker and Podman containers pass every guard"),
     Setting::new("KEEP_ESTABLISHED_PORTS", "Ports whose open TCP connections outlive a revoke (default 22), or none"),
     Setting::new("NFT_TABLE", "The table for the host chain (default `inet filter`), or none"),
     Setting::new("NFT_CHAIN", "The host chain's name (default allowlist_ and the first guard's port)"),
@@ -31,42 +34,92 @@ pub fn policy(reader: &mut Reader) -> Option<Policy> {
     if !reader.is_set("NFT_PORT") {
         reader.require("NFT_PORTS", "name the ports to guard, like 8920 or 22/tcp@ssh");
     }
-    let mut guards: Vec<Guard> = Vec::new();
-    for guard in [some_items(reader, "NFT_PORTS"), some_items(reader, "NFT_PORT")].concat() {
-        if !guards.contains(&guard) {
-            guards.push(guard);
-        }
-        if guards.len() > MAX_GUARDS {
-            reader.problem("NFT_PORTS", format!("more than {MAX_GUARDS} guards; join ports into ranges"));
-            break;
-        }
+    let policy = stored_policy(reader);
+    if policy.guards.len() > MAX_GUARDS {
+        reader.problem("NFT_PORTS", format!("more than {MAX_GUARDS} guards; join ports into ranges"));
     }
-    let always_allowed = always_allowed(reader);
-    let interfaces: Vec<Interface> = reader.list("ALWAYS_ALLOW_INTERFACES");
-    if interfaces.len() > MAX_INTERFACES {
+    if policy.always_allowed_interfaces.len() > MAX_INTERFACES {
         reader.problem("ALWAYS_ALLOW_INTERFACES", format!("more than {MAX_INTERFACES} names; use a prefix like wg*"));
     }
+    Some(policy).filter(|policy| !policy.guards.is_empty())
+}
+
+/// Without the limits on what an operator may ask for: holding a change back can leave no guard, or split one.
+pub fn stored_policy(reader: &mut Reader) -> Policy {
+    let guards = guards(reader);
+    let always_allowed = always_allowed(reader);
+    let interfaces: Vec<Interface> = reader.list("ALWAYS_ALLOW_INTERFACES");
+    let allows_containers = reader.switch("ALWAYS_ALLOW_CONTAINERS").unwrap_or(false);
     let keep_established = reader.convert("KEEP_ESTABLISHED_PORTS", kept_ports).unwrap_or_else(|| vec![SSH]);
     let own_gate = reader.switch("NFT_OWN_TABLE").unwrap_or(true);
     let table = reader.convert("NFT_TABLE", host_table);
     let table = table.unwrap_or_else(|| Some(Table { family: Family::Inet, name: "filter".into() }));
     let chain = reader.convert("NFT_CHAIN", object_name);
-    let set = reader.convert("NFT_SET", object_name).unwrap_or_else(|| "allowed_ips".into());
-    let chain = chain.unwrap_or(format!("allowlist_{}", guards.first()?.ports.first));
-    Some(Policy {
+    let chain = chain.or_else(|| Some(format!("allowlist_{}", guards.first()?.ports.first)));
+    let set = reader.convert("NFT_SET", object_name);
+    Policy {
         guards,
         always_allowed,
         always_allowed_interfaces: interfaces.into_iter().map(|interface| interface.0).collect(),
-        host: table.map(|table| HostNames { table, chain, set }),
+        uplinks: Vec::new(),
+        allows_containers,
+        host: table.zip(chain).map(|(table, chain)| HostNames { table, chain, set }),
         own_gate,
         keep_established,
-        use_labels: true,
-    })
+    }
+}
+
+/// The settings from which [`stored_policy`] reads `policy` again, but for its uplinks.
+pub fn as_settings(policy: &Policy) -> BTreeMap<String, String> {
+    fn list<T: ToString>(items: &[T]) -> String {
+        items.iter().map(T::to_string).collect::<Vec<_>>().join(",")
+    }
+    let host = policy.host.as_ref();
+    let kept = if policy.keep_established.is_empty() { "none".into() } else { list(&policy.keep_established) };
+    let settings = [
+        ("NFT_PORTS", list(&policy.guards)),
+        ("ALWAYS_ALLOW_IPS", list(&policy.always_allowed)),
+        ("ALWAYS_ALLOW_INTERFACES", list(&policy.always_allowed_interfaces)),
+        ("ALWAYS_ALLOW_CONTAINERS", policy.allows_containers.to_string()),
+        ("KEEP_ESTABLISHED_PORTS", kept),
+        ("NFT_TABLE", host.map_or_else(|| "none".into(), |names| names.table.to_string())),
+        ("NFT_CHAIN", host.map(|names| names.chain.clone()).unwrap_or_default()),
+        ("NFT_SET", host.and_then(|names| names.set.clone()).unwrap_or_default()),
+        ("NFT_OWN_TABLE", policy.own_gate.to_string()),
+    ];
+    settings.into_iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| (name.into(), value)).collect()
+}
+
+fn guards(reader: &mut Reader) -> Vec<Guard> {
+    const NAMES: [&str; 2] = ["NFT_PORTS", "NFT_PORT"];
+    let mut guards: Vec<Guard> = Vec::new();
+    for guard in NAMES.map(|name| some_items(reader, name)).concat() {
+        // Past the limit the rest cannot matter, and comparing them all would be slow.
+        if guards.len() <= MAX_STORED_GUARDS && !guards.contains(&guard) {
+            guards.push(guard);
+        }
+    }
+    // Whoever adds a line means to guard more. Ports that a later line names are as that line says.
+    for name in NAMES {
+        for line in reader.replaced(name).into_iter().rev().take(MAX_GUARDS) {
+            let earlier: Vec<Guard> = items(&line).filter_map(|item| item.parse().ok()).take(MAX_GUARDS).collect();
+            let kept = guard::subtract(&earlier, &guards);
+            if !kept.is_empty() && guards.len() <= MAX_GUARDS {
+                reader
+                    .warn(format!("{name}: only an earlier line names {}, which stays guarded", guard::joined(&kept)));
+                guards.extend(kept);
+            }
+        }
+    }
+    guards
+}
+
+fn items(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| matches!(c, ',' | ';') || c.is_whitespace()).filter(|item| !item.is_empty())
 }
 
 fn kept_ports(text: &str) -> Result<Vec<Ports>, String> {
-    let items = text.split(|c: char| matches!(c, ',' | ';') || c.is_whitespace()).filter(|item| !item.is_empty());
-    let items: Vec<_> = items.collect();
+    let items: Vec<_> = items(text).collect();
     match items[..] {
         [word] if word.eq_ignore_ascii_case("none") => Ok(Vec::new()),
         _ if !(1..=MAX_KEPT_RANGES).contains(&items.len()) => {
@@ -89,7 +142,7 @@ fn host_table(text: &str) -> Result<Option<Table>, String> {
     };
     match table {
         None => Err(format!("{} is not a table; write inet, ip or ip6 and a name, or none", quoted(text))),
-        Some(table) if table == Table::gate() => Err("this is the gate's own table; name the host's, or none".into()),
+        Some(table) if table.is_gate_or_copy() => Err("this is the gate's own table; name the host's, or none".into()),
         table => Ok(table),
     }
 }

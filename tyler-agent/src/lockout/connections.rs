@@ -1,10 +1,9 @@
-//! Who is connected to SSH, from `/proc`.
+//! TCP sockets, from `/proc`.
 
 use std::collections::BTreeSet;
 use std::fs;
 use std::net::{IpAddr, SocketAddr};
 
-const SSH_PORT: u16 = 22;
 const SSH_SERVERS: [&str; 3] = ["sshd", "sshd-session", "dropbear"];
 const ESTABLISHED: &str = "01";
 
@@ -16,18 +15,23 @@ struct TcpSocket {
     inode: u64,
 }
 
-/// Each peer's address, with the SSH port that it is connected to.
-pub fn to_ssh() -> BTreeSet<(IpAddr, u16)> {
-    let tables = ["/proc/net/tcp", "/proc/net/tcp6"].map(|path| fs::read_to_string(path).unwrap_or_default());
-    let sockets: Vec<TcpSocket> = tables.iter().flat_map(|table| table.lines().filter_map(parse)).collect();
+/// Each peer's address, with the one of `ports` that it is connected to.
+pub fn peers(ports: &BTreeSet<u16>) -> BTreeSet<(IpAddr, u16)> {
+    let open = sockets().into_iter().filter(|socket| socket.is_established && ports.contains(&socket.local.port()));
+    open.map(|socket| (socket.peer.ip(), socket.local.port())).collect()
+}
+
+/// The ports that a running SSH server listens on beyond loopback, where it forwards others.
+pub fn ports_of_ssh_servers() -> BTreeSet<u16> {
     let inodes = ssh_server_inodes();
-    let mut ports = BTreeSet::from([SSH_PORT]);
-    ports.extend(sockets.iter().filter(|socket| inodes.contains(&socket.inode)).map(|socket| socket.local.port()));
-    ports.extend(std::env::var("SSH_CONNECTION").ok().and_then(|text| text.split(' ').nth(3)?.parse::<u16>().ok()));
-    (sockets.iter())
-        .filter(|socket| socket.is_established && ports.contains(&socket.local.port()))
-        .map(|socket| (socket.peer.ip(), socket.local.port()))
-        .collect()
+    let listens = |socket: &TcpSocket| !socket.is_established && !socket.local.ip().is_loopback();
+    let held = sockets().into_iter().filter(|socket| inodes.contains(&socket.inode) && listens(socket));
+    held.map(|socket| socket.local.port()).collect()
+}
+
+fn sockets() -> Vec<TcpSocket> {
+    let tables = ["/proc/net/tcp", "/proc/net/tcp6"].map(|path| fs::read_to_string(path).unwrap_or_default());
+    tables.iter().flat_map(|table| table.lines().filter_map(parse)).collect()
 }
 
 /// Empty unless this process may look into the SSH server's, as root may.

@@ -1,93 +1,87 @@
-//! The check that keeps a first start from shutting out whoever is connected by SSH.
+//! The check that keeps a change of settings from shutting out whoever is connected by SSH.
 
 mod connections;
-mod route;
+mod decide;
+mod ssh;
 
+use std::collections::BTreeSet;
+use std::fmt;
 use std::net::IpAddr;
 
-use tyler_spec::{Coverage, Verified};
-
-use crate::firewall::Policy;
-use crate::guard::Protocol;
+pub use self::decide::{Facts, decide};
+pub use self::ssh::ports as ssh_ports;
+use crate::network;
 
 const MAX_NAMED: usize = 10;
 
 /// An open connection to an SSH port.
-pub struct Login {
+#[derive(Clone)]
+pub struct Peer {
     address: IpAddr,
     port: u16,
     interface: Option<String>,
+    /// Known to have logged in. Anyone else may be a scanner.
+    is_logged_in: bool,
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "this first start would shut out {0}, now connected by SSH, so no rule was written and the ports are NOT guarded. \
-     Check that the address is yours, then do one of these and start again: \
-     (1) authorize it, on the server's page or with `tyler-server grant add ADDRESS --list LIST`; \
-     (2) put it in ALWAYS_ALLOW_IPS, or its interface in ALWAYS_ALLOW_INTERFACES; \
-     (3) set ALLOW_LOCKOUT=true to shut it out"
-)]
-pub struct Lockout(String);
-
-pub fn logins() -> Vec<Login> {
-    let login = |(address, port)| Login { address, port, interface: route::interface_towards(address) };
-    connections::to_ssh().into_iter().map(login).collect()
+/// Leaves out this host's own connections, which say nothing of whether its owner can get in.
+pub fn peers(ports: &BTreeSet<u16>) -> Vec<Peer> {
+    let logged_in = ssh::logged_in();
+    let peer = |(address, port)| Peer {
+        address,
+        port,
+        interface: network::interface_towards(address),
+        is_logged_in: logged_in.contains(&address),
+    };
+    let is_remote = |peer: &Peer| !peer.address.is_loopback() && peer.interface.as_deref() != Some("lo");
+    connections::peers(ports).into_iter().map(peer).filter(is_remote).collect()
 }
 
-/// Fails if any of `logins` could not connect again once `snapshot` is enforced.
-pub fn check(logins: &[Login], policy: &Policy, snapshot: Option<&Verified>, now: u64) -> Result<(), Lockout> {
-    let shut_out = logins.iter().filter(|login| !login.is_exempt(policy) && login.is_refused(policy, snapshot, now));
-    let named: Vec<_> =
-        shut_out.take(MAX_NAMED).map(|login| format!("{} (port {})", login.address, login.port)).collect();
-    if named.is_empty() { Ok(()) } else { Err(Lockout(named.join(", "))) }
+/// A change to one SSH port that is not in force.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HeldBack {
+    pub port: u16,
+    /// Empty if nobody is connected who could show that the change is safe.
+    shuts_out: Vec<IpAddr>,
+    leaves_port_open: bool,
+    /// The change would take away the host chain, and the host's own rules refuse the port.
+    shuts_port: bool,
 }
 
-impl Login {
-    fn is_exempt(&self, policy: &Policy) -> bool {
-        let is_allowed = |name: &str| {
-            let matches =
-                |pattern: &String| pattern.strip_suffix('*').map_or(name == pattern, |stem| name.starts_with(stem));
-            name == "lo" || policy.always_allowed_interfaces.iter().any(matches)
+impl HeldBack {
+    pub fn problem(&self) -> String {
+        let named: Vec<_> = self.shuts_out.iter().take(MAX_NAMED).map(ToString::to_string).collect();
+        let why = if named.is_empty() {
+            "no SSH login has shown yet that you would still get in".into()
+        } else {
+            format!("it would shut out {}, connected by SSH", named.join(", "))
         };
-        self.address.is_loopback()
-            || policy.always_allowed.iter().any(|range| range.contains(self.address))
-            || self.interface.as_deref().is_some_and(is_allowed)
+        let state = if self.leaves_port_open { "is NOT guarded" } else { "admits whom it did before" };
+        format!("a change of settings is held back, as {why}; port {} {state}", self.port)
     }
 
-    fn is_refused(&self, policy: &Policy, snapshot: Option<&Verified>, now: u64) -> bool {
-        let guards: Vec<_> = (policy.guards.iter())
-            .filter(|guard| (guard.ports.first..=guard.ports.last).contains(&self.port))
-            .filter(|guard| guard.protocol != Some(Protocol::Udp))
-            .collect();
-        let entries = guards.iter().flat_map(|guard| snapshot.map_or(&[][..], |held| held.list(guard.list.as_str())));
-        let own = entries.filter(|entry| entry.cidr.contains(self.address)).copied();
-        !guards.is_empty() && !Coverage::of(own, now).admits(self.address, now)
+    pub fn remedy(&self) -> String {
+        let first = if self.shuts_port {
+            format!(
+                "your own firewall refuses port {} without Tyler's host chain, so open it there and restart the agent",
+                self.port
+            )
+        } else {
+            "authorize your address, on the server's page or with `tyler-server grant add ADDRESS --list LIST`, or put it \
+             in ALWAYS_ALLOW_IPS, and be logged in from it"
+                .into()
+        };
+        format!("{first}; or set ALLOW_LOCKOUT=true for one start, if the address is not yours or you have a console")
+    }
+}
+
+impl fmt::Display for HeldBack {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}. To go on, {}", self.problem(), self.remedy())
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::testing::{NOW, entry, policy, snapshot};
-
-    #[test]
-    fn only_a_live_grant_on_a_list_that_guards_the_port_prevents_a_lockout() {
-        let logins = [Login { address: [203, 0, 113, 47].into(), port: 22, interface: Some("eth0".into()) }];
-        let held = snapshot(&[
-            ("default", &[entry("203.0.113.0/24", None)]),
-            ("ended", &[entry("203.0.113.47", Some(NOW))]),
-            ("ssh", &[entry("203.0.113.48", None)]),
-        ]);
-        for (guards, is_safe) in [
-            ("22", true),
-            ("22@ssh,20-30/tcp", true),
-            ("22/udp@ssh,23@ssh", true),
-            ("22@ssh,8920", false),
-            ("20-30@ended", false),
-            ("22/tcp@ssh,22/udp", false),
-        ] {
-            let verdict = check(&logins, &policy(&[("NFT_PORTS", guards)]), Some(&held), NOW);
-            assert_eq!(verdict.is_ok(), is_safe, "{guards}");
-        }
-    }
-}
+/// Ends a first start, or `restore`, with a status of its own.
+#[derive(Debug, thiserror::Error)]
+#[error("{}. Then start the agent again", .0.iter().map(ToString::to_string).collect::<Vec<_>>().join(". "))]
+pub struct Lockout(pub Vec<HeldBack>);

@@ -19,6 +19,19 @@ pub enum Value {
 pub type Attributes = Vec<(u32, Value)>;
 pub type Expression = (&'static CStr, Attributes);
 
+pub fn number(attribute: u32, value: u32) -> (u32, Value) {
+    (attribute, Value::U32(value))
+}
+
+pub fn bytes(attribute: u32, value: &[u8]) -> (u32, Value) {
+    (attribute, Value::Bytes(value.to_vec()))
+}
+
+/// Names come from checked settings or from the kernel, so none holds a zero byte; the kernel refuses an empty one.
+pub fn text(attribute: u32, value: &str) -> (u32, Value) {
+    (attribute, Value::Text(CString::new(value).unwrap_or_default()))
+}
+
 pub enum Body {
     BatchBegin,
     BatchEnd,

@@ -4,9 +4,12 @@
 
 mod binding;
 mod encode;
+mod expression;
 mod legacy;
+mod old_rules;
 mod packet;
 mod read;
+mod summary;
 mod trace;
 mod watch;
 mod wire;
@@ -25,12 +28,17 @@ pub use self::trace::refusing_chain;
 pub use self::watch::Concern;
 use self::watch::Watcher;
 use self::wire::Message;
-use super::ruleset::{Change, IpVersion, Ruleset, Step, Table};
+use super::ruleset::{Change, IpVersion, Ownership, Step, Table};
 
 const TABLE_OWNER: u32 = 2;
 const TABLE_PERSIST: u32 = 4;
 const SET_INTERVAL: u32 = 4;
 const SET_TIMEOUT: u32 = 0x10;
+const SET_DYNAMIC: u32 = 0x20;
+const OBJECT_COUNTER: u32 = 1;
+const LOOPBACK_INDEX: u32 = 1;
+const DIRECTION_REPLY: u8 = 1;
+const DATA_VALUE: u16 = 1;
 const ELEMENT_IS_END: u32 = 1;
 const RULE_EXPRESSIONS: u16 = 4;
 const EXPRESSION_NAME: u16 = 1;
@@ -66,8 +74,10 @@ fn key_type(ip: IpVersion) -> u32 {
 pub enum Error {
     #[error("cannot {step}: {errno}{}", remedy(*errno))]
     Refused { step: String, errno: Errno },
-    #[error("this kernel has no persistent table ownership, which needs Linux 6.9")]
+    #[error("this kernel cannot give a table an owner")]
     NoOwnership,
+    #[error("another running process, such as a second agent, owns table {0}; stop it first")]
+    Owned(Table),
     #[error("this kernel has no conntrack labels")]
     NoLabels,
     #[error(
@@ -82,6 +92,12 @@ pub enum Error {
     Unanswered,
     #[error("the ruleset kept changing while it was being read")]
     Interrupted,
+}
+
+impl Error {
+    pub fn is_too_large(&self) -> bool {
+        matches!(self, Self::Refused { errno: Errno::MSGSIZE, .. })
+    }
 }
 
 fn remedy(errno: Errno) -> &'static str {
@@ -134,15 +150,25 @@ impl Netlink {
         Ok(netlink)
     }
 
-    /// Starts to follow other programs' changes. Only the names in `wanted` matter.
-    pub fn watch(&mut self, wanted: &Ruleset) -> Result<(), Error> {
-        self.watcher = Some(Watcher::open(self.port, wanted).map_err(refused("follow changes to the ruleset"))?);
+    /// Follows other programs' changes, from the first call on. `host` is the host's table and the sets wanted there.
+    pub fn watch(&mut self, host: Option<(Table, Vec<String>)>) -> Result<(), Error> {
+        let watcher = self.watcher.take().map_or_else(|| Watcher::open(self.port), Ok);
+        self.watcher.insert(watcher.map_err(refused("follow changes to the ruleset"))?).host = host;
         Ok(())
+    }
+
+    /// Whether another program has made the host's table one command at a time.
+    pub fn has_seen_piecemeal_table(&self) -> bool {
+        self.watcher.as_ref().is_some_and(|watcher| watcher.has_seen_piecemeal_table)
     }
 
     /// The gravest change that no read has answered yet.
     pub fn concern(&mut self) -> Concern {
         self.watcher.as_mut().map_or(Concern::None, Watcher::concern)
+    }
+
+    pub fn raise(&mut self, concern: Concern) {
+        self.watcher.iter_mut().for_each(|watcher| watcher.raise(concern));
     }
 
     pub async fn events_arrive(&self) {
@@ -204,7 +230,7 @@ impl Netlink {
         if let Some(before) = deaf_since {
             self.watcher.iter_mut().for_each(|watcher| watcher.set_deaf(false));
             if self.generation() != Ok(before.wrapping_add(outcome.is_ok().into())) {
-                self.watcher.iter_mut().for_each(|watcher| watcher.raise(Concern::Tyler));
+                self.raise(Concern::Tyler);
             }
         }
         outcome
@@ -222,7 +248,9 @@ impl Netlink {
 
         let Some((sequence, errno)) = failure else { return if answered { Ok(()) } else { Err(Error::Unanswered) } };
         Err(match origins.get(sequence.wrapping_sub(begin).wrapping_sub(1) as usize) {
-            Some((_, Change::AddTable { own: true })) if matches!(errno, Errno::OPNOTSUPP | Errno::INVAL) => {
+            Some((_, Change::AddTable(Ownership::Transient | Ownership::Persistent)))
+                if matches!(errno, Errno::OPNOTSUPP | Errno::INVAL) =>
+            {
                 Error::NoOwnership
             }
             Some((_, Change::AddRule { rule, .. }))
@@ -300,13 +328,14 @@ fn receive(socket: &OwnedFd, mut each: impl FnMut(&Message<'_>)) -> Result<(), E
 
 fn describe(change: &Change) -> String {
     match change {
-        Change::AddTable { .. } => "add".into(),
+        Change::AddTable(_) => "add".into(),
         Change::DeleteTable => "delete".into(),
-        Change::AddGateEntry | Change::AddGateExit => "add a base chain to".into(),
-        Change::AddChain(name) => format!("add chain {name} to"),
+        Change::AddChain(name, _) => format!("add chain {name} to"),
+        Change::FlushChain(name) => format!("empty chain {name} of"),
         Change::DeleteChain(name) => format!("delete chain {name} from"),
         Change::AddCounter(name) => format!("add counter {name} to"),
-        Change::AddSet(name, _) => format!("add set {name} to"),
+        Change::DeleteCounter(name) => format!("delete counter {name} from"),
+        Change::AddSet(name, _) | Change::AddPeerSet(name, _) => format!("add set {name} to"),
         Change::DeleteSet(name) => format!("delete set {name} from"),
         Change::FlushSet(name) => format!("empty set {name} of"),
         Change::AddElements(name, ..) => format!("add ranges to set {name} of"),

@@ -8,7 +8,8 @@ use rustix::net::netdevice::name_to_index;
 
 use super::{STATE_NEW, TCP_SYN, open_socket};
 use crate::firewall::ruleset::IpVersion;
-use crate::guard::Protocol;
+use crate::guard::{Ports, Protocol};
+use crate::network;
 
 /// Where members' packets arrive. The default is equal to no real interface.
 #[derive(Default)]
@@ -20,12 +21,8 @@ pub struct Interface {
 impl Interface {
     pub fn of_default_route() -> Self {
         let find = || {
-            let routes = std::fs::read_to_string("/proc/thread-self/net/route").ok()?;
-            let name = routes.lines().find_map(|line| match line.split('\t').collect::<Vec<_>>()[..] {
-                [name, "00000000", _, _, _, _, _, "00000000", ..] => Some(name),
-                _ => None,
-            })?;
-            let mut found = Self { index: name_to_index(open_socket().ok()?.0, name).ok()?, ..Self::default() };
+            let name = network::uplinks().into_iter().next()?;
+            let mut found = Self { index: name_to_index(open_socket().ok()?.0, &name).ok()?, ..Self::default() };
             found.name.get_mut(..name.len())?.copy_from_slice(name.as_bytes());
             Some(found)
         };
@@ -55,6 +52,10 @@ impl<'a> Packet<'a> {
     pub(super) fn note_bound(&self, bound: u16) {
         let candidates = [Some(bound), bound.checked_add(1), self.next_distinct_port()];
         self.next_distinct_port.set(candidates.into_iter().flatten().filter(|port| *port > self.port).min());
+    }
+
+    pub(super) fn is_to(&self, protocol: Protocol, ports: Ports) -> bool {
+        self.protocol == protocol && self.port_is_within(ports.first, ports.last)
     }
 
     fn port_is_within(&self, first: u16, last: u16) -> bool {

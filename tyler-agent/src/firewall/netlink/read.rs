@@ -5,13 +5,12 @@ use tyler_spec::Span;
 use super::binding::Body;
 use super::watch::{Concern, Watcher};
 use super::wire::{Attributes, Message};
-use super::{DATA_VERDICT, EXPRESSION_DATA, EXPRESSION_NAME, VERDICT_CHAIN, VERDICT_CODE};
-use super::{ELEMENT_IS_END, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_INTERVAL, SET_TIMEOUT};
-use super::{Error, Netlink, TABLE_OWNER, TABLE_PERSIST, encode, key_type};
+use super::{ELEMENT_IS_END, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL, SET_TIMEOUT};
+use super::{Error, Netlink, TABLE_OWNER, TABLE_PERSIST, encode, key_type, old_rules, summary};
 use crate::clock;
 use crate::firewall::ruleset::{
-    Family, GATE_PRIORITY, HeldChain, HeldCounter, HeldRule, HeldSet, HeldTable, Hook, IpVersion, Ruleset, Table,
-    TableState,
+    Comment, Family, GATE_PRIORITY, HeldChain, HeldCounter, HeldRule, HeldSet, HeldTable, Hook, IpVersion, MARK,
+    OLD_MARK, Point, Table, TableState,
 };
 
 /// Every kind of object names its table in its first attribute.
@@ -23,17 +22,18 @@ const READ_ATTEMPTS: usize = 8;
 type Choice<'a> = &'a dyn Fn(&Table, &HeldSet) -> bool;
 
 impl Netlink {
-    /// Every IP table, with the elements of the sets that are marked or that `wanted` names.
-    pub fn read(&mut self, wanted: &Ruleset) -> Result<Vec<HeldTable>, Error> {
+    /// Every IP table, with the elements of the agent's own sets and of those that are watched in the host's table.
+    pub fn read(&mut self) -> Result<Vec<HeldTable>, Error> {
+        let host = self.watcher.as_ref().and_then(|watcher| watcher.host.clone());
         self.read_steadily(Concern::Tyler, &|table, set| {
-            let part = std::iter::once(&wanted.gate).chain(&wanted.host).find(|part| part.table == *table);
-            set.marked || part.is_some_and(|part| part.sets.iter().any(|wanted| wanted.name == set.name))
+            let is_watched = host.as_ref().is_some_and(|(host, sets)| host == table && sets.contains(&set.name));
+            set.is_ours || table.is_gate_or_copy() || is_watched
         })
     }
 
-    /// Every IP table, with the elements of the marked sets.
-    pub fn read_marked(&mut self) -> Result<Vec<HeldTable>, Error> {
-        self.read_steadily(Concern::None, &|_, set| set.marked)
+    /// Every IP table, with the elements of the chosen sets.
+    pub fn read_some(&mut self, with_addresses: Choice<'_>) -> Result<Vec<HeldTable>, Error> {
+        self.read_steadily(Concern::None, with_addresses)
     }
 
     /// Every IP table without any addresses, which is quick however long the lists are.
@@ -66,17 +66,20 @@ impl Netlink {
     fn read_once(&mut self, with_addresses: Choice<'_>) -> Result<Vec<HeldTable>, Error> {
         let (mut tables, port) = (Vec::new(), self.port);
         self.dump_all(libc::NFT_MSG_GETTABLE, |message| tables.extend(table(message, port)))?;
-        self.dump_into(&mut tables, libc::NFT_MSG_GETCHAIN, |table, fields| table.chains.extend(chain(fields)))?;
+        self.dump_into(&mut tables, libc::NFT_MSG_GETCHAIN, |table, fields| {
+            table.chains.extend(chain(fields, table.table.is_gate_or_copy()));
+        })?;
         self.dump_into(&mut tables, libc::NFT_MSG_GETSET, |table, fields| table.sets.extend(set(fields)))?;
         self.dump_into(&mut tables, libc::NFT_MSG_GETRULE, |table, fields| {
             const CHAIN: u16 = 2;
             let name = fields.text(CHAIN);
             if let Some(chain) = table.chains.iter_mut().find(|chain| Some(chain.name.as_str()) == name) {
-                chain.rules.extend(rule(fields));
+                chain.rules.extend(rule(fields, table.table.family));
             }
         })?;
         self.dump_into(&mut tables, GET_OBJECT, |table, fields| table.counters.extend(counter(fields)))?;
         for held in &mut tables {
+            old_rules::recognize(held);
             for set in &mut held.sets {
                 if let Some(ip) = set.ip.filter(|_| with_addresses(&held.table, set)) {
                     let mut bounds = Vec::new();
@@ -139,7 +142,7 @@ fn table(message: &Message<'_>, our_port: u32) -> Option<HeldTable> {
     Some(HeldTable { table: table_of(message)?, state, chains: Vec::new(), sets: Vec::new(), counters: Vec::new() })
 }
 
-fn chain(fields: Attributes<'_>) -> Option<HeldChain> {
+fn chain(fields: Attributes<'_>, is_in_gate: bool) -> Option<HeldChain> {
     const NAME: u16 = 3;
     const HOOK: u16 = 4;
     const POLICY: u16 = 5;
@@ -151,13 +154,10 @@ fn chain(fields: Attributes<'_>) -> Option<HeldChain> {
     let hook = match (signed(hook, HOOK_NUMBER), fields.text(TYPE), signed(hook, HOOK_PRIORITY), signed(fields, POLICY))
     {
         (None, ..) => Hook::None,
-        (Some(libc::NF_INET_LOCAL_IN), Some("filter"), ..) => Hook::Input,
-        (Some(libc::NF_INET_PRE_ROUTING), Some("filter"), Some(GATE_PRIORITY), Some(libc::NF_ACCEPT)) => {
-            Hook::GateEntry
+        (Some(number), Some("filter"), Some(GATE_PRIORITY), Some(libc::NF_ACCEPT)) if is_in_gate => {
+            Point::ALL.into_iter().find(|point| *point as i32 == number).map_or(Hook::Other, Hook::Gate)
         }
-        (Some(libc::NF_INET_POST_ROUTING), Some("filter"), Some(GATE_PRIORITY), Some(libc::NF_ACCEPT)) => {
-            Hook::GateExit
-        }
+        (Some(libc::NF_INET_LOCAL_IN), Some("filter"), ..) if !is_in_gate => Hook::Input,
         _ => Hook::Other,
     };
     let drops_by_default = signed(fields, POLICY) == Some(libc::NF_DROP);
@@ -185,9 +185,12 @@ fn set(fields: Attributes<'_>) -> Option<HeldSet> {
     // nft packs the types of a concatenated key into six bits each.
     let types = fields.u32(KEY_TYPE).unwrap_or(0);
     let has_address = (0..32).step_by(6).any(|shift| IpVersion::BOTH.map(key_type).contains(&(types >> shift & 0x3f)));
+    let comment = comment(fields.bytes(USER_DATA), SET_COMMENT);
     Some(HeldSet {
         name: fields.text(NAME)?.into(),
-        marked: is_marked(fields.bytes(USER_DATA), SET_COMMENT),
+        comment,
+        is_ours: comment == Comment::Mark,
+        is_dynamic: flags & SET_DYNAMIC != 0,
         ip: ip.filter(|_| flags & !SET_TIMEOUT == SET_INTERVAL),
         has_timeouts: flags & SET_TIMEOUT != 0,
         elements: Vec::new(),
@@ -197,51 +200,33 @@ fn set(fields: Attributes<'_>) -> Option<HeldSet> {
     })
 }
 
-fn rule(fields: Attributes<'_>) -> Option<HeldRule> {
+fn rule(fields: Attributes<'_>, family: Family) -> Option<HeldRule> {
     const HANDLE: u16 = 3;
     const USER_DATA: u16 = 7;
-    const SET_NAME: u16 = 1;
-    const PAYLOAD_BASE: u16 = 2;
-    const PAYLOAD_OFFSET: u16 = 3;
-    const IMMEDIATE_DATA: u16 = 2;
-
     let expressions = fields.nested(RULE_EXPRESSIONS);
-    let (mut sets, mut jumps_to) = (Vec::new(), None);
-    let (mut refuses, mut selective) = (false, false);
-    for expression in expressions.items() {
-        let data = expression.nested(EXPRESSION_DATA);
-        match expression.text(EXPRESSION_NAME).unwrap_or_default() {
-            "reject" => refuses = true,
-            "immediate" => {
-                let verdict = data.nested(IMMEDIATE_DATA).nested(DATA_VERDICT);
-                refuses |= verdict.u32(VERDICT_CODE) == Some(libc::NF_DROP as u32);
-                jumps_to = verdict.text(VERDICT_CHAIN).map(String::from);
-            }
-            name => {
-                let reads_sender = name == "payload"
-                    && data.u32(PAYLOAD_BASE) == Some(libc::NFT_PAYLOAD_NETWORK_HEADER as u32)
-                    && matches!(data.u32(PAYLOAD_OFFSET), Some(8 | 12));
-                selective |= reads_sender || name == "ct";
-                if matches!(name, "lookup" | "dynset") {
-                    sets.extend(data.text(SET_NAME).map(String::from));
-                }
-            }
-        }
-    }
+    // `iptables-restore` turns a comment into a match.
+    let is_marked_by_match = summary::iptables_comment(expressions) == Some(MARK);
+    let comment = if is_marked_by_match { Comment::Mark } else { comment(fields.bytes(USER_DATA), RULE_COMMENT) };
     Some(HeldRule {
         handle: fields.u64(HANDLE)?,
-        marked: is_marked(fields.bytes(USER_DATA), RULE_COMMENT),
+        comment,
+        is_ours: comment == Comment::Mark,
         expressions: expressions.0.to_vec(),
-        sets,
-        jumps_to,
-        refuses_any_sender: refuses && !selective,
+        summary: summary::of(expressions, family),
     })
 }
 
 /// nft keeps notes of its own beside the comment when it reloads a saved ruleset.
-fn is_marked(user_data: Option<&[u8]>, comment_type: u8) -> bool {
-    let mark = encode::mark(comment_type);
-    user_data.is_some_and(|data| data.windows(mark.len()).any(|window| window == mark))
+fn comment(user_data: Option<&[u8]>, comment_type: u8) -> Comment {
+    let says = |words: &str| {
+        let encoded = encode::comment(comment_type, words);
+        user_data.is_some_and(|data| data.windows(encoded.len()).any(|window| window == encoded))
+    };
+    match (says(MARK), says(OLD_MARK)) {
+        (true, _) => Comment::Mark,
+        (_, true) => Comment::OldMark,
+        _ => Comment::Other,
+    }
 }
 
 /// Ordered so that one range's end comes before the start of the range that adjoins it.

@@ -2,20 +2,21 @@
 
 use super::packet::Packet;
 use super::wire::Attributes;
-use super::{DATA_VERDICT, ELEMENT_IS_END, EXPRESSION_DATA, EXPRESSION_NAME, VERDICT_CHAIN, VERDICT_CODE};
+use super::{DATA_VALUE, DATA_VERDICT, ELEMENT_IS_END, EXPRESSION_DATA, EXPRESSION_NAME, VERDICT_CHAIN, VERDICT_CODE};
 use super::{FIB_ADDRESS_TYPE, FIB_OF_DESTINATION, STATE_NEW, TCP_FLAGS_OFFSET, TCP_SYN};
 use crate::firewall::ruleset::{Family, HeldChain, HeldSet, HeldTable, IpVersion};
 
 /// Bounds the work on a ruleset of any shape. A longer walk finds nothing.
 pub const MAX_RULES_WALKED: usize = 200_000;
-const DATA_VALUE: u16 = 1;
 
-/// The chain that drops or rejects `packet` once it enters `input`. Jumps to `skipped` are not followed.
+/// The chain that drops or rejects `packet` once it enters `input`. Jumps to `skipped` are not followed, and
+/// the agent's own rules count only `with_ours`.
 pub fn refusing_chain<'t>(
     table: &'t HeldTable,
     input: &'t HeldChain,
     packet: &Packet<'_>,
     skipped: &str,
+    with_ours: bool,
 ) -> Option<&'t str> {
     let mut stack = vec![(input, input.rules.iter())];
     for _ in 0..MAX_RULES_WALKED {
@@ -25,14 +26,20 @@ pub fn refusing_chain<'t>(
             stack.pop();
             continue;
         };
+        if rule.is_ours {
+            // These accept members, or lead to the host chain, which does.
+            if with_ours && rule.summary.destination().is_some_and(|(protocol, ports)| packet.is_to(protocol, ports)) {
+                return None;
+            }
+            continue;
+        }
         let mut machine = Machine { table, packet, registers: [None; 64] };
         let Some((code, target)) = machine.run(Attributes(&rule.expressions)) else { continue };
         match code {
             libc::NF_DROP => return Some(&chain.name),
             libc::NFT_CONTINUE => {}
             libc::NFT_RETURN => _ = stack.pop(),
-            // The agent's own jump leads to the host chain, which accepts members.
-            libc::NFT_JUMP | libc::NFT_GOTO if !rule.marked => {
+            libc::NFT_JUMP | libc::NFT_GOTO => {
                 if target != Some(skipped) {
                     let next = table.chains.iter().find(|chain| Some(chain.name.as_str()) == target)?;
                     if code == libc::NFT_GOTO {

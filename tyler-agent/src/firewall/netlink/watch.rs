@@ -12,7 +12,7 @@ use tokio::net::UnixDatagram;
 use super::read::table_of;
 use super::wire::Message;
 use super::{open_socket, receive};
-use crate::firewall::ruleset::{HeldTable, Ruleset, Table};
+use crate::firewall::ruleset::{HeldTable, Table};
 
 const GROUP: u32 = 1 << (libc::NFNLGRP_NFTABLES - 1);
 const QUEUE_BYTES: usize = 1 << 20;
@@ -34,7 +34,10 @@ pub struct Watcher {
     port: u32,
     /// The port of the socket that commits the agent's changes.
     own_port: u32,
-    host: Option<(Table, Vec<String>)>,
+    pub host: Option<(Table, Vec<String>)>,
+    /// Whether the commit being heard has made the host's table, and no chain in it yet.
+    is_table_bare: bool,
+    pub has_seen_piecemeal_table: bool,
     /// Other programs' sets of ports and the like, on which a finding may rest.
     neighbours_sets: Vec<(Table, String)>,
     is_deaf: bool,
@@ -42,14 +45,22 @@ pub struct Watcher {
 }
 
 impl Watcher {
-    pub fn open(own_port: u32, wanted: &Ruleset) -> Result<Self, Errno> {
+    pub fn open(own_port: u32) -> Result<Self, Errno> {
         let (socket, port) = open_socket()?;
         sockopt::set_socket_recv_buffer_size_force(&socket, QUEUE_BYTES)
             .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, QUEUE_BYTES))?;
         net::bind(&socket, &SocketAddrNetlink::new(port, GROUP))?;
-        let host = wanted.host.as_ref();
-        let host = host.map(|part| (part.table.clone(), part.sets.iter().map(|set| set.name.clone()).collect()));
-        Ok(Self { socket, port, own_port, host, neighbours_sets: Vec::new(), is_deaf: false, concern: Concern::None })
+        Ok(Self {
+            socket,
+            port,
+            own_port,
+            host: None,
+            is_table_bare: false,
+            has_seen_piecemeal_table: false,
+            neighbours_sets: Vec::new(),
+            is_deaf: false,
+            concern: Concern::None,
+        })
     }
 
     /// Leaves or joins the group. With no listener the kernel makes no events.
@@ -71,8 +82,21 @@ impl Watcher {
 
     /// Takes in the queued events. If any were lost, anything may have changed.
     pub fn concern(&mut self) -> Concern {
-        let mut gravest = Concern::None;
-        if receive(&self.socket, |event| gravest = gravest.max(self.judge(event))).is_err() || self.is_deaf {
+        let (mut gravest, mut is_bare, mut is_piecemeal) = (Concern::None, self.is_table_bare, false);
+        let outcome = receive(&self.socket, |event| {
+            gravest = gravest.max(self.judge(event));
+            let is_in_host_table =
+                || self.host.as_ref().is_some_and(|(host, _)| table_of(event).as_ref() == Some(host));
+            match kind_of(event) {
+                libc::NFT_MSG_NEWGEN => is_piecemeal |= std::mem::take(&mut is_bare),
+                libc::NFT_MSG_NEWTABLE if is_in_host_table() => is_bare = true,
+                libc::NFT_MSG_NEWCHAIN | libc::NFT_MSG_DELTABLE if is_in_host_table() => is_bare = false,
+                _ => {}
+            }
+        });
+        self.is_table_bare = is_bare;
+        self.has_seen_piecemeal_table |= is_piecemeal;
+        if outcome.is_err() || self.is_deaf {
             gravest = Concern::Tyler;
             self.set_deaf(false);
         }
@@ -97,13 +121,13 @@ impl Watcher {
     fn judge(&self, event: &Message<'_>) -> Concern {
         const SET_NAME: u16 = 2;
         const DESTROY_ELEMENT: i32 = 30;
-        let kind = i32::from(event.kind & 0xff);
+        let kind = kind_of(event);
         if event.port == self.own_port || kind == libc::NFT_MSG_NEWGEN {
             return Concern::None;
         }
         let Some(table) = table_of(event) else { return Concern::None };
         let host_sets = self.host.as_ref().filter(|(host, _)| *host == table).map(|(_, sets)| sets);
-        if table == Table::gate() {
+        if table.is_gate_or_copy() {
             return Concern::Tyler;
         }
         if !matches!(kind, libc::NFT_MSG_NEWSETELEM | libc::NFT_MSG_DELSETELEM | DESTROY_ELEMENT) {
@@ -118,4 +142,8 @@ impl Watcher {
             Concern::None
         }
     }
+}
+
+fn kind_of(event: &Message<'_>) -> i32 {
+    i32::from(event.kind & 0xff)
 }

@@ -1,5 +1,7 @@
-//! Asks the kernel which interface leads to an address. Unlike `/proc/net/route`, this follows the routing rules of VPNs.
+//! This host's interfaces and routes.
 
+use std::collections::BTreeSet;
+use std::fs;
 use std::net::IpAddr;
 
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketType, netdevice};
@@ -8,6 +10,32 @@ use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketType, netdevi
 const HEADERS_BYTES: usize = 16 + 12;
 const ATTRIBUTE_HEADER_BYTES: usize = 4;
 
+/// The names of all interfaces.
+pub fn interfaces() -> Vec<String> {
+    table("dev").lines().filter_map(|line| Some(line.split_once(':')?.0.trim().to_owned())).collect()
+}
+
+/// The interfaces that carry a default route, and so the whole internet. IPv4's come first.
+pub fn uplinks() -> Vec<String> {
+    let (ipv4, ipv6) = (table("route"), table("ipv6_route"));
+    let ipv4 = ipv4.lines().filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [name, "00000000", _, _, _, _, _, "00000000", ..] => Some(name),
+        _ => None,
+    });
+    // This file mixes all routing tables. A VPN's default route, in a table of its own, has no gateway.
+    let ipv6 = ipv6.lines().filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, "00", _, _, gateway, .., name] if gateway.contains(|digit| digit != '0') => Some(name),
+        _ => None,
+    });
+    let mut seen = BTreeSet::from(["*"]);
+    ipv4.chain(ipv6).filter(|name| seen.insert(name)).map(String::from).collect()
+}
+
+fn table(name: &str) -> String {
+    fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default()
+}
+
+/// Asks the kernel, which unlike `/proc/net/route` follows the routing rules of VPNs.
 pub fn interface_towards(address: IpAddr) -> Option<String> {
     // Protocol 0 is NETLINK_ROUTE.
     let socket = net::socket(AddressFamily::NETLINK, SocketType::RAW, None).ok()?;

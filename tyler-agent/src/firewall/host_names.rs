@@ -1,0 +1,98 @@
+//! Keeps the agent off the names that the operator uses in the host's table.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use tyler_spec::Span;
+
+use super::host::{home, is_in_our_use, others_rules};
+use super::plan::{HostForm, host_outline};
+use super::policy::Policy;
+use super::ruleset::{Change, Comment, HeldSet, HeldTable, Hook, HostPart, Transaction, in_table};
+
+/// Longer than a script takes from filling its set to using it.
+const DISPLACED_KEPT_FOR: Duration = Duration::from_secs(600);
+const MAX_DISPLACED: usize = 100_000;
+
+/// With `is_wary`, a set of the usual name may yet be made by the operator, whose script would then share the agent's.
+pub fn choose_form(policy: &Policy, tables: &[HeldTable], is_wary: bool) -> Option<HostForm> {
+    let (named, renamed) = (host_outline(policy, HostForm::Named)?, host_outline(policy, HostForm::Renamed)?);
+    let held = home(&named, tables)?;
+    // A table with a named set of the operator's is not iptables', whatever it is called.
+    let has_others_sets = held.sets.iter().any(|set| !set.is_ours && !set.name.starts_with("__"));
+    if held.table.is_named_as_by_iptables() && held.chain("INPUT").is_some() && !has_others_sets {
+        return Some(HostForm::Iptables);
+    }
+    let mut in_chain = held.chain(&named.chain).into_iter().flat_map(others_rules);
+    let is_declared_for_us = in_chain.any(|rule| named.sets.iter().any(|set| rule.names_set(&set.name)));
+    let was_renamed = renamed.sets.iter().any(|set| held.set(&set.name).is_some_and(|found| found.is_ours));
+    let is_taken = taken_set(policy, &named, held).is_some();
+    let avoids = was_renamed || (is_wary && !has_chosen_set(policy));
+    Some(if is_taken || (avoids && !is_declared_for_us) { HostForm::Renamed } else { HostForm::Named })
+}
+
+/// Why `wanted` cannot go in its table, and the setting that would help.
+pub fn conflict(policy: &Policy, wanted: &HostPart, held: &HeldTable) -> Option<(String, &'static str)> {
+    if !wanted.rules.is_empty() && held.chain(&wanted.chain).is_some_and(|chain| chain.hook != Hook::None) {
+        return Some((format!("{} is a base chain", wanted.chain), "NFT_CHAIN"));
+    }
+    taken_set(policy, wanted, held).map(|set| (format!("set {} has another use", set.name), "NFT_SET"))
+}
+
+/// The operator may declare a set ahead of the agent, but not use its name for something else. Their rules may share
+/// a set that the agent made only if they chose its name, or did so under release 0.1.0.
+fn taken_set<'t>(policy: &Policy, wanted: &HostPart, held: &'t HeldTable) -> Option<&'t HeldSet> {
+    wanted.sets.iter().find_map(|set| {
+        let found = held.set(&set.name)?;
+        let may_be_shared = found.is_ours && (has_chosen_set(policy) || found.comment == Comment::OldMark);
+        (found.ip != Some(set.ip) || (serves_others(found, wanted, held) && !may_be_shared)).then_some(found)
+    })
+}
+
+pub fn has_chosen_set(policy: &Policy) -> bool {
+    policy.host.as_ref().is_some_and(|names| names.set.is_some())
+}
+
+/// Whether a rule of the operator's, outside the host chain, names the set.
+pub fn serves_others(set: &HeldSet, wanted: &HostPart, held: &HeldTable) -> bool {
+    let elsewhere = held.chains.iter().filter(|chain| chain.name != wanted.chain);
+    elsewhere.flat_map(others_rules).any(|rule| rule.names_set(&set.name))
+}
+
+/// What others put in the sets of the usual names, and the agent took out again. If a set then turns out to be the
+/// operator's, these are what it should hold.
+#[derive(Default)]
+pub struct Displaced(BTreeMap<String, (Instant, Vec<Span>)>);
+
+impl Displaced {
+    /// `written` is what the agent has put in the sets of `held`, as far as it uses them.
+    pub fn note(&mut self, written: &HostPart, held: &HeldTable) {
+        self.0.retain(|name, (since, _)| held.set(name).is_some() && since.elapsed() < DISPLACED_KEPT_FOR);
+        for (set, found) in written.sets.iter().filter_map(|set| Some((set, held.set(&set.name)?))) {
+            let ours = if is_in_our_use(found, held) { &set.elements[..] } else { &[] };
+            let is_ours =
+                |span: &Span| ours.binary_search_by_key(&(span.first, span.last), |it| (it.first, it.last)).is_ok();
+            let mut theirs = found.elements.iter().filter(|span| !is_ours(span)).peekable();
+            if theirs.peek().is_some() {
+                let (since, spans) = self.0.entry(set.name.clone()).or_insert_with(|| (Instant::now(), Vec::new()));
+                *since = Instant::now();
+                spans.extend(theirs);
+                spans.sort_unstable();
+                // The kernel refuses overlaps.
+                spans.dedup_by(|later, earlier| later.first <= earlier.last);
+                spans.truncate(MAX_DISPLACED);
+            }
+        }
+    }
+
+    /// Takes the members out of each set of `named` that has turned out to be the operator's, and puts theirs back.
+    pub fn hand_back(&self, named: &HostPart, held: &HeldTable) -> Transaction {
+        let sets = named.sets.iter().filter_map(|set| Some((set, held.set(&set.name)?)));
+        let theirs = sets.filter(|(_, found)| is_in_our_use(found, held) && serves_others(found, named, held));
+        let changes = theirs.flat_map(|(set, _)| {
+            let spans = self.0.get(&set.name).map(|(_, spans)| spans.clone()).unwrap_or_default();
+            [Change::FlushSet(set.name.clone()), Change::AddElements(set.name.clone(), set.ip, spans)]
+        });
+        in_table(&held.table, changes)
+    }
+}

@@ -1,0 +1,241 @@
+//! Decides which parts of a change of settings may take effect.
+
+use std::collections::BTreeSet;
+
+use tyler_spec::{ListName, Range, Verified};
+
+use super::{HeldBack, Peer};
+use crate::firewall::Policy;
+use crate::guard::{self, Guard, Ports, Protocol};
+
+pub struct Facts<'a> {
+    pub ssh_ports: &'a BTreeSet<u16>,
+    pub peers: &'a [Peer],
+    /// The ports on which an earlier check held a change back.
+    pub refused: &'a BTreeSet<u16>,
+    /// Whether this check is the first of a process, and so most likely the operator's own doing.
+    pub is_start: bool,
+    /// Whether the host has booted since the proven policy was last in force, which has ended the owner's login.
+    pub has_rebooted: bool,
+    /// Whether only the proven policy's host chain lets anyone reach a port.
+    pub relies_on_host_chain: &'a dyn Fn(u16) -> bool,
+    pub snapshot: Option<&'a Verified>,
+    pub now: u64,
+}
+
+/// `wanted`, but for what it holds back.
+pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, Vec<HeldBack>) {
+    let (mut policy, mut held_back) = (wanted.clone(), Vec::new());
+    for &port in facts.ssh_ports.union(facts.refused) {
+        let was_guarded = proven.guards_on(port).next().is_some();
+        let shuts_port = was_guarded && loses_host_chain(proven, wanted, port) && (facts.relies_on_host_chain)(port);
+        if !shuts_port && !narrows(proven, wanted, port) {
+            continue;
+        }
+        let peers = facts.peers.iter().filter(|peer| peer.port == port);
+        let (admitted, others): (Vec<_>, Vec<_>) = peers.partition(|peer| !shuts_port && facts.admits(wanted, peer));
+        let shut_out: Vec<&Peer> = others.into_iter().filter(|peer| facts.admits(proven, peer)).collect();
+        let was_refused = facts.refused.contains(&port);
+        let is_refused = if admitted.is_empty() {
+            !shut_out.is_empty() || was_refused || facts.has_rebooted
+        } else {
+            // An admitted peer outweighs one who may be a scanner. It outweighs anyone once the operator has been told.
+            let is_no_scanner =
+                |peer: &&Peer| peer.is_logged_in || (was_guarded && facts.admits_by_address(proven, peer));
+            shut_out.iter().any(is_no_scanner) && !(was_refused && facts.is_start)
+        };
+        if !is_refused {
+            continue;
+        }
+        if was_guarded {
+            // Whom an earlier refusal was for is not known, so all that it kept is kept.
+            keep_ways_in(&mut policy, proven, port, if was_refused { &[] } else { &shut_out }, facts);
+        } else {
+            policy.guards = guard::subtract(&policy.guards, &[on(port, ListName::default())]);
+        }
+        if shuts_port {
+            policy.host = proven.host.clone();
+        }
+        let shuts_out = shut_out.iter().map(|peer| peer.address).collect();
+        held_back.push(HeldBack { port, shuts_out, leaves_port_open: !was_guarded, shuts_port });
+    }
+    (policy, held_back)
+}
+
+fn on(port: u16, list: ListName) -> Guard {
+    Guard { ports: Ports::one(port), protocol: Some(Protocol::Tcp), list }
+}
+
+fn loses_host_chain(proven: &Policy, wanted: &Policy, port: u16) -> bool {
+    let is_in_same_table =
+        proven.host.as_ref().zip(wanted.host.as_ref()).is_some_and(|(old, new)| old.table == new.table);
+    !is_in_same_table || wanted.guards_on(port).next().is_none()
+}
+
+/// Whether `wanted` could refuse someone at `port` whom `proven` admits.
+fn narrows(proven: &Policy, wanted: &Policy, port: u16) -> bool {
+    wanted.guards_on(port).next().is_some()
+        && (proven.guards_on(port).next().is_none()
+            || dropped_lists(proven, wanted, port).next().is_some()
+            || !dropped_ranges(proven, wanted).is_empty()
+            || dropped_interfaces(proven, wanted).next().is_some()
+            || wanted.uplinks.iter().any(|name| proven.allows_interface(name)))
+}
+
+fn dropped_lists<'a>(proven: &'a Policy, wanted: &'a Policy, port: u16) -> impl Iterator<Item = &'a ListName> {
+    let lists = proven.guards_on(port).map(|guard| &guard.list);
+    lists.filter(move |list| wanted.guards_on(port).all(|guard| guard.list != **list))
+}
+
+fn dropped_ranges(proven: &Policy, wanted: &Policy) -> Vec<Range> {
+    let (still_allowed, mut dropped) = (Range::merged(wanted.always_allowed.iter().copied()), Vec::new());
+    proven.always_allowed.iter().for_each(|range| range.cut(&still_allowed, &mut |part| dropped.push(part)));
+    dropped
+}
+
+fn dropped_interfaces<'a>(proven: &'a Policy, wanted: &'a Policy) -> impl Iterator<Item = &'a String> {
+    proven.always_allowed_interfaces.iter().filter(|pattern| !wanted.allows_interface(pattern))
+}
+
+/// Gives `policy` back those lists and exemptions of `proven` by which `peers` got in; with no peers, all of them.
+fn keep_ways_in(policy: &mut Policy, proven: &Policy, port: u16, peers: &[&Peer], facts: &Facts<'_>) {
+    let is_needed = |serves: &dyn Fn(&Peer) -> bool| peers.is_empty() || peers.iter().any(|peer| serves(peer));
+    let wanted = policy.clone();
+    let is_unguarded = wanted.guards_on(port).next().is_none();
+    let lists = dropped_lists(proven, &wanted, port);
+    let lists = lists.filter(|list| is_unguarded || is_needed(&|peer| facts.is_on(list, peer)));
+    policy.guards.extend(lists.map(|list| on(port, list.clone())));
+
+    let ranges = dropped_ranges(proven, &wanted).into_iter();
+    policy.always_allowed.extend(ranges.filter(|range| is_needed(&|peer| range.contains(peer.address))));
+
+    let comes_by = |pattern: &String, peer: &Peer| {
+        let alone = Policy { always_allowed_interfaces: vec![pattern.clone()], ..Policy::default() };
+        peer.interface.as_deref().is_some_and(|name| alone.allows_interface(name))
+    };
+    let patterns = dropped_interfaces(proven, &wanted).filter(|pattern| is_needed(&|peer| comes_by(pattern, peer)));
+    policy.always_allowed_interfaces.extend(patterns.cloned());
+    policy.uplinks.retain(|name| !(proven.allows_interface(name) && is_needed(&|peer| comes_by(name, peer))));
+    let uplinks: BTreeSet<String> = policy.uplinks.iter().chain(&proven.uplinks).cloned().collect();
+    policy.exclude(&Vec::from_iter(uplinks));
+}
+
+impl Facts<'_> {
+    /// Whether the peer could connect again.
+    fn admits(&self, policy: &Policy, peer: &Peer) -> bool {
+        policy.guards_on(peer.port).next().is_none()
+            || peer.interface.as_deref().is_some_and(|name| policy.allows_interface(name))
+            || self.admits_by_address(policy, peer)
+    }
+
+    fn admits_by_address(&self, policy: &Policy, peer: &Peer) -> bool {
+        policy.always_allowed.iter().any(|range| range.contains(peer.address))
+            || policy.guards_on(peer.port).any(|guard| self.is_on(&guard.list, peer))
+    }
+
+    fn is_on(&self, list: &ListName, peer: &Peer) -> bool {
+        let entries = self.snapshot.map_or(&[][..], |snapshot| snapshot.list(list.as_str()));
+        entries
+            .iter()
+            .any(|entry| entry.cidr.contains(peer.address) && entry.expires_at.is_none_or(|end| end > self.now))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{NOW, entry, policy, snapshot};
+
+    const OWNER: u8 = 47;
+    const OTHER: u8 = 200;
+
+    fn peer(host: u8) -> Peer {
+        Peer { address: [203, 0, 113, host].into(), port: 22, interface: Some("eth0".into()), is_logged_in: false }
+    }
+
+    fn check(proven: &Policy, wanted: &Policy, peers: &[Peer], change: impl Fn(&mut Facts<'_>)) -> (Policy, bool) {
+        let held = snapshot(&[
+            ("default", &[entry("203.0.113.0/25", None)]),
+            ("ended", &[entry("203.0.113.47", Some(NOW))]),
+            ("ssh", &[entry("203.0.113.48", None)]),
+        ]);
+        let mut facts = Facts {
+            ssh_ports: &SSH,
+            peers,
+            refused: &BTreeSet::new(),
+            is_start: true,
+            has_rebooted: false,
+            relies_on_host_chain: &|_| false,
+            snapshot: Some(&held),
+            now: NOW,
+        };
+        change(&mut facts);
+        let (policy, held_back) = decide(proven, wanted, &facts);
+        (policy, held_back.is_empty())
+    }
+
+    static SSH: std::sync::LazyLock<BTreeSet<u16>> = std::sync::LazyLock::new(|| BTreeSet::from([22]));
+
+    fn guarding(guards: &str) -> Policy {
+        policy(&[("NFT_PORTS", guards)])
+    }
+
+    #[test]
+    fn only_a_live_grant_on_a_list_that_guards_the_port_prevents_a_lockout() {
+        for (guards, in_force) in [
+            ("22", "22@default"),
+            ("22@ssh,20-30/tcp", "22@ssh, 20-30/tcp@default"),
+            ("22/udp@ssh,23@ssh", "22/udp@ssh, 23@ssh"),
+            ("22/tcp@ssh,8920", "8920@default"),
+            ("20-30/tcp@ended", "20-21/tcp@ended, 23-30/tcp@ended"),
+            ("22/tcp@ssh,22/udp", "22/udp@default"),
+        ] {
+            let (policy, _) = check(&Policy::default(), &guarding(guards), &[peer(OWNER)], |_| {});
+            assert_eq!(guard::joined(&policy.guards), in_force);
+        }
+    }
+
+    #[test]
+    fn a_scanner_has_no_veto_beside_an_admitted_peer_and_a_login_has_one_until_the_operator_insists() {
+        let (proven, wanted) = (guarding("8920"), guarding("8920,22"));
+        assert!(check(&proven, &wanted, &[peer(OWNER), peer(OTHER)], |_| {}).1);
+        let both = [peer(OWNER), Peer { is_logged_in: true, ..peer(OTHER) }];
+        assert!(!check(&proven, &wanted, &both, |_| {}).1);
+        assert!(!check(&proven, &wanted, &both, |facts| (facts.refused, facts.is_start) = (&SSH, false)).1);
+        assert!(check(&proven, &wanted, &both, |facts| facts.refused = &SSH).1);
+        assert!(check(&wanted, &wanted, &[peer(OTHER)], |facts| facts.refused = &SSH).1);
+    }
+
+    #[test]
+    fn with_nobody_connected_a_change_waits_only_after_a_refusal_or_a_reboot() {
+        let (proven, wanted) = (guarding("8920"), guarding("8920,22"));
+        assert!(check(&proven, &wanted, &[], |_| {}).1);
+        assert!(!check(&proven, &wanted, &[], |facts| facts.refused = &SSH).1);
+        assert!(!check(&proven, &wanted, &[], |facts| facts.has_rebooted = true).1);
+        assert!(check(&wanted, &wanted, &[], |facts| facts.has_rebooted = true).1);
+    }
+
+    #[test]
+    fn only_the_way_in_that_a_peer_needs_is_kept() {
+        let with = |name, value| policy(&[("NFT_PORTS", "22@ssh"), (name, value)]);
+        let (wanted, owner) = (guarding("22@ssh"), [peer(OWNER)]);
+        let proven = with("ALWAYS_ALLOW_IPS", "203.0.113.47,192.0.2.1");
+        assert_eq!(check(&proven, &wanted, &owner, |_| {}).0, with("ALWAYS_ALLOW_IPS", "203.0.113.47"));
+        let proven = with("ALWAYS_ALLOW_INTERFACES", "wg0,eth*");
+        assert_eq!(check(&proven, &wanted, &owner, |_| {}).0, with("ALWAYS_ALLOW_INTERFACES", "eth*"));
+        let excluding = Policy { uplinks: vec!["eth0".into()], ..proven.clone() };
+        assert_eq!(check(&proven, &excluding, &owner, |_| {}), (proven, false));
+        let (policy, _) = check(&guarding("20-30,22@ended"), &wanted, &owner, |_| {});
+        assert_eq!(guard::joined(&policy.guards), "22@ssh, 22/tcp@default");
+    }
+
+    #[test]
+    fn the_host_chain_stays_while_nothing_else_opens_the_port() {
+        let proven = guarding("8920,22/tcp");
+        for wanted in [guarding("8920"), Policy { host: None, ..proven.clone() }] {
+            assert_eq!(check(&proven, &wanted, &[peer(OWNER)], |_| {}), (wanted.clone(), true));
+            let held = check(&proven, &wanted, &[peer(OWNER)], |facts| facts.relies_on_host_chain = &|_| true);
+            assert_eq!(held, (proven.clone(), false));
+        }
+    }
+}
