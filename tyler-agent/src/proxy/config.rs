@@ -1,6 +1,6 @@
 //! The configuration file: its shape, its limits, and errors that name the line.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt::{self, Display};
 use std::fs::File;
 use std::io::Read;
@@ -15,8 +15,10 @@ use toml::Spanned;
 use tyler_settings::countries;
 use tyler_spec::{ListName, Range};
 
+use super::backends::Backends;
+
 const MAX_FILE_BYTES: u64 = 1 << 20;
-const MAX_LISTENERS: usize = 64;
+pub const MAX_LISTENERS: usize = 64;
 const MAX_SECONDS: u64 = 7 * 24 * 3600;
 const MAX_CONNECTIONS: u64 = 1_000_000;
 
@@ -25,6 +27,9 @@ pub type Routes = HashMap<String, Arc<Route>>;
 
 pub struct Rules {
     pub listeners: BTreeMap<SocketAddr, Routes>,
+    /// The lists that routes use.
+    pub lists: BTreeSet<ListName>,
+    pub backends: Backends,
     /// The local ranges and those of the blocked countries, merged.
     pub blocked: Vec<Range>,
     pub timeouts: Timeouts,
@@ -47,6 +52,7 @@ pub struct Route {
     pub proxy_protocol: bool,
 }
 
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Backend {
     Address(SocketAddr),
     /// `name:port`, looked up for each connection.
@@ -108,7 +114,7 @@ fn fault<T>(place: &Spanned<T>, message: impl Display) -> Fault {
 }
 
 impl Rules {
-    /// Reads the file, and the GeoIP file that it names.
+    /// Reads the file and the GeoIP file that it names, and looks up the backends' names.
     pub fn load(file: &Path) -> Result<Self, String> {
         let (mut text, shown) = (String::new(), file.display());
         File::open(file)
@@ -118,6 +124,10 @@ impl Rules {
             return Err(format!("{shown} is larger than 1 MiB; shorten it"));
         }
         Self::parse(&text, file.parent().unwrap_or(file)).map_err(|error| format!("{shown}, {error}"))
+    }
+
+    pub fn route(&self, listener: SocketAddr, hostname: &str) -> Option<&Arc<Route>> {
+        self.listeners.get(&listener)?.get(hostname)
     }
 
     /// A relative `geoip_db` is looked for in `folder`.
@@ -146,7 +156,6 @@ impl WrittenFile {
         let seconds = |written, default, lowest| number(written, default, lowest, MAX_SECONDS).map(Duration::from_secs);
         let count = |written, default| number(written, default, 1, MAX_CONNECTIONS).map(|count| count as usize);
         Ok(Rules {
-            listeners,
             timeouts: Timeouts {
                 connect: seconds(&self.connect_timeout_seconds, 5, 1)?,
                 idle: seconds(&self.idle_timeout_seconds, 600, 1)?,
@@ -155,6 +164,9 @@ impl WrittenFile {
             max_connections: count(&self.max_connections, 10_000)?,
             max_connections_per_source: count(&self.max_connections_per_source, 256)?,
             blocked: Range::merged(self.country_ranges(folder)?.into_iter().chain(self.blocked_ranges)),
+            lists: listeners.values().flat_map(Routes::values).filter_map(|route| route.list.clone()).collect(),
+            backends: Backends::of(&listeners),
+            listeners,
         })
     }
 

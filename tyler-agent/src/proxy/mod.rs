@@ -3,6 +3,7 @@
 //! The agent's loop keeps its thread; connections run on workers. The two meet in `admission`.
 
 mod admission;
+mod backends;
 mod config;
 mod connection;
 mod hello;
@@ -11,7 +12,6 @@ mod preamble;
 mod refusals;
 mod relay;
 
-use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::sync::Arc;
@@ -19,10 +19,11 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
-use tracing::{error, info};
+use tracing::{error, info, warn};
 use tyler_settings::{Reader, system};
-use tyler_spec::{Range, Report, Verified};
+use tyler_spec::{ListName, Range, Report, Verified};
 
 use self::admission::{Grants, SharedAdmission};
 use self::config::Rules;
@@ -54,6 +55,8 @@ pub fn config(reader: &mut Reader, file: &Path) -> Option<Config> {
 struct Shared {
     admission: SharedAdmission,
     refusals: Refusals,
+    /// Wakes the agent's loop, which logs and reports new warnings.
+    new_rules: Notify,
 }
 
 pub async fn run(sync: SyncSettings, config: Config) -> anyhow::Result<()> {
@@ -68,8 +71,13 @@ async fn serve(sync: SyncSettings, config: Config, workers: &Handle) -> anyhow::
     let Config { file, rules, always_allowed } = config;
     let (stop, mut hangup) = (agent::stop_signal()?, signal(SignalKind::hangup())?);
     let directory = StateDir::claim(sync.state.directory())?;
-    let admission = SharedAdmission::new(rules, &always_allowed, make_room());
-    let shared = Arc::new(Shared { admission, refusals: Refusals::default() });
+    let room = make_room();
+    let shared = Arc::new(Shared {
+        admission: SharedAdmission::new(rules, &always_allowed, room),
+        refusals: Refusals::default(),
+        new_rules: Notify::new(),
+    });
+    shared.new_rules.notify_one();
     let mut proxy = Proxy { shared: shared.clone(), always_allowed };
     let mut restored = sync.state.restore();
     start::enforce(&mut restored, &mut proxy).await?;
@@ -114,8 +122,13 @@ async fn reload(file: &Path, shared: &Shared, listeners: &mut Listeners) -> anyh
     let file = file.to_owned();
     let rules = tokio::task::spawn_blocking(move || Rules::load(&file)).await?.map_err(anyhow::Error::msg)?;
     let bound = listeners.bind(&rules)?;
+    let mut standing = shared.admission.lock().rules().backends.warnings.clone();
+    standing.retain(|warning| rules.backends.warnings.contains(warning));
     shared.admission.lock().replace_rules(rules, clock::now());
     listeners.serve(bound);
+    // The loop logs only new warnings, and whoever reloads should see that these are not mended.
+    standing.iter().for_each(|warning| warn!("{warning}"));
+    shared.new_rules.notify_one();
     Ok(())
 }
 
@@ -155,6 +168,10 @@ impl Enforcer for Proxy {
         Ok(())
     }
 
+    async fn disturbed(&mut self) {
+        self.shared.new_rules.notified().await
+    }
+
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report) {
         report.always_allowed.extend(self.always_allowed.iter().map(ToString::to_string));
         let admission = self.shared.admission.lock();
@@ -164,11 +181,11 @@ impl Enforcer for Proxy {
                 "the limit on open files leaves room for {room} connections; raise it, or lower max_connections"
             ));
         }
-        let routes = admission.rules().listeners.values().flat_map(|routes| routes.values());
-        let mut lists: BTreeSet<&str> = routes.filter_map(|route| Some(route.list.as_ref()?.as_str())).collect();
+        let mut lists: Vec<&str> = admission.rules().lists.iter().map(ListName::as_str).collect();
         lists.retain(|list| snapshot.is_some_and(|snapshot| snapshot.list_names().all(|name| name != *list)));
         report.warnings.extend(lists.into_iter().map(|list| {
             format!("routes with list {list} admit no member, as this agent is not given it; check the agent's lists")
         }));
+        report.warnings.extend_from_slice(&admission.rules().backends.warnings);
     }
 }
