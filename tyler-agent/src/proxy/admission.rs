@@ -1,16 +1,16 @@
 //! Who gets in, and who may stay. The rules and the open connections are one value behind one lock, so a connection
 //! is either judged by a new snapshot or found by the sweep that comes with it.
 
-use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
-use tyler_spec::{Coverage, Range, Verified};
+use tyler_spec::{Coverage, ListName, Range, Verified};
 
 use super::config::{Route, Rules, Timeouts};
+use super::places::{Passage, Places, Visitor};
 use super::refusals::Refusal;
 
 /// What a snapshot says, in the form that is quick to ask.
@@ -47,28 +47,39 @@ impl Policy {
             && !holds(&self.always_allowed, address)
     }
 
+    fn is_on(&self, list: &ListName, address: IpAddr, now: u64) -> bool {
+        self.grants.lists.get(list.as_str()).is_some_and(|list| list.admits(address, now))
+    }
+
+    fn is_member(&self, address: IpAddr, now: u64) -> bool {
+        holds(&self.always_allowed, address) || self.rules.lists.iter().any(|list| self.is_on(list, address, now))
+    }
+
+    fn passes(&self, list: Option<&ListName>, address: IpAddr, now: u64) -> bool {
+        list.is_none_or(|list| self.is_on(list, address, now)) || holds(&self.always_allowed, address)
+    }
+
     fn route(&self, visitor: &Visitor, hostname: &str, now: u64) -> Result<&Arc<Route>, Refusal> {
         if self.blocks(visitor.address) {
             return Err(Refusal::Blocked);
         }
-        let routes = self.rules.listeners.get(&visitor.listener);
-        let route = routes.and_then(|routes| routes.get(hostname)).ok_or(Refusal::NoRoute)?;
-        let is_on = |list: &str| self.grants.lists.get(list).is_some_and(|list| list.admits(visitor.address, now));
-        let is_admitted = route.list.as_ref().is_none_or(|list| is_on(list.as_str()));
-        if is_admitted || holds(&self.always_allowed, visitor.address) { Ok(route) } else { Err(Refusal::NotOnList) }
+        let route = self.rules.route(visitor.listener, hostname).ok_or(Refusal::NoRoute)?;
+        if self.passes(route.list.as_ref(), visitor.address, now) { Ok(route) } else { Err(Refusal::NotOnList) }
     }
-}
 
-struct Visitor {
-    address: IpAddr,
-    listener: SocketAddr,
-    /// Dropping this closes the connection.
-    _leave: oneshot::Sender<()>,
-}
-
-/// One IPv6 customer has a whole /64.
-fn source_of(address: IpAddr) -> Range {
-    Range::around(address, 64)
+    /// None if the connection must close, else whether it is a member's.
+    fn judge(&self, visitor: &Visitor, now: u64) -> Option<bool> {
+        let address = visitor.address;
+        let Some(Passage { route, other_lists, .. }) = &visitor.passage else {
+            return (!self.blocks(address)).then(|| self.is_member(address, now));
+        };
+        let passes = |list: &Option<ListName>| self.passes(list.as_ref(), address, now);
+        let may_stay = self.route(visitor, &route.hostname, now).is_ok()
+            && passes(&route.list)
+            && (other_lists.is_empty() || other_lists.iter().any(passes));
+        // The list that let it in counts even when no route uses it any more.
+        may_stay.then(|| route.list.is_some() || self.is_member(address, now))
+    }
 }
 
 pub struct Admission {
@@ -76,10 +87,7 @@ pub struct Admission {
     /// How many connections the limit on open files leaves room for.
     room: usize,
     accepted: u64,
-    /// Those that have not named a host yet, oldest first.
-    waiting: BTreeMap<u64, Visitor>,
-    routed: HashMap<u64, (Visitor, Arc<Route>)>,
-    per_source: HashMap<Range, usize>,
+    places: Places,
 }
 
 pub struct SharedAdmission(Mutex<Admission>);
@@ -91,9 +99,7 @@ impl SharedAdmission {
             policy: Policy { rules, grants: Grants::default(), always_allowed },
             room,
             accepted: 0,
-            waiting: BTreeMap::new(),
-            routed: HashMap::new(),
-            per_source: HashMap::new(),
+            places: Places::default(),
         }))
     }
 
@@ -108,7 +114,7 @@ impl Admission {
     }
 
     pub fn open(&self) -> usize {
-        self.waiting.len() + self.routed.len()
+        self.places.taken()
     }
 
     pub fn capacity(&self) -> usize {
@@ -116,41 +122,35 @@ impl Admission {
     }
 
     /// Gives a connection its number, and a channel that ends when it must close. Pair it with [`Self::leave`].
-    pub fn arrive(&mut self, listener: SocketAddr, address: IpAddr) -> Result<(u64, oneshot::Receiver<()>), Refusal> {
+    pub fn arrive(
+        &mut self,
+        listener: SocketAddr,
+        address: IpAddr,
+        now: u64,
+    ) -> Result<(u64, oneshot::Receiver<()>), Refusal> {
         if self.policy.blocks(address) {
             return Err(Refusal::Blocked);
         }
-        let source = source_of(address);
-        if self.per_source.get(&source).is_some_and(|open| *open >= self.rules().max_connections_per_source) {
-            return Err(Refusal::SourceFull);
-        }
-        // Silent strangers must not be able to hold every place, so the oldest of them gives way.
-        if self.open() >= self.capacity() {
-            self.waiting.pop_first().ok_or(Refusal::Full)?;
-        }
-        *self.per_source.entry(source).or_default() += 1;
-        self.accepted += 1;
         let (leave, dismissed) = oneshot::channel();
-        self.waiting.insert(self.accepted, Visitor { address, listener, _leave: leave });
+        let is_member = self.policy.is_member(address, now);
+        let visitor = Visitor { address, listener, is_member, passage: None, _leave: leave };
+        self.places.make_way(&visitor, self.capacity(), self.rules().max_connections_per_source)?;
+        self.accepted += 1;
+        self.places.insert(self.accepted, visitor);
         Ok((self.accepted, dismissed))
     }
 
     pub fn admit(&mut self, number: u64, hostname: &str, now: u64) -> Result<(Arc<Route>, Timeouts), Refusal> {
-        let route = self.policy.route(self.waiting.get(&number).ok_or(Refusal::Dismissed)?, hostname, now)?.clone();
-        self.routed.extend(self.waiting.remove(&number).map(|visitor| (number, (visitor, route.clone()))));
+        let route = self.policy.route(self.places.get(number).ok_or(Refusal::Dismissed)?, hostname, now)?.clone();
+        let visitor = self.places.remove(number).ok_or(Refusal::Dismissed)?;
+        let targets = self.rules().backends.targets(&route.backend);
+        let passage = Some(Passage { route: route.clone(), targets, other_lists: Vec::new() });
+        self.places.insert(number, Visitor { passage, ..visitor });
         Ok((route, self.rules().timeouts))
     }
 
-    pub fn leave(&mut self, number: u64, address: IpAddr) {
-        if self.routed.remove(&number).is_none() {
-            self.waiting.remove(&number);
-        }
-        if let Entry::Occupied(mut open) = self.per_source.entry(source_of(address)) {
-            *open.get_mut() -= 1;
-            if *open.get() == 0 {
-                open.remove();
-            }
-        }
+    pub fn leave(&mut self, number: u64) {
+        self.places.remove(number);
     }
 
     pub fn replace_grants(&mut self, grants: Grants, now: u64) {
@@ -159,21 +159,36 @@ impl Admission {
     }
 
     pub fn replace_rules(&mut self, rules: Rules, now: u64) {
+        for (listener, passage) in self.places.passages_mut() {
+            let route = rules.route(listener, &passage.route.hostname);
+            if let Some(route) = route.filter(|route| route.backend == passage.route.backend) {
+                (passage.route, passage.other_lists) = (route.clone(), Vec::new());
+                continue;
+            }
+            let lists = rules.backends.lists_for(&passage.targets);
+            // Dropping a backend from the file does not open it.
+            if !lists.is_empty() {
+                passage.other_lists = lists;
+            }
+        }
         self.policy.rules = rules;
         self.sweep(now);
     }
 
-    /// Closes each connection that would be refused if it came now.
+    /// Closes each connection that is no longer admitted, and notes who has become or ceased to be a member.
     pub fn sweep(&mut self, now: u64) {
-        self.waiting.retain(|_, visitor| !self.policy.blocks(visitor.address));
-        self.routed.retain(|_, (visitor, route)| self.policy.route(visitor, &route.hostname, now).is_ok());
+        self.places.review(|visitor| self.policy.judge(visitor, now));
     }
 
     /// The listeners, routes and counts, for `status`.
     pub fn details(&self) -> [(&'static str, Value); 4] {
         let mut open: HashMap<(SocketAddr, &str), usize> = HashMap::new();
-        for (visitor, route) in self.routed.values() {
-            *open.entry((visitor.listener, &route.hostname)).or_default() += 1;
+        let mut awaiting_hello = 0;
+        for visitor in self.places.visitors() {
+            match &visitor.passage {
+                Some(passage) => *open.entry((visitor.listener, &passage.route.hostname)).or_default() += 1,
+                None => awaiting_hello += 1,
+            }
         }
         let mut routes = Vec::new();
         for (listener, by_name) in &self.rules().listeners {
@@ -190,7 +205,7 @@ impl Admission {
         }
         let connections = json!({
             "open": self.open(),
-            "awaiting_hello": self.waiting.len(),
+            "awaiting_hello": awaiting_hello,
             "accepted": self.accepted,
             "limit": self.capacity(),
         });
@@ -219,7 +234,7 @@ mod tests {
     }
 
     fn arrive(admission: &mut Admission, address: &str) -> Result<(u64, oneshot::Receiver<()>), Refusal> {
-        admission.arrive("[::]:443".parse().unwrap(), address.parse().unwrap())
+        admission.arrive("[::]:443".parse().unwrap(), address.parse().unwrap(), NOW)
     }
 
     fn grants(entries: &[tyler_spec::Entry]) -> Grants {
@@ -239,6 +254,30 @@ mod tests {
         assert_eq!(dismissed.try_recv(), Err(TryRecvError::Empty));
         admission.sweep(NOW + 9);
         assert_eq!(dismissed.try_recv(), Err(TryRecvError::Closed));
+    }
+
+    #[test]
+    fn a_place_is_a_members_only_until_the_grant_ends() {
+        let shared = admission("max_connections = 1", &[]);
+        let mut admission = shared.lock();
+        admission.replace_grants(grants(&[entry("192.0.2.1", Some(NOW + 5))]), NOW);
+        let (number, mut dismissed) = arrive(&mut admission, "192.0.2.1").unwrap();
+        assert_eq!(arrive(&mut admission, "192.0.2.2").err(), Some(Refusal::Full));
+        admission.sweep(NOW + 5);
+        let (next, _dismissed) = arrive(&mut admission, "192.0.2.2").unwrap();
+        assert_eq!(dismissed.try_recv(), Err(TryRecvError::Closed));
+        admission.leave(number);
+        admission.leave(next);
+        assert!(admission.places.holds_nothing());
+    }
+
+    #[test]
+    fn only_the_always_allowed_and_lists_in_use_make_members() {
+        let shared = admission("max_connections = 1", &["192.0.2.9".parse().unwrap()]);
+        let mut admission = shared.lock();
+        admission.replace_grants(Grants::of(&snapshot(&[("unused", &[entry("192.0.2.1", None)])])), NOW);
+        let _owner = arrive(&mut admission, "192.0.2.9").unwrap();
+        assert_eq!(arrive(&mut admission, "192.0.2.1").err(), Some(Refusal::Full));
     }
 
     #[test]
@@ -266,8 +305,8 @@ mod tests {
         let mut admission = shared.lock();
         let (number, _dismissed) = arrive(&mut admission, "2001:db8::1").unwrap();
         assert_eq!(arrive(&mut admission, "2001:db8::2").err(), Some(Refusal::SourceFull));
-        admission.leave(number, "2001:db8::1".parse().unwrap());
-        assert!(admission.per_source.is_empty() && admission.open() == 0);
+        admission.leave(number);
+        assert!(admission.places.holds_nothing());
         for address in ["2001:db8::2", "2001:db8:0:1::1", "192.0.2.1", "192.0.2.2"] {
             assert!(arrive(&mut admission, address).is_ok());
         }

@@ -21,7 +21,7 @@ const HELLO_PATIENCE: Duration = Duration::from_secs(10);
 /// Dropping `client` resets it, as it inherits from its listener.
 pub fn start(shared: &Arc<Shared>, listener: SocketAddr, mut client: TcpStream, peer: SocketAddr) {
     let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
-    let arrival = shared.admission.lock().arrive(listener, peer.ip());
+    let arrival = shared.admission.lock().arrive(listener, peer.ip(), clock::now());
     let (number, dismissed) = match arrival {
         Ok(place) => place,
         Err(refusal) => return shared.refusals.note(refusal, peer),
@@ -86,7 +86,7 @@ impl Display for Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.shared.admission.lock().leave(self.number, self.peer.ip());
+        self.shared.admission.lock().leave(self.number);
     }
 }
 

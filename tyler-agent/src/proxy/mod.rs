@@ -8,6 +8,7 @@ mod config;
 mod connection;
 mod hello;
 mod listeners;
+mod places;
 mod preamble;
 mod refusals;
 mod relay;
