@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rustix::net::sockopt::set_socket_linger;
 use tokio::net::TcpStream;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 use tracing::debug;
 
@@ -19,7 +20,13 @@ use crate::clock;
 const HELLO_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Dropping `client` resets it, as it inherits from its listener.
-pub fn start(shared: &Arc<Shared>, listener: SocketAddr, mut client: TcpStream, peer: SocketAddr) {
+pub fn start(
+    shared: &Arc<Shared>,
+    listener: SocketAddr,
+    mut client: TcpStream,
+    peer: SocketAddr,
+    files: OwnedSemaphorePermit,
+) {
     let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
     let arrival = shared.admission.lock().arrive(listener, peer.ip(), clock::now());
     let (number, dismissed) = match arrival {
@@ -33,6 +40,8 @@ pub fn start(shared: &Arc<Shared>, listener: SocketAddr, mut client: TcpStream, 
             _ = dismissed => Err(Refusal::Dismissed),
             outcome = connection.serve(&mut client) => outcome,
         };
+        drop(client);
+        drop(files);
         if let Err(refusal) = outcome {
             connection.shared.refusals.note(refusal, &connection);
         }

@@ -89,7 +89,10 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 async fn accept(shared: Arc<Shared>, address: SocketAddr, listener: TcpListener) {
     loop {
         match listener.accept().await {
-            Ok((client, peer)) => connection::start(&shared, address, client, peer),
+            Ok((client, peer)) => {
+                let Ok(files) = shared.files.clone().acquire_owned().await else { return };
+                connection::start(&shared, address, client, peer, files);
+            }
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 warn!("cannot accept on {address}: {error}; check the limits on open files and memory");

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tracing::{error, info, warn};
 use tyler_settings::{Reader, system};
@@ -36,8 +36,8 @@ use crate::state_dir::StateDir;
 use crate::status::Details;
 use crate::{agent, clock, start};
 
-/// Open files that are not connections: the pipes, the listeners and the agent's own.
-const RESERVED_FILES: usize = 2 * relay::MAX_PIPES + 128;
+/// Open files beside the connections': the pipes, each listener and the socket it has just accepted, the agent's own.
+const RESERVED_FILES: usize = 2 * relay::MAX_PIPES + 2 * config::MAX_LISTENERS + 64;
 const RESET_PATIENCE: Duration = Duration::from_secs(2);
 const DRAIN_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -56,6 +56,8 @@ pub fn config(reader: &mut Reader, file: &Path) -> Option<Config> {
 struct Shared {
     admission: SharedAdmission,
     refusals: Refusals,
+    /// A connection holds a permit until its sockets are closed, which is a little after it has given way.
+    files: Arc<Semaphore>,
     /// Wakes the agent's loop, which logs and reports new warnings.
     new_rules: Notify,
 }
@@ -76,6 +78,8 @@ async fn serve(sync: SyncSettings, config: Config, workers: &Handle) -> anyhow::
     let shared = Arc::new(Shared {
         admission: SharedAdmission::new(rules, &always_allowed, room),
         refusals: Refusals::default(),
+        // One more, for the newcomer to whom another gives way.
+        files: Arc::new(Semaphore::new(room + 1)),
         new_rules: Notify::new(),
     });
     shared.new_rules.notify_one();
@@ -108,7 +112,7 @@ async fn serve(sync: SyncSettings, config: Config, workers: &Handle) -> anyhow::
 /// Raises the limit on open files as far as it goes, and returns how many connections fit in it.
 fn make_room() -> usize {
     system::raise_file_limit();
-    (system::file_limit().saturating_sub(RESERVED_FILES) / 2).max(1)
+    (system::file_limit().saturating_sub(RESERVED_FILES) / 2).clamp(1, Semaphore::MAX_PERMITS - 1)
 }
 
 /// Grants end on whole seconds of the wall clock, which may be stepped, so no timer is set for any one of them.
