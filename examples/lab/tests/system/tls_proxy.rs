@@ -12,6 +12,8 @@ use tyler_spec::{Draft, EncodedList, Entry, Fingerprint, ListName, SigningKey};
 
 use crate::scene::{Scene, grant};
 
+#[path = "tls_proxy_members.rs"]
+mod members;
 #[path = "../../../../tyler-server/src/tests/mmdb.rs"]
 mod mmdb;
 
@@ -112,10 +114,14 @@ impl Rig {
     }
 
     fn publish(&mut self, grants: &[(&Host, Option<u64>)]) -> Result<()> {
-        self.version += 1;
         let entries = grants.iter().map(|(host, expires_at)| Entry { cidr: host.v4.into(), expires_at: *expires_at });
-        let (name, entries) = (ListName::default(), EncodedList::new(entries));
-        let (audience, lists) = (Fingerprint::of(API_KEY), BTreeMap::from([(&name, &entries)]));
+        self.publish_lists(&[(ListName::default(), EncodedList::new(entries))])
+    }
+
+    fn publish_lists(&mut self, lists: &[(ListName, EncodedList)]) -> Result<()> {
+        self.version += 1;
+        let audience = Fingerprint::of(API_KEY);
+        let lists: BTreeMap<_, _> = lists.iter().map(|(name, entries)| (name, entries)).collect();
         let draft = Draft { audience, blocked: &Default::default(), issued_at: 1, lists, version: self.version };
         self.server.iter().for_each(|server| server.send(draft.sign(&[SigningKey::from_seed(SEED)])));
         self.proxy.wait_for_log("applied snapshot", self.version as usize).map(drop)
