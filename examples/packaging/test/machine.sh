@@ -35,11 +35,8 @@ owner() {
 
 provision() {
     ssh-keygen -q -t ed25519 -N '' -f "$work/ssh-key"
-    chroot "$root" useradd --create-home --shell /bin/bash --password '*' owner
-    install -D -m 0644 "$work/ssh-key.pub" "$root/home/owner/.ssh/authorized_keys"
-    echo 'owner ALL=(ALL) NOPASSWD: ALL' >"$root/etc/sudoers.d/owner"
+    add_owner "$root" "$work/ssh-key.pub"
     mv "$root/dist" "$root/home/owner/"
-    chmod 0755 "$root/home/owner"
     printf '%s\n' '127.0.0.1 localhost vps' "$VPS door.example.com" "$MAIL smtp.example.com" >"$root/etc/hosts"
     echo vps >"$root/etc/hostname"
     : >"$root/etc/resolv.conf"
