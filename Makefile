@@ -5,12 +5,16 @@ IN_LAB := --config 'target."cfg(unix)".runner = ["$(LAB)/with-namespaces"]'
 LINTERS := target/linters
 OUTSIDE := target/interop
 PEERS := target/peers
+HOSTS := target/hosts
+# The commit from whose packages `make hosts` upgrades.
+RELEASED := dd76d6d
+AS_ROOT = $(if $(filter 0,$(shell id -u)),,sudo)
 JOURNEYS := examples/lab/browser
 NODE_PACKAGES := $(JOURNEYS)/node_modules/.package-lock.json
 SHELL_SCRIPTS = $(shell git grep -lE '^.!/(usr/)?bin/(env )?(ba)?sh' -- ':!*.md' ':!*.rs')
 PYTHON_FILES = $(shell git ls-files '*.py')
 
-.PHONY: build dist dist-test demo test faults fuzz interop bench lint screenshots
+.PHONY: build dist dist-test hosts demo test faults fuzz interop bench lint screenshots
 
 build:
 	@"$(LAB)/install-packages" build
@@ -25,7 +29,17 @@ dist:
 # CLEAN_ROOT=folder copies that debootstrap root in place of making one.
 dist-test: dist
 	@"$(LAB)/install-packages" dist-test
-	$(if $(filter 0,$(shell id -u)),,sudo) examples/packaging/test/run dist $(CLEAN_ROOT)
+	$(AS_ROOT) examples/packaging/test/run dist $(CLEAN_ROOT)
+
+# KERNELS="6.1 6.12" and PARTS="upgrade ssh boot gate firewalls docker" pick what runs.
+# PACKAGES=folder and OLD_PACKAGES=folder each take the place of a build.
+hosts:
+	@"$(LAB)/install-packages" hosts
+	@mkdir -p $(HOSTS)
+	$(if $(OLD_PACKAGES),,CARGO="$(CARGO)" examples/packaging/hosts/build-packages $(HOSTS) $(HOSTS)/$(RELEASED) $(RELEASED))
+	$(if $(PACKAGES),,CARGO="$(CARGO)" examples/packaging/hosts/build-packages $(HOSTS) $(HOSTS)/new)
+	$(AS_ROOT) env KERNELS="$(KERNELS)" PARTS="$(PARTS)" examples/packaging/hosts/run $(HOSTS) \
+		"$(or $(PACKAGES),$(HOSTS)/new)" "$(or $(OLD_PACKAGES),$(HOSTS)/$(RELEASED))"
 
 demo:
 	@"$(LAB)/install-packages" demo
