@@ -1,19 +1,15 @@
 //! The gate on a host with containers, open connections and long lists.
 
-use std::io::{Read, Write};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpStream, UdpSocket};
+use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use anyhow::Result;
 use tyler_lab::{Host, Outcome};
 
 use crate::scene::{PORT, Scene, expect_silence, grant, wait_until_answered};
+use crate::steps::{PATIENCE, SILENCE, SSH, answers, echoes, flow};
 
 const PUBLISHED: u16 = 8096;
-const SSH: u16 = 22;
-const SILENCE: Duration = Duration::from_millis(500);
-const PATIENCE: Duration = Duration::from_secs(20);
 
 #[test]
 fn a_published_port_is_guarded_by_its_published_number_and_routed_traffic_is_not() -> Result<()> {
@@ -71,24 +67,6 @@ fn nmap_shows_a_stranger_a_filtered_port() -> Result<()> {
         assert!(scan(&scene.stranger, kind)?.contains(&format!("{PORT}/filtered/")), "{kind}");
     }
     Ok(())
-}
-
-fn echoes(mut connection: &TcpStream, within: Duration) -> Result<bool> {
-    connection.set_read_timeout(Some(within))?;
-    connection.write_all(b"x")?;
-    Ok(connection.read(&mut [0]).is_ok_and(|length| length == 1))
-}
-
-fn flow(from: &Host, to: IpAddr, port: u16) -> Result<UdpSocket> {
-    let socket = from.enter(|| UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)))?;
-    socket.connect((to, port))?;
-    Ok(socket)
-}
-
-fn answers(flow: &UdpSocket, within: Duration) -> Result<bool> {
-    flow.set_read_timeout(Some(within))?;
-    flow.send(b"x")?;
-    Ok(flow.recv(&mut [0]).is_ok())
 }
 
 /// Whether a member's open connections to [`PORT`] and [`SSH`] outlive a revoke.

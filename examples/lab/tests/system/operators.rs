@@ -1,61 +1,15 @@
-//! What an operator meets: `restore`, `uninstall`, `status`, `doctor`, the lockout check and systemd.
+//! What an operator meets: `restore`, `uninstall`, `status`, `doctor` and systemd.
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use serde_json::{Value, json};
-use tyler_lab::{Finished, Outcome, Process, Server, Settings, binary, command, start_agent, wait_until};
+use anyhow::Result;
+use serde_json::json;
+use tyler_lab::{Settings, binary, command, start_agent, wait_until};
 
-use crate::scene::{PORT, Scene, expect_silence, grant};
-
-const WOULD_LOCK_OUT: i32 = 78;
-
-/// A server that admits the member, and settings for an agent that has not run yet.
-fn prepared(scene: &Scene) -> Result<(Server, Settings)> {
-    let server = scene.server()?;
-    grant(&server, &scene.member)?;
-    let settings = scene.agent_settings(&server)?;
-    Ok((server, settings))
-}
-
-fn run(scene: &Scene, settings: &Settings, line: &str) -> Result<Finished> {
-    let settings = settings.clone().with("STATE_DIR", "state");
-    scene.guarded.run(settings.command("tyler-agent", &line.split(' ').collect::<Vec<_>>())?)
-}
-
-/// Starts the agent after `script`, whose mounts nobody else sees.
-fn start_after(scene: &Scene, settings: &Settings, script: &str) -> Result<Process> {
-    let mut shell = settings.clone().with("STATE_DIR", "state").apply_to(command("unshare"));
-    shell.args(["--mount", "sh", "-ec", &format!("mkdir -p state; {script}; exec \"$0\"")]).arg(binary("tyler-agent")?);
-    scene.guarded.spawn(shell)
-}
-
-const READ_ONLY: &str = "mount --bind state state; mount -o remount,bind,ro state";
-
-fn expect(finished: &Finished, status: i32, words: &[&str]) -> Result<()> {
-    let output = format!("{}{}", finished.stdout, finished.stderr);
-    let is_right = finished.status.code() == Some(status) && words.iter().all(|word| output.contains(word));
-    ensure!(is_right, "wanted {status} and {words:?}, got {}:\n{output}", finished.status);
-    Ok(())
-}
-
-fn status(scene: &Scene) -> Result<Value> {
-    Ok(serde_json::from_str(&run(scene, &Settings::default(), "status --json")?.stdout)?)
-}
-
-fn reboot(scene: &Scene) -> Result<()> {
-    scene.guarded.sh("nft flush ruleset")?;
-    scene.wait_until_open(&scene.stranger)
-}
-
-fn wait_for_warning(server: &Server, words: &str) -> Result<()> {
-    wait_until(words, || {
-        let agents: Value = serde_json::from_str(&server.command("agent list --json")?)?;
-        Ok(agents[0]["warnings"].to_string().contains(words))
-    })
-}
+use crate::scene::{Scene, expect_silence, grant};
+use crate::steps::{READ_ONLY, expect, prepared, reboot, run, start_after, status, wait_for_warning};
 
 #[test]
 fn restore_needs_no_server_and_closes_the_port_without_a_sound_cache() -> Result<()> {
@@ -98,68 +52,6 @@ fn a_running_agent_keeps_out_a_second_one_and_uninstall() -> Result<()> {
     expect(&run(&scene, &none, "uninstall")?, 0, &["inet tyler"])?;
     assert_eq!(scene.guarded.sh("nft list ruleset")?, before);
     expect(&run(&scene, &none, "uninstall")?, 0, &["no rules"])
-}
-
-#[test]
-fn a_first_start_stops_for_an_ssh_login_until_it_is_authorized_and_never_again() -> Result<()> {
-    let scene = Scene::new()?;
-    let server = scene.server()?;
-    let settings = scene.agent_settings(&server)?.with("NFT_PORTS", "22,8920");
-    let _ssh = scene.guarded.echo(22)?;
-    let _login = scene.member.connect((scene.guarded.v4, 22))?;
-    let advice = [&scene.member.v4.to_string(), "grant add", "ALWAYS_ALLOW_IPS", "ALLOW_LOCKOUT=true"];
-    for line in ["run", "restore", "run"] {
-        expect(&run(&scene, &settings, line)?, WOULD_LOCK_OUT, &advice)?;
-        assert_eq!(scene.guarded.sh("nft list ruleset")?, "");
-    }
-    grant(&server, &scene.member)?;
-    let agent = scene.agent_with(&settings)?;
-    assert_eq!(agent.logged("only the always-allowed"), [""; 0]);
-    scene.expect_member_only()?;
-    agent.stop(libc::SIGTERM)?;
-
-    let later_starts = [
-        "rm state/state.jsonl".to_owned(),
-        "rm state/installed; echo damaged > state/state.jsonl".to_owned(),
-        format!("rm state/*; {READ_ONLY}"),
-    ];
-    for script in later_starts {
-        reboot(&scene)?;
-        let _held = scene.stranger.connect((scene.guarded.v4, 22))?;
-        let agent = start_after(&scene, &settings, &script)?;
-        agent.wait_for_log("applied snapshot", 1)?;
-        assert_eq!(scene.stranger.tcp((scene.guarded.v4, 22))?, Outcome::Dropped, "{script}");
-        agent.stop(libc::SIGTERM)?;
-    }
-    Ok(())
-}
-
-#[test]
-fn the_lockout_check_finds_other_ssh_ports_and_heeds_each_way_forward() -> Result<()> {
-    let scene = Scene::new()?;
-    let (_server, settings) = prepared(&scene)?;
-    let first_start = |changes: &[(&str, &str)], status| {
-        scene.guarded.sh("nft flush ruleset; rm -rf state")?;
-        let _login = scene.stranger.connect((scene.guarded.v6, PORT))?;
-        expect(&run(&scene, &settings.clone().with_all(changes), "restore")?, status, &[])
-    };
-    let ssh = ("SSH_CONNECTION", "2001:db8::9 50000 2001:db8::1 8920");
-    first_start(&[], 0)?;
-    first_start(&[ssh], WOULD_LOCK_OUT)?;
-    first_start(&[ssh, ("ALWAYS_ALLOW_INTERFACES", "wg*")], WOULD_LOCK_OUT)?;
-    first_start(&[ssh, ("ALWAYS_ALLOW_INTERFACES", "eth*")], 0)?;
-    first_start(&[ssh, ("ALWAYS_ALLOW_IPS", &scene.stranger.v6.to_string())], 0)?;
-    first_start(&[ssh, ("ALLOW_LOCKOUT", "true")], 0)?;
-
-    // The check knows an SSH server by its name, so any listener will do under that name.
-    let mut sshd = command("python3");
-    let script = "import socket, time; open('/proc/self/comm', 'w').write('sshd'); s = socket.create_server(('', 2222)); time.sleep(600)";
-    sshd.args(["-c", script]);
-    let _sshd = scene.guarded.spawn(sshd)?;
-    scene.stranger.wait_for_tcp((scene.guarded.v4, 2222), Outcome::Answered)?;
-    let _login = scene.stranger.connect((scene.guarded.v4, 2222))?;
-    first_start(&[("NFT_PORTS", "2222")], WOULD_LOCK_OUT)?;
-    first_start(&[("NFT_PORTS", "2222"), ("ALWAYS_ALLOW_INTERFACES", "eth0")], 0)
 }
 
 #[test]

@@ -7,9 +7,8 @@ use anyhow::Result;
 use tyler_lab::{binary, command, wait_until};
 
 use crate::scene::{PORT, Scene, grant};
+use crate::steps::DEFAULT_DROP;
 
-const DEFAULT_DROP: &str = "add table inet filter; add chain inet filter input { type filter hook input priority 0; policy drop; }; \
-    add rule inet filter input ct state established accept; add rule inet filter input meta l4proto ipv6-icmp accept";
 const WROTE: &str = "brought the ruleset in line";
 
 fn repairs_by_events(own: bool) -> Result<()> {

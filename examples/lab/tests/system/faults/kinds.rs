@@ -9,11 +9,12 @@ use tyler_lab::wait_until;
 
 use super::machine::Machine;
 use super::model::{Change, Model};
+use super::operator;
 use super::world::{World, server_listens};
 
 pub type Fault = (&'static str, fn(&mut World) -> Result<()>);
 
-pub const FAULTS: [Fault; 16] = [
+pub const FAULTS: [Fault; 24] = [
     ("the server is killed during a change", killed_server),
     ("the agent is killed during a change", killed_agent),
     ("both programs are killed", both_killed),
@@ -30,6 +31,14 @@ pub const FAULTS: [Fault; 16] = [
     ("the server's clock jumps", |world| clock_jumps(world, |world| &world.server, ["+1d", "-1d"])),
     ("the agent's clock jumps", |world| clock_jumps(world, |world| &world.agent, ["-1d", "+1d"])),
     ("a backup is restored", restore),
+    ("the settings are bad at a restart", |world| operator::bad_settings(world, false)),
+    ("the settings are bad at a boot", |world| operator::bad_settings(world, true)),
+    ("a key is mistyped", operator::mistyped_key),
+    ("a file is late at a boot", operator::late_file),
+    ("an edit would shut the owner out of SSH", operator::lockout),
+    ("the guards are edited", operator::edited_guards),
+    ("a script reloads a firewall that drops by default", operator::script),
+    ("another program redirects a port to the guarded one", operator::redirect),
 ];
 
 /// Kills a program at a seeded moment of a change, and says whom the change was about and if it was acknowledged.
@@ -98,7 +107,7 @@ fn flush(world: &World) -> Result<()> {
 
 /// The only time in which the stranger may get in: from a flush that finds the gate without an owner, until the
 /// agent has put it back.
-fn flush_unowned(world: &mut World, then: impl FnOnce(&mut World) -> Result<()>) -> Result<()> {
+pub fn flush_unowned(world: &mut World, then: impl FnOnce(&mut World) -> Result<()>) -> Result<()> {
     world.prober.set_exempt(true);
     flush(world)?;
     then(world)?;

@@ -2,6 +2,7 @@
 //!
 //! - A stranger knocks throughout and never gets in. The one exemption runs from a flush that finds the gate without
 //!   an owner (no agent runs, or `NFT_OWN_TABLE=false`) until the gate is back.
+//! - After each step the owner can still open a connection to SSH, unless the fault has cost the agent its cache.
 //! - After each fault the server holds exactly the acknowledged grants. A restore takes the model back with it, and a
 //!   change whose server was killed before it answered may go either way.
 //! - After each fault the kernel comes to match the model, with no further change to prompt it.
@@ -11,6 +12,7 @@
 mod kinds;
 mod machine;
 mod model;
+mod operator;
 mod prober;
 mod world;
 

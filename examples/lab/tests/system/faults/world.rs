@@ -7,13 +7,15 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use tyler_lab::{Finished, Host, Outcome, Server, wait_until};
+use tyler_lab::{Finished, Host, Outcome, Server, Service, wait_until};
 
 use super::machine::Machine;
 use super::model::{BEACON, Change, Dice, Model, OWNER};
 use super::prober::Prober;
 use crate::scene::{PORT, Scene};
+use crate::steps::SSH;
 
+pub const GUARDS: &str = "8920,22/tcp";
 const LOAN: Duration = Duration::from_secs(2);
 
 struct Visitor {
@@ -30,6 +32,7 @@ pub struct World {
     pub server: Machine,
     pub agent: Machine,
     visitors: Vec<Visitor>,
+    _ssh: Service,
     pub scene: Scene,
 }
 
@@ -42,7 +45,7 @@ impl World {
             visitors.push(Visitor { range: format!("{}/128", host.v6), target: scene.guarded.v6, host });
         }
         let founder = scene.server()?;
-        let settings = scene.agent_settings(&founder)?.with("STATE_DIR", "disk/state");
+        let settings = scene.agent_settings(&founder)?.with("STATE_DIR", "disk/state").with("NFT_PORTS", GUARDS);
         founder.process.stop(libc::SIGTERM)?;
         let transport = if seed % 3 == 2 { "poll" } else { "auto" };
         let mut agent = Machine::new(&scene.guarded, "tyler-agent", settings.with("TRANSPORT", transport))?;
@@ -53,7 +56,17 @@ impl World {
         agent.start()?.wait_for_log("applied snapshot", 1)?;
 
         let (prober, model, dice) = (Prober::start(&scene)?, Model::default(), Dice(seed));
-        let mut world = Self { model, dice, history: Vec::new(), prober, server, agent, visitors, scene };
+        let mut world = Self {
+            model,
+            dice,
+            history: Vec::new(),
+            prober,
+            server,
+            agent,
+            visitors,
+            _ssh: scene.guarded.echo(SSH)?,
+            scene,
+        };
         world.change(OWNER, Change::Grant)?;
         Ok(world)
     }
@@ -161,6 +174,9 @@ impl World {
             Ok(differences.is_empty())
         });
         waited.with_context(|| format!("{differences:?}"))?;
+        let ssh = (self.scene.guarded.v4, SSH);
+        self.scene.member.wait_for_tcp(ssh, outcome_for(model.admitted[OWNER]))?;
+        ensure!(self.scene.stranger.tcp(ssh)? == Outcome::Dropped, "the stranger reached SSH");
         self.prober.expect_no_breach()
     }
 

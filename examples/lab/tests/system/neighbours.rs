@@ -1,0 +1,114 @@
+//! The agent lives beside the operator's own rules, sets and iptables, and leaves them as they were.
+
+use anyhow::{Context, Result};
+use tyler_lab::{Outcome, Settings, wait_until};
+
+use crate::scene::{PORT, Scene, grant};
+use crate::steps::{DEFAULT_DROP, SSH, expect, prepared, run};
+
+/// What release 0.1.0 wrote on a host that drops by default, as nft lists it.
+const OLD_RULESET: &str = include_str!("../fixtures/ruleset-0.1.0.nft");
+
+fn nft(scene: &Scene, commands: &str) -> Result<String> {
+    scene.guarded.sh(&format!("nft '{commands}'"))
+}
+
+#[test]
+fn an_upgrade_replaces_the_old_rules_and_none_of_the_operators_with_the_same_comment() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let _service = scene.guarded.echo(9000)?;
+    let theirs = "add chain inet filter mine; add rule inet filter mine tcp dport 9000 accept comment \"tyler\"; \
+        add rule inet filter input tcp dport 9000 jump mine comment \"tyler\"; \
+        add rule inet filter input tcp dport 8920 ip saddr 192.0.2.9 drop comment \"tyler\"; \
+        add set inet filter spare { type ipv4_addr; flags interval; comment \"tyler\"; }; \
+        add table ip other; add chain ip other c; add rule ip other c accept comment \"tyler\"";
+    nft(&scene, &format!("{DEFAULT_DROP}; {theirs}"))?;
+    let without_tyler = nft(&scene, "list ruleset")?;
+    nft(&scene, &format!("flush ruleset\n{OLD_RULESET}\n{theirs}"))?;
+
+    let agent = scene.agent_with(&settings)?;
+    scene.expect_member_only()?;
+    assert_eq!(scene.stranger.tcp((scene.guarded.v4, 9000))?, Outcome::Answered);
+    assert!(!nft(&scene, "list ruleset")?.contains("27015"));
+    agent.stop(libc::SIGTERM)?;
+    run(&scene, &Settings::default(), "uninstall")?.success()?;
+    assert_eq!(nft(&scene, "list ruleset")?, without_tyler);
+
+    nft(&scene, &format!("flush ruleset\n{OLD_RULESET}\n{theirs}"))?;
+    run(&scene, &Settings::default(), "uninstall")?.success()?;
+    assert_eq!(nft(&scene, "list ruleset")?, without_tyler);
+    Ok(())
+}
+
+/// Runs a script that admits the stranger to port 9000 by a set of its own, letting the agent act after each command.
+fn keeps_its_own_set(opening: &[&str], set_flags: &str) -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let _service = scene.guarded.echo(9000)?;
+    let _agent = scene.agent_with(&settings)?;
+    opening.iter().try_for_each(|command| nft(&scene, command).map(drop))?;
+    wait_until("the host chain", || Ok(nft(&scene, "list table inet filter")?.contains("jump")))?;
+    nft(&scene, &format!("add set inet filter allowed_ips {{ type ipv4_addr; flags {set_flags}; }}"))?;
+    nft(&scene, &format!("add element inet filter allowed_ips {{ {} }}", scene.stranger.v4))?;
+    scene.expect_member_only()?;
+    nft(&scene, "add rule inet filter input tcp dport 9000 ip saddr @allowed_ips accept")?;
+
+    scene.stranger.wait_for_tcp((scene.guarded.v4, 9000), Outcome::Answered)?;
+    assert_eq!(scene.member.tcp((scene.guarded.v4, 9000))?, Outcome::Dropped);
+    scene.expect_member_only()
+}
+
+#[test]
+fn a_script_of_single_commands_keeps_its_set_to_itself() -> Result<()> {
+    let commands: Vec<_> = DEFAULT_DROP.splitn(2, "; ").collect();
+    keeps_its_own_set(&commands, "interval")
+}
+
+#[test]
+fn a_set_that_the_agent_took_first_is_handed_back_with_the_operators_addresses() -> Result<()> {
+    keeps_its_own_set(&[DEFAULT_DROP], "interval,timeout")
+}
+
+#[test]
+fn in_iptables_own_table_members_get_in_and_iptables_still_reads_every_rule() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
+    let host = &scene.guarded;
+    host.sh("iptables-nft -A INPUT -m conntrack --ctstate ESTABLISHED -j ACCEPT; iptables-nft -A INPUT -j REJECT")?;
+    let before = host.sh("iptables-nft -S")?;
+    let agent = scene.agent_with(&settings.with("NFT_TABLE", "ip filter").with("NFT_PORTS", "8920,9000-9010/udp"))?;
+    scene.expect_member_only()?;
+    let saved = host.sh("iptables-nft-save | tee saved")?;
+    assert!(saved.contains("-j REJECT") && saved.contains("--dport 9000:9010"), "{saved}");
+
+    host.sh("iptables-nft-restore < saved")?;
+    grant(&server, &scene.lab.host("later")?)?;
+    agent.wait_for_log("applied snapshot", 2)?;
+    scene.expect_member_only()?;
+    assert_eq!(host.sh("iptables-nft -S | grep -c tyler")?, "3\n");
+    assert_eq!(agent.logged("shuts members out"), [""; 0]);
+
+    agent.stop(libc::SIGTERM)?;
+    run(&scene, &Settings::default(), "uninstall")?.success()?;
+    assert_eq!(host.sh("iptables-nft -S")?, before);
+    // Saved rules that come back with no gate must open nothing.
+    host.sh("iptables-nft-restore < saved")?;
+    assert_ne!(scene.stranger.tcp((host.v4, PORT))?, Outcome::Answered);
+    Ok(())
+}
+
+#[test]
+fn uninstall_names_the_ports_that_are_now_shut_and_the_command_that_opens_each() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let _ssh = scene.guarded.echo(SSH)?;
+    nft(&scene, &format!("{DEFAULT_DROP}; add rule inet filter input tcp dport 8920 accept"))?;
+    scene.agent_with(&settings.with("NFT_PORTS", "8920/tcp,22/tcp"))?.stop(libc::SIGTERM)?;
+    let finished = run(&scene, &Settings::default(), "uninstall")?;
+    expect(&finished, 0, &["22/tcp is now shut"])?;
+    assert!(!finished.stdout.contains("8920/tcp"));
+    assert_eq!(scene.member.tcp((scene.guarded.v4, SSH))?, Outcome::Dropped);
+    scene.guarded.sh(finished.stdout.split('`').nth(1).context("no command")?)?;
+    scene.member.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)
+}
