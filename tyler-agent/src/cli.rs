@@ -89,14 +89,26 @@ pub fn main() -> ExitCode {
         Command::Proxy { config } => block_on(async {
             let read = |reader: &mut Reader| settings::sync(reader).zip(proxy::config(reader, &config));
             match unready::until_sound(reader, &matches, read, false).await {
-                Ok((sync, config)) => conclude(proxy::run(sync, config).await),
+                Ok((sync, config)) => conclude(
+                    async {
+                        nftables::ensure_not_the_firewalls(&sync.state)?;
+                        proxy::run(sync, config).await
+                    }
+                    .await,
+                ),
                 Err(status) => status,
             }
         }),
         Command::Tailnet => block_on(async {
             let read = |reader: &mut Reader| settings::sync(reader).zip(tailnet::settings(reader));
             match unready::until_sound(reader, &matches, read, false).await {
-                Ok((sync, tags)) => conclude(tailnet::run(sync, tags).await),
+                Ok((sync, tags)) => conclude(
+                    async {
+                        nftables::ensure_not_the_firewalls(&sync.state)?;
+                        tailnet::run(sync, tags).await
+                    }
+                    .await,
+                ),
                 Err(status) => status,
             }
         }),
@@ -167,9 +179,14 @@ async fn restore(mut reader: Reader) -> ExitCode {
 
 fn reset_trust(directory: &Path) -> anyhow::Result<()> {
     let shown = directory.display();
-    state::reset_trust(directory)
-        .with_context(|| format!("cannot write in {shown}; run this as root, with the agent's STATE_DIR"))?;
-    _ = writeln!(io::stdout(), "The agent in {shown} will take its next snapshot under SERVER_PUBLIC_KEY too.");
+    state::reset_trust(directory).with_context(|| {
+        format!("cannot use the agent's cache in {shown}; run this as root, with the agent's STATE_DIR")
+    })?;
+    _ = writeln!(
+        io::stdout(),
+        "The agent in {shown} will take its next snapshot under SERVER_PUBLIC_KEY too. That setting must hold the key \
+         that `tyler-server key show` prints."
+    );
     Ok(())
 }
 

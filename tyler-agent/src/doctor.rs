@@ -35,7 +35,8 @@ struct Findings {
     notes: Vec<String>,
 }
 
-pub async fn examine(sync: SyncSettings, guarding: Guarding) -> ExitCode {
+pub async fn examine(mut sync: SyncSettings, guarding: Guarding) -> ExitCode {
+    sync.state.ssh_lists = guarding.ssh_lists();
     let mut findings = Findings { notes: guarding.warnings.clone(), ..Findings::default() };
     let (policy, held_back) = guarding::preview(guarding, sync.state.directory());
     held_back.iter().for_each(|held| findings.fail("rules", held.problem(), held.remedy()));
@@ -165,9 +166,14 @@ impl Findings {
             }
         }
         // After a rotation, the keys to trust are the cached ones.
-        match state.verify(&state.restore().trusted, 0, &document) {
+        let held = state.restore();
+        match state.verify(&held.trusted, 0, &document) {
             Ok((snapshot, _)) => {
-                self.pass("signing key", format!("a trusted key signed snapshot {}", snapshot.version()))
+                self.pass("signing key", format!("a trusted key signed snapshot {}", snapshot.version()));
+                if let Err(refusal) = state.check_lists(&held, &snapshot) {
+                    self.pass("server", "it answers");
+                    return self.fail("API key", refusal, "put that key in API_KEY, and restart the agent");
+                }
             }
             Err(Refusal::RetiredKey(_)) => {
                 let remedy = "if you restored the server from an older backup, run `tyler-agent reset-trust`";

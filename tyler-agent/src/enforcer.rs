@@ -7,8 +7,13 @@ pub trait Enforcer {
     /// Makes a new snapshot true as fast as possible, trusting that earlier work still stands.
     async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()>;
 
-    /// Checks what is really in force and corrects it. Without a snapshot every list is empty.
+    /// Checks what is really in force and corrects it. Without a snapshot no member is added.
     async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()>;
+
+    /// Whether, for want of a snapshot, it goes on admitting those whom it found admitted at its start.
+    fn has_inherited_members(&self) -> bool {
+        false
+    }
 
     /// For an enforcer that works in the background: whether the last snapshot it was given is in force yet, or why
     /// it cannot be. It resolves [`Enforcer::disturbed`] when the answer changes.

@@ -67,6 +67,10 @@ pub struct Guard {
 }
 
 impl Guard {
+    pub fn on_tcp(port: u16, list: ListName) -> Self {
+        Self { ports: Ports::one(port), protocol: Some(Protocol::Tcp), list }
+    }
+
     pub fn protocols(&self) -> impl Iterator<Item = Protocol> {
         Protocol::BOTH.into_iter().filter(|protocol| self.protocol.is_none_or(|only| only == *protocol))
     }

@@ -1,6 +1,6 @@
 //! Drives the firewall with as much of the settings as the lockout check allows, and records what is in force.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::time::Duration;
 
@@ -8,15 +8,17 @@ use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
 use tyler_settings::Reader;
-use tyler_spec::{Report, Verified};
+use tyler_spec::{ListName, Report, Verified};
 
 use crate::enforcer::Enforcer;
-use crate::firewall::{self, Firewall, Policy};
-use crate::lockout::{self, Facts, HeldBack};
+use crate::firewall::{self, Firewall, Policy, Retained};
+use crate::guard::{self, Guard};
+use crate::lockout::{self, Facts, HeldBack, Kept};
+use crate::network::{self, UplinkWatch};
 use crate::proven::{Proven, Store};
 use crate::settings::ALLOW_LOCKOUT;
 use crate::status::Details;
-use crate::{clock, guard, network, state, state_dir};
+use crate::{clock, state, state_dir};
 
 /// How often a change that is held back is checked again.
 const RECHECK_EVERY: Duration = Duration::from_secs(1);
@@ -34,6 +36,25 @@ pub fn settings(reader: &mut Reader) -> Option<Guarding> {
     Some(Guarding { policy: firewall::policy(reader)?, allow_lockout, warnings: reader.warnings().to_vec() })
 }
 
+impl Guarding {
+    /// The lists that a new API key must bring for its snapshots to count.
+    pub fn ssh_lists(&self) -> BTreeSet<ListName> {
+        let ports = lockout::ssh_ports().into_iter().filter(|_| !self.allow_lockout);
+        ports.flat_map(|port| self.policy.guards_on(port)).map(|guard| guard.list.clone()).collect()
+    }
+
+    /// Whether nothing is to be guarded but ports on which the guard is held back.
+    pub fn is_held_back_whole(&self, directory: &Path) -> bool {
+        self.without_open_ports(&Store::new(directory).refusals()).guards.is_empty()
+    }
+
+    fn without_open_ports(&self, refusals: &BTreeMap<u16, Kept>) -> Policy {
+        let open = refusals.iter().filter(|(_, kept)| **kept == Kept::OpenPort);
+        let open: Vec<_> = open.map(|(port, _)| Guard::on_tcp(*port, ListName::default())).collect();
+        Policy { guards: guard::subtract(&self.policy.guards, &open), ..self.policy.clone() }
+    }
+}
+
 /// What a start would put in force, and what it would hold back. Changes nothing.
 pub fn preview(guarding: Guarding, directory: &Path) -> (Policy, Vec<HeldBack>) {
     let check = Check { is_start: false, ..Check::new(guarding, directory, true) };
@@ -46,7 +67,7 @@ struct Check {
     /// `None` if guards may have been in force that nothing tells of. Then nobody must be able to keep a port open.
     proven: Option<Proven>,
     ssh_ports: BTreeSet<u16>,
-    refused: BTreeSet<u16>,
+    refusals: BTreeMap<u16, Kept>,
     is_start: bool,
 }
 
@@ -55,39 +76,58 @@ impl Check {
     fn new(guarding: Guarding, directory: &Path, can_record: bool) -> Self {
         let store = Store::new(directory);
         let of_this_boot = |policy| Proven { policy, is_from_earlier_boot: false };
-        let has_same_guards = |a: &Policy, b: &Policy| {
-            guard::subtract(&a.guards, &b.guards).is_empty() && guard::subtract(&b.guards, &a.guards).is_empty()
-        };
-        let refused = store.refused_ports();
-        let proven = match (store.load(), firewall::policy_in_force().ok().flatten()) {
-            (Some(stored), in_force) if in_force.as_ref().is_none_or(|it| has_same_guards(it, &stored.policy)) => {
-                Some(stored)
+        let (refusals, ssh_ports) = (store.refusals(), lockout::ssh_ports());
+        let gate = firewall::policy_in_force().ok().flatten();
+        let may_be_uninstalled =
+            |proven: &Proven| gate.is_none() && store.has_old_copy() && !proven.is_from_earlier_boot;
+        let mut proven = match store.last_in_force(gate.as_ref()) {
+            Some(proven) if may_be_uninstalled(&proven) => Some(of_this_boot(Policy::default())),
+            Some(proven) => Some(proven),
+            None if store.is_installed() && !refusals.is_empty() => {
+                Some(of_this_boot(guarding.without_open_ports(&refusals)))
             }
-            (_, Some(in_force)) => Some(of_this_boot(in_force)),
-            _ if store.is_installed() || (!can_record && refused.is_empty()) => None,
-            _ => Some(of_this_boot(Policy::default())),
+            None if store.is_installed() || (!can_record && refusals.is_empty()) => None,
+            None => Some(of_this_boot(Policy::default())),
         };
-        Self { guarding, proven, ssh_ports: lockout::ssh_ports(), refused, is_start: true }
+        if let Some(proven) = proven.as_mut().filter(|_| gate.is_some_and(|gate| gate.is_of_first_release)) {
+            proven.policy.retained = Retained { ports: ssh_ports.clone(), redirects: true, ..Retained::default() };
+            proven.is_from_earlier_boot = false;
+        }
+        Self { guarding, proven, ssh_ports, refusals, is_start: true }
     }
 
     fn decide(&self, snapshot: Option<&Verified>) -> (Policy, Vec<HeldBack>) {
         let mut wanted = self.guarding.policy.clone();
-        // Early in a boot there are no routes yet.
-        let remembered = || self.proven.as_ref().map(|proven| proven.policy.uplinks.clone()).unwrap_or_default();
-        wanted.exclude(&Some(network::uplinks()).filter(|found| !found.is_empty()).unwrap_or_else(remembered));
+        // Routes come and go, as in a boot or while a link is down.
+        let remembered = self.proven.iter().flat_map(|proven| proven.policy.uplinks.clone());
+        if wanted.has_prefixes() {
+            wanted.exclude(&remembered.chain(network::uplinks()).collect());
+        }
         let proven = self.proven.as_ref().filter(|proven| proven.policy != wanted && !self.guarding.allow_lockout);
         let Some(proven) = proven else { return (wanted, Vec::new()) };
+        let refused = self.refusals.keys().copied().collect();
         let facts = Facts {
             ssh_ports: &self.ssh_ports,
-            peers: &lockout::peers(&(&self.ssh_ports | &self.refused)),
-            refused: &self.refused,
-            is_start: self.is_start,
+            peers: &lockout::peers(&(&self.ssh_ports | &refused)),
+            refused: &refused,
             has_rebooted: proven.is_from_earlier_boot,
-            relies_on_host_chain: &|port| firewall::relies_on_host_chain(&proven.policy, port),
+            shuts_port: &|port| self.shuts_port(proven, &wanted, port),
             snapshot,
             now: clock::now(),
         };
         lockout::decide(&proven.policy, &wanted, &facts)
+    }
+
+    /// The host's rules are absent or partial in a boot or a reload, so only a restart undoes an earlier finding.
+    fn shuts_port(&self, proven: &Proven, wanted: &Policy, port: u16) -> bool {
+        if proven.policy.host == wanted.host && wanted.guards_on(port).next().is_some() {
+            return false;
+        }
+        let found = firewall::would_shut(&proven.policy, wanted, port);
+        match self.refusals.get(&port) {
+            Some(Kept::HostChain) => found != Some(false) || !self.is_start || proven.is_from_earlier_boot,
+            _ => found == Some(true),
+        }
     }
 }
 
@@ -99,6 +139,8 @@ pub struct Guards {
     /// While a change is held back: the snapshot to check it against, and when.
     recheck: Option<(Option<Verified>, Instant)>,
     saving_error: Option<String>,
+    /// Only while a prefix of interfaces could come to cover an uplink.
+    uplinks: Option<UplinkWatch>,
 }
 
 impl Guards {
@@ -116,7 +158,11 @@ impl Guards {
     }
 
     fn new(guarding: Guarding, directory: &Path, open: fn(Policy) -> anyhow::Result<Firewall>) -> anyhow::Result<Self> {
-        let firewall = open(guarding.policy.clone())?;
+        // A mistyped STATE_DIR must not empty a working gate.
+        let firewall = open(guarding.policy.clone())?.inheriting(!state::has_cache(directory));
+        let uplinks = guarding.policy.has_prefixes().then(UplinkWatch::open).and_then(|watch| {
+            watch.inspect_err(|error| warn!("new routes are noticed only at each check: {error}")).ok()
+        });
         let check = Check::new(guarding, directory, state_dir::is_writable(directory));
         Ok(Self {
             firewall,
@@ -125,6 +171,7 @@ impl Guards {
             held_back: Vec::new(),
             recheck: None,
             saving_error: None,
+            uplinks,
         })
     }
 
@@ -154,20 +201,21 @@ impl Guards {
     /// A refusal is recorded before anything else, so that no crash lets the change through at the next boot.
     fn review(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
         let (policy, held_back) = self.check.decide(snapshot);
-        let refused: BTreeSet<u16> = held_back.iter().map(|held| held.port).collect();
-        for port in refused.symmetric_difference(&self.check.refused) {
-            self.store.set_refused(*port, refused.contains(port));
+        let refusals: BTreeMap<u16, Kept> = held_back.iter().map(|held| (held.port, held.kept)).collect();
+        let ports = refusals.keys().chain(self.check.refusals.keys());
+        for port in ports.filter(|port| refusals.get(port) != self.check.refusals.get(port)) {
+            self.store.set_refusal(*port, refusals.get(port).copied());
         }
         // Scanners come and go, and would rewrite the warning each time.
-        if self.check.is_start || refused != self.check.refused {
+        if self.check.is_start || refusals != self.check.refusals {
             self.held_back = held_back;
         }
-        self.recheck = (!refused.is_empty()).then(|| (snapshot.cloned(), Instant::now() + RECHECK_EVERY));
+        self.recheck = (!refusals.is_empty()).then(|| (snapshot.cloned(), Instant::now() + RECHECK_EVERY));
         if self.check.is_start || policy != *self.firewall.policy() {
             self.announce(&policy);
             self.firewall.set_policy(policy)?;
         }
-        (self.check.refused, self.check.is_start) = (refused, false);
+        (self.check.refusals, self.check.is_start) = (refusals, false);
         Ok(())
     }
 
@@ -215,14 +263,24 @@ impl Enforcer for Guards {
         self.write(snapshot).await
     }
 
+    fn has_inherited_members(&self) -> bool {
+        self.firewall.has_inherited_members()
+    }
+
     async fn disturbed(&mut self) {
         loop {
-            let Some((snapshot, due)) = &mut self.recheck else { return self.firewall.disturbed().await };
+            let due = self.recheck.as_ref().map(|(_, due)| *due);
             tokio::select! {
                 () = self.firewall.disturbed() => return,
-                () = sleep_until(*due) => *due = Instant::now() + RECHECK_EVERY,
+                Some(()) = async { self.uplinks.as_ref()?.changed().await; Some(()) } => {}
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
             }
-            if self.check.decide(snapshot.as_ref()).1.len() != self.held_back.len() {
+            let snapshot = self.recheck.as_mut().and_then(|(snapshot, due)| {
+                *due = Instant::now() + RECHECK_EVERY;
+                snapshot.as_ref()
+            });
+            let (policy, held_back) = self.check.decide(snapshot);
+            if policy != *self.firewall.policy() || held_back.len() != self.held_back.len() {
                 return;
             }
         }

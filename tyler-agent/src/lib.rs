@@ -31,6 +31,7 @@ mod tailnet;
 mod testing;
 mod unready;
 mod verify;
+mod wire;
 
 #[cfg(fuzzing)]
 pub mod fuzz;

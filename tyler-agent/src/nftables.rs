@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use tracing::{error, info, warn};
 
 use crate::firewall::{self, Firewall, Policy};
@@ -11,11 +11,17 @@ use crate::guarding::{Guarding, Guards};
 use crate::lockout::Lockout;
 use crate::proven::Store;
 use crate::settings::SyncSettings;
+use crate::state::State;
 use crate::state_dir::{self, StateDir};
 use crate::{agent, guard, start, state};
 
-pub async fn run(sync: SyncSettings, guarding: Guarding) -> anyhow::Result<()> {
-    let directory = StateDir::claim(sync.state.directory())?;
+pub async fn run(mut sync: SyncSettings, guarding: Guarding) -> anyhow::Result<()> {
+    let claim = StateDir::claim(sync.state.directory());
+    if claim.is_err() && is_gate_missing() {
+        fall_back(sync.state.directory(), None).await;
+    }
+    let directory = claim?;
+    sync.state.ssh_lists = guarding.ssh_lists();
     let store = Store::new(directory.path());
     let mut guards = Guards::for_run(guarding, directory.path())?;
     let mut held = sync.state.restore();
@@ -46,12 +52,14 @@ pub async fn run(sync: SyncSettings, guarding: Guarding) -> anyhow::Result<()> {
 pub async fn restore(directory: &Path, guarding: Guarding) -> anyhow::Result<()> {
     let shown = directory.display();
     let Ok(_claim) = StateDir::claim(directory) else {
-        ensure!(
-            // An agent whose only guard is held back keeps no gate either.
-            !is_gate_missing() || !Store::new(directory).refused_ports().is_empty(),
-            "the ports are NOT guarded: {shown} is held by a tyler-agent that keeps no gate, such as `proxy` or \
-             `tailnet`; give each its own STATE_DIR"
-        );
+        // An agent whose only guard is held back keeps no gate either.
+        if is_gate_missing() && !guarding.is_held_back_whole(directory) {
+            let state = if fall_back(directory, None).await { "guarded as they last were" } else { "NOT guarded" };
+            bail!(
+                "the ports are {state}: {shown} is held by a tyler-agent that keeps no gate, such as `proxy` or \
+                 `tailnet`; give each its own STATE_DIR"
+            );
+        }
         info!("an agent is running on {shown} and keeps the rules; there is nothing to restore");
         return Ok(());
     };
@@ -71,16 +79,30 @@ pub async fn restore(directory: &Path, guarding: Guarding) -> anyhow::Result<()>
 pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     let store = Store::new(directory);
     let spare = || spare.filter(|_| store.is_installed() && is_gate_missing());
-    let policy = store.load().map(|proven| proven.policy).or_else(spare);
+    let gate = firewall::policy_in_force().ok().flatten();
+    // A gate alone does not tell where its host chain goes, and needs no help.
+    let proven = store.load().and_then(|_| store.last_in_force(gate.as_ref()));
+    let policy = proven.map(|proven| proven.policy).or_else(spare);
     let Some(policy) = policy.filter(|policy| !policy.guards.is_empty()) else {
         return store.is_installed() && !is_gate_missing();
     };
-    let Ok(_claim) = StateDir::claim(directory) else { return !is_gate_missing() };
+    let claim = StateDir::claim(directory);
+    // The folder's holder may be a proxy, which keeps no gate. A gate of release 0.1.0 lets in more than its
+    // replacement would, and only a start with sound settings can check that.
+    if !is_gate_missing() && (claim.is_err() || gate.is_some_and(|gate| gate.is_of_first_release)) {
+        return true;
+    }
     if is_cache_suspect(directory) {
         return true;
     }
     let guards = guard::joined(&policy.guards);
-    let enforce = async { start::enforce_cached(state::cached(directory), &mut Firewall::open_briefly(policy)?).await };
+    let enforce = async {
+        start::enforce_cached(
+            state::cached(directory),
+            &mut Firewall::open_briefly(policy)?.inheriting(!state::has_cache(directory)),
+        )
+        .await
+    };
     let outcome = enforce.await;
     match &outcome {
         Ok(()) => warn!("guarding {guards} by the last settings that worked, since these cannot be used"),
@@ -91,17 +113,34 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
 
 pub fn uninstall(directory: &Path) -> anyhow::Result<()> {
     // No agent holds a folder that is not there, and claiming it would make it.
-    let claim = directory.exists().then(|| StateDir::claim(directory)).transpose()?;
+    let _claim = directory.exists().then(|| StateDir::claim(directory)).transpose()?;
     let store = Store::new(directory);
-    let guards = store.load().map(|proven| proven.policy.guards).unwrap_or_default();
-    let removal = firewall::uninstall(&guards).context("cannot remove the rules")?;
-    if claim.is_some() {
-        // With no guard on record, the next start is checked for lockout as a first one is.
-        _ = store.save(&Policy::default()).inspect_err(|warning| warn!("{warning}"));
+    let recorded = store.load().map(|proven| proven.policy.guards);
+    let removal = firewall::uninstall(recorded.as_deref().unwrap_or_default()).context("cannot remove the rules")?;
+    let has_run_here = recorded.is_some() || store.is_installed();
+    // With no guard on record, the next start is checked for lockout as a first one is.
+    let is_noted = has_run_here && store.save(&Policy::default()).is_ok();
+    if !(removal.removed.is_empty() || is_noted) {
+        warn!(
+            "{} is not the agent's STATE_DIR, or cannot be written, so the next start or boot brings the guards back \
+             with NO lockout check; run this again with --state-dir, or take the SSH guard out of NFT_PORTS",
+            directory.display()
+        );
     }
     let summary =
         if removal.removed.is_empty() { "no rules of Tyler's were found" } else { "Tyler guards no port now" };
     _ = writeln!(io::stdout(), "{}", [removal.removed, vec![summary.into()], removal.shut].concat().join("\n"));
+    Ok(())
+}
+
+/// For `proxy` and `tailnet`, whose snapshots would take the place of those that the firewall is restored from.
+pub fn ensure_not_the_firewalls(state: &State) -> anyhow::Result<()> {
+    let has_guards = Store::new(state.directory()).load().is_some_and(|proven| !proven.policy.guards.is_empty());
+    ensure!(
+        !(has_guards && state.holds_another_agents_snapshot()),
+        "{} belongs to the agent that guards this host's ports; give this one its own STATE_DIR",
+        state.directory().display()
+    );
     Ok(())
 }
 

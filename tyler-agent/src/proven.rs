@@ -4,12 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 use tyler_settings::{Reader, text};
+use tyler_spec::Range;
 
-use crate::firewall::{self, Policy};
+use crate::firewall::{self, InForce, Policy, Retained};
+use crate::guard;
+use crate::lockout::Kept;
 use crate::state_dir::{self, Marker};
 
 const FORMAT: u64 = 1;
@@ -19,8 +23,9 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 const OLD_COPY: &str = "last-good.env";
 /// Set once a start has gone through.
 const INSTALLED: &str = "installed";
-/// Followed by the port.
-const REFUSED: &str = "held-back-";
+/// Markers, each followed by the port.
+const REFUSALS: [(&str, Kept); 3] =
+    [("held-open-", Kept::OpenPort), ("held-back-", Kept::WaysIn), ("held-host-chain-", Kept::HostChain)];
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
@@ -29,6 +34,7 @@ struct Stored {
     boot: String,
     settings: BTreeMap<String, String>,
     uplinks: Vec<String>,
+    retained: Retained,
 }
 
 pub struct Proven {
@@ -43,27 +49,51 @@ impl Store {
         Self(directory.into())
     }
 
+    /// The old copy is removed at each save, so it is the newer of the two if it is there.
     pub fn load(&self) -> Option<Proven> {
         let path = self.0.join(FILE_NAME);
-        if !path.exists() {
-            let mut reader = Reader::from_file(firewall::SETTINGS, &self.0.join(OLD_COPY));
-            let policy = firewall::policy(&mut reader).filter(|_| !reader.has_problems())?;
-            return Some(Proven { policy, is_from_earlier_boot: false });
+        self.old_copy().or_else(|| path.exists().then(|| read(&path).inspect_err(|why| warn!("{why}")).ok())?)
+    }
+
+    fn old_copy(&self) -> Option<Proven> {
+        let path = self.0.join(OLD_COPY);
+        let written_at = fs::metadata(&path).and_then(|file| file.modified()).ok()?;
+        let mut reader = Reader::from_file(firewall::SETTINGS, &path);
+        let policy = firewall::policy(&mut reader).filter(|_| !reader.has_problems())?;
+        Some(Proven { policy, is_from_earlier_boot: written_at < UNIX_EPOCH + booted_at() })
+    }
+
+    /// Whether the last agent here was of release 0.1.0, whose `uninstall` left no record.
+    pub fn has_old_copy(&self) -> bool {
+        self.0.join(OLD_COPY).exists()
+    }
+
+    /// What was last in force. The record may have missed a change, so within a boot the kernel's gate outranks it.
+    /// After a boot a gate may be a stale one, from a saved ruleset.
+    pub fn last_in_force(&self, gate: Option<&InForce>) -> Option<Proven> {
+        let of_this_boot = |policy| Some(Proven { policy, is_from_earlier_boot: false });
+        let Some(gate) = gate else { return self.load() };
+        let Some(stored) = self.load() else { return of_this_boot(gate.policy.clone()) };
+        let may_be_stale = stored.is_from_earlier_boot && state_dir::is_writable(&self.0);
+        if admit_alike(&stored.policy, &gate.policy) || (may_be_stale && !gate.is_of_first_release) {
+            return Some(stored);
         }
-        read(&path).inspect_err(|why| warn!("{why}")).ok()
+        let Policy { host, own_gate, keep_established, .. } = stored.policy;
+        of_this_boot(Policy { host, own_gate, keep_established, ..gate.policy.clone() })
     }
 
     pub fn save(&self, policy: &Policy) -> Result<(), String> {
         let path = self.0.join(FILE_NAME);
         let write = || {
-            let (settings, uplinks) = (firewall::as_settings(policy), policy.uplinks.clone());
-            let mut bytes = serde_json::to_vec_pretty(&Stored { format: FORMAT, boot: boot(), settings, uplinks })?;
+            let (uplinks, retained) = (policy.uplinks.clone(), policy.retained.clone());
+            let stored =
+                Stored { format: FORMAT, boot: boot(), settings: firewall::as_settings(policy), uplinks, retained };
+            let mut bytes = serde_json::to_vec_pretty(&stored)?;
             bytes.push(b'\n');
-            if fs::read(&path).is_ok_and(|held| held == bytes) {
-                return Ok(());
+            if !fs::read(&path).is_ok_and(|held| held == bytes) {
+                state_dir::replace(&path, &[&bytes])
+                    .or_else(|error| state_dir::overwrite(&path, &[&bytes]).or(Err(error)))?;
             }
-            state_dir::replace(&path, &[&bytes])
-                .or_else(|error| state_dir::overwrite(&path, &[&bytes]).or(Err(error)))?;
             // It holds the API key.
             _ = fs::remove_file(self.0.join(OLD_COPY));
             Ok(())
@@ -83,14 +113,20 @@ impl Store {
     }
 
     /// The SSH ports on which a change is held back.
-    pub fn refused_ports(&self) -> BTreeSet<u16> {
+    pub fn refusals(&self) -> BTreeMap<u16, Kept> {
         let names = fs::read_dir(&self.0).into_iter().flatten().flatten().map(|entry| entry.file_name());
-        names.filter_map(|name| name.to_str()?.strip_prefix(REFUSED)?.parse().ok()).collect()
+        let refusal = |name: &str| {
+            REFUSALS.iter().find_map(|(prefix, kept)| Some((name.strip_prefix(prefix)?.parse().ok()?, *kept)))
+        };
+        names.filter_map(|name| refusal(name.to_str()?)).collect()
     }
 
-    pub fn set_refused(&self, port: u16, is_refused: bool) {
-        let marker = Marker::new(&self.0, &format!("{REFUSED}{port}"));
-        self.complain(if is_refused { marker.set() } else { marker.clear() });
+    /// The new marker comes first, so that a crash leaves one.
+    pub fn set_refusal(&self, port: u16, refusal: Option<Kept>) {
+        let marker = |prefix| Marker::new(&self.0, &format!("{prefix}{port}"));
+        let (wanted, others): (Vec<_>, Vec<_>) = REFUSALS.into_iter().partition(|(_, kept)| Some(*kept) == refusal);
+        wanted.into_iter().for_each(|(prefix, _)| self.complain(marker(prefix).set()));
+        others.into_iter().for_each(|(prefix, _)| self.complain(marker(prefix).clear()));
     }
 
     fn complain(&self, outcome: io::Result<()>) {
@@ -106,11 +142,28 @@ fn read(path: &Path) -> Result<Proven, String> {
     let stored = stored.filter(|stored| stored.format == FORMAT).ok_or_else(damaged)?;
     let pairs: Vec<_> = stored.settings.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
     let mut reader = Reader::from_pairs(firewall::SETTINGS, &pairs);
-    let policy = Policy { uplinks: stored.uplinks, ..firewall::stored_policy(&mut reader) };
+    let policy = Policy { uplinks: stored.uplinks, retained: stored.retained, ..firewall::stored_policy(&mut reader) };
     if reader.has_problems() {
         return Err(damaged());
     }
     Ok(Proven { policy, is_from_earlier_boot: stored.boot != boot() })
+}
+
+/// Whether a gate that was read back as `read` could have been made from `stored`.
+fn admit_alike(stored: &Policy, read: &Policy) -> bool {
+    let ranges = |policy: &Policy| Range::merged(policy.always_allowed.iter().copied());
+    let [named, found] = [stored, read].map(|policy| BTreeSet::from_iter(&policy.always_allowed_interfaces));
+    guard::subtract(&stored.guards, &read.guards).is_empty()
+        && guard::subtract(&read.guards, &stored.guards).is_empty()
+        && ranges(stored) == ranges(read)
+        && (named == found || (stored.allows_containers && named.is_subset(&found)))
+        && stored.retained.ports == read.retained.ports
+}
+
+/// Since the epoch.
+fn booted_at() -> Duration {
+    let figures = fs::read_to_string("/proc/stat").unwrap_or_default();
+    Duration::from_secs(figures.lines().find_map(|line| line.strip_prefix("btime ")?.parse().ok()).unwrap_or(0))
 }
 
 fn boot() -> String {
@@ -132,7 +185,9 @@ mod tests {
             ("NFT_TABLE", "ip mine"),
             ("NFT_SET", "members"),
         ]);
-        Policy { uplinks: vec!["br-ex".into()], ..policy }
+        let (ranges, interfaces) = (["192.0.2.0/24".parse().unwrap()].into(), ["tun*".into()].into());
+        let retained = Retained { ports: [22].into(), ranges, interfaces, redirects: true };
+        Policy { uplinks: vec!["br-ex".into()], retained, ..policy }
     }
 
     #[test]

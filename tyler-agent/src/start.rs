@@ -38,7 +38,12 @@ async fn enforce_from(
     }
     if let Err(why) = &held {
         enforcer.ensure(None).await.context("cannot start enforcing")?;
-        warn!("{why}; only the always-allowed get in until the server sends a snapshot");
+        let outlook = if enforcer.has_inherited_members() {
+            "the members in the kernel's gate stay in (is STATE_DIR right?)"
+        } else {
+            "only the always-allowed get in"
+        };
+        warn!("{why}; {outlook} until the server sends a snapshot");
     }
     Ok(())
 }

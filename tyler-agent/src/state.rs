@@ -2,14 +2,14 @@
 //!
 //! The file is one line of JSON, the [`Header`], followed by the document as it arrived.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tyler_spec::{Fingerprint, MAX_DOCUMENT_BYTES, PublicKey, Rejection, Verified, Verifier};
+use tyler_spec::{Fingerprint, ListName, MAX_DOCUMENT_BYTES, PublicKey, Rejection, Verified, Verifier};
 
 use crate::state_dir::{self, Marker};
 
@@ -58,6 +58,11 @@ pub enum Refusal {
          if you restored the server from an older backup, run `tyler-agent reset-trust`"
     )]
     RetiredKey(Vec<u8>),
+    #[error(
+        "the new API_KEY is not given the list {0}, which guards SSH; make a key with \
+         `tyler-server agent add NAME --list {0}` and your other lists, or set ALLOW_LOCKOUT=true for one start"
+    )]
+    LacksSshList(ListName),
 }
 
 /// A document that is not cached yet, and the keys it was checked with.
@@ -86,7 +91,12 @@ pub fn cached(directory: &Path) -> Result<Verified, String> {
     read(&directory.join(FILE_NAME))?.1
 }
 
+pub fn has_cache(directory: &Path) -> bool {
+    directory.join(FILE_NAME).exists()
+}
+
 pub fn reset_trust(directory: &Path) -> io::Result<()> {
+    fs::metadata(directory.join(FILE_NAME))?;
     Marker::new(directory, RESET_TRUST).set()
 }
 
@@ -111,11 +121,13 @@ fn read(path: &Path) -> Result<(Header, Result<Verified, String>), String> {
 pub struct State {
     directory: PathBuf,
     pub anchor: Anchor,
+    /// Changed keys are not proven by a snapshot that loses one of these lists.
+    pub ssh_lists: BTreeSet<ListName>,
 }
 
 impl State {
     pub fn new(directory: &Path, anchor: Anchor) -> Self {
-        Self { directory: directory.into(), anchor }
+        Self { directory: directory.into(), anchor, ssh_lists: BTreeSet::new() }
     }
 
     pub fn directory(&self) -> &Path {
@@ -124,6 +136,10 @@ impl State {
 
     fn path(&self) -> PathBuf {
         self.directory.join(FILE_NAME)
+    }
+
+    pub fn holds_another_agents_snapshot(&self) -> bool {
+        read(&self.path()).is_ok_and(|(header, _)| header.anchor.audience != self.anchor.audience)
     }
 
     /// A new `SERVER_PUBLIC_KEY` starts the chain of keys over. A new `API_KEY` alone does not.
@@ -149,9 +165,18 @@ impl State {
     /// Makes `document` the snapshot that is held, if it passes its checks.
     pub fn accept(&self, held: &mut Held, document: Vec<u8>) -> Result<(), Refusal> {
         let (snapshot, checked_with) = self.verify(&held.trusted, held.version().unwrap_or(0), &document)?;
+        self.check_lists(held, &snapshot)?;
         let (trusted, unsaved) = (snapshot.keys().to_vec(), Some((document, checked_with)));
         *held = Held { trusted, snapshot: Ok(snapshot), unsaved, is_under_old_keys: false };
         Ok(())
+    }
+
+    pub fn check_lists(&self, held: &Held, new: &Verified) -> Result<(), Refusal> {
+        let Some(old) = held.snapshot.as_ref().ok().filter(|_| held.is_under_old_keys) else { return Ok(()) };
+        let is_lost = |list: &&ListName| {
+            !old.list(list.as_str()).is_empty() && new.list_names().all(|name| name != list.as_str())
+        };
+        self.ssh_lists.iter().find(is_lost).map_or(Ok(()), |list| Err(Refusal::LacksSshList(list.clone())))
     }
 
     /// Returns the snapshot, and the keys it was checked with.

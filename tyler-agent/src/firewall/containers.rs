@@ -41,7 +41,7 @@ impl Containers {
             let protocols = Protocol::BOTH.into_iter().filter(|it| summary.protocol.is_none_or(|only| only == *it));
             for (protocol, guard) in protocols.flat_map(|protocol| guards.iter().map(move |guard| (protocol, guard))) {
                 let Some(ports) = summary.ports.and_then(|ports| guard.overlap(protocol, ports)) else { continue };
-                let bridge = network::interface_towards(address).filter(|name| name != "lo" && !uplinks.contains(name));
+                let bridge = network::bridge_with(address).filter(|name| !uplinks.contains(name));
                 let container_ports = container_ports.unwrap_or(ports);
                 published.extend(bridge.map(|bridge| Published { protocol, ports, address, container_ports, bridge }));
             }

@@ -4,12 +4,12 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::containers::{Containers, MAX_PUBLISHED};
+use super::containers::{Containers, MAX_PUBLISHED, Published};
 use super::netlink::LegacyFilter;
 use super::plan::{self, HostForm};
 use super::policy::Policy;
 use super::refusals::{GO_CHAIN, nft, refusals};
-use super::ruleset::{HeldChain, HeldTable, IpVersion};
+use super::ruleset::{HeldChain, HeldTable, IpVersion, MARK};
 use super::{host, host_names};
 use crate::network;
 
@@ -34,6 +34,7 @@ pub fn find(policy: &Policy, containers: &Containers, tables: &[HeldTable]) -> V
     findings.extend(about_interfaces(policy));
     findings.extend(about_names(policy, tables));
     findings.extend(about_containers(containers));
+    findings.extend(about_ipv6_containers(containers));
     findings.extend(refusals(&policy.guards, containers, tables).into_iter().map(|refusal| Finding {
         problem: format!("{} shuts members out of {}", refusal.culprit, refusal.ports),
         remedy: format!("run `{}`, and the gate will still keep strangers out", refusal.command),
@@ -44,7 +45,7 @@ pub fn find(policy: &Policy, containers: &Containers, tables: &[HeldTable]) -> V
 
 fn about_interfaces(policy: &Policy) -> Vec<Finding> {
     let excluded = policy.uplinks.iter().map(|name| Finding {
-        problem: format!("a prefix in ALWAYS_ALLOW_INTERFACES would cover {name}, which leads to the internet, so that one is left out"),
+        problem: format!("a prefix in ALWAYS_ALLOW_INTERFACES would cover {name}, which leads to the internet or once did, so that one is left out"),
         remedy: "name the interfaces in full, or for Docker's bridges use ALWAYS_ALLOW_CONTAINERS=true instead".into(),
     });
     let allowed = network::uplinks().into_iter().filter(|name| policy.allows_interface(name)).map(|name| Finding {
@@ -61,6 +62,14 @@ fn about_names(policy: &Policy, tables: &[HeldTable]) -> Option<Finding> {
     if let Some((why, setting)) = host_names::conflict(policy, &part, held) {
         let problem = format!("table {} gets no host chain: {why}", held.table);
         return Some(Finding { problem, remedy: format!("choose another {setting}") });
+    }
+    if form == HostForm::Renamed && host_names::has_chosen_set(policy) {
+        return Some(Finding {
+            problem: format!("the set that NFT_SET names in table {} is yours, so it gets no members", held.table),
+            remedy: format!(
+                "choose another NFT_SET, or to have the agent fill it, declare it with `flags interval; comment \"{MARK}\"`"
+            ),
+        });
     }
     let mut sets = part.sets.iter().filter_map(|set| held.set(&set.name));
     let shared = sets.find(|set| host_names::serves_others(set, &part, held))?;
@@ -89,6 +98,28 @@ fn about_containers(containers: &Containers) -> Option<Finding> {
             "{cause}, so before Docker 28 a neighbour who routes to a container's own address gets around the gate"
         ),
         remedy: remedy.into(),
+    })
+}
+
+/// The engine's rules name no IPv6 address of a container that it publishes over IPv4 alone.
+fn about_ipv6_containers(containers: &Containers) -> Option<Finding> {
+    let has_ipv6_rule = |it: &Published| {
+        containers
+            .published
+            .iter()
+            .any(|other| other.address.is_ipv6() && (other.protocol, other.ports) == (it.protocol, it.ports))
+    };
+    let ipv4_only: Vec<_> = containers.published.iter().filter(|it| !has_ipv6_rule(it)).collect();
+    let with_ipv6 = (!ipv4_only.is_empty()).then(network::with_ipv6_networks)?;
+    let Published { ports, bridge, .. } = ipv4_only.into_iter().find(|it| with_ipv6.contains(&it.bridge))?;
+    Some(Finding {
+        problem: format!(
+            "port {ports} is published over IPv4 alone on {bridge}, which has IPv6, so whoever can route to the \
+             container's IPv6 address may get around the gate"
+        ),
+        remedy: "publish it over IPv6 too (before Docker 27, set `ip6tables` and `experimental` in daemon.json), or \
+                 turn IPv6 off for that network"
+            .into(),
     })
 }
 

@@ -2,6 +2,7 @@
 
 use super::elements::{self, Known};
 use super::netlink::is_encoding_of;
+use super::plan::RENAMED_PREFIX;
 use super::ruleset::{
     Change, Comment, HeldChain, HeldRule, HeldSet, HeldTable, Hook, HostPart, Rule, Transaction, in_table,
 };
@@ -94,7 +95,8 @@ fn leftovers(wanted: Option<&HostPart>, held: &HeldTable) -> Vec<Change> {
         if others().any(|rule| rule.names_set(&set.name)) {
             is_in_our_use(set, held).then(|| Change::FlushSet(set.name.clone()))
         } else {
-            Some(Change::DeleteSet(set.name.clone()))
+            let was_handed_back = is_wanted(&format!("{RENAMED_PREFIX}{}", set.name)) && !is_in_our_use(set, held);
+            (!was_handed_back || set.elements.is_empty()).then(|| Change::DeleteSet(set.name.clone()))
         }
     });
     chains.map(|chain| Change::DeleteChain(chain.name.clone())).chain(sets).collect()

@@ -14,8 +14,8 @@ use super::ruleset::{Change, Comment, HeldSet, HeldTable, Hook, HostPart, Transa
 const DISPLACED_KEPT_FOR: Duration = Duration::from_secs(600);
 const MAX_DISPLACED: usize = 100_000;
 
-/// With `is_wary`, a set of the usual name may yet be made by the operator, whose script would then share the agent's.
-pub fn choose_form(policy: &Policy, tables: &[HeldTable], is_wary: bool) -> Option<HostForm> {
+/// While the operator's script runs, it may yet make a set of the usual name, and would fail or share the agent's.
+pub fn choose_form(policy: &Policy, tables: &[HeldTable], script_runs: bool) -> Option<HostForm> {
     let (named, renamed) = (host_outline(policy, HostForm::Named)?, host_outline(policy, HostForm::Renamed)?);
     let held = home(&named, tables)?;
     // A table with a named set of the operator's is not iptables', whatever it is called.
@@ -25,10 +25,13 @@ pub fn choose_form(policy: &Policy, tables: &[HeldTable], is_wary: bool) -> Opti
     }
     let mut in_chain = held.chain(&named.chain).into_iter().flat_map(others_rules);
     let is_declared_for_us = in_chain.any(|rule| named.sets.iter().any(|set| rule.names_set(&set.name)));
+    let found: Vec<_> = named.sets.iter().filter_map(|set| held.set(&set.name)).collect();
     let was_renamed = renamed.sets.iter().any(|set| held.set(&set.name).is_some_and(|found| found.is_ours));
-    let is_taken = taken_set(policy, &named, held).is_some();
-    let avoids = was_renamed || (is_wary && !has_chosen_set(policy));
-    Some(if is_taken || (avoids && !is_declared_for_us) { HostForm::Renamed } else { HostForm::Named })
+    // A set that was handed back keeps the agent's comment.
+    let is_held = |set: &&HeldSet| is_in_our_use(set, held) || (set.is_ours && !was_renamed);
+    let may_be_theirs = !found.iter().any(is_held) && (script_runs || found.iter().any(|set| !set.elements.is_empty()));
+    let avoids = may_be_theirs && !has_chosen_set(policy) && !is_declared_for_us;
+    Some(if avoids || taken_set(policy, &named, held).is_some() { HostForm::Renamed } else { HostForm::Named })
 }
 
 /// Why `wanted` cannot go in its table, and the setting that would help.

@@ -8,10 +8,11 @@ use serde::Serialize;
 use super::containers::Containers;
 use super::findings::{self, Finding};
 use super::netlink::Netlink;
-use super::plan::{ALWAYS_PREFIX, counter_name};
+use super::plan::{self, ALWAYS_PREFIX, counter_name};
 use super::policy::Policy;
+use super::read_policy::{self, InForce};
 use super::ruleset::{Change, HeldCounter, HeldTable, Table, TableState, find};
-use super::{host, read_policy, refusals};
+use super::{host, host_names, refusals};
 use crate::clock;
 use crate::guard::Guard;
 
@@ -82,16 +83,20 @@ fn gates(tables: &[HeldTable]) -> impl Iterator<Item = &HeldTable> {
 }
 
 /// The guards and exemptions of the gate in the kernel, if one is there.
-pub fn policy_in_force() -> anyhow::Result<Option<Policy>> {
+pub fn policy_in_force() -> anyhow::Result<Option<InForce>> {
     let is_exemption = |table: &Table, name: &str| table.is_gate_or_copy() && name.starts_with(ALWAYS_PREFIX);
     Ok(read_policy::of(&Netlink::open()?.read_some(&|table, set| is_exemption(table, &set.name))?))
 }
 
-/// Whether only the host chain of `policy` lets anyone reach a TCP port.
-pub fn relies_on_host_chain(policy: &Policy, port: u16) -> bool {
-    let tables = Netlink::open().and_then(|mut netlink| netlink.read_rules()).unwrap_or_default();
-    let home = policy.host.as_ref().and_then(|names| find(&tables, &names.table));
-    home.is_some_and(|held| refusals::refuses_without_ours(held, port))
+/// Whether the host's own rules would refuse a TCP port that the host chain of `proven` opens, were `wanted` in force.
+/// `None` while those rules are not loaded.
+pub fn would_shut(proven: &Policy, wanted: &Policy, port: u16) -> Option<bool> {
+    let tables = Netlink::open().and_then(|mut netlink| netlink.read_rules()).ok()?;
+    let home = host::home(&plan::host_outline(proven, plan::HostForm::Named)?, &tables)?;
+    let part = host_names::choose_form(wanted, &tables, false).and_then(|form| plan::host_outline(wanted, form));
+    let stays =
+        part.is_some_and(|part| part.table == home.table && host_names::conflict(wanted, &part, home).is_none());
+    Some(!(stays && wanted.guards_on(port).next().is_some()) && refusals::refuses_without_ours(home, port))
 }
 
 pub struct Removal {
@@ -121,7 +126,7 @@ pub fn uninstall(guards: &[Guard]) -> anyhow::Result<Removal> {
     let mut removed: Vec<_> = lines.collect();
     removed.dedup();
 
-    let guards = read_policy::of(&tables).map_or_else(|| guards.to_vec(), |policy| policy.guards);
+    let guards = read_policy::of(&tables).map_or_else(|| guards.to_vec(), |gate| gate.policy.guards);
     let left = netlink.read_rules().unwrap_or_default();
     let shut = refusals::refusals(&guards, &Containers::find(&guards, &left), &left).into_iter().map(|refusal| {
         format!(

@@ -209,9 +209,15 @@ fn the_guards_and_exemptions_are_read_back_from_the_gate() {
             ("ALWAYS_ALLOW_IPS", "10.0.0.1,10.0.0.2/31,255.255.255.254/31,2001:db8::/32"),
             ("ALWAYS_ALLOW_INTERFACES", "wg0,br-*"),
         ]);
-        firewall.policy.exclude(&["br-ex".into(), "eth0".into()]);
+        firewall.policy.exclude(&["br-ex".into(), "eth0".into()].into());
+        firewall.policy.retained = Retained {
+            ports: [22].into(),
+            ranges: ["192.0.2.0/24".parse().unwrap()].into(),
+            interfaces: ["tun*".into()].into(),
+            redirects: true,
+        };
         firewall.apply(&[]);
-        let mut read = policy_in_force().unwrap().unwrap();
+        let mut read = policy_in_force().unwrap().unwrap().policy;
         read.guards.rotate_left(1);
         assert_eq!(read, Policy { host: None, own_gate: false, keep_established: Vec::new(), ..firewall.policy });
     });

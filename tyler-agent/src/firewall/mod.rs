@@ -22,18 +22,19 @@ mod writer;
 use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, sleep_until};
-use tracing::{debug, info, warn};
+use tracing::{debug, info};
 use tyler_spec::{Report, Verified};
 
 use self::containers::Containers;
 use self::elements::Known;
 use self::findings::Finding;
 use self::host_names::Displaced;
-pub use self::inspect::{inspect, policy_in_force, relies_on_host_chain, uninstall};
+pub use self::inspect::{inspect, policy_in_force, uninstall, would_shut};
 use self::netlink::{Concern, Error, Netlink};
 use self::pace::Pace;
 use self::plan::{HostForm, Surroundings};
-pub use self::policy::Policy;
+pub use self::policy::{Policy, Retained};
+pub use self::read_policy::InForce;
 use self::ruleset::{Change, HeldTable, HostPart, Ruleset, Set, Table, TableState, in_table};
 pub use self::settings::{SETTINGS, as_settings, policy, stored_policy};
 use self::writer::{Protection, Writer};
@@ -56,6 +57,10 @@ pub struct Firewall {
     /// A twin is of no use to a command that exits at once.
     is_brief: bool,
     displaced: Displaced,
+    /// Cleared at the first read of the gate.
+    may_inherit: bool,
+    /// When to choose the names of the host chain's sets again.
+    script_runs_until: Option<Instant>,
     /// `None` whenever the kernel's state is in doubt.
     written: Option<Written>,
     /// Why the last check could not put the host chain right.
@@ -88,6 +93,8 @@ impl Firewall {
             available: None,
             is_brief: false,
             displaced: Displaced::default(),
+            may_inherit: false,
+            script_runs_until: None,
             written: None,
             host_trouble: None,
             findings: Vec::new(),
@@ -103,6 +110,11 @@ impl Firewall {
     /// For a command that writes the rules and exits.
     pub fn open_briefly(policy: Policy) -> anyhow::Result<Self> {
         Ok(Self { is_brief: true, ..Self::open(policy)? })
+    }
+
+    /// With `may_inherit`, the members of a gate that is there already stay until there is a snapshot.
+    pub fn inheriting(self, may_inherit: bool) -> Self {
+        Self { may_inherit, ..self }
     }
 
     pub fn policy(&self) -> &Policy {
@@ -235,7 +247,7 @@ impl Firewall {
         {
             return Err(Error::Owned(theirs.table.clone()));
         }
-        self.take_in(&held);
+        self.take_in(&held, snapshot);
         let wanted = self.plan(snapshot, clock::now());
         match self.writer.repair_gate(&wanted.gate, &held, self.protection()) {
             Err(_) if is_last_attempt => self.writer.replace_gate(&wanted.gate, true, self.protection())?,
@@ -264,15 +276,19 @@ impl Firewall {
     }
 
     /// Fits the surroundings to what other programs have made.
-    fn take_in(&mut self, held: &[HeldTable]) {
+    fn take_in(&mut self, held: &[HeldTable], snapshot: Option<&Verified>) {
+        if std::mem::take(&mut self.may_inherit) && snapshot.is_none() {
+            let sets = held.iter().filter(|it| it.is_guarding()).take(1).flat_map(|gate| &gate.sets);
+            let lists = sets.filter(|set| set.name.starts_with(plan::LIST_PREFIX) && !set.elements.is_empty());
+            self.surroundings.inherited = lists.map(|set| (set.name.clone(), set.elements.clone())).collect();
+        }
         self.surroundings.containers = Containers::find(&self.policy.guards, held);
         let was_renamed = self.surroundings.host_form == HostForm::Renamed;
-        let is_wary = was_renamed || self.writer.netlink.has_seen_piecemeal_table();
-        let Some(form) = host_names::choose_form(&self.policy, held, is_wary) else { return };
+        self.script_runs_until = self.writer.netlink.script_runs_until();
+        let Some(form) = host_names::choose_form(&self.policy, held, self.script_runs_until.is_some()) else { return };
         if form == HostForm::Renamed && !was_renamed {
-            warn!(
-                "your rules use, or may come to use, the name in NFT_SET, so the agent's sets begin with tyler_; \
-                 choose another NFT_SET to name them yourself"
+            info!(
+                "the name in NFT_SET is yours, or may be once your rules are loaded, so the agent's sets begin with tyler_"
             );
         }
         self.surroundings.host_form = form;
@@ -308,6 +324,10 @@ impl Enforcer for Firewall {
         Ok(outcome?)
     }
 
+    fn has_inherited_members(&self) -> bool {
+        !self.surroundings.inherited.is_empty()
+    }
+
     /// Cancel-safe: what the events said is kept in the watcher until a read of the ruleset answers it.
     async fn disturbed(&mut self) {
         loop {
@@ -331,6 +351,10 @@ impl Enforcer for Firewall {
             }
             tokio::select! {
                 () = self.writer.netlink.events_arrive() => sleep(GATHER_EVENTS).await,
+                () = sleep_until(self.script_runs_until.unwrap_or(now).into()), if self.script_runs_until.is_some() => {
+                    self.script_runs_until = None;
+                    return;
+                }
                 () = sleep_until(due.unwrap_or(now).into()), if due.is_some() => {}
             }
         }

@@ -1,6 +1,6 @@
 //! The planner: policy, surroundings, snapshot and time in, wanted ruleset out.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tyler_spec::{Coverage, Entry, ListName, Span, Verified};
@@ -14,7 +14,9 @@ use crate::guard::{Guard, Ports, Protocol};
 const LONGEST_TIMEOUT: u64 = 10 * 365 * 24 * 3600;
 const DEFAULT_SET: &str = "allowed_ips";
 pub const ALWAYS_PREFIX: &str = "always_";
+pub const RETAINED_PREFIX: &str = "always_ssh_";
 pub const LIST_PREFIX: &str = "list_";
+pub const RENAMED_PREFIX: &str = "tyler_";
 
 /// What a plan must fit in with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -22,6 +24,8 @@ pub struct Surroundings {
     pub lacks_labels: bool,
     pub containers: Containers,
     pub host_form: HostForm,
+    /// By name, the sets of the gate that the agent found at its start. They count until there is a snapshot.
+    pub inherited: BTreeMap<String, Vec<Span>>,
 }
 
 /// How members are let past the host's input chain.
@@ -44,6 +48,7 @@ pub fn counter_name(guard: &Guard) -> String {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Source<'a> {
     AlwaysAllowed,
+    Retained,
     List(&'a ListName),
 }
 
@@ -56,16 +61,25 @@ struct Planner<'a> {
     addresses: Vec<(Source<'a>, IpVersion, Arc<[Span]>)>,
 }
 
-/// Without a snapshot every list is empty.
 pub fn plan(policy: &Policy, surroundings: &Surroundings, snapshot: Option<&Verified>, now: u64) -> Ruleset {
     let lists: BTreeSet<Source<'_>> = policy.guards.iter().map(|guard| Source::List(&guard.list)).collect();
     let always = (!policy.always_allowed.is_empty()).then_some(Source::AlwaysAllowed);
     let mut addresses = Vec::new();
-    for source in always.into_iter().chain(lists) {
+    let retained = (!policy.retained.ranges.is_empty()).then_some(Source::Retained);
+    for source in always.into_iter().chain(retained).chain(lists) {
         let coverage = match source {
             Source::AlwaysAllowed => Coverage::of(policy.always_allowed.iter().copied().map(Entry::from), now),
+            Source::Retained => Coverage::of(policy.retained.ranges.iter().copied().map(Entry::from), now),
             Source::List(name) => {
-                let entries = snapshot.into_iter().flat_map(|snapshot| snapshot.list(name.as_str()));
+                let Some(snapshot) = snapshot else {
+                    for ip in IpVersion::BOTH {
+                        let spans = surroundings.inherited.get(&gate_set(source, ip)).into_iter().flatten();
+                        let live = spans.filter(|span| span.expires_at.is_none_or(|end| end > now));
+                        addresses.push((source, ip, live.copied().collect()));
+                    }
+                    continue;
+                };
+                let entries = snapshot.list(name.as_str()).iter();
                 let within_reach = |end: &u64| *end <= now.saturating_add(LONGEST_TIMEOUT);
                 Coverage::of(entries.map(|e| Entry { expires_at: e.expires_at.filter(within_reach), ..*e }), now)
             }
@@ -88,12 +102,19 @@ impl<'a> Planner<'a> {
         let sets = self.sets(|source, ip| Some(gate_set(source, ip)));
         let (to_ports, direct) = (self.paths(Step::ToPorts), self.paths_to_containers());
         let to_guarded = leading(&to_ports, &[Step::Jump(GATE_CHAIN.into())]);
-        let to_translated = vec![vec![Step::IsTranslated, Step::Jump("translated".into())]];
+        let to_containers = Step::Jump("containers".into());
         let is_for_iptables = self.surroundings.host_form == HostForm::Iptables;
         let marks = if is_for_iptables { leading(&to_ports, &[Step::SetJudgedBit]) } else { Vec::new() };
 
-        let prerouting = [leading(&direct, &[Step::Jump("containers".into())]), to_guarded.clone()].concat();
-        let input = [to_translated.clone(), marks, to_guarded].concat();
+        let prerouting = [leading(&direct, std::slice::from_ref(&to_containers)), to_guarded.clone()].concat();
+        let redirected = self.retained_ports().filter(|_| self.policy.retained.redirects);
+        let input = [redirected.map(|port| vec![Step::IsTranslated, port, Step::Accept]).collect(), marks, to_guarded];
+        // An answer to a masqueraded container gets the container's address only after prerouting.
+        let direct_udp: Vec<_> = direct.iter().filter(|path| is_udp(path)).cloned().collect();
+        let forward = [
+            vec![vec![Step::IsTranslated, Step::Jump("translated".into())]],
+            leading(&direct_udp, &[Step::IsReply, to_containers]),
+        ];
         let translated = [
             vec![vec![Step::FromLoopback, Step::Return]],
             self.admitting(&self.paths(Step::OriginallyToPorts), &sets, &Step::Return),
@@ -103,16 +124,16 @@ impl<'a> Planner<'a> {
         let chain = |name, point, rules| Chain { name, point, rules };
         let mut chains = vec![
             chain("prerouting", Some(Point::Prerouting), prerouting),
-            chain("input", Some(Point::Input), input),
-            chain("forward", Some(Point::Forward), to_translated),
+            chain("input", Some(Point::Input), input.concat()),
+            chain("forward", Some(Point::Forward), forward.concat()),
             chain("postrouting", Some(Point::Postrouting), self.outgoing()),
             chain(GATE_CHAIN, None, self.guarded(&to_ports, &sets)),
             chain("admitted", None, self.admitted()),
             chain("translated", None, translated.concat()),
         ];
         if !direct.is_empty() {
-            let replies = vec![vec![Step::IsReply, Step::Return]];
-            let rules = [replies, self.admitting(&direct, &sets, &Step::Return), dropping(&direct)].concat();
+            let admitting = self.admitting(&direct, &sets, &Step::Goto("admitted".into()));
+            let rules = [admitting, self.replies(&Step::Return), dropping(&direct)].concat();
             chains.push(chain("containers", None, rules));
         }
         let counters: BTreeSet<String> = self.policy.guards.iter().map(counter_name).collect();
@@ -125,22 +146,32 @@ impl<'a> Planner<'a> {
     }
 
     fn guarded(&self, paths: &[Path<'_>], sets: &[(Source<'_>, Set)]) -> Vec<Rule> {
-        // If the host speaks first on a flow that conntrack does not know, its client seems to be replying.
-        let mut reply = vec![Step::IsReply];
-        reply.extend(self.with_labels([Step::Lacks(Label::PickedUp)]));
-        let udp =
-            self.peer_sets().into_iter().map(|(name, ip)| vec![Step::Is(Protocol::Udp), Step::NotFromSet(ip, name)]);
-        let replies = [vec![Step::Is(Protocol::Tcp)]].into_iter().chain(udp);
+        let udp: Vec<_> = paths.iter().filter(|path| is_udp(path)).collect();
+        let masqueraded = udp
+            .into_iter()
+            .map(|(tests, guard)| ([&tests[..], &[Step::IsReply, Step::IsMasqueraded]].concat(), *guard));
         [
             vec![vec![Step::FromLoopback, Step::Accept]],
             self.admitting(paths, sets, &Step::Goto("admitted".into())),
             self.keeping(Step::ToPorts, &Step::Accept),
-            replies.map(|tests| [&reply[..], &tests, &[Step::Accept]].concat()).collect(),
+            self.replies(&Step::Accept),
+            // Under 1:1 NAT, a former member's answer looks as if it were merely routed.
+            dropping(&masqueraded.collect::<Vec<_>>()),
             // This comes after the lists so that a member's packets are spared the route lookup.
             vec![vec![Step::IsForwarded, Step::Accept]],
             dropping(paths),
         ]
         .concat()
+    }
+
+    /// If the host speaks first on a flow that conntrack does not know, its client seems to be replying.
+    fn replies(&self, verdict: &Step) -> Vec<Rule> {
+        let mut reply = vec![Step::IsReply];
+        reply.extend(self.with_labels([Step::Lacks(Label::PickedUp)]));
+        let udp =
+            self.peer_sets().into_iter().map(|(name, ip)| vec![Step::Is(Protocol::Udp), Step::NotFromSet(ip, name)]);
+        let kinds = [vec![Step::Is(Protocol::Tcp)]].into_iter().chain(udp);
+        kinds.map(|tests| [&reply[..], &tests, std::slice::from_ref(verdict)].concat()).collect()
     }
 
     /// Notes what must be known of a flow once its sender is no longer admitted.
@@ -190,7 +221,7 @@ impl<'a> Planner<'a> {
         let named = names.set.as_deref().unwrap_or(DEFAULT_SET);
         let stem = match self.surroundings.host_form {
             HostForm::Named => named.to_owned(),
-            HostForm::Renamed => format!("tyler_{named}"),
+            HostForm::Renamed => format!("{RENAMED_PREFIX}{named}"),
             HostForm::Iptables => {
                 let jumps = leading(&paths, &[Step::HasJudgedBit, Step::Accept]);
                 return HostPart { table, sets: Vec::new(), chain, rules: Vec::new(), jumps };
@@ -240,18 +271,23 @@ impl<'a> Planner<'a> {
     fn admitting(&self, paths: &[Path<'_>], sets: &[(Source<'_>, Set)], verdict: &Step) -> Vec<Rule> {
         let Policy { always_allowed_interfaces, uplinks, allows_containers, .. } = self.policy;
         let bridges = self.surroundings.containers.bridges.iter().filter(|_| *allows_containers);
-        let mut rules: Vec<Rule> = Vec::new();
-        for pattern in always_allowed_interfaces.iter().chain(bridges) {
+        let by_interface = |pattern: &String| -> Rule {
             let excluded = uplinks.iter().filter(|name| has_prefix(name, pattern)).cloned().map(Step::NotFromInterface);
-            rules.push(
-                [Step::FromInterface(pattern.clone())].into_iter().chain(excluded).chain([verdict.clone()]).collect(),
-            );
-        }
+            [Step::FromInterface(pattern.clone())].into_iter().chain(excluded).chain([verdict.clone()]).collect()
+        };
+        let mut rules: Vec<Rule> = always_allowed_interfaces.iter().chain(bridges).map(by_interface).collect();
+        // An SSH server is on this host, so no path to a container or other translated one needs these.
+        let is_local = paths.iter().all(|(tests, _)| matches!(tests[..], [Step::ToPorts(..)]));
+        let retained = |steps: &[Step]| -> Vec<Rule> {
+            self.retained_ports().filter(|_| is_local).map(|port| [&[port], steps].concat()).collect()
+        };
+        rules.extend(self.policy.retained.interfaces.iter().flat_map(|pattern| retained(&by_interface(pattern))));
         for (source, set) in sets {
             let admit = [Step::FromSet(set.ip, set.name.clone()), verdict.clone()];
             let is_possible = |step: &Step| !matches!(step, Step::ToAddress(to) if IpVersion::of(*to) != set.ip);
             match source {
                 Source::AlwaysAllowed => rules.push(admit.into()),
+                Source::Retained => rules.extend(retained(&admit)),
                 Source::List(list) => {
                     let own =
                         paths.iter().filter(|(tests, guard)| guard.list == **list && tests.iter().all(is_possible));
@@ -271,6 +307,10 @@ impl<'a> Planner<'a> {
         self.kept_ports().map(keep).collect()
     }
 
+    fn retained_ports(&self) -> impl Iterator<Item = Step> {
+        self.policy.retained.ports.iter().map(|port| Step::ToPorts(Protocol::Tcp, Ports::one(*port)))
+    }
+
     fn kept_ports(&self) -> impl Iterator<Item = Ports> {
         let Policy { guards, keep_established, .. } = self.policy;
         let of = |guard: &'a Guard| keep_established.iter().filter_map(|ports| guard.overlap(Protocol::Tcp, *ports));
@@ -281,6 +321,10 @@ impl<'a> Planner<'a> {
     fn with_labels<T>(&self, items: impl IntoIterator<Item = T>) -> impl Iterator<Item = T> {
         items.into_iter().filter(|_| !self.surroundings.lacks_labels)
     }
+}
+
+fn is_udp((tests, _): &Path<'_>) -> bool {
+    tests.iter().any(|step| matches!(step, Step::ToPorts(Protocol::Udp, _)))
 }
 
 fn leading(paths: &[Path<'_>], then: &[Step]) -> Vec<Rule> {
@@ -294,6 +338,7 @@ fn dropping(paths: &[Path<'_>]) -> Vec<Rule> {
 fn gate_set(source: Source<'_>, ip: IpVersion) -> String {
     match source {
         Source::AlwaysAllowed => format!("{ALWAYS_PREFIX}{}", suffix(ip)),
+        Source::Retained => format!("{RETAINED_PREFIX}{}", suffix(ip)),
         Source::List(list) => format!("{LIST_PREFIX}{list}_{}", suffix(ip)),
     }
 }
@@ -302,6 +347,8 @@ fn host_set(stem: &str, source: Source<'_>, ip: IpVersion) -> String {
     match (source, ip) {
         (Source::AlwaysAllowed, IpVersion::V4) => format!("{stem}_always4"),
         (Source::AlwaysAllowed, IpVersion::V6) => format!("{stem}_always6"),
+        (Source::Retained, IpVersion::V4) => format!("{stem}_ssh4"),
+        (Source::Retained, IpVersion::V6) => format!("{stem}_ssh6"),
         (Source::List(list), IpVersion::V4) if *list == ListName::default() => stem.into(),
         (Source::List(list), IpVersion::V6) if *list == ListName::default() => format!("{stem}_v6"),
         (Source::List(list), _) => format!("{stem}_{list}_{}", suffix(ip)),

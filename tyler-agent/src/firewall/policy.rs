@@ -1,5 +1,8 @@
 //! What the operator asked for on this host.
 
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
 use tyler_spec::Range;
 
 use super::ruleset::Table;
@@ -11,13 +14,14 @@ pub struct Policy {
     pub always_allowed: Vec<Range>,
     /// Names, and prefixes followed by `*`.
     pub always_allowed_interfaces: Vec<String>,
-    /// Interfaces that no prefix covers, because the whole internet comes in by them.
+    /// Interfaces that no prefix covers, because the whole internet comes in by them, or once did.
     pub uplinks: Vec<String>,
     pub allows_containers: bool,
     pub host: Option<HostNames>,
     pub own_gate: bool,
     /// TCP connections to these ports outlive their sender's membership.
     pub keep_established: Vec<Ports>,
+    pub retained: Retained,
 }
 
 /// Where the host chain goes.
@@ -29,24 +33,62 @@ pub struct HostNames {
     pub set: Option<String>,
 }
 
+/// Ways in that the settings no longer give. They stay for some TCP ports while a change to those is held back.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Retained {
+    pub ports: BTreeSet<u16>,
+    pub ranges: BTreeSet<Range>,
+    /// As in [`Policy::always_allowed_interfaces`].
+    pub interfaces: BTreeSet<String>,
+    /// Anyone may come by a redirect from another port, as under release 0.1.0.
+    pub redirects: bool,
+}
+
 impl Policy {
     /// The guards on one TCP port.
     pub fn guards_on(&self, port: u16) -> impl Iterator<Item = &Guard> {
         self.guards.iter().filter(move |guard| guard.overlap(Protocol::Tcp, Ports::one(port)).is_some())
     }
 
+    fn retained_on(&self, port: u16) -> Option<&Retained> {
+        self.retained.ports.contains(&port).then_some(&self.retained)
+    }
+
+    /// The ranges that pass the guards on one TCP port.
+    pub fn ranges_on(&self, port: u16) -> impl Iterator<Item = Range> {
+        self.always_allowed.iter().chain(self.retained_on(port).into_iter().flat_map(|it| &it.ranges)).copied()
+    }
+
+    /// The interfaces and prefixes that pass the guards on one TCP port.
+    pub fn interfaces_on(&self, port: u16) -> impl Iterator<Item = &String> {
+        self.always_allowed_interfaces.iter().chain(self.retained_on(port).into_iter().flat_map(|it| &it.interfaces))
+    }
+
+    pub fn passes_redirects_to(&self, port: u16) -> bool {
+        self.retained_on(port).is_some_and(|retained| retained.redirects)
+    }
+
     pub fn allows_interface(&self, name: &str) -> bool {
-        let is_uplink = self.uplinks.iter().any(|uplink| uplink == name);
-        self.always_allowed_interfaces
-            .iter()
-            .any(|pattern| pattern == name || (has_prefix(name, pattern) && !is_uplink))
+        self.always_allowed_interfaces.iter().any(|pattern| self.covers(pattern, name))
+    }
+
+    pub fn covers(&self, pattern: &str, name: &str) -> bool {
+        pattern == name || (has_prefix(name, pattern) && self.uplinks.iter().all(|uplink| uplink != name))
+    }
+
+    pub fn has_prefixes(&self) -> bool {
+        self.patterns().any(|pattern| pattern.ends_with('*'))
+    }
+
+    fn patterns(&self) -> impl Iterator<Item = &String> {
+        self.always_allowed_interfaces.iter().chain(&self.retained.interfaces)
     }
 
     /// Takes note of those `uplinks` that a prefix would cover.
-    pub fn exclude(&mut self, uplinks: &[String]) {
-        let patterns = &self.always_allowed_interfaces;
-        let is_covered = |name: &&String| patterns.iter().any(|pattern| has_prefix(name, pattern));
-        self.uplinks = uplinks.iter().filter(is_covered).filter(|name| !patterns.contains(name)).cloned().collect();
+    pub fn exclude(&mut self, uplinks: &BTreeSet<String>) {
+        let is_covered = |name: &&String| self.patterns().any(|pattern| has_prefix(name, pattern));
+        let unnamed = uplinks.iter().filter(|name| !self.always_allowed_interfaces.contains(name));
+        self.uplinks = unnamed.filter(is_covered).cloned().collect();
     }
 }
 

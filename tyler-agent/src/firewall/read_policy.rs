@@ -4,17 +4,33 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use tyler_spec::{Range, Span};
 
-use super::plan::{ALWAYS_PREFIX, LIST_PREFIX};
+use super::plan::{ALWAYS_PREFIX, LIST_PREFIX, RETAINED_PREFIX};
 use super::policy::{HostNames, Policy};
-use super::ruleset::{GATE_CHAIN, HeldTable, Hook, IpVersion, Summary};
+use super::ruleset::{Comment, GATE_CHAIN, HeldTable, Hook, IpVersion, Point, Summary};
 use crate::guard::Guard;
 
-/// `None` if nothing guards. Only what decides who gets in is filled in.
-pub fn of(tables: &[HeldTable]) -> Option<Policy> {
+pub struct InForce {
+    /// Only what decides who gets in is filled in. Containers' bridges stand among the interfaces.
+    pub policy: Policy,
+    /// Release 0.1.0 wrote it, and so it passes whatever is redirected.
+    pub is_of_first_release: bool,
+}
+
+/// `None` if nothing guards.
+pub fn of(tables: &[HeldTable]) -> Option<InForce> {
     let gate = tables.iter().find(|held| held.is_guarding())?;
     let mut policy = Policy { host: tables.iter().find_map(host_names), ..Policy::default() };
     for summary in gate.chain(GATE_CHAIN)?.rules.iter().map(|rule| &rule.summary) {
-        policy.always_allowed_interfaces.extend(summary.interface.clone());
+        match summary.ports {
+            None => policy.always_allowed_interfaces.extend(summary.interface.clone()),
+            Some(ports)
+                if summary.interface.is_some() || summary.sets.iter().any(|set| set.starts_with(RETAINED_PREFIX)) =>
+            {
+                policy.retained.ports.insert(ports.first);
+                policy.retained.interfaces.extend(summary.interface.clone());
+            }
+            Some(_) => {}
+        }
         policy.uplinks.extend(summary.excluded_interfaces.iter().cloned());
         let Some(guard) = guard(summary) else { continue };
         match policy.guards.iter_mut().find(|known| (known.ports, &known.list) == (guard.ports, &guard.list)) {
@@ -28,11 +44,20 @@ pub fn of(tables: &[HeldTable]) -> Option<Policy> {
     let lies_within = |inner: &Guard, outer: &Guard| inner.list == outer.list && inner.without(outer).is_empty();
     policy.guards.retain(|guard| !all.iter().any(|other| other != guard && lies_within(guard, other)));
     for set in gate.sets.iter().filter(|set| set.name.starts_with(ALWAYS_PREFIX)) {
-        policy
-            .always_allowed
-            .extend(set.ip.iter().flat_map(|ip| set.elements.iter().flat_map(|span| ranges(*ip, span))));
+        let found = set.ip.iter().flat_map(|ip| set.elements.iter().flat_map(|span| ranges(*ip, span)));
+        if set.name.starts_with(RETAINED_PREFIX) {
+            policy.retained.ranges.extend(found);
+        } else {
+            policy.always_allowed.extend(found);
+        }
     }
-    Some(policy)
+    let inputs = gate.chains.iter().filter(|chain| chain.hook == Hook::Gate(Point::Input)).flat_map(|it| &it.rules);
+    let redirected = inputs.filter(|rule| rule.summary.verdict == Some(libc::NF_ACCEPT));
+    for ports in redirected.filter_map(|rule| rule.summary.ports) {
+        policy.retained.ports.insert(ports.first);
+        policy.retained.redirects = true;
+    }
+    Some(InForce { policy, is_of_first_release: gate.rules().any(|rule| rule.comment == Comment::OldMark) })
 }
 
 fn guard(summary: &Summary) -> Option<Guard> {

@@ -139,6 +139,8 @@ pub enum Step {
     IsReply,
     /// Sent by the side that opened a connection whose destination was translated.
     IsTranslated,
+    /// Of a connection whose source was translated.
+    IsMasqueraded,
     /// Addressed to another host: neither local, broadcast, anycast nor multicast.
     IsForwarded,
     ToPorts(Protocol, Ports),

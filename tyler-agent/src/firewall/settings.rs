@@ -6,7 +6,7 @@ use std::str::FromStr;
 use tyler_settings::{Reader, Setting};
 use tyler_spec::quoted;
 
-use super::policy::{HostNames, Policy};
+use super::policy::{HostNames, Policy, Retained};
 use super::ruleset::{Family, Table};
 use crate::guard::{self, Guard, Ports};
 use crate::settings::{always_allowed, some_items};
@@ -66,10 +66,11 @@ pub fn stored_policy(reader: &mut Reader) -> Policy {
         host: table.zip(chain).map(|(table, chain)| HostNames { table, chain, set }),
         own_gate,
         keep_established,
+        retained: Retained::default(),
     }
 }
 
-/// The settings from which [`stored_policy`] reads `policy` again, but for its uplinks.
+/// The settings from which [`stored_policy`] reads `policy` again, but for its uplinks and what it retains.
 pub fn as_settings(policy: &Policy) -> BTreeMap<String, String> {
     fn list<T: ToString>(items: &[T]) -> String {
         items.iter().map(T::to_string).collect::<Vec<_>>().join(",")
@@ -103,6 +104,9 @@ fn guards(reader: &mut Reader) -> Vec<Guard> {
     for name in NAMES {
         for line in reader.replaced(name).into_iter().rev().take(MAX_GUARDS) {
             let earlier: Vec<Guard> = items(&line).filter_map(|item| item.parse().ok()).take(MAX_GUARDS).collect();
+            if let Some(why) = items(&line).find_map(|item| item.parse::<Guard>().err()) {
+                reader.warn(format!("{name}: part of an earlier line guards NOTHING: {why}"));
+            }
             let kept = guard::subtract(&earlier, &guards);
             if !kept.is_empty() && guards.len() <= MAX_GUARDS {
                 reader

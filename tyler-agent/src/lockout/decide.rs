@@ -4,21 +4,19 @@ use std::collections::BTreeSet;
 
 use tyler_spec::{ListName, Range, Verified};
 
-use super::{HeldBack, Peer};
-use crate::firewall::Policy;
-use crate::guard::{self, Guard, Ports, Protocol};
+use super::{HeldBack, Kept, Peer};
+use crate::firewall::{Policy, Retained};
+use crate::guard::{self, Guard};
 
 pub struct Facts<'a> {
     pub ssh_ports: &'a BTreeSet<u16>,
     pub peers: &'a [Peer],
     /// The ports on which an earlier check held a change back.
     pub refused: &'a BTreeSet<u16>,
-    /// Whether this check is the first of a process, and so most likely the operator's own doing.
-    pub is_start: bool,
     /// Whether the host has booted since the proven policy was last in force, which has ended the owner's login.
     pub has_rebooted: bool,
-    /// Whether only the proven policy's host chain lets anyone reach a port.
-    pub relies_on_host_chain: &'a dyn Fn(u16) -> bool,
+    /// Whether the wanted policy takes away a host chain that alone opens a port.
+    pub shuts_port: &'a dyn Fn(u16) -> bool,
     pub snapshot: Option<&'a Verified>,
     pub now: u64,
 }
@@ -28,7 +26,7 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
     let (mut policy, mut held_back) = (wanted.clone(), Vec::new());
     for &port in facts.ssh_ports.union(facts.refused) {
         let was_guarded = proven.guards_on(port).next().is_some();
-        let shuts_port = was_guarded && loses_host_chain(proven, wanted, port) && (facts.relies_on_host_chain)(port);
+        let shuts_port = was_guarded && (facts.shuts_port)(port);
         if !shuts_port && !narrows(proven, wanted, port) {
             continue;
         }
@@ -39,10 +37,9 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
         let is_refused = if admitted.is_empty() {
             !shut_out.is_empty() || was_refused || facts.has_rebooted
         } else {
-            // An admitted peer outweighs one who may be a scanner. It outweighs anyone once the operator has been told.
-            let is_no_scanner =
-                |peer: &&Peer| peer.is_logged_in || (was_guarded && facts.admits_by_address(proven, peer));
-            shut_out.iter().any(is_no_scanner) && !(was_refused && facts.is_start)
+            // An admitted peer outweighs one who may be a scanner. Where logins are not known, an address must do.
+            let goes_by_address = was_guarded && admitted.iter().all(|peer| !peer.is_logged_in);
+            shut_out.iter().any(|peer| peer.is_logged_in || (goes_by_address && facts.admits_by_address(proven, peer)))
         };
         if !is_refused {
             continue;
@@ -51,25 +48,20 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
             // Whom an earlier refusal was for is not known, so all that it kept is kept.
             keep_ways_in(&mut policy, proven, port, if was_refused { &[] } else { &shut_out }, facts);
         } else {
-            policy.guards = guard::subtract(&policy.guards, &[on(port, ListName::default())]);
+            policy.guards = guard::subtract(&policy.guards, &[Guard::on_tcp(port, ListName::default())]);
         }
         if shuts_port {
             policy.host = proven.host.clone();
         }
         let shuts_out = shut_out.iter().map(|peer| peer.address).collect();
-        held_back.push(HeldBack { port, shuts_out, leaves_port_open: !was_guarded, shuts_port });
+        let kept = match (was_guarded, shuts_port) {
+            (false, _) => Kept::OpenPort,
+            (true, false) => Kept::WaysIn,
+            (true, true) => Kept::HostChain,
+        };
+        held_back.push(HeldBack { port, kept, shuts_out });
     }
     (policy, held_back)
-}
-
-fn on(port: u16, list: ListName) -> Guard {
-    Guard { ports: Ports::one(port), protocol: Some(Protocol::Tcp), list }
-}
-
-fn loses_host_chain(proven: &Policy, wanted: &Policy, port: u16) -> bool {
-    let is_in_same_table =
-        proven.host.as_ref().zip(wanted.host.as_ref()).is_some_and(|(old, new)| old.table == new.table);
-    !is_in_same_table || wanted.guards_on(port).next().is_none()
 }
 
 /// Whether `wanted` could refuse someone at `port` whom `proven` admits.
@@ -77,9 +69,9 @@ fn narrows(proven: &Policy, wanted: &Policy, port: u16) -> bool {
     wanted.guards_on(port).next().is_some()
         && (proven.guards_on(port).next().is_none()
             || dropped_lists(proven, wanted, port).next().is_some()
-            || !dropped_ranges(proven, wanted).is_empty()
-            || dropped_interfaces(proven, wanted).next().is_some()
-            || wanted.uplinks.iter().any(|name| proven.allows_interface(name)))
+            || !dropped_ranges(proven, wanted, port).is_empty()
+            || dropped_interfaces(proven, wanted, port).next().is_some()
+            || proven.passes_redirects_to(port))
 }
 
 fn dropped_lists<'a>(proven: &'a Policy, wanted: &'a Policy, port: u16) -> impl Iterator<Item = &'a ListName> {
@@ -87,49 +79,56 @@ fn dropped_lists<'a>(proven: &'a Policy, wanted: &'a Policy, port: u16) -> impl 
     lists.filter(move |list| wanted.guards_on(port).all(|guard| guard.list != **list))
 }
 
-fn dropped_ranges(proven: &Policy, wanted: &Policy) -> Vec<Range> {
-    let (still_allowed, mut dropped) = (Range::merged(wanted.always_allowed.iter().copied()), Vec::new());
-    proven.always_allowed.iter().for_each(|range| range.cut(&still_allowed, &mut |part| dropped.push(part)));
+fn dropped_ranges(proven: &Policy, wanted: &Policy, port: u16) -> Vec<Range> {
+    let (still_allowed, mut dropped) = (Range::merged(wanted.ranges_on(port)), Vec::new());
+    proven.ranges_on(port).for_each(|range| range.cut(&still_allowed, &mut |part| dropped.push(part)));
     dropped
 }
 
-fn dropped_interfaces<'a>(proven: &'a Policy, wanted: &'a Policy) -> impl Iterator<Item = &'a String> {
-    proven.always_allowed_interfaces.iter().filter(|pattern| !wanted.allows_interface(pattern))
+/// Names and prefixes, and each uplink that a prefix covered until now.
+fn dropped_interfaces<'a>(proven: &'a Policy, wanted: &'a Policy, port: u16) -> impl Iterator<Item = &'a String> {
+    let passes = move |policy: &Policy, name: &str| policy.interfaces_on(port).any(|it| policy.covers(it, name));
+    let names = proven.interfaces_on(port).chain(&wanted.uplinks);
+    names.filter(move |name| passes(proven, name) && !passes(wanted, name))
 }
 
-/// Gives `policy` back those lists and exemptions of `proven` by which `peers` got in; with no peers, all of them.
+/// Gives `policy` back, for this port alone, the ways of `proven` by which `peers` got in; with no peers, all of them.
 fn keep_ways_in(policy: &mut Policy, proven: &Policy, port: u16, peers: &[&Peer], facts: &Facts<'_>) {
     let is_needed = |serves: &dyn Fn(&Peer) -> bool| peers.is_empty() || peers.iter().any(|peer| serves(peer));
     let wanted = policy.clone();
     let is_unguarded = wanted.guards_on(port).next().is_none();
     let lists = dropped_lists(proven, &wanted, port);
     let lists = lists.filter(|list| is_unguarded || is_needed(&|peer| facts.is_on(list, peer)));
-    policy.guards.extend(lists.map(|list| on(port, list.clone())));
+    policy.guards.extend(lists.map(|list| Guard::on_tcp(port, list.clone())));
 
-    let ranges = dropped_ranges(proven, &wanted).into_iter();
-    policy.always_allowed.extend(ranges.filter(|range| is_needed(&|peer| range.contains(peer.address))));
-
-    let comes_by = |pattern: &String, peer: &Peer| {
-        let alone = Policy { always_allowed_interfaces: vec![pattern.clone()], ..Policy::default() };
-        peer.interface.as_deref().is_some_and(|name| alone.allows_interface(name))
-    };
-    let patterns = dropped_interfaces(proven, &wanted).filter(|pattern| is_needed(&|peer| comes_by(pattern, peer)));
-    policy.always_allowed_interfaces.extend(patterns.cloned());
-    policy.uplinks.retain(|name| !(proven.allows_interface(name) && is_needed(&|peer| comes_by(name, peer))));
-    let uplinks: BTreeSet<String> = policy.uplinks.iter().chain(&proven.uplinks).cloned().collect();
-    policy.exclude(&Vec::from_iter(uplinks));
+    let comes_by =
+        |pattern: &str, peer: &Peer| peer.interface.as_ref().is_some_and(|name| proven.covers(pattern, name));
+    let (retained, ranges) = (&mut policy.retained, dropped_ranges(proven, &wanted, port).into_iter());
+    retained.ranges.extend(ranges.filter(|range| is_needed(&|peer| range.contains(peer.address))));
+    let patterns = dropped_interfaces(proven, &wanted, port);
+    retained.interfaces.extend(patterns.filter(|pattern| is_needed(&|peer| comes_by(pattern, peer))).cloned());
+    retained.redirects |= proven.passes_redirects_to(port) && is_needed(&|peer| !facts.admits_directly(proven, peer));
+    if *retained != Retained::default() {
+        retained.ports.insert(port);
+    }
+    policy.exclude(&wanted.uplinks.iter().chain(&proven.uplinks).cloned().collect());
 }
 
 impl Facts<'_> {
-    /// Whether the peer could connect again.
+    /// Whether the peer could connect again. A socket does not show whether it came by a redirect.
     fn admits(&self, policy: &Policy, peer: &Peer) -> bool {
+        policy.passes_redirects_to(peer.port) || self.admits_directly(policy, peer)
+    }
+
+    fn admits_directly(&self, policy: &Policy, peer: &Peer) -> bool {
+        let is_exempt = |name: &String| policy.interfaces_on(peer.port).any(|pattern| policy.covers(pattern, name));
         policy.guards_on(peer.port).next().is_none()
-            || peer.interface.as_deref().is_some_and(|name| policy.allows_interface(name))
+            || peer.interface.as_ref().is_some_and(is_exempt)
             || self.admits_by_address(policy, peer)
     }
 
     fn admits_by_address(&self, policy: &Policy, peer: &Peer) -> bool {
-        policy.always_allowed.iter().any(|range| range.contains(peer.address))
+        policy.ranges_on(peer.port).any(|range| range.contains(peer.address))
             || policy.guards_on(peer.port).any(|guard| self.is_on(&guard.list, peer))
     }
 
@@ -163,9 +162,8 @@ mod tests {
             ssh_ports: &SSH,
             peers,
             refused: &BTreeSet::new(),
-            is_start: true,
             has_rebooted: false,
-            relies_on_host_chain: &|_| false,
+            shuts_port: &|_| false,
             snapshot: Some(&held),
             now: NOW,
         };
@@ -196,13 +194,12 @@ mod tests {
     }
 
     #[test]
-    fn a_scanner_has_no_veto_beside_an_admitted_peer_and_a_login_has_one_until_the_operator_insists() {
+    fn a_scanner_has_no_veto_beside_an_admitted_peer_and_a_login_has_one() {
         let (proven, wanted) = (guarding("8920"), guarding("8920,22"));
         assert!(check(&proven, &wanted, &[peer(OWNER), peer(OTHER)], |_| {}).1);
         let both = [peer(OWNER), Peer { is_logged_in: true, ..peer(OTHER) }];
         assert!(!check(&proven, &wanted, &both, |_| {}).1);
-        assert!(!check(&proven, &wanted, &both, |facts| (facts.refused, facts.is_start) = (&SSH, false)).1);
-        assert!(check(&proven, &wanted, &both, |facts| facts.refused = &SSH).1);
+        assert!(!check(&proven, &wanted, &both, |facts| facts.refused = &SSH).1);
         assert!(check(&wanted, &wanted, &[peer(OTHER)], |facts| facts.refused = &SSH).1);
     }
 
@@ -216,15 +213,31 @@ mod tests {
     }
 
     #[test]
-    fn only_the_way_in_that_a_peer_needs_is_kept() {
+    fn an_address_that_got_in_has_a_veto_only_where_logins_are_not_known() {
+        let (proven, wanted) = (policy(&[("NFT_PORTS", "22"), ("ALWAYS_ALLOW_IPS", "203.0.113.200")]), guarding("22"));
+        assert!(!check(&proven, &wanted, &[peer(OWNER), peer(OTHER)], |_| {}).1);
+        assert!(check(&proven, &wanted, &[Peer { is_logged_in: true, ..peer(OWNER) }, peer(OTHER)], |_| {}).1);
+    }
+
+    #[test]
+    fn only_the_way_in_that_a_peer_needs_is_kept_and_only_for_its_port() {
         let with = |name, value| policy(&[("NFT_PORTS", "22@ssh"), (name, value)]);
         let (wanted, owner) = (guarding("22@ssh"), [peer(OWNER)]);
-        let proven = with("ALWAYS_ALLOW_IPS", "203.0.113.47,192.0.2.1");
-        assert_eq!(check(&proven, &wanted, &owner, |_| {}).0, with("ALWAYS_ALLOW_IPS", "203.0.113.47"));
-        let proven = with("ALWAYS_ALLOW_INTERFACES", "wg0,eth*");
-        assert_eq!(check(&proven, &wanted, &owner, |_| {}).0, with("ALWAYS_ALLOW_INTERFACES", "eth*"));
-        let excluding = Policy { uplinks: vec!["eth0".into()], ..proven.clone() };
-        assert_eq!(check(&proven, &excluding, &owner, |_| {}), (proven, false));
+        let retaining = |policy: &Policy, ranges: &[&str], interfaces: &[&str]| {
+            let ranges = ranges.iter().map(|range| range.parse().unwrap()).collect();
+            let interfaces = interfaces.iter().map(ToString::to_string).collect();
+            Policy { retained: Retained { ports: SSH.clone(), ranges, interfaces, redirects: false }, ..policy.clone() }
+        };
+        let interfaces = with("ALWAYS_ALLOW_INTERFACES", "wg0,eth*");
+        let excluding = Policy { uplinks: vec!["eth0".into()], ..interfaces.clone() };
+        for (proven, wanted, held) in [
+            (&with("ALWAYS_ALLOW_IPS", "203.0.113.47,192.0.2.1"), &wanted, retaining(&wanted, &["203.0.113.47"], &[])),
+            (&interfaces, &wanted, retaining(&wanted, &[], &["eth*"])),
+            (&interfaces, &excluding, retaining(&excluding, &[], &["eth0"])),
+        ] {
+            assert_eq!(check(proven, wanted, &owner, |_| {}), (held.clone(), false));
+            assert_eq!(check(&held, wanted, &[], |facts| facts.refused = &SSH), (held, false));
+        }
         let (policy, _) = check(&guarding("20-30,22@ended"), &wanted, &owner, |_| {});
         assert_eq!(guard::joined(&policy.guards), "22@ssh, 22/tcp@default");
     }
@@ -234,7 +247,7 @@ mod tests {
         let proven = guarding("8920,22/tcp");
         for wanted in [guarding("8920"), Policy { host: None, ..proven.clone() }] {
             assert_eq!(check(&proven, &wanted, &[peer(OWNER)], |_| {}), (wanted.clone(), true));
-            let held = check(&proven, &wanted, &[peer(OWNER)], |facts| facts.relies_on_host_chain = &|_| true);
+            let held = check(&proven, &wanted, &[peer(OWNER)], |facts| facts.shuts_port = &|_| true);
             assert_eq!(held, (proven.clone(), false));
         }
     }

@@ -37,15 +37,23 @@ pub fn peers(ports: &BTreeSet<u16>) -> Vec<Peer> {
     connections::peers(ports).into_iter().map(peer).filter(is_remote).collect()
 }
 
+/// What holding a change back keeps as it was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kept {
+    OpenPort,
+    /// Lists and exemptions, on a port that is guarded.
+    WaysIn,
+    /// The host's own rules refuse the port without it.
+    HostChain,
+}
+
 /// A change to one SSH port that is not in force.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HeldBack {
     pub port: u16,
+    pub kept: Kept,
     /// Empty if nobody is connected who could show that the change is safe.
     shuts_out: Vec<IpAddr>,
-    leaves_port_open: bool,
-    /// The change would take away the host chain, and the host's own rules refuse the port.
-    shuts_port: bool,
 }
 
 impl HeldBack {
@@ -56,12 +64,12 @@ impl HeldBack {
         } else {
             format!("it would shut out {}, connected by SSH", named.join(", "))
         };
-        let state = if self.leaves_port_open { "is NOT guarded" } else { "admits whom it did before" };
+        let state = if self.kept == Kept::OpenPort { "is NOT guarded" } else { "admits whom it did before" };
         format!("a change of settings is held back, as {why}; port {} {state}", self.port)
     }
 
     pub fn remedy(&self) -> String {
-        let first = if self.shuts_port {
+        let first = if self.kept == Kept::HostChain {
             format!(
                 "your own firewall refuses port {} without Tyler's host chain, so open it there and restart the agent",
                 self.port

@@ -4,7 +4,9 @@ use anyhow::Result;
 use tyler_lab::{Host, Outcome, Process, Settings, command};
 
 use crate::scene::{PORT, Scene, expect_silence, grant};
-use crate::steps::{DEFAULT_DROP, PATIENCE, READ_ONLY, SSH, WOULD_LOCK_OUT, echoes, expect, prepared, reboot};
+use crate::steps::{
+    DEFAULT_DROP, OLD_RULESET, PATIENCE, READ_ONLY, SSH, WOULD_LOCK_OUT, echoes, expect, prepared, reboot,
+};
 use crate::steps::{restart, run, start_after, started, wait_for_warning};
 
 const BOTH: &str = "8920,22/tcp";
@@ -105,6 +107,8 @@ fn an_added_ssh_guard_is_held_back_alone_across_reboots_until_the_owner_is_admit
     drop(login);
     agent.stop(libc::SIGTERM)?;
     reboot(&scene)?;
+    // As on a full disk, which has room for the refusal alone.
+    scene.guarded.sh("rm state/policy.json")?;
     expect(&run(&scene, &settings, "restore")?, WOULD_LOCK_OUT, &["held back"])?;
     let agent = started(&scene, &settings, "true")?;
     expect_held_back(&scene, &owner, &agent)?;
@@ -147,6 +151,9 @@ fn each_slip_on_a_guarded_ssh_port_is_held_back_and_strangers_stay_out() -> Resu
         agent = restart(&scene, agent, &settings.clone().with_all(&[slip]))?;
         expect_held_back(&scene, who, &agent)?;
         assert_eq!((ssh(&scene, &scene.stranger)?, echoes(&login, PATIENCE)?), (Outcome::Dropped, true));
+        if slip.0 == "ALWAYS_ALLOW_IPS" {
+            expect_silence(who, &[scene.guarded.v4])?;
+        }
         agent = restart(&scene, agent, &settings)?;
         assert_eq!(agent.logged("held back"), [""; 0]);
     }
@@ -169,6 +176,8 @@ fn a_start_after_uninstall_is_checked_and_restore_does_not_undo_the_way_out() ->
     assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
 
     run(&scene, &settings.clone().with("ALLOW_LOCKOUT", true), "restore")?.success()?;
+    let elsewhere = Settings::default().with("STATE_DIR", "staet").command("tyler-agent", &["uninstall"])?;
+    expect(&scene.guarded.run(elsewhere)?, 0, &["NO lockout check", "--state-dir"])?;
     run(&scene, &Settings::default(), "uninstall")?.success()?;
     let _login = owner.connect((scene.guarded.v4, SSH))?;
     expect_held_back(&scene, &owner, &started(&scene, &settings, "true")?)
@@ -199,9 +208,13 @@ fn a_known_login_is_not_taken_for_a_scanner_on_the_port_that_sshds_settings_name
          echo REMOTE_HOST={} > run/systemd/sessions/1; mount --bind etc /etc; mount --bind run /run",
         owner.v4
     );
-    let agent = started(&scene, &settings.with("NFT_PORTS", "8920,2222"), &files)?;
-    agent.wait_for_log("port 2222 is NOT guarded", 1)?;
-    owner.wait_for_tcp((scene.guarded.v4, 2222), Outcome::Answered)
+    for script in [&files, "mount --bind etc /etc; mount --bind run /run"] {
+        let agent = started(&scene, &settings.clone().with("NFT_PORTS", "8920,2222"), script)?;
+        agent.wait_for_log("port 2222 is NOT guarded", 1)?;
+        owner.wait_for_tcp((scene.guarded.v4, 2222), Outcome::Answered)?;
+        agent.stop(libc::SIGTERM)?;
+    }
+    Ok(())
 }
 
 #[test]
@@ -213,11 +226,25 @@ fn the_host_chain_is_not_taken_from_a_port_that_nothing_else_opens() -> Result<(
     let settings = settings.with("NFT_PORTS", BOTH);
     let mut agent = scene.agent_with(&settings)?;
     let _login = scene.member.connect((scene.guarded.v4, SSH))?;
-    for slip in [("NFT_PORTS", "8920"), ("NFT_TABLE", "inet fliter")] {
+    for slip in [("NFT_PORTS", "8920"), ("NFT_TABLE", "inet fliter"), ("NFT_CHAIN", "input")] {
+        agent = restart(&scene, agent, &settings)?;
         agent = restart(&scene, agent, &settings.clone().with_all(&[slip]))?;
         expect_held_back(&scene, &scene.member, &agent)?;
     }
-    Ok(())
+
+    // The host's rules may load after the agent starts, and one at a time.
+    let settings = settings.with("NFT_PORTS", "8920");
+    restart(&scene, agent, &settings)?.stop(libc::SIGTERM)?;
+    reboot(&scene)?;
+    let agent = started(&scene, &settings, NEXT_BOOT)?;
+    DEFAULT_DROP.splitn(2, "; ").try_for_each(|command| scene.guarded.sh(&format!("nft '{command}'")).map(drop))?;
+    scene.member.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)?;
+    expect_held_back(&scene, &scene.member, &agent)?;
+
+    scene.guarded.sh("nft add rule inet filter input tcp dport 22 accept")?;
+    agent.stop(libc::SIGTERM)?;
+    let _agent = started(&scene, &settings, NEXT_BOOT)?;
+    scene.stranger.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)
 }
 
 #[test]
@@ -231,4 +258,66 @@ fn with_the_state_lost_the_gate_itself_says_what_was_in_force() -> Result<()> {
     let agent = started(&scene, &settings, "rm state/policy.json")?;
     expect_held_back(&scene, &owner, &agent)?;
     wait_until_ssh_is_guarded(&scene)
+}
+
+#[test]
+fn the_first_releases_copy_of_the_settings_tells_an_uninstall_from_a_boot() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let (settings, _ssh) = (settings.with("NFT_PORTS", BOTH), scene.guarded.echo(SSH)?);
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    for (written, outcome) in [("2001-01-01", Outcome::Dropped), ("now", Outcome::Answered)] {
+        reboot(&scene)?;
+        let _login = scene.stranger.connect((scene.guarded.v4, SSH))?;
+        let copy = format!("echo NFT_PORTS={BOTH} > state/last-good.env; touch -d {written} state/last-good.env");
+        started(&scene, &settings, &copy)?.stop(libc::SIGTERM)?;
+        assert_eq!(ssh(&scene, &scene.stranger)?, outcome, "{written}");
+    }
+    Ok(())
+}
+
+#[test]
+fn an_upgrade_does_not_cut_a_login_that_came_by_a_redirect() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    let (settings, redirected) = (settings.with("NFT_PORTS", BOTH), (scene.guarded.v4, 2200));
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    scene.guarded.sh(&format!(
+        "rm state/policy.json; nft 'flush ruleset\n{OLD_RULESET}'; nft delete table inet filter; nft 'table inet mine \
+         {{ chain nat {{ type nat hook prerouting priority dstnat; tcp dport 2200 redirect to :22; }}; }}'"
+    ))?;
+    let login = owner.connect(redirected)?;
+    let agent = started(&scene, &settings, "true")?;
+    agent.wait_for_log("held back", 1)?;
+    assert_eq!((echoes(&login, PATIENCE)?, owner.tcp(redirected)?), (true, Outcome::Answered));
+    assert_eq!(ssh(&scene, &scene.stranger)?, Outcome::Dropped);
+    grant(&server, &owner)?;
+    scene.stranger.wait_for_tcp(redirected, Outcome::Dropped)?;
+    assert!(echoes(&login, PATIENCE)?);
+    Ok(())
+}
+
+#[test]
+fn a_new_api_key_that_lacks_the_list_for_ssh_is_not_proven() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
+    let _ssh = scene.guarded.echo(SSH)?;
+    server.command("list add ssh")?;
+    server.command(&format!("grant add {} --list ssh", scene.member.v4))?;
+    let with_key_of = |agent: &str| -> Result<Settings> {
+        Ok(settings
+            .clone()
+            .with("NFT_PORTS", "8920,22/tcp@ssh")
+            .with("API_KEY", server.add_agent(agent)?.get("API_KEY")?))
+    };
+    let agent = scene.agent_with(&with_key_of("first --list default --list ssh")?)?;
+    let lacking = with_key_of("second")?;
+    let agent = restart(&scene, agent, &lacking)?;
+    agent.wait_for_log("--list ssh", 1)?;
+    assert_eq!(ssh(&scene, &scene.member)?, Outcome::Answered);
+    expect(&run(&scene, &lacking, "doctor")?, 1, &["--list ssh"])?;
+    let _agent = restart(&scene, agent, &with_key_of("third --list default --list ssh")?)?;
+    grant(&server, &scene.stranger)?;
+    scene.wait_until_open(&scene.stranger)
 }

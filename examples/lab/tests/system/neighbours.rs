@@ -4,10 +4,7 @@ use anyhow::{Context, Result};
 use tyler_lab::{Outcome, Settings, wait_until};
 
 use crate::scene::{PORT, Scene, grant};
-use crate::steps::{DEFAULT_DROP, SSH, expect, prepared, run};
-
-/// What release 0.1.0 wrote on a host that drops by default, as nft lists it.
-const OLD_RULESET: &str = include_str!("../fixtures/ruleset-0.1.0.nft");
+use crate::steps::{DEFAULT_DROP, OLD_RULESET, SSH, expect, prepared, run};
 
 fn nft(scene: &Scene, commands: &str) -> Result<String> {
     scene.guarded.sh(&format!("nft '{commands}'"))
@@ -38,6 +35,11 @@ fn an_upgrade_replaces_the_old_rules_and_none_of_the_operators_with_the_same_com
     nft(&scene, &format!("flush ruleset\n{OLD_RULESET}\n{theirs}"))?;
     run(&scene, &Settings::default(), "uninstall")?.success()?;
     assert_eq!(nft(&scene, "list ruleset")?, without_tyler);
+
+    nft(&scene, &format!("flush ruleset\n{OLD_RULESET}"))?;
+    nft(&scene, "insert rule inet filter allowlist_8920 iifname lan0 accept comment \"tyler\"")?;
+    run(&scene, &Settings::default(), "uninstall")?.success()?;
+    assert!(nft(&scene, "list ruleset")?.contains("lan0"));
     Ok(())
 }
 
@@ -62,7 +64,62 @@ fn keeps_its_own_set(opening: &[&str], set_flags: &str) -> Result<()> {
 #[test]
 fn a_script_of_single_commands_keeps_its_set_to_itself() -> Result<()> {
     let commands: Vec<_> = DEFAULT_DROP.splitn(2, "; ").collect();
-    keeps_its_own_set(&commands, "interval")
+    keeps_its_own_set(&commands, "interval")?;
+    let (table_and_chain, rules) = DEFAULT_DROP.split_at(DEFAULT_DROP.find("add rule").context("no rule")?);
+    keeps_its_own_set(&[table_and_chain, rules], "interval")
+}
+
+#[test]
+fn the_sets_get_their_usual_names_once_a_script_has_left_them_free() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let _agent = scene.agent_with(&settings)?;
+    DEFAULT_DROP.splitn(2, "; ").try_for_each(|command| nft(&scene, command).map(drop))?;
+    for name in ["@tyler_allowed_ips", "@allowed_ips"] {
+        wait_until(name, || Ok(nft(&scene, "list table inet filter")?.contains(name)))?;
+        scene.expect_member_only()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_set_that_the_operator_has_filled_keeps_its_addresses_while_no_rule_uses_it() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    // The second is one that the agent made and handed back.
+    for comment in ["mine", "tyler-agent:6f1c9a42"] {
+        let set = format!("{{ type ipv4_addr; flags interval; comment \"{comment}\"; elements = {{ 192.0.2.9 }}; }}");
+        nft(&scene, &format!("{DEFAULT_DROP}; add set inet filter allowed_ips {set}"))?;
+        run(&scene, &settings, "restore")?.success()?;
+        assert!(nft(&scene, "list set inet filter allowed_ips")?.contains("{ 192.0.2.9 }"));
+        scene.expect_member_only()?;
+        nft(&scene, "delete set inet filter allowed_ips")?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_set_declared_as_doctor_says_is_shared_with_the_operators_rules() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let (settings, _service) = (settings.with("NFT_SET", "friends"), scene.guarded.echo(9000)?);
+    let load = |declaration: &str| {
+        let rule = "add rule inet filter input tcp dport 9000 ip saddr @friends accept";
+        nft(
+            &scene,
+            &format!(
+                "flush ruleset; {DEFAULT_DROP}; add set inet filter friends {{ type ipv4_addr; {declaration}; }}; {rule}"
+            ),
+        )
+    };
+    load("flags interval")?;
+    let _agent = scene.agent_with(&settings)?;
+    let report = run(&scene, &settings, "doctor")?.stdout;
+    load(report.split('`').nth(1).context("no declaration")?)?;
+    scene.member.wait_for_tcp((scene.guarded.v4, 9000), Outcome::Answered)?;
+    assert_eq!(scene.stranger.tcp((scene.guarded.v4, 9000))?, Outcome::Dropped);
+    Ok(())
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Bad or unproven settings never loosen or empty the last proven policy.
 
 use anyhow::{Context, Result};
-use tyler_lab::{Outcome, Server, Settings, start_agent, wait_until};
+use tyler_lab::{Outcome, Process, Server, Settings, start_agent, wait_until};
 use tyler_spec::SigningKey;
 
 use crate::scene::{PORT, Scene, expect_silence, grant};
@@ -101,9 +101,10 @@ fn members_stay_in_until_new_keys_have_brought_a_snapshot() -> Result<()> {
 fn a_second_line_of_guards_leaves_the_first_in_force_and_is_named() -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = prepared(&scene)?;
-    scene.guarded.write("agent.env", "NFT_PORTS=8920,9000\nNFT_PORTS=9000@other\n")?;
+    scene.guarded.write("agent.env", "NFT_PORTS=8920,9000,22/tpc\nNFT_PORTS=9000@other\n")?;
     let settings = settings.with("NFT_PORTS", "").with("STATE_DIR", "state");
     let agent = scene.guarded.spawn(settings.command("tyler-agent", &["--env-file", "agent.env"])?)?;
+    agent.wait_for_log("guards NOTHING", 1)?;
     agent.wait_for_log("line 2 sets NFT_PORTS again", 1)?;
     agent.wait_for_log("applied snapshot", 1)?;
     assert_eq!(status(&scene)?["guards"], serde_json::json!(["9000@other", "8920@default"]));
@@ -130,14 +131,86 @@ fn a_prefix_of_interfaces_leaves_out_the_uplink_even_before_its_route_is_back() 
 }
 
 #[test]
-fn restore_fails_aloud_when_the_holder_of_its_folder_keeps_no_gate() -> Result<()> {
+fn a_prefix_leaves_out_every_kind_of_uplink_as_it_appears_and_for_good() -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = prepared(&scene)?;
+    let (inner, gateway) = (scene.lab.host_behind(&scene.guarded, "modem")?, scene.server_host.v4);
+    let settings = settings.with("ALWAYS_ALLOW_INTERFACES", "et*");
+    for route in [
+        format!("default nexthop via {} nexthop via {gateway}", inner.v4),
+        format!("default via {gateway} table 100"),
+        "128.0.0.0/1 dev eth0".into(),
+        format!("default via {}", scene.server_host.v6),
+    ] {
+        let agent = scene.agent_with(&settings)?;
+        scene.wait_until_open(&scene.stranger)?;
+        scene.guarded.sh(&format!("ip route add {route}"))?;
+        scene.stranger.wait_for_tcp((scene.guarded.v4, PORT), Outcome::Dropped)?;
+        scene.guarded.sh(&format!("ip route delete {route}; ip route add default via {}", inner.v4))?;
+        restart(&scene, agent, &settings)?.stop(libc::SIGTERM)?;
+        scene.expect_member_only()?;
+        scene.guarded.sh("ip route delete default; nft flush ruleset; rm -r state")?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_proxy_in_the_firewalls_folder_neither_hides_a_missing_gate_nor_brings_its_own_lists() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
     let routes = "[[listeners]]\naddr = ':443'\nroutes = [{ hostname = 'a.example.com', backend = '127.0.0.1:1', public = true }]";
-    let arguments = ["--state-dir", "state", "proxy", "--config", &scene.guarded.write("proxy.toml", routes)?];
-    let proxy = scene.guarded.spawn(settings.command("tyler-agent", &arguments)?)?;
-    proxy.wait_for_log("applied snapshot", 1)?;
-    expect(&run(&scene, &settings, "restore")?, 1, &["NOT guarded", "STATE_DIR"])
+    let line = format!("proxy --config {}", scene.guarded.write("proxy.toml", routes)?);
+    let start_proxy = || -> Result<Process> {
+        let words: Vec<_> = line.split(' ').collect();
+        let proxy = scene.guarded.spawn(settings.clone().with("STATE_DIR", "state").command("tyler-agent", &words)?)?;
+        proxy.wait_for_log("applied snapshot", 1)?;
+        Ok(proxy)
+    };
+    let proxy = start_proxy()?;
+    scene.guarded.sh("touch state/held-open-22")?;
+    expect(&run(&scene, &settings, "restore")?, 1, &["NOT guarded", "STATE_DIR"])?;
+    proxy.stop(libc::SIGTERM)?;
+
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    let with_own_key = settings.clone().with("API_KEY", server.add_agent("proxy")?.get("API_KEY")?);
+    expect(&run(&scene, &with_own_key, &line)?, 1, &["its own STATE_DIR"])?;
+    let _proxy = start_proxy()?;
+    for line in ["restore", "run"] {
+        reboot(&scene)?;
+        expect(&run(&scene, &settings, line)?, 1, &[])?;
+        scene.expect_member_only()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_mistyped_folder_does_not_empty_a_live_gate() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = proven(&scene)?;
+    let in_folder = |line| settings.clone().with("STATE_DIR", "staet").command("tyler-agent", &[line]);
+    expect(&scene.guarded.run(in_folder("reset-trust")?)?, 1, &["STATE_DIR"])?;
+    expect(&scene.guarded.run(in_folder("restore")?)?, 0, &["is STATE_DIR right?"])?;
+    scene.expect_member_only()?;
+    server.command(&format!("grant revoke {}", scene.member.v4))?;
+    let _agent = scene.guarded.spawn(in_folder("run")?)?;
+    scene.wait_until_closed(&scene.member)
+}
+
+#[test]
+fn a_record_that_missed_a_change_does_not_replace_the_gate() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = proven(&scene)?;
+    let _second = scene.guarded.echo(PORT + 1)?;
+    scene.guarded.sh("cp state/policy.json stale")?;
+    scene.agent_with(&settings.clone().with("NFT_PORTS", "8920,8921"))?.stop(libc::SIGTERM)?;
+    let after_a_downgrade = "nft flush ruleset; echo NFT_PORTS=8920,8921 > state/last-good.env";
+    for script in ["true", after_a_downgrade] {
+        scene.guarded.sh(&format!("cp stale state/policy.json; {script}"))?;
+        expect(&run(&scene, &settings.clone().with("LOG_LEVEL", "loud"), "run")?, 2, &[])?;
+        assert_eq!(scene.stranger.tcp((scene.guarded.v4, PORT + 1))?, Outcome::Dropped, "{script}");
+        scene.expect_member_only()?;
+    }
+    Ok(())
 }
 
 #[test]

@@ -16,6 +16,8 @@ pub const PATIENCE: Duration = Duration::from_secs(20);
 /// An input chain that lets in only replies and IPv6's neighbour discovery.
 pub const DEFAULT_DROP: &str = "add table inet filter; add chain inet filter input { type filter hook input priority 0; policy drop; }; \
     add rule inet filter input ct state established accept; add rule inet filter input meta l4proto ipv6-icmp accept";
+/// What release 0.1.0 wrote on a host that drops by default, as nft lists it.
+pub const OLD_RULESET: &str = include_str!("../fixtures/ruleset-0.1.0.nft");
 pub const WOULD_LOCK_OUT: i32 = 78;
 
 /// A server that admits the member, and settings for an agent that has not run yet.

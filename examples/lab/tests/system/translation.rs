@@ -87,7 +87,8 @@ fn a_containers_own_address_is_guarded_as_its_published_port_is() -> Result<()> 
     let container = scene.lab.host_behind(&scene.guarded, "container")?;
     let _services = [container.echo(80)?, container.echo(81)?];
     route_via_guarded(&scene, container.addresses())?;
-    let _agent = scene.agent_with(&settings.with("NFT_PORTS", PUBLISHED))?;
+    let settings = settings.with("NFT_PORTS", PUBLISHED);
+    let _agent = scene.agent_with(&settings)?;
     for (program, address, target) in [
         ("iptables-nft", container.v4, format!("{}:80", container.v4)),
         ("ip6tables-nft", container.v6, format!("[{}]:80", container.v6)),
@@ -99,6 +100,8 @@ fn a_containers_own_address_is_guarded_as_its_published_port_is() -> Result<()> 
              {program} -t nat -A DOCKER ! -i inner0 -p tcp --dport {PUBLISHED} -j DNAT --to-destination {target}"
         ))?;
         scene.stranger.wait_for_tcp((address, 80), Outcome::Dropped)?;
+        let report = run(&scene, &settings, "doctor")?.stdout;
+        assert_eq!(report.contains("over IPv4 alone"), address.is_ipv4(), "{report}");
         for (visitor, port) in [(&scene.member, 80), (&scene.guarded, 80), (&scene.stranger, 81)] {
             visitor.wait_for_tcp((address, port), Outcome::Answered)?;
         }
@@ -155,4 +158,62 @@ fn a_revoke_cuts_a_udp_flow_in_which_the_service_speaks_first() -> Result<()> {
     // A game's master server was never a member, and must still be able to answer.
     assert!(is_heard(&called(&scene.stranger, scene.stranger.v4)?, PATIENCE)?);
     Ok(())
+}
+
+#[test]
+fn a_revoke_also_cuts_such_a_flow_of_a_container_or_behind_one_to_one_nat() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
+    let (inner, routed) = (scene.lab.host_behind(&scene.guarded, "inner")?, "198.51.100.2".parse::<IpAddr>()?);
+    route_via_guarded(&scene, [routed, inner.v6])?;
+    let to = inner.v4;
+    let rules = [format!("udp dport 5002 dnat ip to {to}:6002"), format!("ip daddr {routed} dnat ip to {to}")];
+    nat(&scene.guarded, "docker", &[&rules[0], &rules[1]])?;
+    scene.guarded.sh(&format!(
+        "nft 'table inet docker {{ chain out {{ type nat hook postrouting priority srcnat; \
+         udp sport 9000 snat ip to {routed}; ip saddr {to} masquerade; }}; }}'"
+    ))?;
+    let _agent = scene.agent_with(&settings.with("NFT_PORTS", "8920,5002/udp,9000/udp"))?;
+    let bind = |host: &Host, port: u16| host.enter(|| UdpSocket::bind((Ipv6Addr::UNSPECIFIED, port)));
+    let services = [bind(&inner, 6002)?, bind(&inner, 9000)?];
+    services[0].set_read_timeout(Some(PATIENCE))?;
+    bind(&scene.member, 0)?.send_to(b"x", (scene.guarded.v4, 5002))?;
+    services[0].recv(&mut [0])?;
+    let hear = |peer: &Host, within| -> Result<Vec<bool>> {
+        let hears = |service: &UdpSocket| {
+            let socket = bind(peer, 0)?;
+            socket.set_read_timeout(Some(PATIENCE))?;
+            service.set_read_timeout(Some(within))?;
+            service.send_to(b"?", (peer.v4, socket.local_addr()?.port()))?;
+            socket.send_to(b"!", socket.recv_from(&mut [0])?.1)?;
+            Ok(service.recv(&mut [0]).is_ok())
+        };
+        services.iter().map(hears).collect()
+    };
+    assert_eq!([hear(&scene.member, PATIENCE)?, hear(&scene.stranger, PATIENCE)?], [[true; 2]; 2]);
+    server.command(&format!("grant revoke {}", scene.member.v4))?;
+    scene.wait_until_closed(&scene.member)?;
+    assert_eq!(hear(&scene.member, SILENCE)?, [false; 2]);
+    Ok(())
+}
+
+#[test]
+fn outgoing_traffic_that_is_redirected_to_a_local_proxy_is_not_taken_for_a_visit() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let (inner, _proxy) = (scene.lab.host_behind(&scene.guarded, "inner")?, scene.guarded.echo(3129)?);
+    nat(&scene.guarded, "mine", &["iifname inner0 tcp dport 8920 redirect to :3129"])?;
+    let _agent = scene.agent_with(&settings)?;
+    assert_eq!(inner.tcp((scene.server_host.v4, PORT))?, Outcome::Answered);
+    scene.expect_member_only()
+}
+
+#[test]
+fn an_interface_that_only_leads_towards_a_containers_address_is_no_bridge() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    scene.guarded.sh(&format!("ip route add 172.17.0.0/16 via {}", scene.server_host.v4))?;
+    nat(&scene.guarded, "docker", &["tcp dport 8096 dnat ip to 172.17.0.2:80"])?;
+    let _agent = scene.agent_with(&settings.with("NFT_PORTS", "8920,8096").with("ALWAYS_ALLOW_CONTAINERS", true))?;
+    scene.expect_member_only()
 }

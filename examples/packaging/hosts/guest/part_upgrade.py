@@ -1,7 +1,7 @@
 """From the released packages to the new ones, and away again."""
 
 import tyler
-from guest import REBOOT, Steps, eventually, run, unit
+from guest import REBOOT, Steps, run, unit
 from login import login
 from visitors import MEMBER, MEMBER6, OWNER, STRANGER, becomes, knocking_throughout, only_for, stays
 
@@ -28,7 +28,9 @@ def upgrades() -> None:
 def leaves_no_old_rules() -> None:
     """the upgrade leaves none of the old agent's rules"""
     run("systemctl disable tyler-server tyler-agent; systemctl enable tyler-agent-restore")
-    eventually(lambda: OLD_MARK not in run("nft list ruleset"), "the old rules are gone", 5)
+    # The sets go on being used, and a set's comment cannot be changed.
+    lines = [line.strip() for line in run("nft list ruleset").splitlines()]
+    assert not [line for line in lines if OLD_MARK in line and line != OLD_MARK], lines
 
 
 def restores_at_boot() -> None:

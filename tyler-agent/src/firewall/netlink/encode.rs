@@ -6,8 +6,9 @@ use tyler_spec::Span;
 use super::binding::{self, Attributes, Body, Header, Value, bytes, number, text};
 use super::expression::expressions;
 use super::{ELEMENT_IS_END, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL, SET_TIMEOUT};
-use super::{OBJECT_COUNTER, TABLE_OWNER, TABLE_PERSIST, key_type, wire};
+use super::{OBJECT_COUNTER, TABLE_OWNER, TABLE_PERSIST, key_type};
 use crate::firewall::ruleset::{Change, Family, GATE_PRIORITY, IpVersion, MARK, Ownership, Rule, Table};
+use crate::wire;
 
 /// An attribute holds at most 64 KiB, and a range takes up to 76 bytes.
 const RANGES_PER_MESSAGE: usize = 512;

@@ -14,6 +14,8 @@ const REGISTER: u32 = libc::NFT_REG_1 as u32;
 const DIRECTION_ORIGINAL: u8 = 0;
 /// Conntrack's `IPS_DST_NAT`.
 const STATUS_TRANSLATED: u32 = 0x20;
+/// Conntrack's `IPS_SRC_NAT`.
+const STATUS_MASQUERADED: u32 = 0x10;
 
 #[derive(Clone, Copy)]
 enum End {
@@ -60,6 +62,9 @@ fn of_step(family: Family, step: &Step) -> Vec<Expression> {
             tracked(libc::NFT_CT_DIRECTION),
             equals(&[DIRECTION_ORIGINAL]),
         ],
+        Step::IsMasqueraded => {
+            vec![tracked(libc::NFT_CT_STATUS), masked(&STATUS_MASQUERADED.to_ne_bytes()), differs(&[0; 4])]
+        }
         Step::IsNew => vec![tracked(libc::NFT_CT_STATE), masked(&STATE_NEW.to_ne_bytes()), differs(&[0; 4])],
         Step::LacksSyn => vec![transport(TCP_FLAGS_OFFSET, 1), masked(&[TCP_SYN]), equals(&[0])],
         Step::Has(label) => vec![tracked(libc::NFT_CT_LABELS), masked(&bit(*label)), equals(&bit(*label))],

@@ -12,13 +12,13 @@ mod read;
 mod summary;
 mod trace;
 mod watch;
-mod wire;
 
 use std::os::fd::OwnedFd;
+use std::time::Instant;
 
 use rustix::io::Errno;
 use rustix::net::netlink::{NETFILTER, SocketAddrNetlink};
-use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
+use rustix::net::{self, AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
 
 use self::binding::{Body, Header};
 pub use self::encode::is_encoding_of;
@@ -27,8 +27,8 @@ pub use self::packet::{Interface, Packet};
 pub use self::trace::refusing_chain;
 pub use self::watch::Concern;
 use self::watch::Watcher;
-use self::wire::Message;
 use super::ruleset::{Change, IpVersion, Ownership, Step, Table};
+use crate::wire::{Message, receive};
 
 const TABLE_OWNER: u32 = 2;
 const TABLE_PERSIST: u32 = 4;
@@ -55,8 +55,6 @@ const TCP_SYN: u8 = 2;
 /// Where nft looks for a comment in the user data of a rule and of a set.
 const RULE_COMMENT: u8 = 0;
 const SET_COMMENT: u8 = 7;
-/// The kernel fills dump datagrams up to 32 KiB.
-const RECEIVE_BYTES: usize = 36 * 1024;
 /// Every send buffer takes a batch of this size.
 const SMALL_BATCH: usize = 2048;
 /// The kernel makes an event of every element, so a batch beyond this size is sent with the watcher deaf.
@@ -157,9 +155,9 @@ impl Netlink {
         Ok(())
     }
 
-    /// Whether another program has made the host's table one command at a time.
-    pub fn has_seen_piecemeal_table(&self) -> bool {
-        self.watcher.as_ref().is_some_and(|watcher| watcher.has_seen_piecemeal_table)
+    /// Until when a script that makes the host's table one command at a time counts as still running.
+    pub fn script_runs_until(&self) -> Option<Instant> {
+        self.watcher.as_ref()?.script_runs_until.filter(|end| *end > Instant::now())
     }
 
     /// The gravest change that no read has answered yet.
@@ -308,21 +306,6 @@ impl Netlink {
     fn next_sequence(&mut self) -> u32 {
         self.sequence = self.sequence.wrapping_add(1);
         self.sequence
-    }
-}
-
-/// Hands over every queued message, and leaves the queue empty even when some were lost.
-fn receive(socket: &OwnedFd, mut each: impl FnMut(&Message<'_>)) -> Result<(), Errno> {
-    let mut buffer = vec![0; RECEIVE_BYTES];
-    let mut outcome = Ok(());
-    loop {
-        match net::recv(socket, &mut buffer, RecvFlags::empty()) {
-            Ok((length, _)) => wire::messages(&buffer[..length]).for_each(|message| each(&message)),
-            Err(Errno::AGAIN) => return outcome,
-            Err(Errno::INTR) => {}
-            Err(Errno::NOBUFS) if outcome.is_ok() => outcome = Err(Errno::NOBUFS),
-            Err(errno) => return Err(errno),
-        }
     }
 }
 

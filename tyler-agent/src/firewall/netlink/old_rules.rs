@@ -11,14 +11,15 @@ pub fn recognize(held: &mut HeldTable) {
         let guarded = chain.rules.iter().filter(|rule| may_be_old(rule)).filter(admits_a_list);
         let guarded: Vec<(Protocol, Ports)> = guarded.filter_map(|rule| rule.summary.destination()).collect();
         // They were written in one run, which ends with a drop for each guarded port.
-        let mut undropped = guarded.clone();
+        let (mut undropped, mut has_begun) = (guarded.clone(), false);
         for rule in chain.rules.iter_mut().filter(|rule| may_be_old(rule)) {
             let summary = &rule.summary;
             rule.is_ours = match summary.verdict {
                 Some(libc::NFT_RETURN) => summary.is_from_loopback || summary.is_reply,
                 Some(libc::NF_DROP) => is_about_ports_alone(summary, &guarded),
-                _ => is_accepting(summary) && !undropped.is_empty(),
+                _ => has_begun && is_accepting(summary) && !undropped.is_empty(),
             };
+            has_begun |= rule.is_ours && summary.is_reply;
             if rule.is_ours && summary.verdict == Some(libc::NF_DROP) {
                 undropped.retain(|ports| Some(*ports) != summary.destination());
             }

@@ -4,7 +4,6 @@ use tyler_spec::Span;
 
 use super::binding::Body;
 use super::watch::{Concern, Watcher};
-use super::wire::{Attributes, Message};
 use super::{ELEMENT_IS_END, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL, SET_TIMEOUT};
 use super::{Error, Netlink, TABLE_OWNER, TABLE_PERSIST, encode, key_type, old_rules, summary};
 use crate::clock;
@@ -12,6 +11,7 @@ use crate::firewall::ruleset::{
     Comment, Family, GATE_PRIORITY, HeldChain, HeldCounter, HeldRule, HeldSet, HeldTable, Hook, IpVersion, MARK,
     OLD_MARK, Point, Table, TableState,
 };
+use crate::wire::{Attributes, Message};
 
 /// Every kind of object names its table in its first attribute.
 const TABLE_NAME: u16 = 1;

@@ -5,11 +5,11 @@ use std::ffi::CStr;
 use std::net::IpAddr;
 
 use super::packet::{short_at, word_at};
-use super::wire::Attributes;
 use super::{DATA_VALUE, DATA_VERDICT, DIRECTION_REPLY, EXPRESSION_DATA, EXPRESSION_NAME, LOOPBACK_INDEX};
 use super::{TCP_FLAGS_OFFSET, VERDICT_CHAIN, VERDICT_CODE};
 use crate::firewall::ruleset::{Family, Summary};
 use crate::guard::{Ports, Protocol};
+use crate::wire::Attributes;
 
 /// What the last load fetched.
 #[derive(Clone, Copy, PartialEq, Eq)]

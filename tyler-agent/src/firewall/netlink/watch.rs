@@ -1,23 +1,21 @@
 //! Follows the kernel's events about changes to the ruleset.
 
 use std::os::fd::OwnedFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{self, sockopt};
-use tokio::io::Interest;
-use tokio::net::UnixDatagram;
 
+use super::open_socket;
 use super::read::table_of;
-use super::wire::Message;
-use super::{open_socket, receive};
 use crate::firewall::ruleset::{HeldTable, Table};
+use crate::wire::{self, Message, receive};
 
 const GROUP: u32 = 1 << (libc::NFNLGRP_NFTABLES - 1);
 const QUEUE_BYTES: usize = 1 << 20;
-/// How often to look if the runtime cannot watch the socket.
-const POLL_INSTEAD: Duration = Duration::from_millis(50);
+/// A script is taken to have finished once it has left the host's table alone for this long.
+const SCRIPT_PAUSE: Duration = Duration::from_secs(10);
 
 /// What a change may have touched, in rising order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,9 +33,9 @@ pub struct Watcher {
     /// The port of the socket that commits the agent's changes.
     own_port: u32,
     pub host: Option<(Table, Vec<String>)>,
-    /// Whether the commit being heard has made the host's table, and no chain in it yet.
+    /// Whether the commit being heard has made the host's table, and no rule in it yet.
     is_table_bare: bool,
-    pub has_seen_piecemeal_table: bool,
+    pub script_runs_until: Option<Instant>,
     /// Other programs' sets of ports and the like, on which a finding may rest.
     neighbours_sets: Vec<(Table, String)>,
     is_deaf: bool,
@@ -56,7 +54,7 @@ impl Watcher {
             own_port,
             host: None,
             is_table_bare: false,
-            has_seen_piecemeal_table: false,
+            script_runs_until: None,
             neighbours_sets: Vec::new(),
             is_deaf: false,
             concern: Concern::None,
@@ -82,20 +80,25 @@ impl Watcher {
 
     /// Takes in the queued events. If any were lost, anything may have changed.
     pub fn concern(&mut self) -> Concern {
-        let (mut gravest, mut is_bare, mut is_piecemeal) = (Concern::None, self.is_table_bare, false);
+        let (mut gravest, mut is_bare, mut script_goes_on) = (Concern::None, self.is_table_bare, false);
+        let is_script_running = self.script_runs_until.is_some_and(|end| end > Instant::now());
         let outcome = receive(&self.socket, |event| {
-            gravest = gravest.max(self.judge(event));
+            let concern = self.judge(event);
+            gravest = gravest.max(concern);
+            script_goes_on |= is_script_running && concern == Concern::Tyler;
             let is_in_host_table =
                 || self.host.as_ref().is_some_and(|(host, _)| table_of(event).as_ref() == Some(host));
             match kind_of(event) {
-                libc::NFT_MSG_NEWGEN => is_piecemeal |= std::mem::take(&mut is_bare),
+                libc::NFT_MSG_NEWGEN => script_goes_on |= std::mem::take(&mut is_bare),
                 libc::NFT_MSG_NEWTABLE if is_in_host_table() => is_bare = true,
-                libc::NFT_MSG_NEWCHAIN | libc::NFT_MSG_DELTABLE if is_in_host_table() => is_bare = false,
+                libc::NFT_MSG_NEWRULE | libc::NFT_MSG_DELTABLE if is_in_host_table() => is_bare = false,
                 _ => {}
             }
         });
         self.is_table_bare = is_bare;
-        self.has_seen_piecemeal_table |= is_piecemeal;
+        if script_goes_on {
+            self.script_runs_until = Some(Instant::now() + SCRIPT_PAUSE);
+        }
         if outcome.is_err() || self.is_deaf {
             gravest = Concern::Tyler;
             self.set_deaf(false);
@@ -110,12 +113,7 @@ impl Watcher {
     }
 
     pub async fn events_arrive(&self) {
-        // Only readiness is asked of this wrapper, so the family of the socket does not matter.
-        match self.socket.try_clone().and_then(|socket| UnixDatagram::from_std(socket.into())) {
-            // An overrun shows as an error on the socket.
-            Ok(socket) => _ = socket.ready(Interest::READABLE | Interest::ERROR).await,
-            Err(_) => tokio::time::sleep(POLL_INSTEAD).await,
-        }
+        wire::readable(&self.socket).await;
     }
 
     fn judge(&self, event: &Message<'_>) -> Concern {

@@ -225,12 +225,14 @@ fn damaged_state(world: &mut World) -> Result<()> {
     ];
     let damage = &damages[world.dice.below(damages.len())];
     world.note(damage);
+    // With no cache at all, the gate is left as it is.
+    let expected = if damage.starts_with("rm") { world.model } else { Model::default() };
     world.agent.kill()?;
     world.agent.sh(&format!("cd disk/state; {damage}"))?;
     while_cut_off(world, |world| {
         world.start_agent()?;
         world.flip_some()?;
-        world.expect_kernel(Model::default())
+        world.expect_kernel(expected)
     })
 }
 

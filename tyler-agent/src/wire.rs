@@ -1,7 +1,18 @@
-//! Reads netlink messages and attributes. Numbers in this module and its siblings are those of
-//! `linux/netlink.h` and `linux/netfilter/nf_tables.h`.
+//! Receives and reads netlink messages and attributes, as `linux/netlink.h` lays them out.
 
-const MESSAGE_HEADER: usize = 16;
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustix::net::{self, RecvFlags};
+use tokio::io::Interest;
+use tokio::net::UnixDatagram;
+
+/// How often to look if the runtime cannot watch a socket.
+const POLL_INSTEAD: Duration = Duration::from_millis(50);
+/// The kernel fills dump datagrams up to 32 KiB.
+const RECEIVE_BYTES: usize = 36 * 1024;
+pub const MESSAGE_HEADER: usize = 16;
 const NETFILTER_HEADER: usize = 4;
 const NESTED: u16 = 0x8000;
 const TYPE_MASK: u16 = 0x3fff;
@@ -12,7 +23,7 @@ pub struct Message<'a> {
     pub sequence: u32,
     /// In an event, the socket that made the change.
     pub port: u32,
-    payload: &'a [u8],
+    pub payload: &'a [u8],
 }
 
 impl<'a> Message<'a> {
@@ -25,8 +36,38 @@ impl<'a> Message<'a> {
         self.payload.first().copied()
     }
 
+    /// Of a netfilter message.
     pub fn attributes(&self) -> Attributes<'a> {
-        Attributes(self.payload.get(NETFILTER_HEADER..).unwrap_or_default())
+        self.attributes_after(NETFILTER_HEADER)
+    }
+
+    pub fn attributes_after(&self, header_bytes: usize) -> Attributes<'a> {
+        Attributes(self.payload.get(header_bytes..).unwrap_or_default())
+    }
+}
+
+/// Resolves once a message is queued, or some were lost.
+pub async fn readable(socket: &OwnedFd) {
+    // Only readiness is asked of this wrapper, so the family of the socket does not matter.
+    match socket.try_clone().and_then(|socket| UnixDatagram::from_std(socket.into())) {
+        // An overrun shows as an error on the socket.
+        Ok(socket) => _ = socket.ready(Interest::READABLE | Interest::ERROR).await,
+        Err(_) => tokio::time::sleep(POLL_INSTEAD).await,
+    }
+}
+
+/// Hands over every queued message, and leaves the queue empty even when some were lost.
+pub fn receive(socket: &OwnedFd, mut each: impl FnMut(&Message<'_>)) -> Result<(), Errno> {
+    let mut buffer = vec![0; RECEIVE_BYTES];
+    let mut outcome = Ok(());
+    loop {
+        match net::recv(socket, &mut buffer, RecvFlags::empty()) {
+            Ok((length, _)) => messages(&buffer[..length]).for_each(|message| each(&message)),
+            Err(Errno::AGAIN) => return outcome,
+            Err(Errno::INTR) => {}
+            Err(Errno::NOBUFS) if outcome.is_ok() => outcome = Err(Errno::NOBUFS),
+            Err(errno) => return Err(errno),
+        }
     }
 }
 
