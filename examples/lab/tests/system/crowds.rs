@@ -120,8 +120,10 @@ fn a_full_house_loses_its_oldest_visitor_and_no_agent() -> Result<()> {
         crowd.push((holder, host));
     }
     last_words(&oldest)?;
-    let connections = scene.server_host.sh("ss -Htn state established")?.lines().count();
-    assert!(connections <= IN_ALL + 2, "{connections} connections");
+    // Each evicted connection is closed by its own task, which may run after the newest has been answered.
+    wait_until("the evicted to be closed", || {
+        Ok(scene.server_host.sh("ss -Htn state established")?.lines().count() <= IN_ALL + 2)
+    })?;
     expect_service(&scene, &server)?;
     assert_eq!(agent.logged("WARN"), warnings, "the agent lost its connection");
 
