@@ -36,7 +36,7 @@ struct Findings {
 }
 
 pub async fn examine(mut sync: SyncSettings, guarding: Guarding) -> ExitCode {
-    sync.state.ssh_lists = guarding.ssh_lists();
+    sync.state.ssh_lists = guarding.ssh_lists(sync.state.directory());
     let mut findings = Findings { notes: guarding.warnings.clone(), ..Findings::default() };
     let (policy, held_back) = guarding::preview(guarding, sync.state.directory());
     held_back.iter().for_each(|held| findings.fail("rules", held.problem(), held.remedy()));

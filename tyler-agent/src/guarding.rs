@@ -11,12 +11,13 @@ use tyler_settings::Reader;
 use tyler_spec::{ListName, Report, Verified};
 
 use crate::enforcer::Enforcer;
-use crate::firewall::{self, Firewall, Policy, Retained};
+use crate::firewall::{self, Firewall, HostOutlook, Policy, Retained};
 use crate::guard::{self, Guard};
-use crate::lockout::{self, Facts, HeldBack, Kept};
+use crate::lockout::{self, Facts, HeldBack, Kept, Peer};
 use crate::network::{self, UplinkWatch};
 use crate::proven::{Proven, Store};
 use crate::settings::ALLOW_LOCKOUT;
+use crate::state::SshLists;
 use crate::status::Details;
 use crate::{clock, state, state_dir};
 
@@ -24,6 +25,7 @@ use crate::{clock, state, state_dir};
 const RECHECK_EVERY: Duration = Duration::from_secs(1);
 
 /// What `run` and `restore` are told beside where to find snapshots.
+#[derive(Clone)]
 pub struct Guarding {
     policy: Policy,
     allow_lockout: bool,
@@ -37,10 +39,15 @@ pub fn settings(reader: &mut Reader) -> Option<Guarding> {
 }
 
 impl Guarding {
-    /// The lists that a new API key must bring for its snapshots to count.
-    pub fn ssh_lists(&self) -> BTreeSet<ListName> {
-        let ports = lockout::ssh_ports().into_iter().filter(|_| !self.allow_lockout);
-        ports.flat_map(|port| self.policy.guards_on(port)).map(|guard| guard.list.clone()).collect()
+    /// The lists that a new API key must bring for a snapshot to count, with those that a held-back change keeps.
+    pub fn ssh_lists(&self, directory: &Path) -> SshLists {
+        let (guarding, directory) = (self.clone(), directory.to_owned());
+        Box::new(move |snapshot| {
+            let check = Check { is_start: false, ..Check::new(guarding.clone(), &directory, true) };
+            let (policy, _) = check.decide(Some(snapshot));
+            let ports = check.ssh_ports.iter().filter(|_| !guarding.allow_lockout);
+            ports.flat_map(|port| policy.guards_on(*port)).map(|guard| guard.list.clone()).collect()
+        })
     }
 
     /// Whether nothing is to be guarded but ports on which the guard is held back.
@@ -106,12 +113,14 @@ impl Check {
         let proven = self.proven.as_ref().filter(|proven| proven.policy != wanted && !self.guarding.allow_lockout);
         let Some(proven) = proven else { return (wanted, Vec::new()) };
         let refused = self.refusals.keys().copied().collect();
+        let peers = lockout::peers(&(&self.ssh_ports | &refused));
         let facts = Facts {
             ssh_ports: &self.ssh_ports,
-            peers: &lockout::peers(&(&self.ssh_ports | &refused)),
+            peers: &peers,
+            knows_logins: lockout::knows_logins(),
             refused: &refused,
             has_rebooted: proven.is_from_earlier_boot,
-            shuts_port: &|port| self.shuts_port(proven, &wanted, port),
+            shuts_port: &|port| self.shuts_port(proven, &wanted, &peers, port),
             snapshot,
             now: clock::now(),
         };
@@ -119,14 +128,18 @@ impl Check {
     }
 
     /// The host's rules are absent or partial in a boot or a reload, so only a restart undoes an earlier finding.
-    fn shuts_port(&self, proven: &Proven, wanted: &Policy, port: u16) -> bool {
+    fn shuts_port(&self, proven: &Proven, wanted: &Policy, peers: &[Peer], port: u16) -> bool {
         if proven.policy.host == wanted.host && wanted.guards_on(port).next().is_some() {
             return false;
         }
-        let found = firewall::would_shut(&proven.policy, wanted, port);
-        match self.refusals.get(&port) {
-            Some(Kept::HostChain) => found != Some(false) || !self.is_start || proven.is_from_earlier_boot,
-            _ => found == Some(true),
+        let was_found = self.refusals.get(&port) == Some(&Kept::HostChain);
+        let is_restart = self.is_start && !proven.is_from_earlier_boot;
+        match firewall::host_outlook(&proven.policy, wanted, port) {
+            HostOutlook::Shuts => true,
+            HostOutlook::NeedsChange => false,
+            HostOutlook::Opens => was_found && !is_restart,
+            // A connection shows that the boot is over, so those rules are gone for good.
+            HostOutlook::NotLoaded => was_found && !(is_restart && peers.iter().any(|peer| peer.port == port)),
         }
     }
 }
@@ -206,8 +219,7 @@ impl Guards {
         for port in ports.filter(|port| refusals.get(port) != self.check.refusals.get(port)) {
             self.store.set_refusal(*port, refusals.get(port).copied());
         }
-        // Scanners come and go, and would rewrite the warning each time.
-        if self.check.is_start || refusals != self.check.refusals {
+        if self.check.is_start || refusals != self.check.refusals || self.is_warning_outdated(&held_back) {
             self.held_back = held_back;
         }
         self.recheck = (!refusals.is_empty()).then(|| (snapshot.cloned(), Instant::now() + RECHECK_EVERY));
@@ -217,6 +229,15 @@ impl Guards {
         }
         (self.check.refusals, self.check.is_start) = (refusals, false);
         Ok(())
+    }
+
+    /// Where scanners can connect they come and go, and would rewrite the warning each time.
+    fn is_warning_outdated(&self, held_back: &[HeldBack]) -> bool {
+        let keeps_scanners_out = self.firewall.policy().retained.interfaces.is_empty();
+        let names_a_member =
+            |held: &&HeldBack| keeps_scanners_out && held.kept != Kept::OpenPort && held.names_a_peer();
+        held_back.len() != self.held_back.len()
+            || held_back.iter().filter(names_a_member).any(|held| !self.held_back.contains(held))
     }
 
     fn announce(&self, policy: &Policy) {
@@ -280,7 +301,7 @@ impl Enforcer for Guards {
                 snapshot.as_ref()
             });
             let (policy, held_back) = self.check.decide(snapshot);
-            if policy != *self.firewall.policy() || held_back.len() != self.held_back.len() {
+            if policy != *self.firewall.policy() || self.is_warning_outdated(&held_back) {
                 return;
             }
         }

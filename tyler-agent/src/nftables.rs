@@ -21,7 +21,7 @@ pub async fn run(mut sync: SyncSettings, guarding: Guarding) -> anyhow::Result<(
         fall_back(sync.state.directory(), None).await;
     }
     let directory = claim?;
-    sync.state.ssh_lists = guarding.ssh_lists();
+    sync.state.ssh_lists = guarding.ssh_lists(directory.path());
     let store = Store::new(directory.path());
     let mut guards = Guards::for_run(guarding, directory.path())?;
     let mut held = sync.state.restore();

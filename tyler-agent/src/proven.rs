@@ -186,7 +186,8 @@ mod tests {
             ("NFT_SET", "members"),
         ]);
         let (ranges, interfaces) = (["192.0.2.0/24".parse().unwrap()].into(), ["tun*".into()].into());
-        let retained = Retained { ports: [22].into(), ranges, interfaces, redirects: true };
+        let lists = [(22, "ssh".into())].into();
+        let retained = Retained { ports: [22].into(), ranges, interfaces, redirects: true, lists };
         Policy { uplinks: vec!["br-ex".into()], retained, ..policy }
     }
 

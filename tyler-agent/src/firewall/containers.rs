@@ -15,6 +15,8 @@ const ENGINES: [&str; 3] = ["docker", "netavark", "cni-"];
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Containers {
     pub bridges: BTreeSet<String>,
+    /// Bridges that a default route leads over, as to a VPN in a container. Anyone may come by them.
+    pub uplinks: BTreeSet<String>,
     /// Only those of guarded ports.
     pub published: BTreeSet<Published>,
 }
@@ -31,7 +33,6 @@ pub struct Published {
 
 impl Containers {
     pub fn find(guards: &[Guard], tables: &[HeldTable]) -> Self {
-        let uplinks = network::uplinks();
         let mut published = BTreeSet::new();
         let chains = tables.iter().flat_map(|held| held.chains.iter().map(move |chain| (&held.table.name, chain)));
         let chains = chains.filter(|(table, chain)| is_of_an_engine(table) || is_of_an_engine(&chain.name));
@@ -41,13 +42,15 @@ impl Containers {
             let protocols = Protocol::BOTH.into_iter().filter(|it| summary.protocol.is_none_or(|only| only == *it));
             for (protocol, guard) in protocols.flat_map(|protocol| guards.iter().map(move |guard| (protocol, guard))) {
                 let Some(ports) = summary.ports.and_then(|ports| guard.overlap(protocol, ports)) else { continue };
-                let bridge = network::bridge_with(address).filter(|name| !uplinks.contains(name));
+                let bridge = network::bridge_with(address);
                 let container_ports = container_ports.unwrap_or(ports);
                 published.extend(bridge.map(|bridge| Published { protocol, ports, address, container_ports, bridge }));
             }
         }
-        let named = network::interfaces().into_iter().filter(|name| is_bridge_name(name) && !uplinks.contains(name));
-        Self { bridges: named.chain(published.iter().map(|it| it.bridge.clone())).collect(), published }
+        let named = network::interfaces().into_iter().filter(|name| is_bridge_name(name));
+        let (all, outward) = (named.chain(published.iter().map(|it| it.bridge.clone())), network::uplinks());
+        let (uplinks, bridges) = all.partition(|name| outward.contains(name));
+        Self { bridges, uplinks, published }
     }
 }
 

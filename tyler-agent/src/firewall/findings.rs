@@ -31,7 +31,7 @@ impl fmt::Display for Finding {
 
 pub fn find(policy: &Policy, containers: &Containers, tables: &[HeldTable]) -> Vec<Finding> {
     let mut findings: Vec<_> = tables.iter().filter_map(go_leftovers).collect();
-    findings.extend(about_interfaces(policy));
+    findings.extend(about_interfaces(policy, containers));
     findings.extend(about_names(policy, tables));
     findings.extend(about_containers(containers));
     findings.extend(about_ipv6_containers(containers));
@@ -43,7 +43,7 @@ pub fn find(policy: &Policy, containers: &Containers, tables: &[HeldTable]) -> V
     findings
 }
 
-fn about_interfaces(policy: &Policy) -> Vec<Finding> {
+fn about_interfaces(policy: &Policy, containers: &Containers) -> Vec<Finding> {
     let excluded = policy.uplinks.iter().map(|name| Finding {
         problem: format!("a prefix in ALWAYS_ALLOW_INTERFACES would cover {name}, which leads to the internet or once did, so that one is left out"),
         remedy: "name the interfaces in full, or for Docker's bridges use ALWAYS_ALLOW_CONTAINERS=true instead".into(),
@@ -52,7 +52,12 @@ fn about_interfaces(policy: &Policy) -> Vec<Finding> {
         problem: format!("ALWAYS_ALLOW_INTERFACES lets in everyone who comes by {name}, which leads to the internet"),
         remedy: "take it out, and name the addresses in ALWAYS_ALLOW_IPS".into(),
     });
-    excluded.chain(allowed).collect()
+    let is_left_out = |name: &&String| policy.allows_containers && !policy.allows_interface(name);
+    let bridges = containers.uplinks.iter().filter(is_left_out).map(|name| Finding {
+        problem: format!("a default route leads over {name}, so ALWAYS_ALLOW_CONTAINERS leaves that bridge out"),
+        remedy: "put its containers' network in ALWAYS_ALLOW_IPS, and take that setting out".into(),
+    });
+    excluded.chain(allowed).chain(bridges).collect()
 }
 
 fn about_names(policy: &Policy, tables: &[HeldTable]) -> Option<Finding> {
@@ -67,7 +72,7 @@ fn about_names(policy: &Policy, tables: &[HeldTable]) -> Option<Finding> {
         return Some(Finding {
             problem: format!("the set that NFT_SET names in table {} is yours, so it gets no members", held.table),
             remedy: format!(
-                "choose another NFT_SET, or to have the agent fill it, declare it with `flags interval; comment \"{MARK}\"`"
+                "choose another NFT_SET, or to have the agent fill it, declare it with `flags interval, timeout; comment \"{MARK}\"`"
             ),
         });
     }

@@ -88,15 +88,30 @@ pub fn policy_in_force() -> anyhow::Result<Option<InForce>> {
     Ok(read_policy::of(&Netlink::open()?.read_some(&|table, set| is_exemption(table, &set.name))?))
 }
 
-/// Whether the host's own rules would refuse a TCP port that the host chain of `proven` opens, were `wanted` in force.
-/// `None` while those rules are not loaded.
-pub fn would_shut(proven: &Policy, wanted: &Policy, port: u16) -> Option<bool> {
-    let tables = Netlink::open().and_then(|mut netlink| netlink.read_rules()).ok()?;
-    let home = host::home(&plan::host_outline(proven, plan::HostForm::Named)?, &tables)?;
+/// What the host's own rules would do to a TCP port after a change of the host chain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HostOutlook {
+    Shuts,
+    Opens,
+    /// The old table is gone, and the new one refuses the port until it gets the host chain.
+    NeedsChange,
+    NotLoaded,
+}
+
+pub fn host_outlook(proven: &Policy, wanted: &Policy, port: u16) -> HostOutlook {
+    let tables = Netlink::open().and_then(|mut netlink| netlink.read_rules()).unwrap_or_default();
+    let old = plan::host_outline(proven, plan::HostForm::Named).and_then(|part| host::home(&part, &tables));
     let part = host_names::choose_form(wanted, &tables, false).and_then(|form| plan::host_outline(wanted, form));
-    let stays =
-        part.is_some_and(|part| part.table == home.table && host_names::conflict(wanted, &part, home).is_none());
-    Some(!(stays && wanted.guards_on(port).next().is_some()) && refusals::refuses_without_ours(home, port))
+    let new = part
+        .filter(|_| wanted.guards_on(port).next().is_some())
+        .and_then(|part| host::home(&part, &tables).filter(|home| host_names::conflict(wanted, &part, home).is_none()));
+    let refuses = |home: &HeldTable| refusals::refuses_without_ours(home, port);
+    match (old, new) {
+        (Some(old), new) if refuses(old) && new.is_none_or(|new| new.table != old.table) => HostOutlook::Shuts,
+        (None, Some(new)) if refuses(new) => HostOutlook::NeedsChange,
+        (None, None) => HostOutlook::NotLoaded,
+        _ => HostOutlook::Opens,
+    }
 }
 
 pub struct Removal {

@@ -29,7 +29,7 @@ use self::containers::Containers;
 use self::elements::Known;
 use self::findings::Finding;
 use self::host_names::Displaced;
-pub use self::inspect::{inspect, policy_in_force, uninstall, would_shut};
+pub use self::inspect::{HostOutlook, host_outlook, inspect, policy_in_force, uninstall};
 use self::netlink::{Concern, Error, Netlink};
 use self::pace::Pace;
 use self::plan::{HostForm, Surroundings};

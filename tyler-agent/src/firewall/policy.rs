@@ -42,6 +42,8 @@ pub struct Retained {
     pub interfaces: BTreeSet<String>,
     /// Anyone may come by a redirect from another port, as under release 0.1.0.
     pub redirects: bool,
+    /// By port, the lists that stand among the guards only for this reason.
+    pub lists: BTreeSet<(u16, String)>,
 }
 
 impl Policy {

@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 use tyler_spec::{ListName, Range, Verified};
 
 use super::{HeldBack, Kept, Peer};
-use crate::firewall::{Policy, Retained};
+use crate::firewall::Policy;
 use crate::guard::{self, Guard};
 
 pub struct Facts<'a> {
     pub ssh_ports: &'a BTreeSet<u16>,
     pub peers: &'a [Peer],
+    pub knows_logins: bool,
     /// The ports on which an earlier check held a change back.
     pub refused: &'a BTreeSet<u16>,
     /// Whether the host has booted since the proven policy was last in force, which has ended the owner's login.
@@ -24,6 +25,11 @@ pub struct Facts<'a> {
 /// `wanted`, but for what it holds back.
 pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, Vec<HeldBack>) {
     let (mut policy, mut held_back) = (wanted.clone(), Vec::new());
+    // A new uplink is no change of settings, and keeping it lets in everyone. Only a login that came by it can do that.
+    let may_be_login = |peer: &&Peer| peer.is_logged_in || !facts.knows_logins;
+    let in_use: Vec<_> = facts.peers.iter().filter(may_be_login).filter_map(|peer| peer.interface.as_ref()).collect();
+    let unused = wanted.uplinks.iter().filter(|name| !in_use.contains(name));
+    let proven = &Policy { uplinks: proven.uplinks.iter().chain(unused).cloned().collect(), ..proven.clone() };
     for &port in facts.ssh_ports.union(facts.refused) {
         let was_guarded = proven.guards_on(port).next().is_some();
         let shuts_port = was_guarded && (facts.shuts_port)(port);
@@ -32,8 +38,10 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
         }
         let peers = facts.peers.iter().filter(|peer| peer.port == port);
         let (admitted, others): (Vec<_>, Vec<_>) = peers.partition(|peer| !shuts_port && facts.admits(wanted, peer));
-        let shut_out: Vec<&Peer> = others.into_iter().filter(|peer| facts.admits(proven, peer)).collect();
-        let was_refused = facts.refused.contains(&port);
+        // Without a snapshot, the connection itself must show that its peer was admitted.
+        let was_admitted = |peer: &&Peer| facts.snapshot.is_none() || facts.admits(proven, peer);
+        let shut_out: Vec<&Peer> = others.into_iter().filter(was_admitted).collect();
+        let was_refused = facts.refused.contains(&port) && (shuts_port || !is_undone(proven, wanted, port));
         let is_refused = if admitted.is_empty() {
             !shut_out.is_empty() || was_refused || facts.has_rebooted
         } else {
@@ -46,7 +54,8 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
         }
         if was_guarded {
             // Whom an earlier refusal was for is not known, so all that it kept is kept.
-            keep_ways_in(&mut policy, proven, port, if was_refused { &[] } else { &shut_out }, facts);
+            let keeps_all = was_refused || facts.snapshot.is_none();
+            keep_ways_in(&mut policy, proven, port, if keeps_all { &[] } else { &shut_out }, facts);
         } else {
             policy.guards = guard::subtract(&policy.guards, &[Guard::on_tcp(port, ListName::default())]);
         }
@@ -67,11 +76,22 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
 /// Whether `wanted` could refuse someone at `port` whom `proven` admits.
 fn narrows(proven: &Policy, wanted: &Policy, port: u16) -> bool {
     wanted.guards_on(port).next().is_some()
-        && (proven.guards_on(port).next().is_none()
-            || dropped_lists(proven, wanted, port).next().is_some()
-            || !dropped_ranges(proven, wanted, port).is_empty()
-            || dropped_interfaces(proven, wanted, port).next().is_some()
-            || proven.passes_redirects_to(port))
+        && (proven.guards_on(port).next().is_none() || drops_a_way_in(proven, wanted, port))
+}
+
+/// Whether `wanted` itself gives all that an earlier refusal kept on `port`, as when a slip is taken back.
+fn is_undone(proven: &Policy, wanted: &Policy, port: u16) -> bool {
+    let kept: Vec<_> = proven.retained.lists.iter().filter(|(kept_on, _)| *kept_on == port).collect();
+    let guards = kept.iter().filter_map(|(_, list)| Some(Guard::on_tcp(port, list.parse().ok()?))).collect();
+    let only_kept = Policy { guards, retained: proven.retained.clone(), ..Policy::default() };
+    (!kept.is_empty() || proven.retained.ports.contains(&port)) && !drops_a_way_in(&only_kept, wanted, port)
+}
+
+fn drops_a_way_in(proven: &Policy, wanted: &Policy, port: u16) -> bool {
+    dropped_lists(proven, wanted, port).next().is_some()
+        || !dropped_ranges(proven, wanted, port).is_empty()
+        || dropped_interfaces(proven, wanted, port).next().is_some()
+        || proven.passes_redirects_to(port)
 }
 
 fn dropped_lists<'a>(proven: &'a Policy, wanted: &'a Policy, port: u16) -> impl Iterator<Item = &'a ListName> {
@@ -99,7 +119,10 @@ fn keep_ways_in(policy: &mut Policy, proven: &Policy, port: u16, peers: &[&Peer]
     let is_unguarded = wanted.guards_on(port).next().is_none();
     let lists = dropped_lists(proven, &wanted, port);
     let lists = lists.filter(|list| is_unguarded || is_needed(&|peer| facts.is_on(list, peer)));
-    policy.guards.extend(lists.map(|list| Guard::on_tcp(port, list.clone())));
+    for list in lists {
+        policy.guards.push(Guard::on_tcp(port, list.clone()));
+        policy.retained.lists.insert((port, list.to_string()));
+    }
 
     let comes_by =
         |pattern: &str, peer: &Peer| peer.interface.as_ref().is_some_and(|name| proven.covers(pattern, name));
@@ -108,7 +131,7 @@ fn keep_ways_in(policy: &mut Policy, proven: &Policy, port: u16, peers: &[&Peer]
     let patterns = dropped_interfaces(proven, &wanted, port);
     retained.interfaces.extend(patterns.filter(|pattern| is_needed(&|peer| comes_by(pattern, peer))).cloned());
     retained.redirects |= proven.passes_redirects_to(port) && is_needed(&|peer| !facts.admits_directly(proven, peer));
-    if *retained != Retained::default() {
+    if retained.redirects || !retained.ranges.is_empty() || !retained.interfaces.is_empty() {
         retained.ports.insert(port);
     }
     policy.exclude(&wanted.uplinks.iter().chain(&proven.uplinks).cloned().collect());
@@ -143,6 +166,7 @@ impl Facts<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::firewall::Retained;
     use crate::testing::{NOW, entry, policy, snapshot};
 
     const OWNER: u8 = 47;
@@ -161,6 +185,7 @@ mod tests {
         let mut facts = Facts {
             ssh_ports: &SSH,
             peers,
+            knows_logins: false,
             refused: &BTreeSet::new(),
             has_rebooted: false,
             shuts_port: &|_| false,
@@ -226,7 +251,10 @@ mod tests {
         let retaining = |policy: &Policy, ranges: &[&str], interfaces: &[&str]| {
             let ranges = ranges.iter().map(|range| range.parse().unwrap()).collect();
             let interfaces = interfaces.iter().map(ToString::to_string).collect();
-            Policy { retained: Retained { ports: SSH.clone(), ranges, interfaces, redirects: false }, ..policy.clone() }
+            Policy {
+                retained: Retained { ports: SSH.clone(), ranges, interfaces, ..Retained::default() },
+                ..policy.clone()
+            }
         };
         let interfaces = with("ALWAYS_ALLOW_INTERFACES", "wg0,eth*");
         let excluding = Policy { uplinks: vec!["eth0".into()], ..interfaces.clone() };
@@ -248,7 +276,29 @@ mod tests {
         for wanted in [guarding("8920"), Policy { host: None, ..proven.clone() }] {
             assert_eq!(check(&proven, &wanted, &[peer(OWNER)], |_| {}), (wanted.clone(), true));
             let held = check(&proven, &wanted, &[peer(OWNER)], |facts| facts.shuts_port = &|_| true);
-            assert_eq!(held, (proven.clone(), false));
+            assert_eq!((&held.0.guards, &held.0.host, held.1), (&proven.guards, &proven.host, false));
         }
+    }
+
+    #[test]
+    fn taking_a_slip_back_ends_its_refusal_and_another_slip_does_not() {
+        let right = policy(&[("NFT_PORTS", "22@ssh"), ("ALWAYS_ALLOW_IPS", "203.0.113.200")]);
+        let in_place_of_both = policy(&[("NFT_PORTS", "22@ended"), ("ALWAYS_ALLOW_IPS", "192.0.2.1")]);
+        for owner in [peer(48), peer(OTHER)] {
+            let (held, _) = check(&right, &in_place_of_both, &[owner], |_| {});
+            assert_eq!(check(&held, &right, &[], |facts| facts.refused = &SSH), (right.clone(), true));
+            assert!(!check(&held, &guarding("22@shh"), &[], |facts| facts.refused = &SSH).1);
+        }
+    }
+
+    #[test]
+    fn a_new_uplink_is_kept_for_a_login_but_not_for_a_boot_or_a_scanner() {
+        let proven = policy(&[("NFT_PORTS", "22@ssh"), ("ALWAYS_ALLOW_INTERFACES", "eth*")]);
+        let wanted = Policy { uplinks: vec!["eth0".into()], ..proven.clone() };
+        let goes_through = |peers: &[Peer]| {
+            check(&proven, &wanted, peers, |facts| (facts.has_rebooted, facts.knows_logins) = (true, true)).1
+        };
+        assert!(goes_through(&[]) && goes_through(&[peer(OTHER)]));
+        assert!(!goes_through(&[Peer { is_logged_in: true, ..peer(OWNER) }]));
     }
 }

@@ -9,7 +9,7 @@ use std::fmt;
 use std::net::IpAddr;
 
 pub use self::decide::{Facts, decide};
-pub use self::ssh::ports as ssh_ports;
+pub use self::ssh::{knows_logins, ports as ssh_ports};
 use crate::network;
 
 const MAX_NAMED: usize = 10;
@@ -18,7 +18,7 @@ const MAX_NAMED: usize = 10;
 #[derive(Clone)]
 pub struct Peer {
     address: IpAddr,
-    port: u16,
+    pub port: u16,
     interface: Option<String>,
     /// Known to have logged in. Anyone else may be a scanner.
     is_logged_in: bool,
@@ -57,6 +57,10 @@ pub struct HeldBack {
 }
 
 impl HeldBack {
+    pub fn names_a_peer(&self) -> bool {
+        !self.shuts_out.is_empty()
+    }
+
     pub fn problem(&self) -> String {
         let named: Vec<_> = self.shuts_out.iter().take(MAX_NAMED).map(ToString::to_string).collect();
         let why = if named.is_empty() {
@@ -64,14 +68,14 @@ impl HeldBack {
         } else {
             format!("it would shut out {}, connected by SSH", named.join(", "))
         };
-        let state = if self.kept == Kept::OpenPort { "is NOT guarded" } else { "admits whom it did before" };
+        let state = if self.kept == Kept::OpenPort { "is NOT guarded" } else { "keeps its old ways in" };
         format!("a change of settings is held back, as {why}; port {} {state}", self.port)
     }
 
     pub fn remedy(&self) -> String {
         let first = if self.kept == Kept::HostChain {
             format!(
-                "your own firewall refuses port {} without Tyler's host chain, so open it there and restart the agent",
+                "your own firewall refused port {} without Tyler's host chain, so once the port is open there, restart the agent",
                 self.port
             )
         } else {

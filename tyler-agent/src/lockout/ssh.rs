@@ -13,6 +13,7 @@ use super::connections;
 
 const USUAL_PORT: u16 = 22;
 const MAX_FILE_BYTES: u64 = 1 << 20;
+const SESSIONS: &str = "/run/systemd/sessions";
 const SETTINGS_FILES: [&str; 3] = ["/etc/ssh/sshd_config", "/etc/default/dropbear", "/etc/systemd/system/ssh.socket"];
 const SETTINGS_FOLDERS: [&str; 2] = ["/etc/ssh/sshd_config.d", "/etc/systemd/system/ssh.socket.d"];
 
@@ -25,10 +26,14 @@ pub fn ports() -> BTreeSet<u16> {
     ports
 }
 
+/// Whether logind runs, and so would show any login.
+pub fn knows_logins() -> bool {
+    Path::new(SESSIONS).is_dir()
+}
+
 /// The addresses of those who are logged in, as no scanner is. There may be more.
 pub fn logged_in() -> BTreeSet<IpAddr> {
-    let sessions: String =
-        files_in("/run/systemd/sessions").filter(|path| path.is_file()).map(|path| read(&path)).collect();
+    let sessions: String = files_in(SESSIONS).filter(|path| path.is_file()).map(|path| read(&path)).collect();
     let by_logind = sessions.lines().filter_map(|line| line.strip_prefix("REMOTE_HOST="));
     let (records, own) = (fs::read("/run/utmp").unwrap_or_default(), own_connection(0));
     let hosts =

@@ -11,6 +11,8 @@ use std::net::IpAddr;
 use self::routes::Route;
 pub use self::watch::UplinkWatch;
 
+const VPN_KINDS: [&str; 7] = ["wireguard", "tun", "ovpn", "ovpn-dco", "xfrm", "vti", "vti6"];
+
 /// The names of all interfaces.
 pub fn interfaces() -> Vec<String> {
     let table = fs::read_to_string("/proc/thread-self/net/dev").unwrap_or_default();
@@ -19,7 +21,10 @@ pub fn interfaces() -> Vec<String> {
 
 /// The interfaces by which the whole internet comes in. That of the main IPv4 default route is first.
 pub fn uplinks() -> Vec<String> {
-    let mut routes = routes::all(Route::leads_to_internet);
+    let mut routes = routes::all(Route::is_default);
+    // A private VPN keeps its default route in a table of its own, with no gateway.
+    let is_vpn = |index: &u32| request::kind_of(*index).is_some_and(|kind| VPN_KINDS.contains(&kind.as_str()));
+    routes.retain(|route| route.is_in_main_table || route.has_gateway || !route.interfaces.iter().all(is_vpn));
     routes.sort_by_key(|route| (route.is_ipv6, !route.is_in_main_table, route.prefix_length));
     let mut seen = BTreeSet::new();
     let indexes = routes.into_iter().flat_map(|route| route.interfaces).filter(|index| seen.insert(*index));

@@ -44,10 +44,9 @@ impl Route {
         })
     }
 
-    /// A default route, or one of the halves that stand in for it; IPv6's global addresses are `2000::/3`. A private
-    /// VPN's default route, in a table of its own, has no gateway.
-    pub fn leads_to_internet(&self) -> bool {
-        self.prefix_length <= if self.is_ipv6 { 3 } else { 1 } && (self.is_in_main_table || self.has_gateway)
+    /// A default route, or one of the halves that stand in for it; IPv6's global addresses are `2000::/3`.
+    pub fn is_default(&self) -> bool {
+        self.prefix_length <= if self.is_ipv6 { 3 } else { 1 }
     }
 
     pub fn is_to_ipv6_network(&self) -> bool {

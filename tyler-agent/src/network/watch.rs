@@ -24,7 +24,7 @@ impl UplinkWatch {
         while !has_changed {
             wire::readable(&self.0).await;
             let outcome = wire::receive(&self.0, |event| {
-                has_changed |= Route::of(event).is_some_and(|route| route.leads_to_internet());
+                has_changed |= Route::of(event).is_some_and(|route| route.is_default());
             });
             has_changed |= outcome.is_err();
         }

@@ -5,12 +5,11 @@ use tyler_lab::{Host, Outcome, Process, Settings, command};
 
 use crate::scene::{PORT, Scene, expect_silence, grant};
 use crate::steps::{
-    DEFAULT_DROP, OLD_RULESET, PATIENCE, READ_ONLY, SSH, WOULD_LOCK_OUT, echoes, expect, prepared, reboot,
+    DEFAULT_DROP, NEXT_BOOT, OLD_RULESET, PATIENCE, READ_ONLY, SSH, WOULD_LOCK_OUT, echoes, expect, prepared, reboot,
 };
 use crate::steps::{restart, run, start_after, started, wait_for_warning};
 
 const BOTH: &str = "8920,22/tcp";
-const NEXT_BOOT: &str = "echo next > boot_id; mount --bind boot_id /proc/sys/kernel/random/boot_id";
 
 fn ssh(scene: &Scene, from: &Host) -> Result<Outcome> {
     from.tcp((scene.guarded.v4, SSH))
@@ -320,4 +319,69 @@ fn a_new_api_key_that_lacks_the_list_for_ssh_is_not_proven() -> Result<()> {
     let _agent = restart(&scene, agent, &with_key_of("third --list default --list ssh")?)?;
     grant(&server, &scene.stranger)?;
     scene.wait_until_open(&scene.stranger)
+}
+
+#[test]
+fn a_held_back_host_chain_goes_once_its_table_has() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let (settings, _ssh) = (settings.with("NFT_PORTS", BOTH), scene.guarded.echo(SSH)?);
+    scene.guarded.sh(&format!("nft '{DEFAULT_DROP}'"))?;
+    let agent = scene.agent_with(&settings)?;
+    let _login = scene.member.connect((scene.guarded.v4, SSH))?;
+    let settings = settings.with("NFT_TABLE", "inet fw");
+    let agent = restart(&scene, agent, &settings)?;
+    expect_held_back(&scene, &scene.member, &agent)?;
+    scene.guarded.sh(&format!("nft 'delete table inet filter; {}'", DEFAULT_DROP.replace("inet filter", "inet fw")))?;
+    scene.member.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)?;
+    scene.expect_member_only()?;
+
+    let settings = settings.with("NFT_PORTS", "8920");
+    let agent = restart(&scene, agent, &settings)?;
+    expect_held_back(&scene, &scene.member, &agent)?;
+    scene.guarded.sh("nft delete table inet fw")?;
+    let _agent = restart(&scene, agent, &settings)?;
+    scene.stranger.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)
+}
+
+#[test]
+fn a_held_back_list_outlasts_a_lost_cache_and_a_key_that_lacks_it_until_the_owner_is_on_the_new_one() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    server.command("list add ssh")?;
+    server.command(&format!("grant add {} --list ssh", owner.v4))?;
+    let with_both_lists = server.add_agent("first --list default --list ssh")?;
+    let right = settings.clone().with("NFT_PORTS", "8920,22/tcp@ssh").with("API_KEY", with_both_lists.get("API_KEY")?);
+    scene.agent_with(&right)?.stop(libc::SIGTERM)?;
+    let login = owner.connect((scene.guarded.v4, SSH))?;
+    let agent = started(&scene, &right.clone().with("NFT_PORTS", BOTH), "rm state/state.jsonl")?;
+    agent.wait_for_log("applied snapshot", 1)?;
+    expect_held_back(&scene, &owner, &agent)?;
+
+    drop(login);
+    let agent = restart(&scene, agent, &right)?;
+    assert_eq!((ssh(&scene, &scene.member)?, ssh(&scene, &owner)?), (Outcome::Dropped, Outcome::Answered));
+
+    let _login = owner.connect((scene.guarded.v4, SSH))?;
+    let agent = restart(&scene, agent, &settings.with("NFT_PORTS", BOTH))?;
+    agent.wait_for_log("--list ssh", 1)?;
+    expect_held_back(&scene, &owner, &agent)?;
+    grant(&server, &owner)?;
+    scene.wait_until_open(&owner)
+}
+
+#[test]
+fn a_boot_does_not_keep_a_new_uplink_open_to_ssh() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let _ssh = scene.guarded.echo(SSH)?;
+    let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "br-*");
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    reboot(&scene)?;
+    scene.guarded.sh("ip link set eth0 down name br-ex up; ip route add default dev br-ex")?;
+    let _agent = started(&scene, &settings, NEXT_BOOT)?;
+    scene.member.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)?;
+    assert_eq!(ssh(&scene, &scene.stranger)?, Outcome::Dropped);
+    Ok(())
 }

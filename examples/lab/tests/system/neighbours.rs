@@ -116,10 +116,15 @@ fn a_set_declared_as_doctor_says_is_shared_with_the_operators_rules() -> Result<
     load("flags interval")?;
     let _agent = scene.agent_with(&settings)?;
     let report = run(&scene, &settings, "doctor")?.stdout;
-    load(report.split('`').nth(1).context("no declaration")?)?;
+    let declaration = report.split('`').nth(1).context("no declaration")?;
+    load(declaration)?;
     scene.member.wait_for_tcp((scene.guarded.v4, 9000), Outcome::Answered)?;
     assert_eq!(scene.stranger.tcp((scene.guarded.v4, 9000))?, Outcome::Dropped);
-    Ok(())
+
+    // A script of single commands may come to its declaration after the agent has made the set.
+    nft(&scene, &format!("flush ruleset; {DEFAULT_DROP}"))?;
+    scene.expect_member_only()?;
+    nft(&scene, &format!("add set inet filter friends {{ type ipv4_addr; {declaration}; }}")).map(drop)
 }
 
 #[test]

@@ -139,6 +139,7 @@ fn a_prefix_leaves_out_every_kind_of_uplink_as_it_appears_and_for_good() -> Resu
     for route in [
         format!("default nexthop via {} nexthop via {gateway}", inner.v4),
         format!("default via {gateway} table 100"),
+        "default dev eth0 table 100".into(),
         "128.0.0.0/1 dev eth0".into(),
         format!("default via {}", scene.server_host.v6),
     ] {

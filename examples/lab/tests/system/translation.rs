@@ -88,7 +88,7 @@ fn a_containers_own_address_is_guarded_as_its_published_port_is() -> Result<()> 
     let _services = [container.echo(80)?, container.echo(81)?];
     route_via_guarded(&scene, container.addresses())?;
     let settings = settings.with("NFT_PORTS", PUBLISHED);
-    let _agent = scene.agent_with(&settings)?;
+    let agent = scene.agent_with(&settings)?;
     for (program, address, target) in [
         ("iptables-nft", container.v4, format!("{}:80", container.v4)),
         ("ip6tables-nft", container.v6, format!("[{}]:80", container.v6)),
@@ -106,7 +106,14 @@ fn a_containers_own_address_is_guarded_as_its_published_port_is() -> Result<()> 
             visitor.wait_for_tcp((address, port), Outcome::Answered)?;
         }
     }
-    expect_member_only_at(&scene, (scene.guarded.v4, PUBLISHED))
+    expect_member_only_at(&scene, (scene.guarded.v4, PUBLISHED))?;
+
+    // As for a VPN that runs in a container.
+    scene.guarded.sh(&format!("ip route add default via {} table 100", container.v4))?;
+    let agent = restart(&scene, agent, &settings.with("ALWAYS_ALLOW_CONTAINERS", true))?;
+    agent.wait_for_log("leaves that bridge out", 1)?;
+    assert_eq!(scene.stranger.tcp((container.v4, 80))?, Outcome::Dropped);
+    Ok(())
 }
 
 #[test]
