@@ -13,7 +13,7 @@ use tyler_spec::{ListName, Report, Verified};
 use crate::enforcer::Enforcer;
 use crate::firewall::{self, Firewall, HostOutlook, Policy, Retained};
 use crate::guard::{self, Guard};
-use crate::lockout::{self, Facts, HeldBack, Kept, Peer};
+use crate::lockout::{self, Facts, HeldBack, Kept};
 use crate::network::{self, UplinkWatch};
 use crate::proven::{Proven, Store};
 use crate::settings::ALLOW_LOCKOUT;
@@ -25,7 +25,6 @@ use crate::{clock, state, state_dir};
 const RECHECK_EVERY: Duration = Duration::from_secs(1);
 
 /// What `run` and `restore` are told beside where to find snapshots.
-#[derive(Clone)]
 pub struct Guarding {
     policy: Policy,
     allow_lockout: bool,
@@ -39,14 +38,13 @@ pub fn settings(reader: &mut Reader) -> Option<Guarding> {
 }
 
 impl Guarding {
-    /// The lists that a new API key must bring for a snapshot to count, with those that a held-back change keeps.
+    /// The lists that a new API key must bring for its snapshots to count.
     pub fn ssh_lists(&self, directory: &Path) -> SshLists {
-        let (guarding, directory) = (self.clone(), directory.to_owned());
-        Box::new(move |snapshot| {
-            let check = Check { is_start: false, ..Check::new(guarding.clone(), &directory, true) };
-            let (policy, _) = check.decide(Some(snapshot));
-            let ports = check.ssh_ports.iter().filter(|_| !guarding.allow_lockout);
-            ports.flat_map(|port| policy.guards_on(*port)).map(|guard| guard.list.clone()).collect()
+        let (wanted, store, allow_lockout) = (self.policy.clone(), Store::new(directory), self.allow_lockout);
+        Box::new(move |old, new| {
+            let in_force = store.load().map(|proven| proven.policy).unwrap_or_default();
+            let ports = lockout::ssh_ports().into_iter().filter(|_| !allow_lockout).collect();
+            lockout::needed_lists(&ports, (&in_force, old), (&wanted, new))
         })
     }
 
@@ -113,14 +111,13 @@ impl Check {
         let proven = self.proven.as_ref().filter(|proven| proven.policy != wanted && !self.guarding.allow_lockout);
         let Some(proven) = proven else { return (wanted, Vec::new()) };
         let refused = self.refusals.keys().copied().collect();
-        let peers = lockout::peers(&(&self.ssh_ports | &refused));
         let facts = Facts {
             ssh_ports: &self.ssh_ports,
-            peers: &peers,
+            peers: &lockout::peers(&(&self.ssh_ports | &refused)),
             knows_logins: lockout::knows_logins(),
             refused: &refused,
             has_rebooted: proven.is_from_earlier_boot,
-            shuts_port: &|port| self.shuts_port(proven, &wanted, &peers, port),
+            shuts_port: &|port| self.shuts_port(proven, &wanted, port),
             snapshot,
             now: clock::now(),
         };
@@ -128,7 +125,7 @@ impl Check {
     }
 
     /// The host's rules are absent or partial in a boot or a reload, so only a restart undoes an earlier finding.
-    fn shuts_port(&self, proven: &Proven, wanted: &Policy, peers: &[Peer], port: u16) -> bool {
+    fn shuts_port(&self, proven: &Proven, wanted: &Policy, port: u16) -> bool {
         if proven.policy.host == wanted.host && wanted.guards_on(port).next().is_some() {
             return false;
         }
@@ -138,8 +135,8 @@ impl Check {
             HostOutlook::Shuts => true,
             HostOutlook::NeedsChange => false,
             HostOutlook::Opens => was_found && !is_restart,
-            // A connection shows that the boot is over, so those rules are gone for good.
-            HostOutlook::NotLoaded => was_found && !(is_restart && peers.iter().any(|peer| peer.port == port)),
+            // A firewall that was only stopped returns at the next boot.
+            HostOutlook::NotLoaded => was_found,
         }
     }
 }

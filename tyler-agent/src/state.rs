@@ -118,8 +118,8 @@ fn read(path: &Path) -> Result<(Header, Result<Verified, String>), String> {
     Ok((header, snapshot.map_err(|rejection| format!("the snapshot in {shown} is damaged: {rejection}"))))
 }
 
-/// Gives the lists that would guard SSH under a snapshot.
-pub type SshLists = Box<dyn Fn(&Verified) -> BTreeSet<ListName> + Send + Sync>;
+/// Gives the lists that SSH cannot do without, from the old snapshot and the new.
+pub type SshLists = Box<dyn Fn(&Verified, &Verified) -> BTreeSet<ListName> + Send + Sync>;
 
 pub struct State {
     directory: PathBuf,
@@ -130,7 +130,7 @@ pub struct State {
 
 impl State {
     pub fn new(directory: &Path, anchor: Anchor) -> Self {
-        Self { directory: directory.into(), anchor, ssh_lists: Box::new(|_| BTreeSet::new()) }
+        Self { directory: directory.into(), anchor, ssh_lists: Box::new(|_, _| BTreeSet::new()) }
     }
 
     pub fn directory(&self) -> &Path {
@@ -179,7 +179,7 @@ impl State {
         let is_lost = |list: &&ListName| {
             !old.list(list.as_str()).is_empty() && new.list_names().all(|name| name != list.as_str())
         };
-        (self.ssh_lists)(new).iter().find(is_lost).map_or(Ok(()), |list| Err(Refusal::LacksSshList(list.clone())))
+        (self.ssh_lists)(old, new).iter().find(is_lost).map_or(Ok(()), |list| Err(Refusal::LacksSshList(list.clone())))
     }
 
     /// Returns the snapshot, and the keys it was checked with.

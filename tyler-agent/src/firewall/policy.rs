@@ -42,7 +42,7 @@ pub struct Retained {
     pub interfaces: BTreeSet<String>,
     /// Anyone may come by a redirect from another port, as under release 0.1.0.
     pub redirects: bool,
-    /// By port, the lists that stand among the guards only for this reason.
+    /// By port, the lists that the refused change took away, and that stand among the guards all the same.
     pub lists: BTreeSet<(u16, String)>,
 }
 

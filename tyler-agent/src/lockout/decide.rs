@@ -68,7 +68,8 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
             (true, false) => Kept::WaysIn,
             (true, true) => Kept::HostChain,
         };
-        held_back.push(HeldBack { port, kept, shuts_out });
+        let interfaces = policy.retained.interfaces.iter().filter(|_| policy.retained.ports.contains(&port));
+        held_back.push(HeldBack { port, kept, shuts_out, interfaces: interfaces.cloned().collect() });
     }
     (policy, held_back)
 }
@@ -119,9 +120,12 @@ fn keep_ways_in(policy: &mut Policy, proven: &Policy, port: u16, peers: &[&Peer]
     let is_unguarded = wanted.guards_on(port).next().is_none();
     let lists = dropped_lists(proven, &wanted, port);
     let lists = lists.filter(|list| is_unguarded || is_needed(&|peer| facts.is_on(list, peer)));
+    let is_first_slip = proven.retained.lists.iter().all(|(kept_on, _)| *kept_on != port);
     for list in lists {
         policy.guards.push(Guard::on_tcp(port, list.clone()));
-        policy.retained.lists.insert((port, list.to_string()));
+        // A list that an earlier slip added is nothing to go back to.
+        let kept = Some((port, list.to_string()));
+        policy.retained.lists.extend(kept.filter(|kept| is_first_slip || proven.retained.lists.contains(kept)));
     }
 
     let comes_by =
@@ -156,10 +160,7 @@ impl Facts<'_> {
     }
 
     fn is_on(&self, list: &ListName, peer: &Peer) -> bool {
-        let entries = self.snapshot.map_or(&[][..], |snapshot| snapshot.list(list.as_str()));
-        entries
-            .iter()
-            .any(|entry| entry.cidr.contains(peer.address) && entry.expires_at.is_none_or(|end| end > self.now))
+        self.snapshot.is_some_and(|snapshot| peer.is_on(list, snapshot, self.now))
     }
 }
 
@@ -289,6 +290,9 @@ mod tests {
             assert_eq!(check(&held, &right, &[], |facts| facts.refused = &SSH), (right.clone(), true));
             assert!(!check(&held, &guarding("22@shh"), &[], |facts| facts.refused = &SSH).1);
         }
+        let (held, _) = check(&guarding("22@ssh"), &guarding("22@ended"), &[peer(48)], |_| {});
+        let (held, _) = check(&held, &guarding("22@shh"), &[], |facts| facts.refused = &SSH);
+        assert!(check(&held, &guarding("22@ssh"), &[], |facts| facts.refused = &SSH).1);
     }
 
     #[test]

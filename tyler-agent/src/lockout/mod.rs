@@ -8,9 +8,12 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::net::IpAddr;
 
+use tyler_spec::{ListName, Verified};
+
 pub use self::decide::{Facts, decide};
 pub use self::ssh::{knows_logins, ports as ssh_ports};
-use crate::network;
+use crate::firewall::Policy;
+use crate::{clock, network};
 
 const MAX_NAMED: usize = 10;
 
@@ -18,10 +21,17 @@ const MAX_NAMED: usize = 10;
 #[derive(Clone)]
 pub struct Peer {
     address: IpAddr,
-    pub port: u16,
+    port: u16,
     interface: Option<String>,
     /// Known to have logged in. Anyone else may be a scanner.
     is_logged_in: bool,
+}
+
+impl Peer {
+    fn is_on(&self, list: &ListName, snapshot: &Verified, now: u64) -> bool {
+        let mut entries = snapshot.list(list.as_str()).iter();
+        entries.any(|entry| entry.cidr.contains(self.address) && entry.expires_at.is_none_or(|end| end > now))
+    }
 }
 
 /// Leaves out this host's own connections, which say nothing of whether its owner can get in.
@@ -35,6 +45,25 @@ pub fn peers(ports: &BTreeSet<u16>) -> Vec<Peer> {
     };
     let is_remote = |peer: &Peer| !peer.address.is_loopback() && peer.interface.as_deref() != Some("lo");
     connections::peers(ports).into_iter().map(peer).filter(is_remote).collect()
+}
+
+/// The lists of `wanted` on `ports`, and those of a held-back change that it cannot replace yet. With nobody connected
+/// the old lists may go: a grant on a wanted one lets the owner in, but only if its snapshot is accepted.
+pub fn needed_lists(
+    ports: &BTreeSet<u16>,
+    (in_force, old): (&Policy, &Verified),
+    (wanted, new): (&Policy, &Verified),
+) -> BTreeSet<ListName> {
+    let (peers, now, mut lists) = (peers(ports), clock::now(), BTreeSet::new());
+    for &port in ports {
+        let stays_in = |peer: &Peer| wanted.guards_on(port).any(|guard| peer.is_on(&guard.list, new, now));
+        let at_risk = || peers.iter().filter(|peer| peer.port == port && !stays_in(peer));
+        let has_no_successor = wanted.guards_on(port).next().is_none();
+        let kept = in_force.guards_on(port);
+        let kept = kept.filter(|guard| has_no_successor || at_risk().any(|peer| peer.is_on(&guard.list, old, now)));
+        lists.extend(wanted.guards_on(port).chain(kept).map(|guard| guard.list.clone()));
+    }
+    lists
 }
 
 /// What holding a change back keeps as it was.
@@ -54,6 +83,8 @@ pub struct HeldBack {
     pub kept: Kept,
     /// Empty if nobody is connected who could show that the change is safe.
     shuts_out: Vec<IpAddr>,
+    /// Those that pass the guard only because of this.
+    interfaces: Vec<String>,
 }
 
 impl HeldBack {
@@ -68,7 +99,11 @@ impl HeldBack {
         } else {
             format!("it would shut out {}, connected by SSH", named.join(", "))
         };
-        let state = if self.kept == Kept::OpenPort { "is NOT guarded" } else { "keeps its old ways in" };
+        let state = match (self.kept, self.interfaces.join(", ")) {
+            (Kept::OpenPort, _) => "is NOT guarded".into(),
+            (_, names) if names.is_empty() => "keeps its old ways in".into(),
+            (_, names) => format!("stays open to everyone who comes by {names}"),
+        };
         format!("a change of settings is held back, as {why}; port {} {state}", self.port)
     }
 
@@ -83,7 +118,9 @@ impl HeldBack {
              in ALWAYS_ALLOW_IPS, and be logged in from it"
                 .into()
         };
-        format!("{first}; or set ALLOW_LOCKOUT=true for one start, if the address is not yours or you have a console")
+        let unless =
+            if self.kept == Kept::HostChain { "that firewall is gone for good" } else { "the address is not yours" };
+        format!("{first}; or set ALLOW_LOCKOUT=true for one start, if {unless} or you have a console")
     }
 }
 

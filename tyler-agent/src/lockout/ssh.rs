@@ -26,15 +26,20 @@ pub fn ports() -> BTreeSet<u16> {
     ports
 }
 
-/// Whether logind runs, and so would show any login.
+/// Whether logind runs and shows each login by its address. With sshd's `UseDNS` it shows names.
 pub fn knows_logins() -> bool {
-    Path::new(SESSIONS).is_dir()
+    Path::new(SESSIONS).is_dir() && hosts_of_sessions().iter().all(|host| host.parse::<IpAddr>().is_ok())
+}
+
+fn hosts_of_sessions() -> Vec<String> {
+    let sessions: String = files_in(SESSIONS).filter(|path| path.is_file()).map(|path| read(&path)).collect();
+    sessions.lines().filter_map(|line| line.strip_prefix("REMOTE_HOST=")).map(String::from).collect()
 }
 
 /// The addresses of those who are logged in, as no scanner is. There may be more.
 pub fn logged_in() -> BTreeSet<IpAddr> {
-    let sessions: String = files_in(SESSIONS).filter(|path| path.is_file()).map(|path| read(&path)).collect();
-    let by_logind = sessions.lines().filter_map(|line| line.strip_prefix("REMOTE_HOST="));
+    let sessions = hosts_of_sessions();
+    let by_logind = sessions.iter().map(String::as_str);
     let (records, own) = (fs::read("/run/utmp").unwrap_or_default(), own_connection(0));
     let hosts =
         by_logind.chain(records.chunks_exact(size_of::<libc::utmpx>()).filter_map(host_of)).chain(own.as_deref());

@@ -1,7 +1,7 @@
 //! No change of settings shuts out whoever is connected by SSH. An echo service stands in for the SSH server.
 
 use anyhow::Result;
-use tyler_lab::{Host, Outcome, Process, Settings, command};
+use tyler_lab::{Host, Outcome, Process, Settings, command, wait_until};
 
 use crate::scene::{PORT, Scene, expect_silence, grant};
 use crate::steps::{
@@ -322,7 +322,7 @@ fn a_new_api_key_that_lacks_the_list_for_ssh_is_not_proven() -> Result<()> {
 }
 
 #[test]
-fn a_held_back_host_chain_goes_once_its_table_has() -> Result<()> {
+fn a_held_back_host_chain_moves_to_a_new_table_but_outlasts_a_stopped_firewall() -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = prepared(&scene)?;
     let (settings, _ssh) = (settings.with("NFT_PORTS", BOTH), scene.guarded.echo(SSH)?);
@@ -340,8 +340,10 @@ fn a_held_back_host_chain_goes_once_its_table_has() -> Result<()> {
     let agent = restart(&scene, agent, &settings)?;
     expect_held_back(&scene, &scene.member, &agent)?;
     scene.guarded.sh("nft delete table inet fw")?;
-    let _agent = restart(&scene, agent, &settings)?;
-    scene.stranger.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)
+    let agent = restart(&scene, agent, &settings)?;
+    scene.guarded.sh(&format!("nft '{}'", DEFAULT_DROP.replace("inet filter", "inet fw")))?;
+    scene.member.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)?;
+    expect_held_back(&scene, &scene.member, &agent)
 }
 
 #[test]
@@ -363,12 +365,34 @@ fn a_held_back_list_outlasts_a_lost_cache_and_a_key_that_lacks_it_until_the_owne
     let agent = restart(&scene, agent, &right)?;
     assert_eq!((ssh(&scene, &scene.member)?, ssh(&scene, &owner)?), (Outcome::Dropped, Outcome::Answered));
 
-    let _login = owner.connect((scene.guarded.v4, SSH))?;
+    server.command(&format!("grant add {} --list ssh", scene.member.v4))?;
+    scene.member.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)?;
+    let logins = [owner.connect((scene.guarded.v4, SSH))?, scene.member.connect((scene.guarded.v4, SSH))?];
     let agent = restart(&scene, agent, &settings.with("NFT_PORTS", BOTH))?;
     agent.wait_for_log("--list ssh", 1)?;
     expect_held_back(&scene, &owner, &agent)?;
+
+    // A grant on the new list gets through with nobody connected.
+    drop(logins);
+    wait_until("the logins to end", || Ok(scene.guarded.sh("ss -Htn state established sport = :22")?.is_empty()))?;
     grant(&server, &owner)?;
     scene.wait_until_open(&owner)
+}
+
+#[test]
+fn a_new_uplink_stays_open_to_ssh_for_a_login_that_logind_knows_only_by_name() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "eth*");
+    let logind =
+        "mkdir -p run/systemd/sessions; echo REMOTE_HOST=laptop.lan > run/systemd/sessions/1; mount --bind run /run";
+    let agent = started(&scene, &settings, logind)?;
+    agent.wait_for_log("applied snapshot", 1)?;
+    let _login = owner.connect((scene.guarded.v4, SSH))?;
+    scene.guarded.sh("ip route add default dev eth0")?;
+    agent.wait_for_log("open to everyone who comes by eth0", 1)?;
+    expect_held_back(&scene, &owner, &agent)
 }
 
 #[test]
