@@ -89,26 +89,14 @@ pub fn main() -> ExitCode {
         Command::Proxy { config } => block_on(async {
             let read = |reader: &mut Reader| settings::sync(reader).zip(proxy::config(reader, &config));
             match unready::until_sound(reader, &matches, read, false).await {
-                Ok((sync, config)) => conclude(
-                    async {
-                        nftables::ensure_not_the_firewalls(&sync.state)?;
-                        proxy::run(sync, config).await
-                    }
-                    .await,
-                ),
+                Ok((sync, config)) => conclude(beside_firewall(sync, |sync| proxy::run(sync, config)).await),
                 Err(status) => status,
             }
         }),
         Command::Tailnet => block_on(async {
             let read = |reader: &mut Reader| settings::sync(reader).zip(tailnet::settings(reader));
             match unready::until_sound(reader, &matches, read, false).await {
-                Ok((sync, tags)) => conclude(
-                    async {
-                        nftables::ensure_not_the_firewalls(&sync.state)?;
-                        tailnet::run(sync, tags).await
-                    }
-                    .await,
-                ),
+                Ok((sync, tags)) => conclude(beside_firewall(sync, |sync| tailnet::run(sync, tags)).await),
                 Err(status) => status,
             }
         }),
@@ -175,6 +163,14 @@ async fn restore(mut reader: Reader) -> ExitCode {
             if is_guarded && problems.are_missing_files() { ExitCode::SUCCESS } else { status }
         }
     }
+}
+
+async fn beside_firewall<F: Future<Output = anyhow::Result<()>>>(
+    sync: settings::SyncSettings,
+    run: impl FnOnce(settings::SyncSettings) -> F,
+) -> anyhow::Result<()> {
+    nftables::ensure_not_the_firewalls(&sync.state)?;
+    run(sync).await
 }
 
 fn reset_trust(directory: &Path) -> anyhow::Result<()> {

@@ -1,5 +1,6 @@
 //! Finds this host's containers, from its interfaces and from the rules by which an engine publishes their ports.
 
+use std::cell::LazyCell;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
@@ -48,7 +49,9 @@ impl Containers {
             }
         }
         let named = network::interfaces().into_iter().filter(|name| is_bridge_name(name));
-        let (all, outward) = (named.chain(published.iter().map(|it| it.bridge.clone())), network::uplinks());
+        // Finding the uplinks reads every route, which a host without containers is spared.
+        let (all, outward) =
+            (named.chain(published.iter().map(|it| it.bridge.clone())), LazyCell::new(network::uplinks));
         let (uplinks, bridges) = all.partition(|name| outward.contains(name));
         Self { bridges, uplinks, published }
     }

@@ -48,7 +48,8 @@ fn about_interfaces(policy: &Policy, containers: &Containers) -> Vec<Finding> {
         problem: format!("a prefix in ALWAYS_ALLOW_INTERFACES would cover {name}, which leads to the internet or once did, so that one is left out"),
         remedy: "name the interfaces in full, or for Docker's bridges use ALWAYS_ALLOW_CONTAINERS=true instead".into(),
     });
-    let allowed = network::uplinks().into_iter().filter(|name| policy.allows_interface(name)).map(|name| Finding {
+    let uplinks = if policy.always_allowed_interfaces.is_empty() { Vec::new() } else { network::uplinks() };
+    let allowed = uplinks.into_iter().filter(|name| policy.allows_interface(name)).map(|name| Finding {
         problem: format!("ALWAYS_ALLOW_INTERFACES lets in everyone who comes by {name}, which leads to the internet"),
         remedy: "take it out, and name the addresses in ALWAYS_ALLOW_IPS".into(),
     });

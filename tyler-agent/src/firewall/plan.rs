@@ -146,10 +146,9 @@ impl<'a> Planner<'a> {
     }
 
     fn guarded(&self, paths: &[Path<'_>], sets: &[(Source<'_>, Set)]) -> Vec<Rule> {
-        let udp: Vec<_> = paths.iter().filter(|path| is_udp(path)).collect();
-        let masqueraded = udp
-            .into_iter()
-            .map(|(tests, guard)| ([&tests[..], &[Step::IsReply, Step::IsMasqueraded]].concat(), *guard));
+        let udp = paths.iter().filter(|path| is_udp(path));
+        let masqueraded =
+            udp.map(|(tests, guard)| ([&tests[..], &[Step::IsReply, Step::IsMasqueraded]].concat(), *guard));
         [
             vec![vec![Step::FromLoopback, Step::Accept]],
             self.admitting(paths, sets, &Step::Goto("admitted".into())),

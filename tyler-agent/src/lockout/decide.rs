@@ -277,7 +277,8 @@ mod tests {
         for wanted in [guarding("8920"), Policy { host: None, ..proven.clone() }] {
             assert_eq!(check(&proven, &wanted, &[peer(OWNER)], |_| {}), (wanted.clone(), true));
             let held = check(&proven, &wanted, &[peer(OWNER)], |facts| facts.shuts_port = &|_| true);
-            assert_eq!((&held.0.guards, &held.0.host, held.1), (&proven.guards, &proven.host, false));
+            let lists = wanted.guards_on(22).next().is_none().then(|| (22, "default".into())).into_iter().collect();
+            assert_eq!(held, (Policy { retained: Retained { lists, ..Retained::default() }, ..proven.clone() }, false));
         }
     }
 
