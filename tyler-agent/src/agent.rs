@@ -89,6 +89,7 @@ pub async fn run<E: Enforcer>(
         () = stop => {}
     }
     systemd::notify("STOPPING=1");
+    agent.enforcer.before_exit();
     info!("stopping");
     Ok(())
 }
@@ -114,7 +115,7 @@ impl<E: Enforcer> Agent<E> {
         }
     }
 
-    async fn follow(mut self, mut fetcher: Fetcher, mut observers: Observers<impl Fn(&E) -> Details>) {
+    async fn follow(&mut self, mut fetcher: Fetcher, mut observers: Observers<impl Fn(&E) -> Details>) {
         loop {
             let event = self.next_event(&mut fetcher, &mut observers).await;
             match event {

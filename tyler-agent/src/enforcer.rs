@@ -26,6 +26,9 @@ pub trait Enforcer {
         std::future::pending().await
     }
 
+    /// Saves what the next start must know. A crash skips it.
+    fn before_exit(&mut self) {}
+
     /// Adds the enforcer's warnings and local exceptions to a report.
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report);
 }

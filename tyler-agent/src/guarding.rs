@@ -1,7 +1,7 @@
 //! Drives the firewall with as much of the settings as the lockout check allows, and records what is in force.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde_json::json;
@@ -11,10 +11,10 @@ use tyler_settings::Reader;
 use tyler_spec::{ListName, Report, Verified};
 
 use crate::enforcer::Enforcer;
-use crate::firewall::{self, Firewall, HostOutlook, Policy, Retained};
+use crate::firewall::{self, Firewall, HostOutlook, Policy, Retained, Routed};
 use crate::guard::{self, Guard};
 use crate::lockout::{self, Facts, HeldBack, Kept};
-use crate::network::{self, UplinkWatch};
+use crate::network::{self, NewRoute, RouteWatch};
 use crate::proven::{Proven, Store};
 use crate::settings::ALLOW_LOCKOUT;
 use crate::state::SshLists;
@@ -23,6 +23,8 @@ use crate::{clock, state, state_dir};
 
 /// How often a change that is held back is checked again.
 const RECHECK_EVERY: Duration = Duration::from_secs(1);
+/// Routes come in bursts, which are recorded together.
+const GATHER_ROUTES: Duration = Duration::from_secs(1);
 
 /// What `run` and `restore` are told beside where to find snapshots.
 pub struct Guarding {
@@ -73,6 +75,8 @@ struct Check {
     proven: Option<Proven>,
     ssh_ports: BTreeSet<u16>,
     refusals: BTreeMap<u16, Kept>,
+    /// Where prefixes of interfaces have led. `None` if some were in force and nothing tells.
+    routed: Option<Routed>,
     is_start: bool,
 }
 
@@ -98,16 +102,21 @@ impl Check {
             proven.policy.retained = Retained { ports: ssh_ports.clone(), redirects: true, ..Retained::default() };
             proven.is_from_earlier_boot = false;
         }
-        Self { guarding, proven, ssh_ports, refusals, is_start: true }
+        let had_no_prefixes = proven.as_ref().is_some_and(|proven| !proven.policy.has_prefixes());
+        let routed = Routed::load(directory).or(had_no_prefixes.then(Routed::default));
+        Self { guarding, proven, ssh_ports, refusals, routed, is_start: true }
+    }
+
+    fn has_prefixes(&self) -> bool {
+        self.guarding.policy.has_prefixes() || self.proven.as_ref().is_some_and(|it| it.policy.has_prefixes())
     }
 
     fn decide(&self, snapshot: Option<&Verified>) -> (Policy, Vec<HeldBack>) {
         let mut wanted = self.guarding.policy.clone();
         // Routes come and go, as in a boot or while a link is down.
         let remembered = self.proven.iter().flat_map(|proven| proven.policy.uplinks.clone());
-        if wanted.has_prefixes() {
-            wanted.exclude(&remembered.chain(network::uplinks()).collect());
-        }
+        let uplinks = remembered.chain(self.has_prefixes().then(network::uplinks).unwrap_or_default()).collect();
+        wanted.exclude(&uplinks);
         let proven = self.proven.as_ref().filter(|proven| proven.policy != wanted && !self.guarding.allow_lockout);
         let Some(proven) = proven else { return (wanted, Vec::new()) };
         let refused = self.refusals.keys().copied().collect();
@@ -115,6 +124,8 @@ impl Check {
             ssh_ports: &self.ssh_ports,
             peers: &lockout::peers(&(&self.ssh_ports | &refused)),
             knows_logins: lockout::knows_logins(),
+            uplinks: &uplinks,
+            routed: self.routed.as_ref(),
             refused: &refused,
             has_rebooted: proven.is_from_earlier_boot,
             shuts_port: &|port| self.shuts_port(proven, &wanted, port),
@@ -149,8 +160,13 @@ pub struct Guards {
     /// While a change is held back: the snapshot to check it against, and when.
     recheck: Option<(Option<Verified>, Instant)>,
     saving_error: Option<String>,
+    routes_error: Option<String>,
     /// Only while a prefix of interfaces could come to cover an uplink.
-    uplinks: Option<UplinkWatch>,
+    routes: Option<RouteWatch>,
+    record_routes_at: Option<Instant>,
+    directory: PathBuf,
+    /// Whether the process exits once the rules are written, and so will see no new uplink.
+    is_brief: bool,
 }
 
 impl Guards {
@@ -164,16 +180,16 @@ impl Guards {
         if let Some(proven) = &mut guards.check.proven {
             proven.is_from_earlier_boot |= proven.policy.guards.is_empty() && guards.store.is_installed();
         }
+        guards.is_brief = true;
         Ok(guards)
     }
 
     fn new(guarding: Guarding, directory: &Path, open: fn(Policy) -> anyhow::Result<Firewall>) -> anyhow::Result<Self> {
-        // A mistyped STATE_DIR must not empty a working gate.
-        let firewall = open(guarding.policy.clone())?.inheriting(!state::has_cache(directory));
-        let uplinks = guarding.policy.has_prefixes().then(UplinkWatch::open).and_then(|watch| {
+        let firewall = open(guarding.policy.clone())?.with_state_dir(directory, state::has_cache(directory));
+        let check = Check::new(guarding, directory, state_dir::is_writable(directory));
+        let routes = check.has_prefixes().then(RouteWatch::open).and_then(|watch| {
             watch.inspect_err(|error| warn!("new routes are noticed only at each check: {error}")).ok()
         });
-        let check = Check::new(guarding, directory, state_dir::is_writable(directory));
         Ok(Self {
             firewall,
             check,
@@ -181,7 +197,11 @@ impl Guards {
             held_back: Vec::new(),
             recheck: None,
             saving_error: None,
-            uplinks,
+            routes_error: None,
+            routes,
+            record_routes_at: None,
+            directory: directory.into(),
+            is_brief: false,
         })
     }
 
@@ -255,7 +275,26 @@ impl Guards {
         self.check.proven = Some(Proven { policy, is_from_earlier_boot: false });
     }
 
+    /// `restore` sees too few routes to begin a record for prefixes that were in force before.
+    fn record_routes(&mut self) {
+        self.record_routes_at = None;
+        let policy = self.firewall.policy();
+        if !policy.has_prefixes() || (self.is_brief && self.check.routed.is_none()) {
+            return;
+        }
+        let earlier = self.check.routed.take().unwrap_or_default();
+        let routed = self.check.routed.insert(earlier.with_current(policy));
+        self.routes_error = routed.save(&self.directory).err().map(|error| {
+            let outlook = "after a boot, a prefix of interfaces may admit too few or too many until the agent runs";
+            format!("cannot record the routes in {}: {error}; {outlook}", self.directory.display())
+        });
+    }
+
     async fn write(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
+        self.record_routes();
+        if self.is_brief {
+            self.firewall.bound_prefixes(self.check.routed.clone());
+        }
         // A first start whose only guard is held back writes nothing.
         if !self.firewall.policy().guards.is_empty() || self.store.is_installed() {
             self.firewall.ensure(snapshot).await?;
@@ -281,6 +320,11 @@ impl Enforcer for Guards {
         self.write(snapshot).await
     }
 
+    fn before_exit(&mut self) {
+        self.record_routes();
+        self.firewall.before_exit();
+    }
+
     fn has_inherited_members(&self) -> bool {
         self.firewall.has_inherited_members()
     }
@@ -288,9 +332,20 @@ impl Enforcer for Guards {
     async fn disturbed(&mut self) {
         loop {
             let due = self.recheck.as_ref().map(|(_, due)| *due);
+            let (policy, record_at) = (self.firewall.policy().clone(), self.record_routes_at);
+            let new_route = async { Some(self.routes.as_ref()?.added(|name| policy.covers_by_prefix(name)).await) };
             tokio::select! {
                 () = self.firewall.disturbed() => return,
-                Some(()) = async { self.uplinks.as_ref()?.changed().await; Some(()) } => {}
+                Some(added) = new_route => {
+                    self.record_routes_at.get_or_insert(Instant::now() + GATHER_ROUTES);
+                    if added != NewRoute::ToInternet {
+                        continue;
+                    }
+                }
+                () = sleep_until(record_at.unwrap_or_else(Instant::now)), if record_at.is_some() => {
+                    self.record_routes();
+                    continue;
+                }
                 () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
             }
             let snapshot = self.recheck.as_mut().and_then(|(snapshot, due)| {
@@ -306,7 +361,7 @@ impl Enforcer for Guards {
 
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report) {
         report.warnings.extend(self.held_back.iter().map(ToString::to_string));
-        report.warnings.extend(self.saving_error.clone());
+        report.warnings.extend(self.saving_error.clone().or(self.routes_error.clone()));
         self.firewall.describe(snapshot, report);
     }
 }

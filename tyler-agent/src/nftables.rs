@@ -1,12 +1,12 @@
 //! The commands that change the firewall: `run`, `restore` and `uninstall`.
 
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use tracing::{error, info, warn};
 
-use crate::firewall::{self, Firewall, Policy};
+use crate::firewall::{self, Firewall, Policy, Routed};
 use crate::guarding::{Guarding, Guards};
 use crate::lockout::Lockout;
 use crate::proven::Store;
@@ -97,11 +97,10 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     }
     let guards = guard::joined(&policy.guards);
     let enforce = async {
-        start::enforce_cached(
-            state::cached(directory),
-            &mut Firewall::open_briefly(policy)?.inheriting(!state::has_cache(directory)),
-        )
-        .await
+        let routed = Routed::load(directory).map(|routed| routed.with_current(&policy));
+        let mut firewall = Firewall::open_briefly(policy)?.with_state_dir(directory, state::has_cache(directory));
+        firewall.bound_prefixes(routed);
+        start::enforce_cached(state::cached(directory), &mut firewall).await
     };
     let outcome = enforce.await;
     match &outcome {
@@ -113,13 +112,14 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
 
 pub fn uninstall(directory: &Path) -> anyhow::Result<()> {
     // No agent holds a folder that is not there, and claiming it would make it.
-    let _claim = directory.exists().then(|| StateDir::claim(directory)).transpose()?;
-    let store = Store::new(directory);
-    let recorded = store.load().map(|proven| proven.policy.guards);
-    let removal = firewall::uninstall(recorded.as_deref().unwrap_or_default()).context("cannot remove the rules")?;
-    let has_run_here = recorded.is_some() || store.is_installed();
-    // With no guard on record, the next start is checked for lockout as a first one is.
-    let is_noted = has_run_here && store.save(&Policy::default()).is_ok();
+    let given = directory.canonicalize().ok();
+    let of_gate = state_dir_of_gate().filter(|found| Some(found) != given.as_ref());
+    let folders: Vec<&Path> = of_gate.as_deref().into_iter().chain(given.map(|_| directory)).collect();
+    let _claims = folders.iter().map(|folder| StateDir::claim(folder)).collect::<Result<Vec<_>, _>>()?;
+    let recorded = folders.iter().find_map(|folder| Store::new(folder).load()).map(|proven| proven.policy.guards);
+    let removal = firewall::uninstall(&recorded.unwrap_or_default()).context("cannot remove the rules")?;
+    let noted: Vec<bool> = folders.iter().map(|folder| note_uninstall(folder)).collect();
+    let (directory, is_noted) = (folders.first().unwrap_or(&directory), noted.first() == Some(&true));
     if !(removal.removed.is_empty() || is_noted) {
         warn!(
             "{} is not the agent's STATE_DIR, or cannot be written, so the next start or boot brings the guards back \
@@ -131,6 +131,22 @@ pub fn uninstall(directory: &Path) -> anyhow::Result<()> {
         if removal.removed.is_empty() { "no rules of Tyler's were found" } else { "Tyler guards no port now" };
     _ = writeln!(io::stdout(), "{}", [removal.removed, vec![summary.into()], removal.shut].concat().join("\n"));
     Ok(())
+}
+
+/// The folder that the gate names, unless the path was a container's and leads elsewhere here.
+fn state_dir_of_gate() -> Option<PathBuf> {
+    let directory = firewall::state_dir_in_force()?.canonicalize().ok()?;
+    Store::new(&directory).load().is_some_and(|proven| !proven.policy.guards.is_empty()).then_some(directory)
+}
+
+/// With no guard on record, the next start is checked for lockout as a first one is. Returns whether it will be.
+fn note_uninstall(directory: &Path) -> bool {
+    let store = Store::new(directory);
+    let has_run_here = store.load().is_some() || store.is_installed();
+    has_run_here && {
+        firewall::forget(directory);
+        store.save(&Policy::default()).is_ok()
+    }
 }
 
 /// For `proxy` and `tailnet`, whose snapshots would take the place of those that the firewall is restored from.

@@ -8,17 +8,16 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use tracing::warn;
-use tyler_settings::{Reader, text};
+use tyler_settings::Reader;
 use tyler_spec::Range;
 
-use crate::firewall::{self, InForce, Policy, Retained};
+use crate::firewall::{self, InForce, Policy, Retained, WaysIn};
 use crate::guard;
 use crate::lockout::Kept;
 use crate::state_dir::{self, Marker};
 
 const FORMAT: u64 = 1;
 const FILE_NAME: &str = "policy.json";
-const MAX_FILE_BYTES: u64 = 4 << 20;
 /// The units of release 0.1.0 kept a copy of the settings here.
 const OLD_COPY: &str = "last-good.env";
 /// Set once a start has gone through.
@@ -29,12 +28,42 @@ const REFUSALS: [(&str, Kept); 3] =
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
-    format: u64,
     /// The kernel's id of the boot in which this was last in force.
     boot: String,
     settings: BTreeMap<String, String>,
     uplinks: Vec<String>,
+    retained: StoredRetained,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredRetained {
+    #[serde(flatten)]
     retained: Retained,
+    /// By port, the lists that a held-back change took away. Release 0.2.0 has these in place of `before`.
+    lists: BTreeSet<(u16, String)>,
+    #[serde(default)]
+    before: BTreeMap<u16, WaysIn>,
+}
+
+impl From<Retained> for StoredRetained {
+    fn from(retained: Retained) -> Self {
+        let lists = retained.before.iter().flat_map(|(port, ways)| ways.lists.iter().map(|list| (*port, list.clone())));
+        Self { lists: lists.collect(), before: retained.before.clone(), retained }
+    }
+}
+
+impl From<StoredRetained> for Retained {
+    fn from(StoredRetained { mut retained, lists, before }: StoredRetained) -> Self {
+        retained.before = before;
+        for &port in &retained.ports {
+            let (ranges, interfaces) = (retained.ranges.clone(), retained.interfaces.clone());
+            retained.before.entry(port).or_insert(WaysIn { ranges, interfaces, ..WaysIn::default() });
+        }
+        for (port, list) in lists {
+            retained.before.entry(port).or_default().lists.insert(list);
+        }
+        retained
+    }
 }
 
 pub struct Proven {
@@ -84,21 +113,11 @@ impl Store {
 
     pub fn save(&self, policy: &Policy) -> Result<(), String> {
         let path = self.0.join(FILE_NAME);
-        let write = || {
-            let (uplinks, retained) = (policy.uplinks.clone(), policy.retained.clone());
-            let stored =
-                Stored { format: FORMAT, boot: boot(), settings: firewall::as_settings(policy), uplinks, retained };
-            let mut bytes = serde_json::to_vec_pretty(&stored)?;
-            bytes.push(b'\n');
-            if !fs::read(&path).is_ok_and(|held| held == bytes) {
-                state_dir::replace(&path, &[&bytes])
-                    .or_else(|error| state_dir::overwrite(&path, &[&bytes]).or(Err(error)))?;
-            }
-            // It holds the API key.
-            _ = fs::remove_file(self.0.join(OLD_COPY));
-            Ok(())
-        };
-        write().map_err(|error: io::Error| {
+        let (uplinks, retained) = (policy.uplinks.clone(), policy.retained.clone().into());
+        let stored = Stored { boot: boot(), settings: firewall::as_settings(policy), uplinks, retained };
+        // The old copy holds the API key.
+        let saved = state_dir::save_json(&path, FORMAT, &stored).map(|()| _ = fs::remove_file(self.0.join(OLD_COPY)));
+        saved.map_err(|error| {
             let outlook = "a boot with bad settings would not bring these guards back";
             format!("cannot write {}: {error}; {outlook}; check the disk and STATE_DIR", path.display())
         })
@@ -137,12 +156,12 @@ impl Store {
 }
 
 fn read(path: &Path) -> Result<Proven, String> {
-    let damaged = || format!("{} is damaged or was written by a later release, and is ignored", path.display());
-    let stored = serde_json::from_str::<Stored>(&text::read(path, MAX_FILE_BYTES)?).ok();
-    let stored = stored.filter(|stored| stored.format == FORMAT).ok_or_else(damaged)?;
+    let damaged = || format!("{} is unreadable, damaged or of a later release, and is ignored", path.display());
+    let stored: Stored = state_dir::load_json(path, FORMAT).ok_or_else(damaged)?;
     let pairs: Vec<_> = stored.settings.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
     let mut reader = Reader::from_pairs(firewall::SETTINGS, &pairs);
-    let policy = Policy { uplinks: stored.uplinks, retained: stored.retained, ..firewall::stored_policy(&mut reader) };
+    let policy =
+        Policy { uplinks: stored.uplinks, retained: stored.retained.into(), ..firewall::stored_policy(&mut reader) };
     if reader.has_problems() {
         return Err(damaged());
     }
@@ -186,8 +205,9 @@ mod tests {
             ("NFT_SET", "members"),
         ]);
         let (ranges, interfaces) = (["192.0.2.0/24".parse().unwrap()].into(), ["tun*".into()].into());
-        let lists = [(22, "ssh".into())].into();
-        let retained = Retained { ports: [22].into(), ranges, interfaces, redirects: true, lists };
+        let ways = WaysIn { lists: ["ssh".into()].into(), ranges, interfaces };
+        let (before, WaysIn { ranges, interfaces, .. }) = ([(22, ways.clone())].into(), ways);
+        let retained = Retained { ports: [22].into(), ranges, interfaces, redirects: true, before };
         Policy { uplinks: vec!["br-ex".into()], retained, ..policy }
     }
 

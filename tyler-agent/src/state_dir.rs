@@ -6,12 +6,16 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use tracing::warn;
+use tyler_settings::text;
 
 /// A file and not the folder itself, which any user who may list it could lock.
 const LOCK: &str = "lock";
 /// Long enough for a `restore`, or an agent that is stopping, to finish.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const MAX_JSON_BYTES: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
 #[error("another tyler-agent is running on {}; stop it first", .0.display())]
@@ -73,6 +77,38 @@ impl Marker {
 pub fn is_writable(directory: &Path) -> bool {
     let probe = directory.join("probe");
     create_file(&probe).and_then(|_| fs::remove_file(&probe)).is_ok()
+}
+
+#[derive(Serialize)]
+struct Versioned<T> {
+    format: u64,
+    #[serde(flatten)]
+    content: T,
+}
+
+#[derive(Deserialize)]
+struct Version {
+    format: u64,
+}
+
+/// `None` if the file is missing, damaged or of another format.
+pub fn load_json<T: DeserializeOwned>(path: &Path, format: u64) -> Option<T> {
+    let json = text::read(path, MAX_JSON_BYTES).ok()?;
+    serde_json::from_str::<Version>(&json).ok().filter(|found| found.format == format)?;
+    serde_json::from_str(&json).ok()
+}
+
+/// Writes only if the file differs.
+pub fn save_json(path: &Path, format: u64, content: &impl Serialize) -> io::Result<()> {
+    let mut bytes = serde_json::to_vec_pretty(&Versioned { format, content })?;
+    bytes.push(b'\n');
+    if fs::read(path).is_ok_and(|held| held == bytes) {
+        return Ok(());
+    }
+    // Only whole, since a file that is cut short is of no use.
+    let fits = || fs::metadata(path).is_ok_and(|old| bytes.len() as u64 <= old.len().next_multiple_of(old.blksize()));
+    replace(path, &[&bytes])
+        .or_else(|error| if fits() { overwrite(path, &[&bytes]).or(Err(error)) } else { Err(error) })
 }
 
 /// Replaces a file in one step: a crash or a full disk leaves the previous one.

@@ -1,8 +1,8 @@
 //! Compares the gate, or a copy of it, with its plan.
 
 use super::elements::{self, Known};
+use super::names::ALWAYS_PREFIX;
 use super::netlink::is_encoding_of;
-use super::plan::ALWAYS_PREFIX;
 use super::ruleset::{Chain, Change, Comment, GatePart, HeldChain, HeldTable, Hook, Ownership, TableState};
 
 /// Transactions, in their order. A rule that arrives together with its set finds the set empty for a moment.
@@ -85,9 +85,9 @@ fn chains(wanted: &GatePart, held: Option<&HeldTable>) -> Vec<Change> {
     let surplus = held_chains.iter().filter(|found| !wanted.chains.iter().any(|chain| is_alike(found, chain)));
     changes.extend(surplus.map(|found| Change::DeleteChain(found.name.clone())));
     let missing = wanted.chains.iter().filter(|chain| !held_chains.iter().any(|found| is_alike(found, chain)));
-    changes.extend(missing.map(|chain| Change::AddChain(chain.name.into(), chain.point)));
+    changes.extend(missing.map(|chain| Change::AddChain(chain.name.clone(), chain.point)));
     for chain in &wanted.chains {
-        let add = |rule| Change::AddRule { chain: chain.name.into(), rule, before: None };
+        let add = |rule| Change::AddRule { chain: chain.name.clone(), rule, before: None };
         changes.extend(chain.rules.iter().cloned().map(add));
     }
     changes

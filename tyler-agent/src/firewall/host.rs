@@ -1,8 +1,8 @@
 //! Compares the host chain with its plan. The table is the operator's, so only the agent's own rules are ever removed.
 
 use super::elements::{self, Known};
+use super::names::RENAMED_PREFIX;
 use super::netlink::is_encoding_of;
-use super::plan::RENAMED_PREFIX;
 use super::ruleset::{
     Change, Comment, HeldChain, HeldRule, HeldSet, HeldTable, Hook, HostPart, Rule, Transaction, in_table,
 };

@@ -14,8 +14,8 @@ use super::ruleset::{Change, Comment, HeldSet, HeldTable, Hook, HostPart, Transa
 const DISPLACED_KEPT_FOR: Duration = Duration::from_secs(600);
 const MAX_DISPLACED: usize = 100_000;
 
-/// While the operator's script runs, it may yet make a set of the usual name, and would fail or share the agent's.
-pub fn choose_form(policy: &Policy, tables: &[HeldTable], script_runs: bool) -> Option<HostForm> {
+/// With `may_come`, the operator's script may yet make a set of the usual name, and would fail or share the agent's.
+pub fn choose_form(policy: &Policy, tables: &[HeldTable], may_come: bool) -> Option<HostForm> {
     let (named, renamed) = (host_outline(policy, HostForm::Named)?, host_outline(policy, HostForm::Renamed)?);
     let held = home(&named, tables)?;
     // A table with a named set of the operator's is not iptables', whatever it is called.
@@ -29,7 +29,7 @@ pub fn choose_form(policy: &Policy, tables: &[HeldTable], script_runs: bool) -> 
     let was_renamed = renamed.sets.iter().any(|set| held.set(&set.name).is_some_and(|found| found.is_ours));
     // A set that was handed back keeps the agent's comment.
     let is_held = |set: &&HeldSet| is_in_our_use(set, held) || (set.is_ours && !was_renamed);
-    let may_be_theirs = !found.iter().any(is_held) && (script_runs || found.iter().any(|set| !set.elements.is_empty()));
+    let may_be_theirs = !found.iter().any(is_held) && (may_come || found.iter().any(|set| !set.elements.is_empty()));
     let avoids = may_be_theirs && !has_chosen_set(policy) && !is_declared_for_us;
     Some(if avoids || taken_set(policy, &named, held).is_some() { HostForm::Renamed } else { HostForm::Named })
 }
@@ -44,7 +44,7 @@ pub fn conflict(policy: &Policy, wanted: &HostPart, held: &HeldTable) -> Option<
 
 /// The operator may declare a set ahead of the agent, but not use its name for something else. Their rules may share
 /// a set that the agent made only if they chose its name, or did so under release 0.1.0.
-fn taken_set<'t>(policy: &Policy, wanted: &HostPart, held: &'t HeldTable) -> Option<&'t HeldSet> {
+pub fn taken_set<'t>(policy: &Policy, wanted: &HostPart, held: &'t HeldTable) -> Option<&'t HeldSet> {
     wanted.sets.iter().find_map(|set| {
         let found = held.set(&set.name)?;
         let may_be_shared = found.is_ours && (has_chosen_set(policy) || found.comment == Comment::OldMark);

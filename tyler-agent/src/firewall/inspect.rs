@@ -1,18 +1,19 @@
 //! What a second process can do with the firewall: look at it, or remove it.
 
 use std::fmt;
+use std::path::PathBuf;
 
 use anyhow::ensure;
 use serde::Serialize;
 
 use super::containers::Containers;
 use super::findings::{self, Finding};
+use super::names::{ALWAYS_PREFIX, counter_name};
 use super::netlink::Netlink;
-use super::plan::{self, ALWAYS_PREFIX, counter_name};
 use super::policy::Policy;
 use super::read_policy::{self, InForce};
 use super::ruleset::{Change, HeldCounter, HeldTable, Table, TableState, find};
-use super::{host, host_names, refusals};
+use super::{host, host_names, plan, refusals, state_dir_note};
 use crate::clock;
 use crate::guard::Guard;
 
@@ -86,6 +87,12 @@ fn gates(tables: &[HeldTable]) -> impl Iterator<Item = &HeldTable> {
 pub fn policy_in_force() -> anyhow::Result<Option<InForce>> {
     let is_exemption = |table: &Table, name: &str| table.is_gate_or_copy() && name.starts_with(ALWAYS_PREFIX);
     Ok(read_policy::of(&Netlink::open()?.read_some(&|table, set| is_exemption(table, &set.name))?))
+}
+
+/// The folder of the agent that wrote the gate, as that agent saw the file system.
+pub fn state_dir_in_force() -> Option<PathBuf> {
+    let tables = Netlink::open().ok()?.read_rules().ok()?;
+    gates(&tables).flat_map(|gate| &gate.chains).find_map(|chain| state_dir_note::directory(&chain.name))
 }
 
 /// What the host's own rules would do to a TCP port after a change of the host chain.

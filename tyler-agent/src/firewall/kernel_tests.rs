@@ -215,7 +215,7 @@ fn the_guards_and_exemptions_are_read_back_from_the_gate() {
             ranges: ["192.0.2.0/24".parse().unwrap()].into(),
             interfaces: ["tun*".into()].into(),
             redirects: true,
-            lists: [].into(),
+            before: [].into(),
         };
         firewall.apply(&[]);
         let mut read = policy_in_force().unwrap().unwrap().policy;

@@ -9,16 +9,22 @@ mod host_names;
 mod inspect;
 #[cfg(test)]
 mod kernel_tests;
+mod names;
 mod netlink;
 mod pace;
 mod plan;
 mod policy;
 mod read_policy;
 mod refusals;
+mod reservations;
+mod routed;
 mod ruleset;
 mod settings;
+mod state_dir_note;
+mod udp_peers;
 mod writer;
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, sleep_until};
@@ -29,12 +35,14 @@ use self::containers::Containers;
 use self::elements::Known;
 use self::findings::Finding;
 use self::host_names::Displaced;
-pub use self::inspect::{HostOutlook, host_outlook, inspect, policy_in_force, uninstall};
+pub use self::inspect::{HostOutlook, host_outlook, inspect, policy_in_force, state_dir_in_force, uninstall};
 use self::netlink::{Concern, Error, Netlink};
 use self::pace::Pace;
 use self::plan::{HostForm, Surroundings};
-pub use self::policy::{Policy, Retained};
+pub use self::policy::{Policy, Retained, WaysIn};
 pub use self::read_policy::InForce;
+use self::reservations::Reservations;
+pub use self::routed::Routed;
 use self::ruleset::{Change, HeldTable, HostPart, Ruleset, Set, Table, TableState, in_table};
 pub use self::settings::{SETTINGS, as_settings, policy, stored_policy};
 use self::writer::{Protection, Writer};
@@ -59,12 +67,13 @@ pub struct Firewall {
     displaced: Displaced,
     /// Cleared at the first read of the gate.
     may_inherit: bool,
-    /// When to choose the names of the host chain's sets again.
-    script_runs_until: Option<Instant>,
+    reservations: Reservations,
     /// `None` whenever the kernel's state is in doubt.
     written: Option<Written>,
     /// Why the last check could not put the host chain right.
     host_trouble: Option<String>,
+    /// Why the UDP peers could not be saved or brought back.
+    peers_trouble: Option<String>,
     findings: Vec<Finding>,
     /// `None` until the rules are first in force.
     repairs: Option<u64>,
@@ -94,9 +103,10 @@ impl Firewall {
             is_brief: false,
             displaced: Displaced::default(),
             may_inherit: false,
-            script_runs_until: None,
+            reservations: Reservations::default(),
             written: None,
             host_trouble: None,
+            peers_trouble: None,
             findings: Vec::new(),
             repairs: None,
             is_alarmed: false,
@@ -112,9 +122,16 @@ impl Firewall {
         Ok(Self { is_brief: true, ..Self::open(policy)? })
     }
 
-    /// With `may_inherit`, the members of a gate that is there already stay until there is a snapshot.
-    pub fn inheriting(self, may_inherit: bool) -> Self {
-        Self { may_inherit, ..self }
+    /// Keeps what must outlive the gate in `directory`. If that has no cache, its name may be mistyped, so the members
+    /// of a gate that is there already stay until there is a snapshot.
+    pub fn with_state_dir(mut self, directory: &Path, has_cache: bool) -> Self {
+        (self.surroundings.state_dir, self.may_inherit) = (Some(directory.into()), !has_cache);
+        self
+    }
+
+    /// Takes effect at the next write.
+    pub fn bound_prefixes(&mut self, routed: Option<Routed>) {
+        (self.surroundings.routed, self.written) = (routed, None);
     }
 
     pub fn policy(&self) -> &Policy {
@@ -176,7 +193,26 @@ impl Firewall {
             )
         });
         let findings = self.findings.iter().map(ToString::to_string);
-        self.host_trouble.iter().cloned().chain(no_labels).chain(no_owner).chain(findings).collect()
+        self.host_trouble
+            .iter()
+            .chain(&self.peers_trouble)
+            .cloned()
+            .chain(no_labels)
+            .chain(no_owner)
+            .chain(findings)
+            .collect()
+    }
+
+    fn exchange_peers(&mut self) {
+        let twin = (self.protection() == Protection::Twin).then(Table::twin);
+        let gates: Vec<_> = [Table::gate()].into_iter().chain(twin).collect();
+        let directory = self.surroundings.state_dir.as_ref().filter(|_| self.policy.guards_udp());
+        let error = directory.and_then(|it| udp_peers::exchange(&mut self.writer.netlink, &gates, it).err());
+        // The gate has changed meanwhile, and the check that follows tries again.
+        let error = error.filter(|error| !matches!(error.downcast_ref(), Some(Error::Interrupted)));
+        self.peers_trouble = error.map(|error| {
+            format!("{error:#}; after a boot, a former member may be able to answer a UDP service; check STATE_DIR")
+        });
     }
 
     /// Writes only the elements that differ from the last write, and reads nothing.
@@ -200,6 +236,9 @@ impl Firewall {
             return self.reconcile(snapshot);
         }
         self.written = self.written.take().map(|written| Written { ruleset: wanted, ..written });
+        if transaction.iter().any(|(_, change)| matches!(change, Change::DeleteElements(..))) {
+            self.exchange_peers();
+        }
         Ok(())
     }
 
@@ -218,6 +257,7 @@ impl Firewall {
                 Ok(()) => break,
             }
         }
+        self.exchange_peers();
         let has_changed = self.writer.commits != commits;
         if has_changed {
             info!("brought the ruleset in line with the plan");
@@ -279,19 +319,18 @@ impl Firewall {
     fn take_in(&mut self, held: &[HeldTable], snapshot: Option<&Verified>) {
         if std::mem::take(&mut self.may_inherit) && snapshot.is_none() {
             let sets = held.iter().filter(|it| it.is_guarding()).take(1).flat_map(|gate| &gate.sets);
-            let lists = sets.filter(|set| set.name.starts_with(plan::LIST_PREFIX) && !set.elements.is_empty());
+            let lists = sets.filter(|set| set.name.starts_with(names::LIST_PREFIX) && !set.elements.is_empty());
             self.surroundings.inherited = lists.map(|set| (set.name.clone(), set.elements.clone())).collect();
         }
         self.surroundings.containers = Containers::find(&self.policy.guards, held);
-        let was_renamed = self.surroundings.host_form == HostForm::Renamed;
-        self.script_runs_until = self.writer.netlink.script_runs_until();
-        let Some(form) = host_names::choose_form(&self.policy, held, self.script_runs_until.is_some()) else { return };
-        if form == HostForm::Renamed && !was_renamed {
+        let (script, directory) = (self.writer.netlink.script(), self.surroundings.state_dir.as_deref());
+        let Some((form, reserved)) = self.reservations.choose(&self.policy, held, script, directory) else { return };
+        if form == HostForm::Renamed && self.surroundings.host_form != form {
             info!(
                 "the name in NFT_SET is yours, or may be once your rules are loaded, so the agent's sets begin with tyler_"
             );
         }
-        self.surroundings.host_form = form;
+        (self.surroundings.host_form, self.surroundings.reserved_names) = (form, reserved);
     }
 
     /// What returns a set to the operator, if the agent has been filling one that turns out to be theirs.
@@ -324,6 +363,10 @@ impl Enforcer for Firewall {
         Ok(outcome?)
     }
 
+    fn before_exit(&mut self) {
+        self.exchange_peers();
+    }
+
     fn has_inherited_members(&self) -> bool {
         !self.surroundings.inherited.is_empty()
     }
@@ -351,8 +394,8 @@ impl Enforcer for Firewall {
             }
             tokio::select! {
                 () = self.writer.netlink.events_arrive() => sleep(GATHER_EVENTS).await,
-                () = sleep_until(self.script_runs_until.unwrap_or(now).into()), if self.script_runs_until.is_some() => {
-                    self.script_runs_until = None;
+                () = sleep_until(self.reservations.ends_at.unwrap_or(now).into()), if self.reservations.ends_at.is_some() => {
+                    self.reservations.ends_at = None;
                     return;
                 }
                 () = sleep_until(due.unwrap_or(now).into()), if due.is_some() => {}
@@ -379,6 +422,12 @@ impl Written {
         let (instant, then_ms) = self.checked_at;
         now_ms.abs_diff(then_ms + instant.elapsed().as_millis() as u64) > CLOCK_STEP_MS
     }
+}
+
+/// Removes what the gate has left in `directory`.
+pub fn forget(directory: &Path) {
+    _ = std::fs::remove_file(directory.join(udp_peers::FILE_NAME));
+    reservations::forget(directory);
 }
 
 /// Both come from one policy, so they are the same sets in the same order.

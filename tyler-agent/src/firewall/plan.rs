@@ -1,22 +1,21 @@
 //! The planner: policy, surroundings, snapshot and time in, wanted ruleset out.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use tyler_spec::{Coverage, Entry, ListName, Span, Verified};
+use tyler_spec::{Coverage, Entry, Span, Verified};
 
 use super::containers::{Containers, MAX_PUBLISHED};
+use super::names::{DEFAULT_SET, RENAMED_PREFIX, Source, counter_name, gate_set, host_set, peer_set};
 use super::policy::{HostNames, Policy, has_prefix};
+use super::routed::Routed;
 use super::ruleset::{Chain, GATE_CHAIN, GatePart, HostPart, IpVersion, Label, Point, Rule, Ruleset, Set, Step};
+use super::state_dir_note;
 use crate::guard::{Guard, Ports, Protocol};
 
 /// The kernel refuses a timeout of centuries. An end further off than this gets its timeout from a later plan.
 const LONGEST_TIMEOUT: u64 = 10 * 365 * 24 * 3600;
-const DEFAULT_SET: &str = "allowed_ips";
-pub const ALWAYS_PREFIX: &str = "always_";
-pub const RETAINED_PREFIX: &str = "always_ssh_";
-pub const LIST_PREFIX: &str = "list_";
-pub const RENAMED_PREFIX: &str = "tyler_";
 
 /// What a plan must fit in with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -24,6 +23,11 @@ pub struct Surroundings {
     pub lacks_labels: bool,
     pub containers: Containers,
     pub host_form: HostForm,
+    /// Names that are left to the operator's script for now, and get `tyler_` before them.
+    pub reserved_names: BTreeSet<String>,
+    /// While nothing watches for a new uplink, prefixes of interfaces admit only these.
+    pub routed: Option<Routed>,
+    pub state_dir: Option<PathBuf>,
     /// By name, the sets of the gate that the agent found at its start. They count until there is a snapshot.
     pub inherited: BTreeMap<String, Vec<Span>>,
 }
@@ -40,18 +44,6 @@ pub enum HostForm {
     Iptables,
 }
 
-pub fn counter_name(guard: &Guard) -> String {
-    format!("dropped_{guard}").replace(['-', '/', '@'], "_")
-}
-
-/// Where a set's addresses come from.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Source<'a> {
-    AlwaysAllowed,
-    Retained,
-    List(&'a ListName),
-}
-
 /// One way to a guarded service: the tests that pick out its packets, and its guard.
 type Path<'a> = (Rule, &'a Guard);
 
@@ -66,10 +58,12 @@ pub fn plan(policy: &Policy, surroundings: &Surroundings, snapshot: Option<&Veri
     let always = (!policy.always_allowed.is_empty()).then_some(Source::AlwaysAllowed);
     let mut addresses = Vec::new();
     let retained = (!policy.retained.ranges.is_empty()).then_some(Source::Retained);
-    for source in always.into_iter().chain(retained).chain(lists) {
+    let routed = surroundings.routed.as_ref().filter(|_| policy.has_prefixes());
+    for source in always.into_iter().chain(retained).chain(routed.map(|_| Source::Routed)).chain(lists) {
         let coverage = match source {
             Source::AlwaysAllowed => Coverage::of(policy.always_allowed.iter().copied().map(Entry::from), now),
             Source::Retained => Coverage::of(policy.retained.ranges.iter().copied().map(Entry::from), now),
+            Source::Routed => Coverage::of(routed.iter().flat_map(|it| &it.networks).copied().map(Entry::from), now),
             Source::List(name) => {
                 let Some(snapshot) = snapshot else {
                     for ip in IpVersion::BOTH {
@@ -121,7 +115,7 @@ impl<'a> Planner<'a> {
             self.keeping(Step::OriginallyToPorts, &Step::Return),
             dropping(&self.paths(Step::OriginallyToPorts)),
         ];
-        let chain = |name, point, rules| Chain { name, point, rules };
+        let chain = |name: &str, point, rules| Chain { name: name.into(), point, rules };
         let mut chains = vec![
             chain("prerouting", Some(Point::Prerouting), prerouting),
             chain("input", Some(Point::Input), input.concat()),
@@ -136,6 +130,8 @@ impl<'a> Planner<'a> {
             let rules = [admitting, self.replies(&Step::Return), dropping(&direct)].concat();
             chains.push(chain("containers", None, rules));
         }
+        let note = self.surroundings.state_dir.as_deref().and_then(state_dir_note::chain_name);
+        chains.extend(note.map(|name| chain(&name, None, Vec::new())));
         let counters: BTreeSet<String> = self.policy.guards.iter().map(counter_name).collect();
         GatePart {
             sets: sets.into_iter().map(|(_, set)| set).collect(),
@@ -211,8 +207,7 @@ impl<'a> Planner<'a> {
 
     /// Those who have used a UDP port as members. Unlike anyone else, they cannot answer it once they are off the list.
     fn peer_sets(&self) -> Vec<(String, IpVersion)> {
-        let guards_udp = self.policy.guards.iter().any(|guard| guard.protocol != Some(Protocol::Tcp));
-        IpVersion::BOTH.into_iter().filter(|_| guards_udp).map(|ip| (format!("udp_peers_{}", suffix(ip)), ip)).collect()
+        IpVersion::BOTH.into_iter().filter(|_| self.policy.guards_udp()).map(|ip| (peer_set(ip), ip)).collect()
     }
 
     fn host(&self, names: &HostNames) -> HostPart {
@@ -226,7 +221,14 @@ impl<'a> Planner<'a> {
                 return HostPart { table, sets: Vec::new(), chain, rules: Vec::new(), jumps };
             }
         };
-        let sets = self.sets(|source, ip| table.family.carries(ip).then(|| host_set(&stem, source, ip)));
+        let sets = self.sets(|source, ip| {
+            let name = host_set(&stem, source, ip).filter(|_| table.family.carries(ip))?;
+            Some(if self.surroundings.reserved_names.contains(&name) {
+                format!("{RENAMED_PREFIX}{name}")
+            } else {
+                name
+            })
+        });
         let rules = [
             // Loopback and replies remain the business of the host's own rules.
             [Step::FromLoopback, Step::IsReply].map(|test| vec![test, Step::Return]).into(),
@@ -270,23 +272,29 @@ impl<'a> Planner<'a> {
     fn admitting(&self, paths: &[Path<'_>], sets: &[(Source<'_>, Set)], verdict: &Step) -> Vec<Rule> {
         let Policy { always_allowed_interfaces, uplinks, allows_containers, .. } = self.policy;
         let bridges = self.surroundings.containers.bridges.iter().filter(|_| *allows_containers);
-        let by_interface = |pattern: &String| -> Rule {
+        let by_interface = |pattern: &String| -> Vec<Rule> {
             let excluded = uplinks.iter().filter(|name| has_prefix(name, pattern)).cloned().map(Step::NotFromInterface);
-            [Step::FromInterface(pattern.clone())].into_iter().chain(excluded).chain([verdict.clone()]).collect()
+            let tests: Rule = [Step::FromInterface(pattern.clone())].into_iter().chain(excluded).collect();
+            let is_bounded = self.surroundings.routed.as_ref().is_some_and(|routed| routed.bounds(pattern));
+            let routed = sets.iter().filter(|(source, _)| is_bounded && *source == Source::Routed);
+            let mut senders: Vec<_> = routed.map(|(_, set)| vec![Step::FromSet(set.ip, set.name.clone())]).collect();
+            senders.extend(senders.is_empty().then(Vec::new));
+            senders.iter().map(|sender| [&tests[..], sender, std::slice::from_ref(verdict)].concat()).collect()
         };
-        let mut rules: Vec<Rule> = always_allowed_interfaces.iter().chain(bridges).map(by_interface).collect();
+        let mut rules: Vec<Rule> = always_allowed_interfaces.iter().chain(bridges).flat_map(by_interface).collect();
         // An SSH server is on this host, so no path to a container or other translated one needs these.
         let is_local = paths.iter().all(|(tests, _)| matches!(tests[..], [Step::ToPorts(..)]));
         let retained = |steps: &[Step]| -> Vec<Rule> {
             self.retained_ports().filter(|_| is_local).map(|port| [&[port], steps].concat()).collect()
         };
-        rules.extend(self.policy.retained.interfaces.iter().flat_map(|pattern| retained(&by_interface(pattern))));
+        rules.extend(self.policy.retained.interfaces.iter().flat_map(by_interface).flat_map(|rule| retained(&rule)));
         for (source, set) in sets {
             let admit = [Step::FromSet(set.ip, set.name.clone()), verdict.clone()];
             let is_possible = |step: &Step| !matches!(step, Step::ToAddress(to) if IpVersion::of(*to) != set.ip);
             match source {
                 Source::AlwaysAllowed => rules.push(admit.into()),
                 Source::Retained => rules.extend(retained(&admit)),
+                Source::Routed => {}
                 Source::List(list) => {
                     let own =
                         paths.iter().filter(|(tests, guard)| guard.list == **list && tests.iter().all(is_possible));
@@ -332,33 +340,6 @@ fn leading(paths: &[Path<'_>], then: &[Step]) -> Vec<Rule> {
 
 fn dropping(paths: &[Path<'_>]) -> Vec<Rule> {
     paths.iter().map(|(tests, guard)| [&tests[..], &[Step::Count(counter_name(guard)), Step::Drop]].concat()).collect()
-}
-
-fn gate_set(source: Source<'_>, ip: IpVersion) -> String {
-    match source {
-        Source::AlwaysAllowed => format!("{ALWAYS_PREFIX}{}", suffix(ip)),
-        Source::Retained => format!("{RETAINED_PREFIX}{}", suffix(ip)),
-        Source::List(list) => format!("{LIST_PREFIX}{list}_{}", suffix(ip)),
-    }
-}
-
-fn host_set(stem: &str, source: Source<'_>, ip: IpVersion) -> String {
-    match (source, ip) {
-        (Source::AlwaysAllowed, IpVersion::V4) => format!("{stem}_always4"),
-        (Source::AlwaysAllowed, IpVersion::V6) => format!("{stem}_always6"),
-        (Source::Retained, IpVersion::V4) => format!("{stem}_ssh4"),
-        (Source::Retained, IpVersion::V6) => format!("{stem}_ssh6"),
-        (Source::List(list), IpVersion::V4) if *list == ListName::default() => stem.into(),
-        (Source::List(list), IpVersion::V6) if *list == ListName::default() => format!("{stem}_v6"),
-        (Source::List(list), _) => format!("{stem}_{list}_{}", suffix(ip)),
-    }
-}
-
-fn suffix(ip: IpVersion) -> &'static str {
-    match ip {
-        IpVersion::V4 => "v4",
-        IpVersion::V6 => "v6",
-    }
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! What the operator asked for on this host.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use tyler_spec::Range;
@@ -42,14 +42,35 @@ pub struct Retained {
     pub interfaces: BTreeSet<String>,
     /// Anyone may come by a redirect from another port, as under release 0.1.0.
     pub redirects: bool,
-    /// By port, the lists that the refused change took away, and that stand among the guards all the same.
-    pub lists: BTreeSet<(u16, String)>,
+    /// By port, what got in before the change, which tells when it has been undone.
+    #[serde(skip)]
+    pub before: BTreeMap<u16, WaysIn>,
+}
+
+/// What passes the guards on one TCP port.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WaysIn {
+    pub lists: BTreeSet<String>,
+    pub ranges: BTreeSet<Range>,
+    pub interfaces: BTreeSet<String>,
 }
 
 impl Policy {
     /// The guards on one TCP port.
     pub fn guards_on(&self, port: u16) -> impl Iterator<Item = &Guard> {
         self.guards.iter().filter(move |guard| guard.overlap(Protocol::Tcp, Ports::one(port)).is_some())
+    }
+
+    pub fn guards_udp(&self) -> bool {
+        self.guards.iter().any(|guard| guard.protocol != Some(Protocol::Tcp))
+    }
+
+    pub fn ways_in(&self, port: u16) -> WaysIn {
+        WaysIn {
+            lists: self.guards_on(port).map(|guard| guard.list.to_string()).collect(),
+            ranges: self.ranges_on(port).collect(),
+            interfaces: self.interfaces_on(port).cloned().collect(),
+        }
     }
 
     fn retained_on(&self, port: u16) -> Option<&Retained> {
@@ -76,6 +97,10 @@ impl Policy {
 
     pub fn covers(&self, pattern: &str, name: &str) -> bool {
         pattern == name || (has_prefix(name, pattern) && self.uplinks.iter().all(|uplink| uplink != name))
+    }
+
+    pub fn covers_by_prefix(&self, name: &str) -> bool {
+        self.patterns().any(|pattern| pattern != name && self.covers(pattern, name))
     }
 
     pub fn has_prefixes(&self) -> bool {

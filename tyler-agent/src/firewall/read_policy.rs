@@ -1,10 +1,8 @@
 //! Reads guards and exemptions back from a gate, for when no file says what it was made from.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-
 use tyler_spec::{Range, Span};
 
-use super::plan::{ALWAYS_PREFIX, LIST_PREFIX, RETAINED_PREFIX};
+use super::names::{ALWAYS_PREFIX, LIST_PREFIX, RETAINED_PREFIX};
 use super::policy::{HostNames, Policy};
 use super::ruleset::{Comment, GATE_CHAIN, HeldTable, Hook, IpVersion, Point, Summary};
 use crate::guard::Guard;
@@ -39,6 +37,7 @@ pub fn of(tables: &[HeldTable]) -> Option<InForce> {
             None => policy.guards.push(guard),
         }
     }
+    policy.always_allowed_interfaces.dedup();
     // Release 0.1.0 also had a rule for the kept ports within a guard.
     let all = policy.guards.clone();
     let lies_within = |inner: &Guard, outer: &Guard| inner.list == outer.list && inner.without(outer).is_empty();
@@ -76,11 +75,7 @@ fn ranges(ip: IpVersion, span: &Span) -> Vec<Range> {
     let (mut ranges, mut next, bits) = (Vec::new(), Some(span.first), 8 * ip.address_bytes() as u32);
     while let Some(first) = next.filter(|first| *first <= span.last) {
         let width = first.trailing_zeros().min((span.last - first).saturating_add(1).ilog2());
-        let address: IpAddr = match ip {
-            IpVersion::V4 => Ipv4Addr::from_bits(first as u32).into(),
-            IpVersion::V6 => Ipv6Addr::from_bits(first).into(),
-        };
-        ranges.push(Range::around(address, bits.saturating_sub(width) as u8));
+        ranges.push(Range::around(ip.address(first), bits.saturating_sub(width) as u8));
         next = first.checked_add(1 << width);
     }
     ranges

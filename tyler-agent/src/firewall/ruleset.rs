@@ -1,7 +1,7 @@
 //! The vocabulary shared by the planner and the netlink edge: what is wanted, what is held, what to change.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use tyler_spec::Span;
@@ -30,6 +30,13 @@ impl IpVersion {
 
     pub fn of(address: IpAddr) -> Self {
         if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    pub fn address(self, number: u128) -> IpAddr {
+        match self {
+            Self::V4 => Ipv4Addr::from_bits(number as u32).into(),
+            Self::V6 => Ipv6Addr::from_bits(number).into(),
+        }
     }
 
     pub fn address_bytes(self) -> usize {
@@ -115,6 +122,13 @@ pub struct Set {
     pub elements: Arc<[Span]>,
 }
 
+/// An address that has used a guarded UDP port, and when it is forgotten.
+pub type Peer = (IpAddr, u64);
+
+/// For each IP version.
+pub const MAX_PEERS: u32 = 65_535;
+pub const PEER_MEMORY_SECONDS: u64 = 90 * 24 * 3600;
+
 /// What the gate notes on a tracked connection, numbered as a bit of its conntrack label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Label {
@@ -184,7 +198,7 @@ impl Point {
 
 #[derive(Clone, Debug)]
 pub struct Chain {
-    pub name: &'static str,
+    pub name: String,
     /// `None` for a regular chain.
     pub point: Option<Point>,
     pub rules: Vec<Rule>,
@@ -195,7 +209,7 @@ pub struct Chain {
 pub struct GatePart {
     /// That of the always-allowed comes first.
     pub sets: Vec<Set>,
-    /// Sets that rules fill, and the agent never does.
+    /// Sets that rules fill.
     pub peer_sets: Vec<(String, IpVersion)>,
     pub counters: Vec<String>,
     pub chains: Vec<Chain>,
@@ -246,6 +260,8 @@ pub enum Change {
     FlushSet(String),
     AddElements(String, IpVersion, Vec<Span>),
     DeleteElements(String, IpVersion, Vec<Span>),
+    /// Those that are there already stay as they are.
+    AddPeers(String, Vec<Peer>),
     /// Goes before the rule with the given handle, or last.
     AddRule {
         chain: String,

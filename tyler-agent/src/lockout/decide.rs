@@ -5,13 +5,17 @@ use std::collections::BTreeSet;
 use tyler_spec::{ListName, Range, Verified};
 
 use super::{HeldBack, Kept, Peer};
-use crate::firewall::Policy;
+use crate::firewall::{Policy, Routed, WaysIn};
 use crate::guard::{self, Guard};
 
 pub struct Facts<'a> {
     pub ssh_ports: &'a BTreeSet<u16>,
     pub peers: &'a [Peer],
     pub knows_logins: bool,
+    /// The interfaces that lead to the internet, or once did.
+    pub uplinks: &'a BTreeSet<String>,
+    /// Where the proven policy's prefixes have led, if that is known.
+    pub routed: Option<&'a Routed>,
     /// The ports on which an earlier check held a change back.
     pub refused: &'a BTreeSet<u16>,
     /// Whether the host has booted since the proven policy was last in force, which has ended the owner's login.
@@ -25,11 +29,7 @@ pub struct Facts<'a> {
 /// `wanted`, but for what it holds back.
 pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, Vec<HeldBack>) {
     let (mut policy, mut held_back) = (wanted.clone(), Vec::new());
-    // A new uplink is no change of settings, and keeping it lets in everyone. Only a login that came by it can do that.
-    let may_be_login = |peer: &&Peer| peer.is_logged_in || !facts.knows_logins;
-    let in_use: Vec<_> = facts.peers.iter().filter(may_be_login).filter_map(|peer| peer.interface.as_ref()).collect();
-    let unused = wanted.uplinks.iter().filter(|name| !in_use.contains(name));
-    let proven = &Policy { uplinks: proven.uplinks.iter().chain(unused).cloned().collect(), ..proven.clone() };
+    let proven = &without_uplinks(proven, facts);
     for &port in facts.ssh_ports.union(facts.refused) {
         let was_guarded = proven.guards_on(port).next().is_some();
         let shuts_port = was_guarded && (facts.shuts_port)(port);
@@ -41,9 +41,10 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
         // Without a snapshot, the connection itself must show that its peer was admitted.
         let was_admitted = |peer: &&Peer| facts.snapshot.is_none() || facts.admits(proven, peer);
         let shut_out: Vec<&Peer> = others.into_iter().filter(was_admitted).collect();
-        let was_refused = facts.refused.contains(&port) && (shuts_port || !is_undone(proven, wanted, port));
+        let is_undone = facts.refused.contains(&port) && !shuts_port && is_undone(proven, wanted, port);
+        let was_refused = facts.refused.contains(&port) && !is_undone;
         let is_refused = if admitted.is_empty() {
-            !shut_out.is_empty() || was_refused || facts.has_rebooted
+            !shut_out.is_empty() || was_refused || (facts.has_rebooted && !is_undone)
         } else {
             // An admitted peer outweighs one who may be a scanner. Where logins are not known, an address must do.
             let goes_by_address = was_guarded && admitted.iter().all(|peer| !peer.is_logged_in);
@@ -74,18 +75,39 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
     (policy, held_back)
 }
 
+/// A new uplink is no change of settings, and keeping it would let in everyone. So no prefix covers it any more, and
+/// each login that came by it counts as admitted by its address alone.
+fn without_uplinks(proven: &Policy, facts: &Facts<'_>) -> Policy {
+    let mut policy = proven.clone();
+    policy.exclude(facts.uplinks);
+    let has_lost_its_way = |peer: &&Peer| facts.admits_directly(proven, peer) && !facts.admits_directly(&policy, peer);
+    let logins: Vec<_> = facts.peers.iter().filter(has_lost_its_way).filter(|peer| facts.may_be_login(peer)).collect();
+    for peer in logins {
+        let address = Range::around(peer.address, u8::MAX);
+        policy.retained.ports.insert(peer.port);
+        policy.retained.ranges.insert(address);
+        policy.retained.before.entry(peer.port).and_modify(|ways| _ = ways.ranges.insert(address));
+    }
+    policy
+}
+
 /// Whether `wanted` could refuse someone at `port` whom `proven` admits.
 fn narrows(proven: &Policy, wanted: &Policy, port: u16) -> bool {
     wanted.guards_on(port).next().is_some()
         && (proven.guards_on(port).next().is_none() || drops_a_way_in(proven, wanted, port))
 }
 
-/// Whether `wanted` itself gives all that an earlier refusal kept on `port`, as when a slip is taken back.
+/// Whether `wanted` gives all that `port` had before a change to it was held back, as when a slip is taken back.
 fn is_undone(proven: &Policy, wanted: &Policy, port: u16) -> bool {
-    let kept: Vec<_> = proven.retained.lists.iter().filter(|(kept_on, _)| *kept_on == port).collect();
-    let guards = kept.iter().filter_map(|(_, list)| Some(Guard::on_tcp(port, list.parse().ok()?))).collect();
-    let only_kept = Policy { guards, retained: proven.retained.clone(), ..Policy::default() };
-    (!kept.is_empty() || proven.retained.ports.contains(&port)) && !drops_a_way_in(&only_kept, wanted, port)
+    let Some(WaysIn { lists, ranges, interfaces }) = proven.retained.before.get(&port).cloned() else { return false };
+    let before = Policy {
+        guards: lists.iter().filter_map(|list| Some(Guard::on_tcp(port, list.parse().ok()?))).collect(),
+        always_allowed: ranges.into_iter().collect(),
+        always_allowed_interfaces: interfaces.into_iter().collect(),
+        uplinks: proven.uplinks.clone(),
+        ..Policy::default()
+    };
+    !drops_a_way_in(&before, wanted, port) && !proven.passes_redirects_to(port)
 }
 
 fn drops_a_way_in(proven: &Policy, wanted: &Policy, port: u16) -> bool {
@@ -106,11 +128,9 @@ fn dropped_ranges(proven: &Policy, wanted: &Policy, port: u16) -> Vec<Range> {
     dropped
 }
 
-/// Names and prefixes, and each uplink that a prefix covered until now.
 fn dropped_interfaces<'a>(proven: &'a Policy, wanted: &'a Policy, port: u16) -> impl Iterator<Item = &'a String> {
-    let passes = move |policy: &Policy, name: &str| policy.interfaces_on(port).any(|it| policy.covers(it, name));
-    let names = proven.interfaces_on(port).chain(&wanted.uplinks);
-    names.filter(move |name| passes(proven, name) && !passes(wanted, name))
+    let passes = move |name: &str| wanted.interfaces_on(port).any(|pattern| wanted.covers(pattern, name));
+    proven.interfaces_on(port).filter(move |name| !passes(name))
 }
 
 /// Gives `policy` back, for this port alone, the ways of `proven` by which `peers` got in; with no peers, all of them.
@@ -120,13 +140,10 @@ fn keep_ways_in(policy: &mut Policy, proven: &Policy, port: u16, peers: &[&Peer]
     let is_unguarded = wanted.guards_on(port).next().is_none();
     let lists = dropped_lists(proven, &wanted, port);
     let lists = lists.filter(|list| is_unguarded || is_needed(&|peer| facts.is_on(list, peer)));
-    let is_first_slip = proven.retained.lists.iter().all(|(kept_on, _)| *kept_on != port);
-    for list in lists {
-        policy.guards.push(Guard::on_tcp(port, list.clone()));
-        // A list that an earlier slip added is nothing to go back to.
-        let kept = Some((port, list.to_string()));
-        policy.retained.lists.extend(kept.filter(|kept| is_first_slip || proven.retained.lists.contains(kept)));
-    }
+    policy.guards.extend(lists.map(|list| Guard::on_tcp(port, list.clone())));
+    // What an earlier slip added is nothing to go back to.
+    let before = proven.retained.before.get(&port).cloned().unwrap_or_else(|| proven.ways_in(port));
+    policy.retained.before.insert(port, before);
 
     let comes_by =
         |pattern: &str, peer: &Peer| peer.interface.as_ref().is_some_and(|name| proven.covers(pattern, name));
@@ -138,10 +155,17 @@ fn keep_ways_in(policy: &mut Policy, proven: &Policy, port: u16, peers: &[&Peer]
     if retained.redirects || !retained.ranges.is_empty() || !retained.interfaces.is_empty() {
         retained.ports.insert(port);
     }
-    policy.exclude(&wanted.uplinks.iter().chain(&proven.uplinks).cloned().collect());
+    policy.exclude(facts.uplinks);
 }
 
 impl Facts<'_> {
+    /// Where logins are not known, it may be anyone whom the interface led to before it became an uplink.
+    fn may_be_login(&self, peer: &Peer) -> bool {
+        let interface = peer.interface.as_deref().unwrap_or_default();
+        let was_near = self.routed.is_none_or(|routed| routed.has_led_to(interface, peer.address));
+        peer.is_logged_in || (!self.knows_logins && was_near)
+    }
+
     /// Whether the peer could connect again. A socket does not show whether it came by a redirect.
     fn admits(&self, policy: &Policy, peer: &Peer) -> bool {
         policy.passes_redirects_to(peer.port) || self.admits_directly(policy, peer)
@@ -187,6 +211,8 @@ mod tests {
             ssh_ports: &SSH,
             peers,
             knows_logins: false,
+            uplinks: &wanted.uplinks.iter().cloned().collect(),
+            routed: None,
             refused: &BTreeSet::new(),
             has_rebooted: false,
             shuts_port: &|_| false,
@@ -249,22 +275,21 @@ mod tests {
     fn only_the_way_in_that_a_peer_needs_is_kept_and_only_for_its_port() {
         let with = |name, value| policy(&[("NFT_PORTS", "22@ssh"), (name, value)]);
         let (wanted, owner) = (guarding("22@ssh"), [peer(OWNER)]);
-        let retaining = |policy: &Policy, ranges: &[&str], interfaces: &[&str]| {
+        let retaining = |ranges: &[&str], interfaces: &[&str]| {
             let ranges = ranges.iter().map(|range| range.parse().unwrap()).collect();
             let interfaces = interfaces.iter().map(ToString::to_string).collect();
-            Policy {
-                retained: Retained { ports: SSH.clone(), ranges, interfaces, ..Retained::default() },
-                ..policy.clone()
-            }
+            Retained { ports: SSH.clone(), ranges, interfaces, ..Retained::default() }
         };
         let interfaces = with("ALWAYS_ALLOW_INTERFACES", "wg0,eth*");
         let excluding = Policy { uplinks: vec!["eth0".into()], ..interfaces.clone() };
-        for (proven, wanted, held) in [
-            (&with("ALWAYS_ALLOW_IPS", "203.0.113.47,192.0.2.1"), &wanted, retaining(&wanted, &["203.0.113.47"], &[])),
-            (&interfaces, &wanted, retaining(&wanted, &[], &["eth*"])),
-            (&interfaces, &excluding, retaining(&excluding, &[], &["eth0"])),
+        for (proven, wanted, retained) in [
+            (&with("ALWAYS_ALLOW_IPS", "203.0.113.47,192.0.2.1"), &wanted, retaining(&["203.0.113.47"], &[])),
+            (&interfaces, &wanted, retaining(&[], &["eth*"])),
+            (&interfaces, &excluding, retaining(&["203.0.113.47"], &[])),
         ] {
-            assert_eq!(check(proven, wanted, &owner, |_| {}), (held.clone(), false));
+            let (held, _) = check(proven, wanted, &owner, |_| {});
+            let retained = Retained { before: held.retained.before.clone(), ..retained };
+            assert_eq!(held, Policy { retained, ..wanted.clone() });
             assert_eq!(check(&held, wanted, &[], |facts| facts.refused = &SSH), (held, false));
         }
         let (policy, _) = check(&guarding("20-30,22@ended"), &wanted, &owner, |_| {});
@@ -277,8 +302,11 @@ mod tests {
         for wanted in [guarding("8920"), Policy { host: None, ..proven.clone() }] {
             assert_eq!(check(&proven, &wanted, &[peer(OWNER)], |_| {}), (wanted.clone(), true));
             let held = check(&proven, &wanted, &[peer(OWNER)], |facts| facts.shuts_port = &|_| true);
-            let lists = wanted.guards_on(22).next().is_none().then(|| (22, "default".into())).into_iter().collect();
-            assert_eq!(held, (Policy { retained: Retained { lists, ..Retained::default() }, ..proven.clone() }, false));
+            let before = [(22, proven.ways_in(22))].into();
+            assert_eq!(
+                held,
+                (Policy { retained: Retained { before, ..Retained::default() }, ..proven.clone() }, false)
+            );
         }
     }
 
@@ -288,7 +316,15 @@ mod tests {
         let in_place_of_both = policy(&[("NFT_PORTS", "22@ended"), ("ALWAYS_ALLOW_IPS", "192.0.2.1")]);
         for owner in [peer(48), peer(OTHER)] {
             let (held, _) = check(&right, &in_place_of_both, &[owner], |_| {});
-            assert_eq!(check(&held, &right, &[], |facts| facts.refused = &SSH), (right.clone(), true));
+            for has_rebooted in [false, true] {
+                let undone =
+                    check(&held, &right, &[], |facts| (facts.refused, facts.has_rebooted) = (&SSH, has_rebooted));
+                assert_eq!(undone, (right.clone(), true));
+            }
+            // Each of these gives back what one of the two owners needed, and still leaves out the other.
+            for half in [guarding("22@ssh"), Policy { guards: in_place_of_both.guards.clone(), ..right.clone() }] {
+                assert!(!check(&held, &half, &[], |facts| (facts.refused, facts.has_rebooted) = (&SSH, true)).1);
+            }
             assert!(!check(&held, &guarding("22@shh"), &[], |facts| facts.refused = &SSH).1);
         }
         let (held, _) = check(&guarding("22@ssh"), &guarding("22@ended"), &[peer(48)], |_| {});
@@ -305,5 +341,9 @@ mod tests {
         };
         assert!(goes_through(&[]) && goes_through(&[peer(OTHER)]));
         assert!(!goes_through(&[Peer { is_logged_in: true, ..peer(OWNER) }]));
+
+        static NOWHERE: std::sync::LazyLock<Routed> = std::sync::LazyLock::new(Routed::default);
+        assert!(!check(&proven, &wanted, &[peer(OTHER)], |_| {}).1);
+        assert!(check(&proven, &wanted, &[peer(OTHER)], |facts| facts.routed = Some(&NOWHERE)).1);
     }
 }

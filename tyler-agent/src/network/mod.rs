@@ -4,12 +4,15 @@ mod request;
 mod routes;
 mod watch;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::net::IpAddr;
 
+use tyler_spec::Range;
+
 use self::routes::Route;
-pub use self::watch::UplinkWatch;
+pub use self::routes::is_everywhere;
+pub use self::watch::{NewRoute, RouteWatch};
 
 const VPN_KINDS: [&str; 7] = ["wireguard", "tun", "ovpn", "ovpn-dco", "xfrm", "vti", "vti6"];
 
@@ -25,10 +28,25 @@ pub fn uplinks() -> Vec<String> {
     // A private VPN keeps its default route in a table of its own, with no gateway.
     let is_vpn = |index: &u32| request::kind_of(*index).is_some_and(|kind| VPN_KINDS.contains(&kind.as_str()));
     routes.retain(|route| route.is_in_main_table || route.has_gateway || !route.interfaces.iter().all(is_vpn));
-    routes.sort_by_key(|route| (route.is_ipv6, !route.is_in_main_table, route.prefix_length));
+    routes.sort_by_key(|route| (!route.destination.is_ipv4(), !route.is_in_main_table, route.destination.prefix()));
     let mut seen = BTreeSet::new();
     let indexes = routes.into_iter().flat_map(|route| route.interfaces).filter(|index| seen.insert(*index));
     indexes.filter_map(request::name_of).filter(|name| name != "lo").collect()
+}
+
+/// By interface, the networks that the chosen ones lead to. Link-local addresses are left out, as every link has them.
+pub fn routes_over(is_chosen: &dyn Fn(&str) -> bool) -> BTreeMap<String, Vec<Range>> {
+    let (mut names, mut networks) = (BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
+    routes::each(|route| {
+        for index in route.interfaces.iter().filter(|_| !route.is_link_local()) {
+            if let Some(name) =
+                names.entry(*index).or_insert_with(|| request::name_of(*index).filter(|it| is_chosen(it)))
+            {
+                networks.entry(name.clone()).or_default().push(route.destination);
+            }
+        }
+    });
+    networks
 }
 
 /// Follows the routing rules of VPNs too.

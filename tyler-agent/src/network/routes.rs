@@ -1,6 +1,8 @@
 //! Reads routes, from every routing table.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use tyler_spec::Range;
 
 use super::request::ask;
 use crate::wire::{Attributes, Message};
@@ -13,13 +15,11 @@ const HOP_HEADER: usize = 8;
 const VIA: u16 = 18;
 
 pub struct Route {
-    pub is_ipv6: bool,
-    pub prefix_length: u8,
+    pub destination: Range,
     pub is_in_main_table: bool,
     pub has_gateway: bool,
     /// One for each next hop.
     pub interfaces: Vec<u32>,
-    is_link_local: bool,
 }
 
 impl Route {
@@ -33,25 +33,36 @@ impl Route {
         let only = fields.bytes(libc::RTA_OIF).and_then(|index| index.try_into().ok()).map(u32::from_ne_bytes);
         let several = hops(fields.bytes(libc::RTA_MULTIPATH).unwrap_or_default());
         let hops: Vec<_> = only.map(|index| (index, fields)).into_iter().chain(several).collect();
-        let destination = fields.bytes(libc::RTA_DST).and_then(|bytes| <[u8; 16]>::try_from(bytes).ok());
+        let octets = fields.bytes(libc::RTA_DST).unwrap_or_default();
+        let first: IpAddr = if i32::from(family) == libc::AF_INET6 {
+            octets.first_chunk::<16>().map_or(Ipv6Addr::UNSPECIFIED, |octets| (*octets).into()).into()
+        } else {
+            octets.first_chunk::<4>().map_or(Ipv4Addr::UNSPECIFIED, |octets| (*octets).into()).into()
+        };
         Some(Self {
-            is_ipv6: i32::from(family) == libc::AF_INET6,
-            prefix_length,
+            destination: Range::around(first, prefix_length),
             is_in_main_table: table == libc::RT_TABLE_MAIN,
             has_gateway: hops.iter().any(|(_, hop)| hop.bytes(libc::RTA_GATEWAY).or(hop.bytes(VIA)).is_some()),
             interfaces: hops.into_iter().map(|(index, _)| index).collect(),
-            is_link_local: destination.map(Ipv6Addr::from).is_some_and(|address| address.is_unicast_link_local()),
         })
     }
 
-    /// A default route, or one of the halves that stand in for it; IPv6's global addresses are `2000::/3`.
     pub fn is_default(&self) -> bool {
-        self.prefix_length <= if self.is_ipv6 { 3 } else { 1 }
+        is_everywhere(self.destination)
+    }
+
+    pub fn is_link_local(&self) -> bool {
+        matches!(self.destination.first(), IpAddr::V6(address) if address.is_unicast_link_local())
     }
 
     pub fn is_to_ipv6_network(&self) -> bool {
-        self.is_ipv6 && self.is_in_main_table && !self.has_gateway && !self.is_link_local
+        !self.destination.is_ipv4() && self.is_in_main_table && !self.has_gateway && !self.is_link_local()
     }
+}
+
+/// Whether this is all of the internet, or one of the halves that stand in for it; IPv6's is `2000::/3`.
+pub fn is_everywhere(network: Range) -> bool {
+    network.prefix() <= if network.is_ipv4() { 1 } else { 3 }
 }
 
 /// Each next hop's interface and attributes.
@@ -65,11 +76,15 @@ fn hops(mut rest: &[u8]) -> impl Iterator<Item = (u32, Attributes<'_>)> {
     })
 }
 
+pub fn each(mut take: impl FnMut(Route)) {
+    _ = ask(libc::RTM_GETROUTE, libc::NLM_F_DUMP, &[0; ROUTE_HEADER], |reply| {
+        Route::of(reply).into_iter().for_each(&mut take);
+    });
+}
+
 pub fn all(is_wanted: fn(&Route) -> bool) -> Vec<Route> {
     let mut routes = Vec::new();
-    _ = ask(libc::RTM_GETROUTE, libc::NLM_F_DUMP, &[0; ROUTE_HEADER], |reply| {
-        routes.extend(Route::of(reply).filter(is_wanted));
-    });
+    each(|route| routes.extend(Some(route).filter(is_wanted)));
     routes
 }
 

@@ -164,6 +164,29 @@ fn each_slip_on_a_guarded_ssh_port_is_held_back_and_strangers_stay_out() -> Resu
 }
 
 #[test]
+fn a_slip_that_is_undone_before_a_reboot_leaves_nothing_behind() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    server.command("list add ssh")?;
+    server.command(&format!("grant add {} --list ssh", owner.v4))?;
+    let key = server.add_agent("both --list default --list ssh")?;
+    let right = settings.with("NFT_PORTS", "8920,22/tcp@ssh").with("API_KEY", key.get("API_KEY")?);
+    let agent = scene.agent_with(&right)?;
+    let login = owner.connect((scene.guarded.v4, SSH))?;
+    let agent = restart(&scene, agent, &right.clone().with("NFT_PORTS", BOTH))?;
+    expect_held_back(&scene, &owner, &agent)?;
+    drop(login);
+    wait_until("the login to end", || Ok(scene.guarded.sh("ss -Htn state established sport = :22")?.is_empty()))?;
+    agent.stop(libc::SIGTERM)?;
+    reboot(&scene)?;
+    let agent = started(&scene, &right, NEXT_BOOT)?;
+    assert_eq!((ssh(&scene, &scene.member)?, ssh(&scene, &owner)?), (Outcome::Dropped, Outcome::Answered));
+    assert_eq!(agent.logged("held back"), [""; 0]);
+    Ok(())
+}
+
+#[test]
 fn a_start_after_uninstall_is_checked_and_restore_does_not_undo_the_way_out() -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = prepared(&scene)?;
@@ -174,10 +197,15 @@ fn a_start_after_uninstall_is_checked_and_restore_does_not_undo_the_way_out() ->
     expect(&run(&scene, &settings, "restore")?, WOULD_LOCK_OUT, &[])?;
     assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
 
+    // The gate names its folder, so only a folder that has moved is not found.
+    let elsewhere =
+        || scene.guarded.run(Settings::default().with("STATE_DIR", "staet").command("tyler-agent", &["uninstall"])?);
     run(&scene, &settings.clone().with("ALLOW_LOCKOUT", true), "restore")?.success()?;
-    let elsewhere = Settings::default().with("STATE_DIR", "staet").command("tyler-agent", &["uninstall"])?;
-    expect(&scene.guarded.run(elsewhere)?, 0, &["NO lockout check", "--state-dir"])?;
-    run(&scene, &Settings::default(), "uninstall")?.success()?;
+    scene.guarded.sh("mv state moved")?;
+    expect(&elsewhere()?, 0, &["NO lockout check", "--state-dir"])?;
+    scene.guarded.sh("mv moved state")?;
+    run(&scene, &settings, "restore")?.success()?;
+    assert_eq!(elsewhere()?.stderr, "");
     let _login = owner.connect((scene.guarded.v4, SSH))?;
     expect_held_back(&scene, &owner, &started(&scene, &settings, "true")?)
 }
@@ -377,35 +405,4 @@ fn a_held_back_list_outlasts_a_lost_cache_and_a_key_that_lacks_it_until_the_owne
     wait_until("the logins to end", || Ok(scene.guarded.sh("ss -Htn state established sport = :22")?.is_empty()))?;
     grant(&server, &owner)?;
     scene.wait_until_open(&owner)
-}
-
-#[test]
-fn a_new_uplink_stays_open_to_ssh_for_a_login_that_logind_knows_only_by_name() -> Result<()> {
-    let scene = Scene::new()?;
-    let (_server, settings) = prepared(&scene)?;
-    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
-    let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "eth*");
-    let logind =
-        "mkdir -p run/systemd/sessions; echo REMOTE_HOST=laptop.lan > run/systemd/sessions/1; mount --bind run /run";
-    let agent = started(&scene, &settings, logind)?;
-    agent.wait_for_log("applied snapshot", 1)?;
-    let _login = owner.connect((scene.guarded.v4, SSH))?;
-    scene.guarded.sh("ip route add default dev eth0")?;
-    agent.wait_for_log("open to everyone who comes by eth0", 1)?;
-    expect_held_back(&scene, &owner, &agent)
-}
-
-#[test]
-fn a_boot_does_not_keep_a_new_uplink_open_to_ssh() -> Result<()> {
-    let scene = Scene::new()?;
-    let (_server, settings) = prepared(&scene)?;
-    let _ssh = scene.guarded.echo(SSH)?;
-    let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "br-*");
-    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
-    reboot(&scene)?;
-    scene.guarded.sh("ip link set eth0 down name br-ex up; ip route add default dev br-ex")?;
-    let _agent = started(&scene, &settings, NEXT_BOOT)?;
-    scene.member.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)?;
-    assert_eq!(ssh(&scene, &scene.stranger)?, Outcome::Dropped);
-    Ok(())
 }

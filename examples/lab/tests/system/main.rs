@@ -38,3 +38,4 @@ mod tailnet;
 mod tls;
 mod tls_proxy;
 mod translation;
+mod uplinks;

@@ -44,13 +44,13 @@ fn an_upgrade_replaces_the_old_rules_and_none_of_the_operators_with_the_same_com
 }
 
 /// Runs a script that admits the stranger to port 9000 by a set of its own, letting the agent act after each command.
-fn keeps_its_own_set(opening: &[&str], set_flags: &str) -> Result<()> {
+fn keeps_its_own_set(opening: &[&str], set_flags: &str, awaited: &str) -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = prepared(&scene)?;
     let _service = scene.guarded.echo(9000)?;
     let _agent = scene.agent_with(&settings)?;
     opening.iter().try_for_each(|command| nft(&scene, command).map(drop))?;
-    wait_until("the host chain", || Ok(nft(&scene, "list table inet filter")?.contains("jump")))?;
+    wait_until("the host chain", || Ok(nft(&scene, "list table inet filter")?.contains(awaited)))?;
     nft(&scene, &format!("add set inet filter allowed_ips {{ type ipv4_addr; flags {set_flags}; }}"))?;
     nft(&scene, &format!("add element inet filter allowed_ips {{ {} }}", scene.stranger.v4))?;
     scene.expect_member_only()?;
@@ -64,9 +64,56 @@ fn keeps_its_own_set(opening: &[&str], set_flags: &str) -> Result<()> {
 #[test]
 fn a_script_of_single_commands_keeps_its_set_to_itself() -> Result<()> {
     let commands: Vec<_> = DEFAULT_DROP.splitn(2, "; ").collect();
-    keeps_its_own_set(&commands, "interval")?;
+    keeps_its_own_set(&commands, "interval", "jump")?;
     let (table_and_chain, rules) = DEFAULT_DROP.split_at(DEFAULT_DROP.find("add rule").context("no rule")?);
-    keeps_its_own_set(&[table_and_chain, rules], "interval")
+    keeps_its_own_set(&[table_and_chain, rules], "interval", "jump")
+}
+
+/// Loads the table whole, and declares a set as soon as the agent has put its chain there.
+fn load_then_declare(scene: &Scene, name: &str) -> Result<String> {
+    scene.guarded.sh(&format!(
+        "nft 'flush ruleset; {DEFAULT_DROP}'; timeout 20 sh -c 'until nft list table inet filter | grep -q jump; do :; done'; \
+         nft 'add set inet filter {name} {{ type ipv4_addr; flags interval; }}'"
+    ))
+}
+
+#[test]
+fn a_script_that_loads_its_table_whole_can_then_declare_the_set_with_other_flags() -> Result<()> {
+    for chosen in ["", "friends"] {
+        let scene = Scene::new()?;
+        let (_server, settings) = prepared(&scene)?;
+        let _agent = scene.agent_with(&settings.with("NFT_SET", chosen))?;
+        let name = if chosen.is_empty() { "allowed_ips" } else { chosen };
+        load_then_declare(&scene, name)?;
+        scene.expect_member_only()?;
+        let listing = format!("list set inet filter {name}");
+        wait_until("the members", || Ok(nft(&scene, &listing)?.contains(&scene.member.v4.to_string())))?;
+        wait_until("the usual names", || Ok(!nft(&scene, "list table inet filter")?.contains("tyler_")))?;
+        load_then_declare(&scene, name)?;
+        scene.expect_member_only()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_name_that_the_operator_has_used_stays_free_after_a_boot() -> Result<()> {
+    stays_free("", "allowed_ips", "")?;
+    stays_free("friends", "friends", "flags interval;")
+}
+
+fn stays_free(chosen: &str, name: &str, flags: &str) -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let settings = settings.with("NFT_SET", chosen);
+    let script = &format!(
+        "add set inet filter {name} {{ type ipv4_addr; {flags} }}; add rule inet filter input ip saddr @{name} accept"
+    );
+    nft(&scene, &format!("{DEFAULT_DROP}; {script}"))?;
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    nft(&scene, &format!("flush ruleset; {DEFAULT_DROP}"))?;
+    run(&scene, &settings, "restore")?.success()?;
+    nft(&scene, script)?;
+    scene.expect_member_only()
 }
 
 #[test]
@@ -129,7 +176,7 @@ fn a_set_declared_as_doctor_says_is_shared_with_the_operators_rules() -> Result<
 
 #[test]
 fn a_set_that_the_agent_took_first_is_handed_back_with_the_operators_addresses() -> Result<()> {
-    keeps_its_own_set(&[DEFAULT_DROP], "interval,timeout")
+    keeps_its_own_set(&[DEFAULT_DROP], "interval,timeout", "@allowed_ips")
 }
 
 #[test]

@@ -112,50 +112,6 @@ fn a_second_line_of_guards_leaves_the_first_in_force_and_is_named() -> Result<()
 }
 
 #[test]
-fn a_prefix_of_interfaces_leaves_out_the_uplink_even_before_its_route_is_back() -> Result<()> {
-    let scene = Scene::new()?;
-    let (_server, settings) = prepared(&scene)?;
-    let inner = scene.lab.host_behind(&scene.guarded, "container")?;
-    scene.guarded.sh("ip route add default dev eth0")?;
-    let settings = settings.with("ALWAYS_ALLOW_INTERFACES", "et*,inner*");
-    let agent = scene.agent_with(&settings)?;
-    agent.wait_for_log("eth0, which leads to the internet", 1)?;
-    scene.expect_member_only()?;
-    inner.wait_for_tcp((scene.guarded.v4, PORT), Outcome::Answered)?;
-
-    agent.stop(libc::SIGTERM)?;
-    scene.guarded.sh("ip route delete default")?;
-    reboot(&scene)?;
-    run(&scene, &settings, "restore")?.success()?;
-    scene.expect_member_only()
-}
-
-#[test]
-fn a_prefix_leaves_out_every_kind_of_uplink_as_it_appears_and_for_good() -> Result<()> {
-    let scene = Scene::new()?;
-    let (_server, settings) = prepared(&scene)?;
-    let (inner, gateway) = (scene.lab.host_behind(&scene.guarded, "modem")?, scene.server_host.v4);
-    let settings = settings.with("ALWAYS_ALLOW_INTERFACES", "et*");
-    for route in [
-        format!("default nexthop via {} nexthop via {gateway}", inner.v4),
-        format!("default via {gateway} table 100"),
-        "default dev eth0 table 100".into(),
-        "128.0.0.0/1 dev eth0".into(),
-        format!("default via {}", scene.server_host.v6),
-    ] {
-        let agent = scene.agent_with(&settings)?;
-        scene.wait_until_open(&scene.stranger)?;
-        scene.guarded.sh(&format!("ip route add {route}"))?;
-        scene.stranger.wait_for_tcp((scene.guarded.v4, PORT), Outcome::Dropped)?;
-        scene.guarded.sh(&format!("ip route delete {route}; ip route add default via {}", inner.v4))?;
-        restart(&scene, agent, &settings)?.stop(libc::SIGTERM)?;
-        scene.expect_member_only()?;
-        scene.guarded.sh("ip route delete default; nft flush ruleset; rm -r state")?;
-    }
-    Ok(())
-}
-
-#[test]
 fn a_proxy_in_the_firewalls_folder_neither_hides_a_missing_gate_nor_brings_its_own_lists() -> Result<()> {
     let scene = Scene::new()?;
     let (server, settings) = prepared(&scene)?;

@@ -3,10 +3,10 @@
 use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 
 use anyhow::{Context, Result};
-use tyler_lab::{Host, Outcome, Server};
+use tyler_lab::{Host, Outcome, Server, wait_until};
 
 use crate::scene::{PORT, Scene};
-use crate::steps::{PATIENCE, SILENCE, SSH, expect, prepared, restart, run};
+use crate::steps::{PATIENCE, SILENCE, SSH, expect, prepared, reboot, restart, run};
 
 const PUBLISHED: u16 = 8096;
 
@@ -138,7 +138,8 @@ fn a_revoke_cuts_a_udp_flow_in_which_the_service_speaks_first() -> Result<()> {
     let scene = Scene::new()?;
     let (server, settings) = prepared(&scene)?;
     grant_both(&server, &scene.member)?;
-    let _agent = scene.agent_with(&settings.with("NFT_PORTS", "8920,9000/udp"))?;
+    let settings = settings.with("NFT_PORTS", "8920,9000/udp");
+    let agent = scene.agent_with(&settings)?;
     let service = scene.guarded.enter(|| UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 9000)))?;
     // Each new socket is a flow that conntrack does not know, as after an idle spell.
     let called = |peer: &Host, address: IpAddr| -> Result<UdpSocket> {
@@ -161,6 +162,16 @@ fn a_revoke_cuts_a_udp_flow_in_which_the_service_speaks_first() -> Result<()> {
         for socket in [answered, silent, called(&scene.member, address)?] {
             assert!(!is_heard(&socket, SILENCE)?);
         }
+    }
+    // A power cut, and the boot after it.
+    wait_until("the peers' file", || {
+        Ok(scene.guarded.sh("cat state/udp-peers.json")?.contains(&scene.member.v6.to_string()))
+    })?;
+    agent.stop(libc::SIGKILL)?;
+    reboot(&scene)?;
+    run(&scene, &settings, "restore")?.success()?;
+    for address in scene.member.addresses() {
+        assert!(!is_heard(&called(&scene.member, address)?, SILENCE)?);
     }
     // A game's master server was never a member, and must still be able to answer.
     assert!(is_heard(&called(&scene.stranger, scene.stranger.v4)?, PATIENCE)?);

@@ -57,7 +57,7 @@ def translated() -> None:
 
 
 def udp() -> None:
-    """a UDP guard drops strangers, and a revoke cuts a flow in which the service spoke first"""
+    """a UDP guard drops strangers, and a revoke cuts a flow in which the service spoke first, also in a new gate"""
     with socket.socket(type=socket.SOCK_DGRAM) as service:
         service.bind((VPS, GAME))
         service.settimeout(0.5)
@@ -78,6 +78,10 @@ def udp() -> None:
             assert is_heard(player)
             run(f"tyler-server grant revoke {GUEST}")
             eventually(lambda: not is_heard(player), "the flow is cut", 10)
+        run("systemctl stop tyler-agent; nft flush ruleset; systemctl start tyler-agent")
+        with socket_at(GUEST, socket.SOCK_DGRAM) as player:
+            service.sendto(b"come back", player.getsockname())
+            assert not is_heard(player)
 
 
 def expires() -> None:

@@ -1,5 +1,7 @@
 //! Turns changes into nf_tables messages.
 
+use std::net::IpAddr;
+
 use nftnl::nftnl_sys::*;
 use tyler_spec::Span;
 
@@ -7,15 +9,15 @@ use super::binding::{self, Attributes, Body, Header, Value, bytes, number, text}
 use super::expression::expressions;
 use super::{ELEMENT_IS_END, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL, SET_TIMEOUT};
 use super::{OBJECT_COUNTER, TABLE_OWNER, TABLE_PERSIST, key_type};
-use crate::firewall::ruleset::{Change, Family, GATE_PRIORITY, IpVersion, MARK, Ownership, Rule, Table};
+use crate::firewall::ruleset::{
+    Change, Family, GATE_PRIORITY, IpVersion, MARK, MAX_PEERS, Ownership, PEER_MEMORY_SECONDS, Peer, Rule, Table,
+};
 use crate::wire;
 
 /// An attribute holds at most 64 KiB, and a range takes up to 76 bytes.
 const RANGES_PER_MESSAGE: usize = 512;
 const NEW_OBJECT: i32 = 18;
 const DELETE_OBJECT: i32 = 20;
-const MAX_PEERS: u32 = 65_535;
-const PEER_MEMORY_MS: u64 = 90 * 24 * 3600 * 1000;
 /// The kernel would otherwise look for ended peers every second.
 const PEER_SWEEP_MS: u32 = 600_000;
 const CREATE: i32 = libc::NLM_F_CREATE;
@@ -73,7 +75,7 @@ pub fn change(table: &Table, change: &Change, id: u32, now_ms: u64, mut emit: im
                 attributes.extend([
                     number(NFTNL_SET_FLAGS, SET_DYNAMIC | SET_TIMEOUT),
                     number(NFTNL_SET_DESC_SIZE, MAX_PEERS),
-                    (NFTNL_SET_TIMEOUT, Value::U64(PEER_MEMORY_MS)),
+                    (NFTNL_SET_TIMEOUT, Value::U64(1000 * PEER_MEMORY_SECONDS)),
                     number(NFTNL_SET_GC_INTERVAL, PEER_SWEEP_MS),
                 ]);
             }
@@ -86,6 +88,12 @@ pub fn change(table: &Table, change: &Change, id: u32, now_ms: u64, mut emit: im
             for chunk in elements.chunks(RANGES_PER_MESSAGE) {
                 let body = Body::Elements(set(table, name), bounds(*ip, chunk, Some(now_ms)));
                 emit(libc::NFT_MSG_NEWSETELEM, CREATE_NEW, body);
+            }
+        }
+        Change::AddPeers(name, peers) => {
+            for chunk in peers.chunks(RANGES_PER_MESSAGE) {
+                let elements = chunk.iter().map(|it| peer(it, now_ms)).collect();
+                emit(libc::NFT_MSG_NEWSETELEM, CREATE, Body::Elements(set(table, name), elements));
             }
         }
         Change::DeleteElements(name, ip, elements) => {
@@ -127,6 +135,16 @@ pub fn set(table: &Table, name: &str) -> Attributes {
 /// A comment in nft's user data: type, length, text.
 pub fn comment(comment_type: u8, words: &str) -> Vec<u8> {
     [&[comment_type, words.len() as u8 + 1], words.as_bytes(), &[0]].concat()
+}
+
+fn peer((address, end): &Peer, now_ms: u64) -> Attributes {
+    let octets = match address {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(address) => address.octets().to_vec(),
+    };
+    // The timeout stays the set's own, so that the peer's next use renews it in full.
+    let left = end.saturating_mul(1000).saturating_sub(now_ms).clamp(1, 1000 * PEER_MEMORY_SECONDS);
+    vec![bytes(NFTNL_SET_ELEM_KEY, &octets), (NFTNL_SET_ELEM_EXPIRATION, Value::U64(left))]
 }
 
 /// A range is its first address and, flagged as an end, the address after its last. The top range has no end.

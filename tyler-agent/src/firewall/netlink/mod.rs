@@ -14,7 +14,6 @@ mod trace;
 mod watch;
 
 use std::os::fd::OwnedFd;
-use std::time::Instant;
 
 use rustix::io::Errno;
 use rustix::net::netlink::{NETFILTER, SocketAddrNetlink};
@@ -25,8 +24,8 @@ pub use self::encode::is_encoding_of;
 pub use self::legacy::LegacyFilter;
 pub use self::packet::{Interface, Packet};
 pub use self::trace::refusing_chain;
-pub use self::watch::Concern;
 use self::watch::Watcher;
+pub use self::watch::{Concern, Script};
 use super::ruleset::{Change, IpVersion, Ownership, Step, Table};
 use crate::wire::{Message, receive};
 
@@ -155,9 +154,8 @@ impl Netlink {
         Ok(())
     }
 
-    /// Until when a script that makes the host's table one command at a time counts as still running.
-    pub fn script_runs_until(&self) -> Option<Instant> {
-        self.watcher.as_ref()?.script_runs_until.filter(|end| *end > Instant::now())
+    pub fn script(&self) -> Option<Script> {
+        self.watcher.as_ref()?.script()
     }
 
     /// The gravest change that no read has answered yet.
@@ -321,6 +319,7 @@ fn describe(change: &Change) -> String {
         Change::AddSet(name, _) | Change::AddPeerSet(name, _) => format!("add set {name} to"),
         Change::DeleteSet(name) => format!("delete set {name} from"),
         Change::FlushSet(name) => format!("empty set {name} of"),
+        Change::AddPeers(name, ..) => format!("add peers to set {name} of"),
         Change::AddElements(name, ..) => format!("add ranges to set {name} of"),
         Change::DeleteElements(name, ..) => format!("delete ranges from set {name} of"),
         Change::AddRule { chain, .. } => format!("add a rule to chain {chain} of"),

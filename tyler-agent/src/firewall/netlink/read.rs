@@ -9,7 +9,7 @@ use super::{Error, Netlink, TABLE_OWNER, TABLE_PERSIST, encode, key_type, old_ru
 use crate::clock;
 use crate::firewall::ruleset::{
     Comment, Family, GATE_PRIORITY, HeldChain, HeldCounter, HeldRule, HeldSet, HeldTable, Hook, IpVersion, MARK,
-    OLD_MARK, Point, Table, TableState,
+    OLD_MARK, Peer, Point, Table, TableState,
 };
 use crate::wire::{Attributes, Message};
 
@@ -39,6 +39,15 @@ impl Netlink {
     /// Every IP table without any addresses, which is quick however long the lists are.
     pub fn read_rules(&mut self) -> Result<Vec<HeldTable>, Error> {
         self.read_steadily(Concern::Neighbours, &|_, _| false)
+    }
+
+    /// What is in one of the gate's sets of peers.
+    pub fn read_peers(&mut self, table: &Table, set: &str, ip: IpVersion) -> Result<Vec<Peer>, Error> {
+        let mut peers = Vec::new();
+        self.elements(table, set, |fields, now_ms| {
+            peers.extend(bound(fields, now_ms).and_then(|it| Some((ip.address(it.address), it.expires_at?))));
+        })?;
+        Ok(peers)
     }
 
     /// Reads until no change gets in the way. The result answers all earlier events up to the level `answers`.

@@ -14,8 +14,9 @@ use crate::wire::{self, Message, receive};
 
 const GROUP: u32 = 1 << (libc::NFNLGRP_NFTABLES - 1);
 const QUEUE_BYTES: usize = 1 << 20;
-/// A script is taken to have finished once it has left the host's table alone for this long.
-const SCRIPT_PAUSE: Duration = Duration::from_secs(10);
+/// Any change of the host's table may be one command of a script, until the table is left alone for this long.
+const SCRIPT_PAUSE: Duration = Duration::from_secs(2);
+const CERTAIN_SCRIPT_PAUSE: Duration = Duration::from_secs(10);
 
 /// What a change may have touched, in rising order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,6 +28,14 @@ pub enum Concern {
     Tyler,
 }
 
+/// A script that may still be changing the host's table.
+#[derive(Clone, Copy)]
+pub struct Script {
+    pub ends_at: Instant,
+    /// It has made the table with no rule in it, so more is to come.
+    pub is_certain: bool,
+}
+
 pub struct Watcher {
     socket: OwnedFd,
     port: u32,
@@ -35,7 +44,7 @@ pub struct Watcher {
     pub host: Option<(Table, Vec<String>)>,
     /// Whether the commit being heard has made the host's table, and no rule in it yet.
     is_table_bare: bool,
-    pub script_runs_until: Option<Instant>,
+    script: Option<Script>,
     /// Other programs' sets of ports and the like, on which a finding may rest.
     neighbours_sets: Vec<(Table, String)>,
     is_deaf: bool,
@@ -54,7 +63,7 @@ impl Watcher {
             own_port,
             host: None,
             is_table_bare: false,
-            script_runs_until: None,
+            script: None,
             neighbours_sets: Vec::new(),
             is_deaf: false,
             concern: Concern::None,
@@ -78,26 +87,31 @@ impl Watcher {
         self.concern = self.concern.max(concern);
     }
 
+    pub fn script(&self) -> Option<Script> {
+        self.script.filter(|script| script.ends_at > Instant::now())
+    }
+
     /// Takes in the queued events. If any were lost, anything may have changed.
     pub fn concern(&mut self) -> Concern {
-        let (mut gravest, mut is_bare, mut script_goes_on) = (Concern::None, self.is_table_bare, false);
-        let is_script_running = self.script_runs_until.is_some_and(|end| end > Instant::now());
+        let (mut gravest, mut is_bare, mut goes_on) = (Concern::None, self.is_table_bare, false);
+        let mut is_certain = self.script().is_some_and(|script| script.is_certain);
         let outcome = receive(&self.socket, |event| {
             let concern = self.judge(event);
             gravest = gravest.max(concern);
-            script_goes_on |= is_script_running && concern == Concern::Tyler;
             let is_in_host_table =
                 || self.host.as_ref().is_some_and(|(host, _)| table_of(event).as_ref() == Some(host));
+            goes_on |= concern == Concern::Tyler && is_in_host_table();
             match kind_of(event) {
-                libc::NFT_MSG_NEWGEN => script_goes_on |= std::mem::take(&mut is_bare),
+                libc::NFT_MSG_NEWGEN if std::mem::take(&mut is_bare) => (goes_on, is_certain) = (true, true),
                 libc::NFT_MSG_NEWTABLE if is_in_host_table() => is_bare = true,
                 libc::NFT_MSG_NEWRULE | libc::NFT_MSG_DELTABLE if is_in_host_table() => is_bare = false,
                 _ => {}
             }
         });
         self.is_table_bare = is_bare;
-        if script_goes_on {
-            self.script_runs_until = Some(Instant::now() + SCRIPT_PAUSE);
+        if goes_on {
+            let pause = if is_certain { CERTAIN_SCRIPT_PAUSE } else { SCRIPT_PAUSE };
+            self.script = Some(Script { ends_at: Instant::now() + pause, is_certain });
         }
         if outcome.is_err() || self.is_deaf {
             gravest = Concern::Tyler;

@@ -1,0 +1,100 @@
+//! The networks behind the interfaces that a prefix covers.
+//!
+//! Only a running agent can leave a new uplink out of a prefix. A gate that no agent watches, as after `restore`,
+//! therefore admits by a prefix only the senders whom such interfaces have led to before.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::net::IpAddr;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use tyler_spec::Range;
+
+use super::policy::{Policy, has_prefix};
+use crate::{network, state_dir};
+
+const FILE_NAME: &str = "routed.json";
+const FORMAT: u64 = 1;
+const MAX_NETWORKS: usize = 1024;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Routed {
+    /// Merged.
+    pub networks: Vec<Range>,
+    /// Interfaces that lead anywhere, as a VPN's may, or to more networks than are kept.
+    unbounded: BTreeSet<String>,
+}
+
+impl Routed {
+    pub fn load(directory: &Path) -> Option<Self> {
+        state_dir::load_json(&directory.join(FILE_NAME), FORMAT)
+    }
+
+    pub fn save(&self, directory: &Path) -> io::Result<()> {
+        state_dir::save_json(&directory.join(FILE_NAME), FORMAT, self)
+    }
+
+    /// These and what is routed now. Routes that have gone still count, since a shutdown removes them all.
+    pub fn with_current(self, policy: &Policy) -> Self {
+        let routes = network::routes_over(&|name| policy.covers_by_prefix(name));
+        // One may have become an uplink since the policy was made.
+        let uplinks = network::uplinks();
+        self.with(routes.into_iter().filter(|(name, _)| !uplinks.contains(name)).collect(), policy)
+    }
+
+    fn with(mut self, routes: Vec<(String, Vec<Range>)>, policy: &Policy) -> Self {
+        self.unbounded.retain(|name| policy.covers_by_prefix(name));
+        let mut current = Vec::new();
+        for (name, networks) in routes {
+            let networks = Range::merged(networks);
+            if networks.iter().copied().any(network::is_everywhere) || current.len() + networks.len() > MAX_NETWORKS {
+                self.unbounded.insert(name);
+            } else {
+                current.extend(networks);
+            }
+        }
+        let all = Range::merged(self.networks.iter().chain(&current).copied());
+        Self { networks: if all.len() > MAX_NETWORKS { Range::merged(current) } else { all }, ..self }
+    }
+
+    /// Whether `pattern` admits only [`Self::networks`].
+    pub fn bounds(&self, pattern: &str) -> bool {
+        pattern.ends_with('*') && !self.unbounded.iter().any(|name| has_prefix(name, pattern))
+    }
+
+    pub fn has_led_to(&self, interface: &str, address: IpAddr) -> bool {
+        self.unbounded.contains(interface) || self.networks.iter().any(|network| network.contains(address))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::policy;
+
+    fn ranges(texts: &[&str]) -> Vec<Range> {
+        texts.iter().map(|text| text.parse().unwrap()).collect()
+    }
+
+    #[test]
+    fn a_format_1_file_gives_its_networks() {
+        let routed = Routed::load(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/routed-1")).unwrap();
+        assert_eq!(routed.networks, ranges(&["172.18.0.0/16", "fd00:1::/64"]));
+        assert_eq!(["br-*", "wg*", "br-ex"].map(|pattern| routed.bounds(pattern)), [true, false, false]);
+    }
+
+    #[test]
+    fn networks_add_up_to_a_limit_and_an_interface_beyond_it_is_unbounded() {
+        let policy = policy(&[("NFT_PORTS", "80"), ("ALWAYS_ALLOW_INTERFACES", "wg*")]);
+        let over_wg0 = |routed: Routed, networks| routed.with(vec![("wg0".into(), networks)], &policy);
+        let hosts = |count| (0..count).map(|n: u32| Range::around(IpAddr::V4((2 * n).into()), 32)).collect::<Vec<_>>();
+        let both = over_wg0(over_wg0(Routed::default(), ranges(&["10.0.0.0/24"])), ranges(&["10.0.1.0/24"]));
+        assert_eq!(both.networks, ranges(&["10.0.0.0/23"]));
+        assert_eq!(over_wg0(both.clone(), hosts(1024)), Routed { networks: hosts(1024), ..Routed::default() });
+        for networks in [hosts(1025), vec![Range::around([0; 4].into(), 0)]] {
+            let routed = over_wg0(both.clone(), networks);
+            assert_eq!((routed.bounds("wg*"), routed.networks), (false, both.networks.clone()));
+        }
+    }
+}

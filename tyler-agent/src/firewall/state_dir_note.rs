@@ -1,0 +1,46 @@
+//! The gate tells its agent's `STATE_DIR` by the name of an empty chain, so that `uninstall` can find the folder.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{self, Path, PathBuf};
+
+const PREFIX: &str = "state_dir";
+const MAX_NAME_BYTES: usize = 255;
+
+/// Any byte that nft could not read back in a name becomes `_` and two hex digits. `None` if the path is too long.
+pub fn chain_name(directory: &Path) -> Option<String> {
+    let escape = |byte: &u8| match byte {
+        b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'/' | b'-' | b'.' => char::from(*byte).to_string(),
+        _ => format!("_{byte:02x}"),
+    };
+    let path: String = path::absolute(directory).ok()?.as_os_str().as_bytes().iter().map(escape).collect();
+    Some(format!("{PREFIX}{path}")).filter(|name| name.len() <= MAX_NAME_BYTES)
+}
+
+pub fn directory(chain_name: &str) -> Option<PathBuf> {
+    let mut parts = chain_name.strip_prefix(PREFIX).filter(|path| path.starts_with('/'))?.split('_');
+    let mut bytes = parts.next()?.as_bytes().to_vec();
+    for part in parts {
+        let (digits, rest) = part.split_at_checked(2)?;
+        bytes.push(u8::from_str_radix(digits, 16).ok()?);
+        bytes.extend(rest.bytes());
+    }
+    Some(OsString::from_vec(bytes).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_comes_back_from_a_name_that_nft_can_read() {
+        for (path, name) in [
+            ("/var/lib/tyler-agent", "state_dir/var/lib/tyler-agent"),
+            ("/srv/my_\"é 1", "state_dir/srv/my_5f_22_c3_a9_201"),
+        ] {
+            assert_eq!((chain_name(path.as_ref()).as_deref(), directory(name)), (Some(name), Some(path.into())));
+        }
+        assert_eq!(chain_name("/a".repeat(124).as_ref()), None);
+        assert_eq!(["guarded", "state_dir", "state_dir/a_2", "state_dir/_é1"].map(directory), [const { None }; 4]);
+    }
+}
