@@ -89,7 +89,7 @@ pub async fn run<E: Enforcer>(
         () = stop => {}
     }
     systemd::notify("STOPPING=1");
-    agent.enforcer.before_exit();
+    agent.enforcer.before_exit(agent.held.snapshot.as_ref().ok()).await;
     info!("stopping");
     Ok(())
 }

@@ -26,8 +26,8 @@ pub trait Enforcer {
         std::future::pending().await
     }
 
-    /// Saves what the next start must know. A crash skips it.
-    fn before_exit(&mut self) {}
+    /// Readies what is in force for a time with no agent. A crash skips it.
+    async fn before_exit(&mut self, _snapshot: Option<&Verified>) {}
 
     /// Adds the enforcer's warnings and local exceptions to a report.
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report);

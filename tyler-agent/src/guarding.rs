@@ -98,12 +98,19 @@ impl Check {
             None if store.is_installed() || (!can_record && refusals.is_empty()) => None,
             None => Some(of_this_boot(Policy::default())),
         };
-        if let Some(proven) = proven.as_mut().filter(|_| gate.is_some_and(|gate| gate.is_of_first_release)) {
-            proven.policy.retained = Retained { ports: ssh_ports.clone(), redirects: true, ..Retained::default() };
+        let (stored, is_of_first_release) = (store.load(), gate.is_some_and(|gate| gate.is_of_first_release));
+        if let Some(proven) = proven.as_mut().filter(|_| is_of_first_release) {
+            let ranges = stored.iter().flat_map(|stored| stored.policy.retained.ranges.clone()).collect();
+            proven.policy.retained =
+                Retained { ports: ssh_ports.clone(), ranges, redirects: true, ..Retained::default() };
             proven.is_from_earlier_boot = false;
         }
-        let had_no_prefixes = proven.as_ref().is_some_and(|proven| !proven.policy.has_prefixes());
-        let routed = Routed::load(directory).or(had_no_prefixes.then(Routed::default));
+        // Earlier releases had prefixes and kept no record of them.
+        let had_prefixes = stored.as_ref().or(proven.as_ref().filter(|_| is_of_first_release));
+        let can_begin = proven.is_some() && !had_prefixes.is_some_and(|it| it.policy.has_prefixes());
+        let routed = Routed::load(directory).or(can_begin.then(Routed::default));
+        let routed =
+            routed.map(|routed| proven.iter().fold(routed, |it, old| it.after_change(&old.policy, &guarding.policy)));
         Self { guarding, proven, ssh_ports, refusals, routed, is_start: true }
     }
 
@@ -230,6 +237,9 @@ impl Guards {
 
     /// A refusal is recorded before anything else, so that no crash lets the change through at the next boot.
     fn review(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
+        if let (Some((Some(old), _)), Some(new), Some(proven)) = (&self.recheck, snapshot, &mut self.check.proven) {
+            self.held_back.iter().for_each(|held| lockout::keep_lost_lists(&mut proven.policy, held.port, old, new));
+        }
         let (policy, held_back) = self.check.decide(snapshot);
         let refusals: BTreeMap<u16, Kept> = held_back.iter().map(|held| (held.port, held.kept)).collect();
         let ports = refusals.keys().chain(self.check.refusals.keys());
@@ -320,9 +330,15 @@ impl Enforcer for Guards {
         self.write(snapshot).await
     }
 
-    fn before_exit(&mut self) {
-        self.record_routes();
-        self.firewall.before_exit();
+    async fn before_exit(&mut self, snapshot: Option<&Verified>) {
+        if self.firewall.policy().has_prefixes() {
+            self.record_routes();
+            self.firewall.bound_prefixes(self.check.routed.clone());
+            if let Err(error) = self.firewall.ensure(snapshot).await {
+                warn!("a prefix of interfaces may come to cover a new uplink while no agent runs: {error:#}");
+            }
+        }
+        self.firewall.before_exit(snapshot).await;
     }
 
     fn has_inherited_members(&self) -> bool {

@@ -1,5 +1,6 @@
 //! The commands that change the firewall: `run`, `restore` and `uninstall`.
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
@@ -13,7 +14,7 @@ use crate::proven::Store;
 use crate::settings::SyncSettings;
 use crate::state::State;
 use crate::state_dir::{self, StateDir};
-use crate::{agent, guard, start, state};
+use crate::{agent, guard, network, start, state};
 
 pub async fn run(mut sync: SyncSettings, guarding: Guarding) -> anyhow::Result<()> {
     let claim = StateDir::claim(sync.state.directory());
@@ -83,7 +84,7 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     // A gate alone does not tell where its host chain goes, and needs no help.
     let proven = store.load().and_then(|_| store.last_in_force(gate.as_ref()));
     let policy = proven.map(|proven| proven.policy).or_else(spare);
-    let Some(policy) = policy.filter(|policy| !policy.guards.is_empty()) else {
+    let Some(mut policy) = policy.filter(|policy| !policy.guards.is_empty()) else {
         return store.is_installed() && !is_gate_missing();
     };
     let claim = StateDir::claim(directory);
@@ -95,11 +96,14 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     if is_cache_suspect(directory) {
         return true;
     }
+    // Under release 0.1.0 a prefix covered the uplink, and the owner may rely on that.
+    if policy.has_prefixes() && store.load().is_some() && !store.has_old_copy() {
+        policy.exclude(&policy.uplinks.iter().cloned().chain(network::uplinks()).collect());
+    }
     let guards = guard::joined(&policy.guards);
     let enforce = async {
-        let routed = Routed::load(directory).map(|routed| routed.with_current(&policy));
         let mut firewall = Firewall::open_briefly(policy)?.with_state_dir(directory, state::has_cache(directory));
-        firewall.bound_prefixes(routed);
+        firewall.bound_prefixes(Routed::load(directory));
         start::enforce_cached(state::cached(directory), &mut firewall).await
     };
     let outcome = enforce.await;
@@ -112,20 +116,23 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
 
 pub fn uninstall(directory: &Path) -> anyhow::Result<()> {
     // No agent holds a folder that is not there, and claiming it would make it.
-    let given = directory.canonicalize().ok();
-    let of_gate = state_dir_of_gate().filter(|found| Some(found) != given.as_ref());
-    let folders: Vec<&Path> = of_gate.as_deref().into_iter().chain(given.map(|_| directory)).collect();
+    let folders: BTreeSet<PathBuf> = state_dirs_of_gate().chain(directory.canonicalize()).collect();
     let _claims = folders.iter().map(|folder| StateDir::claim(folder)).collect::<Result<Vec<_>, _>>()?;
-    let recorded = folders.iter().find_map(|folder| Store::new(folder).load()).map(|proven| proven.policy.guards);
-    let removal = firewall::uninstall(&recorded.unwrap_or_default()).context("cannot remove the rules")?;
-    let noted: Vec<bool> = folders.iter().map(|folder| note_uninstall(folder)).collect();
-    let (directory, is_noted) = (folders.first().unwrap_or(&directory), noted.first() == Some(&true));
-    if !(removal.removed.is_empty() || is_noted) {
-        warn!(
-            "{} is not the agent's STATE_DIR, or cannot be written, so the next start or boot brings the guards back \
-             with NO lockout check; run this again with --state-dir, or take the SSH guard out of NFT_PORTS",
-            directory.display()
-        );
+    let recorded = folders.iter().filter_map(|folder| Store::new(folder).load()).flat_map(|it| it.policy.guards);
+    let removal = firewall::uninstall(&recorded.collect::<Vec<_>>()).context("cannot remove the rules")?;
+    let has_run_in = |folder: &&PathBuf| Store::new(folder).load().is_some() || Store::new(folder).is_installed();
+    let agents: Vec<_> = folders.iter().filter(has_run_in).collect();
+    let unchecked = "the next start or boot brings the guards back with NO lockout check";
+    if agents.is_empty() {
+        let remedy = "run this again with --state-dir";
+        warn!("no agent has run in {}; if its STATE_DIR is elsewhere, {unchecked}; {remedy}", directory.display());
+    }
+    for folder in agents {
+        firewall::forget(folder);
+        // With no guard on record, the next start is checked for lockout as a first one is.
+        if Store::new(folder).save(&Policy::default()).is_err() {
+            warn!("cannot write in {}, so {unchecked}; take the SSH guard out of NFT_PORTS", folder.display());
+        }
     }
     let summary =
         if removal.removed.is_empty() { "no rules of Tyler's were found" } else { "Tyler guards no port now" };
@@ -133,20 +140,10 @@ pub fn uninstall(directory: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// The folder that the gate names, unless the path was a container's and leads elsewhere here.
-fn state_dir_of_gate() -> Option<PathBuf> {
-    let directory = firewall::state_dir_in_force()?.canonicalize().ok()?;
-    Store::new(&directory).load().is_some_and(|proven| !proven.policy.guards.is_empty()).then_some(directory)
-}
-
-/// With no guard on record, the next start is checked for lockout as a first one is. Returns whether it will be.
-fn note_uninstall(directory: &Path) -> bool {
-    let store = Store::new(directory);
-    let has_run_here = store.load().is_some() || store.is_installed();
-    has_run_here && {
-        firewall::forget(directory);
-        store.save(&Policy::default()).is_ok()
-    }
+/// The folders that the gate names, unless a path was a container's and leads elsewhere here.
+fn state_dirs_of_gate() -> impl Iterator<Item = PathBuf> {
+    let folders = firewall::state_dirs_in_force().into_iter().filter_map(|folder| folder.canonicalize().ok());
+    folders.filter(|folder| Store::new(folder).load().is_some_and(|proven| !proven.policy.guards.is_empty()))
 }
 
 /// For `proxy` and `tailnet`, whose snapshots would take the place of those that the firewall is restored from.

@@ -89,10 +89,9 @@ pub fn policy_in_force() -> anyhow::Result<Option<InForce>> {
     Ok(read_policy::of(&Netlink::open()?.read_some(&|table, set| is_exemption(table, &set.name))?))
 }
 
-/// The folder of the agent that wrote the gate, as that agent saw the file system.
-pub fn state_dir_in_force() -> Option<PathBuf> {
-    let tables = Netlink::open().ok()?.read_rules().ok()?;
-    gates(&tables).flat_map(|gate| &gate.chains).find_map(|chain| state_dir_note::directory(&chain.name))
+/// The folders of the agents that have written the gate, as they saw the file system.
+pub fn state_dirs_in_force() -> Vec<PathBuf> {
+    state_dir_note::directories(&Netlink::open().and_then(|mut netlink| netlink.read_rules()).unwrap_or_default())
 }
 
 /// What the host's own rules would do to a TCP port after a change of the host chain.

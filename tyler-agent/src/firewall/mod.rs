@@ -24,7 +24,7 @@ mod state_dir_note;
 mod udp_peers;
 mod writer;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, sleep_until};
@@ -35,7 +35,7 @@ use self::containers::Containers;
 use self::elements::Known;
 use self::findings::Finding;
 use self::host_names::Displaced;
-pub use self::inspect::{HostOutlook, host_outlook, inspect, policy_in_force, state_dir_in_force, uninstall};
+pub use self::inspect::{HostOutlook, host_outlook, inspect, policy_in_force, state_dirs_in_force, uninstall};
 use self::netlink::{Concern, Error, Netlink};
 use self::pace::Pace;
 use self::plan::{HostForm, Surroundings};
@@ -59,6 +59,7 @@ const GATHER_EVENTS: Duration = Duration::from_millis(10);
 pub struct Firewall {
     policy: Policy,
     surroundings: Surroundings,
+    state_dir: Option<PathBuf>,
     writer: Writer,
     /// The best that the kernel offers, once it has been asked.
     available: Option<Protection>,
@@ -98,6 +99,7 @@ impl Firewall {
         let mut firewall = Self {
             policy: Policy::default(),
             surroundings: Surroundings::default(),
+            state_dir: None,
             writer: Writer { netlink: Netlink::open()?, commits: 0 },
             available: None,
             is_brief: false,
@@ -125,7 +127,7 @@ impl Firewall {
     /// Keeps what must outlive the gate in `directory`. If that has no cache, its name may be mistyped, so the members
     /// of a gate that is there already stay until there is a snapshot.
     pub fn with_state_dir(mut self, directory: &Path, has_cache: bool) -> Self {
-        (self.surroundings.state_dir, self.may_inherit) = (Some(directory.into()), !has_cache);
+        (self.state_dir, self.may_inherit) = (Some(directory.into()), !has_cache);
         self
     }
 
@@ -206,7 +208,7 @@ impl Firewall {
     fn exchange_peers(&mut self) {
         let twin = (self.protection() == Protection::Twin).then(Table::twin);
         let gates: Vec<_> = [Table::gate()].into_iter().chain(twin).collect();
-        let directory = self.surroundings.state_dir.as_ref().filter(|_| self.policy.guards_udp());
+        let directory = self.state_dir.as_ref().filter(|_| self.policy.guards_udp());
         let error = directory.and_then(|it| udp_peers::exchange(&mut self.writer.netlink, &gates, it).err());
         // The gate has changed meanwhile, and the check that follows tries again.
         let error = error.filter(|error| !matches!(error.downcast_ref(), Some(Error::Interrupted)));
@@ -235,8 +237,11 @@ impl Firewall {
             debug!("the ruleset is not as it was left ({error}); reading it back");
             return self.reconcile(snapshot);
         }
+        let has_ended = |set: &Set| set.elements.iter().any(|span| span.expires_at.is_some_and(|end| end <= now));
+        let withdraws = transaction.iter().any(|(_, change)| matches!(change, Change::DeleteElements(..)))
+            || self.written.as_ref().is_some_and(|written| written.ruleset.gate.sets.iter().any(has_ended));
         self.written = self.written.take().map(|written| Written { ruleset: wanted, ..written });
-        if transaction.iter().any(|(_, change)| matches!(change, Change::DeleteElements(..))) {
+        if withdraws {
             self.exchange_peers();
         }
         Ok(())
@@ -246,6 +251,10 @@ impl Firewall {
     fn reconcile(&mut self, snapshot: Option<&Verified>) -> Result<(), Error> {
         if self.policy.own_gate && self.available.is_none() {
             self.available = Some(self.writer.best_protection()?);
+        }
+        if self.repairs.is_none() {
+            // The gate that an earlier agent left may have to be made anew.
+            self.exchange_peers();
         }
         let commits = self.writer.commits;
         for attempt in 1..=ATTEMPTS {
@@ -323,7 +332,8 @@ impl Firewall {
             self.surroundings.inherited = lists.map(|set| (set.name.clone(), set.elements.clone())).collect();
         }
         self.surroundings.containers = Containers::find(&self.policy.guards, held);
-        let (script, directory) = (self.writer.netlink.script(), self.surroundings.state_dir.as_deref());
+        self.surroundings.folder_notes = state_dir_note::chain_names(self.state_dir.as_deref(), held);
+        let (script, directory) = (self.writer.netlink.script(), self.state_dir.as_deref());
         let Some((form, reserved)) = self.reservations.choose(&self.policy, held, script, directory) else { return };
         if form == HostForm::Renamed && self.surroundings.host_form != form {
             info!(
@@ -363,7 +373,7 @@ impl Enforcer for Firewall {
         Ok(outcome?)
     }
 
-    fn before_exit(&mut self) {
+    async fn before_exit(&mut self, _: Option<&Verified>) {
         self.exchange_peers();
     }
 

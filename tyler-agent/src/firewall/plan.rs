@@ -1,7 +1,6 @@
 //! The planner: policy, surroundings, snapshot and time in, wanted ruleset out.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use tyler_spec::{Coverage, Entry, Span, Verified};
@@ -11,7 +10,6 @@ use super::names::{DEFAULT_SET, RENAMED_PREFIX, Source, counter_name, gate_set, 
 use super::policy::{HostNames, Policy, has_prefix};
 use super::routed::Routed;
 use super::ruleset::{Chain, GATE_CHAIN, GatePart, HostPart, IpVersion, Label, Point, Rule, Ruleset, Set, Step};
-use super::state_dir_note;
 use crate::guard::{Guard, Ports, Protocol};
 
 /// The kernel refuses a timeout of centuries. An end further off than this gets its timeout from a later plan.
@@ -27,7 +25,8 @@ pub struct Surroundings {
     pub reserved_names: BTreeSet<String>,
     /// While nothing watches for a new uplink, prefixes of interfaces admit only these.
     pub routed: Option<Routed>,
-    pub state_dir: Option<PathBuf>,
+    /// Chains that name the folders of the agents that have written this gate.
+    pub folder_notes: Vec<String>,
     /// By name, the sets of the gate that the agent found at its start. They count until there is a snapshot.
     pub inherited: BTreeMap<String, Vec<Span>>,
 }
@@ -130,8 +129,7 @@ impl<'a> Planner<'a> {
             let rules = [admitting, self.replies(&Step::Return), dropping(&direct)].concat();
             chains.push(chain("containers", None, rules));
         }
-        let note = self.surroundings.state_dir.as_deref().and_then(state_dir_note::chain_name);
-        chains.extend(note.map(|name| chain(&name, None, Vec::new())));
+        chains.extend(self.surroundings.folder_notes.iter().map(|name| chain(name, None, Vec::new())));
         let counters: BTreeSet<String> = self.policy.guards.iter().map(counter_name).collect();
         GatePart {
             sets: sets.into_iter().map(|(_, set)| set).collect(),

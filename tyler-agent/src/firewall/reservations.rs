@@ -6,11 +6,11 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::host::home;
-use super::host_names::{choose_form, taken_set};
-use super::netlink::Script;
+use super::host_names::{choose_form, has_chosen_set, taken_set};
+use super::netlink::{SCRIPT_PAUSE, Script};
 use super::plan::{HostForm, host_outline};
 use super::policy::Policy;
 use super::ruleset::HeldTable;
@@ -18,6 +18,10 @@ use crate::state_dir::Marker;
 
 /// A marker, followed by the name of a set that the operator has declared. It tells the next boot.
 const DECLARED: &str = "declared-";
+/// For a table that was loaded whole, after which more commands seldom come.
+const SHORT_PAUSE: Duration = Duration::from_secs(2);
+/// For a name that the operator chose and has never declared. Their script may wait a second and then use the set.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(750);
 
 #[derive(Default)]
 pub struct Reservations {
@@ -47,12 +51,18 @@ impl Reservations {
         let was_declared = |name: &String| marker(name).is_some_and(|marker| marker.is_set());
         let names = || named.sets.iter().map(|set| &set.name);
         let is_shared = names().any(was_declared);
-        let script = script.filter(|script| script.is_certain || is_shared || !self.is_settled);
+        let pause = |script: &Script| match script.is_certain {
+            false if self.is_settled && !is_shared => Duration::ZERO,
+            _ if has_chosen_set(policy) && !is_shared => SHORTEST_PAUSE,
+            false => SHORT_PAUSE,
+            true => SCRIPT_PAUSE,
+        };
+        let script = script.map(|script| script.changed_at + pause(&script)).filter(|end| *end > Instant::now());
         let missing = names().filter(|name| held.set(name).is_none());
         let reserved: BTreeSet<_> = missing.filter(|name| script.is_some() || was_declared(name)).cloned().collect();
         let form = choose_form(policy, tables, script.is_some() || !reserved.is_empty())?;
         self.is_settled = form == HostForm::Named && reserved.is_empty();
-        self.ends_at = script.map(|script| script.ends_at).filter(|_| !self.is_settled);
+        self.ends_at = script.filter(|_| !self.is_settled);
         Some((form, reserved))
     }
 }

@@ -24,6 +24,8 @@ pub struct Routed {
     pub networks: Vec<Range>,
     /// Interfaces that lead anywhere, as a VPN's may, or to more networks than are kept.
     unbounded: BTreeSet<String>,
+    /// Interfaces that were named in full until a prefix took their place, and have shown no route since.
+    unseen: BTreeSet<String>,
 }
 
 impl Routed {
@@ -33,6 +35,14 @@ impl Routed {
 
     pub fn save(&self, directory: &Path) -> io::Result<()> {
         state_dir::save_json(&directory.join(FILE_NAME), FORMAT, self)
+    }
+
+    /// Widening a name to a prefix must not take its way in away.
+    pub fn after_change(mut self, old: &Policy, new: &Policy) -> Self {
+        let named = old.always_allowed_interfaces.iter().chain(&old.retained.interfaces);
+        let dropped = named.filter(|name| !name.ends_with('*') && !new.always_allowed_interfaces.contains(name));
+        self.unseen.extend(dropped.filter(|name| new.covers_by_prefix(name)).cloned());
+        self
     }
 
     /// These and what is routed now. Routes that have gone still count, since a shutdown removes them all.
@@ -45,6 +55,7 @@ impl Routed {
 
     fn with(mut self, routes: Vec<(String, Vec<Range>)>, policy: &Policy) -> Self {
         self.unbounded.retain(|name| policy.covers_by_prefix(name));
+        self.unseen.retain(|name| policy.covers_by_prefix(name) && routes.iter().all(|(seen, _)| seen != name));
         let mut current = Vec::new();
         for (name, networks) in routes {
             let networks = Range::merged(networks);
@@ -60,7 +71,7 @@ impl Routed {
 
     /// Whether `pattern` admits only [`Self::networks`].
     pub fn bounds(&self, pattern: &str) -> bool {
-        pattern.ends_with('*') && !self.unbounded.iter().any(|name| has_prefix(name, pattern))
+        pattern.ends_with('*') && !self.unbounded.union(&self.unseen).any(|name| has_prefix(name, pattern))
     }
 
     pub fn has_led_to(&self, interface: &str, address: IpAddr) -> bool {
@@ -81,7 +92,15 @@ mod tests {
     fn a_format_1_file_gives_its_networks() {
         let routed = Routed::load(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/routed-1")).unwrap();
         assert_eq!(routed.networks, ranges(&["172.18.0.0/16", "fd00:1::/64"]));
-        assert_eq!(["br-*", "wg*", "br-ex"].map(|pattern| routed.bounds(pattern)), [true, false, false]);
+        assert_eq!(["br-*", "wg*", "tun*", "br-ex"].map(|it| routed.bounds(it)), [true, false, false, false]);
+    }
+
+    #[test]
+    fn a_name_that_became_a_prefix_is_unbounded_until_it_shows_a_route() {
+        let [old, new] = ["wg0", "wg*"].map(|name| policy(&[("NFT_PORTS", "22"), ("ALWAYS_ALLOW_INTERFACES", name)]));
+        let waiting = Routed::default().after_change(&old, &new).with(Vec::new(), &new);
+        assert!(!waiting.bounds("wg*"));
+        assert!(waiting.with(vec![("wg0".into(), ranges(&["10.0.0.0/24"]))], &new).bounds("wg*"));
     }
 
     #[test]

@@ -4,11 +4,26 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{self, Path, PathBuf};
 
+use super::ruleset::HeldTable;
+
+const MAX_FOLDERS: usize = 4;
 const PREFIX: &str = "state_dir";
 const MAX_NAME_BYTES: usize = 255;
 
+/// That of `own`, and those that the gate has: a start with a mistyped folder must not hide the right one.
+pub fn chain_names(own: Option<&Path>, tables: &[HeldTable]) -> Vec<String> {
+    let own = own.and_then(chain_name);
+    let earlier = directories(tables).into_iter().filter_map(|directory| chain_name(&directory));
+    own.iter().cloned().chain(earlier.filter(|name| Some(name) != own.as_ref())).take(MAX_FOLDERS).collect()
+}
+
+pub fn directories(tables: &[HeldTable]) -> Vec<PathBuf> {
+    let gate = tables.iter().find(|held| held.table.is_gate_or_copy());
+    gate.iter().flat_map(|gate| &gate.chains).filter_map(|chain| directory(&chain.name)).collect()
+}
+
 /// Any byte that nft could not read back in a name becomes `_` and two hex digits. `None` if the path is too long.
-pub fn chain_name(directory: &Path) -> Option<String> {
+fn chain_name(directory: &Path) -> Option<String> {
     let escape = |byte: &u8| match byte {
         b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'/' | b'-' | b'.' => char::from(*byte).to_string(),
         _ => format!("_{byte:02x}"),
@@ -17,7 +32,7 @@ pub fn chain_name(directory: &Path) -> Option<String> {
     Some(format!("{PREFIX}{path}")).filter(|name| name.len() <= MAX_NAME_BYTES)
 }
 
-pub fn directory(chain_name: &str) -> Option<PathBuf> {
+fn directory(chain_name: &str) -> Option<PathBuf> {
     let mut parts = chain_name.strip_prefix(PREFIX).filter(|path| path.starts_with('/'))?.split('_');
     let mut bytes = parts.next()?.as_bytes().to_vec();
     for part in parts {

@@ -2,11 +2,13 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
 use std::net::IpAddr;
 use std::path::Path;
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
+use tracing::warn;
 
 use super::elements::BATCH;
 use super::names::peer_set;
@@ -32,7 +34,14 @@ pub fn exchange(netlink: &mut Netlink, gates: &[Table], directory: &Path) -> any
         sets.push((gate, ip, netlink.read_peers(gate, &peer_set(ip), ip)?));
     }
     let path = directory.join(FILE_NAME);
-    let stored: Stored = state_dir::load_json(&path, FORMAT).unwrap_or_default();
+    let stored: Stored = state_dir::load_json(&path, FORMAT).unwrap_or_else(|| {
+        let aside = path.with_extension("unreadable");
+        if fs::rename(&path, &aside).is_ok() {
+            let outlook = "a former member may be able to answer a UDP service";
+            warn!("{FILE_NAME} is damaged or of a later release, and is now {}; {outlook}", aside.display());
+        }
+        Stored::default()
+    });
     let merged = stored.clone().with(sets.iter().flat_map(|(_, _, peers)| peers).copied(), clock::now());
     let saved = if merged == stored { Ok(()) } else { state_dir::save_json(&path, FORMAT, &merged) };
     for (gate, ip, held) in sets {

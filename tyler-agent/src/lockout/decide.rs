@@ -83,10 +83,7 @@ fn without_uplinks(proven: &Policy, facts: &Facts<'_>) -> Policy {
     let has_lost_its_way = |peer: &&Peer| facts.admits_directly(proven, peer) && !facts.admits_directly(&policy, peer);
     let logins: Vec<_> = facts.peers.iter().filter(has_lost_its_way).filter(|peer| facts.may_be_login(peer)).collect();
     for peer in logins {
-        let address = Range::around(peer.address, u8::MAX);
-        policy.retained.ports.insert(peer.port);
-        policy.retained.ranges.insert(address);
-        policy.retained.before.entry(peer.port).and_modify(|ways| _ = ways.ranges.insert(address));
+        policy.retained.keep(peer.port, peer.address.into());
     }
     policy
 }

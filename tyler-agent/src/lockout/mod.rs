@@ -16,6 +16,7 @@ use crate::firewall::Policy;
 use crate::{clock, network};
 
 const MAX_NAMED: usize = 10;
+const MAX_KEPT_MEMBERS: usize = 1024;
 
 /// An open connection to an SSH port.
 #[derive(Clone)]
@@ -48,7 +49,7 @@ pub fn peers(ports: &BTreeSet<u16>) -> Vec<Peer> {
 }
 
 /// The lists of `wanted` on `ports`, and those of a held-back change that it cannot replace yet. With nobody connected
-/// the old lists may go: a grant on a wanted one lets the owner in, but only if its snapshot is accepted.
+/// an old list may go, since [`keep_lost_lists`] keeps its members and a grant on a wanted one must get through.
 pub fn needed_lists(
     ports: &BTreeSet<u16>,
     (in_force, old): (&Policy, &Verified),
@@ -60,10 +61,23 @@ pub fn needed_lists(
         let at_risk = || peers.iter().filter(|peer| peer.port == port && !stays_in(peer));
         let has_no_successor = wanted.guards_on(port).next().is_none();
         let kept = in_force.guards_on(port);
-        let kept = kept.filter(|guard| has_no_successor || at_risk().any(|peer| peer.is_on(&guard.list, old, now)));
+        let is_too_long = |list: &ListName| old.list(list.as_str()).len() > MAX_KEPT_MEMBERS;
+        let kept = kept.filter(|guard| {
+            has_no_successor || is_too_long(&guard.list) || at_risk().any(|peer| peer.is_on(&guard.list, old, now))
+        });
         lists.extend(wanted.guards_on(port).chain(kept).map(|guard| guard.list.clone()));
     }
     lists
+}
+
+/// A new API key may not bring a list that a held-back change keeps on `port`. Its last members then stay in by address.
+pub fn keep_lost_lists(policy: &mut Policy, port: u16, old: &Verified, new: &Verified) {
+    let lists = policy.guards_on(port).map(|guard| guard.list.as_str());
+    let members = lists.filter(|list| new.list_names().all(|name| name != *list)).flat_map(|list| old.list(list));
+    let live = members.filter(|entry| entry.expires_at.is_none_or(|end| end > clock::now()));
+    for range in live.map(|entry| entry.cidr).collect::<Vec<_>>() {
+        policy.retained.keep(port, range);
+    }
 }
 
 /// What holding a change back keeps as it was.

@@ -38,7 +38,7 @@ pub fn uplinks() -> Vec<String> {
 pub fn routes_over(is_chosen: &dyn Fn(&str) -> bool) -> BTreeMap<String, Vec<Range>> {
     let (mut names, mut networks) = (BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
     routes::each(|route| {
-        for index in route.interfaces.iter().filter(|_| !route.is_link_local()) {
+        for index in route.interfaces.iter().filter(|_| !route.is_local && !route.is_link_local()) {
             if let Some(name) =
                 names.entry(*index).or_insert_with(|| request::name_of(*index).filter(|it| is_chosen(it)))
             {

@@ -18,6 +18,8 @@ pub struct Route {
     pub destination: Range,
     pub is_in_main_table: bool,
     pub has_gateway: bool,
+    /// To an address of this host.
+    pub is_local: bool,
     /// One for each next hop.
     pub interfaces: Vec<u32>,
 }
@@ -42,6 +44,7 @@ impl Route {
         Some(Self {
             destination: Range::around(first, prefix_length),
             is_in_main_table: table == libc::RT_TABLE_MAIN,
+            is_local: kind == libc::RTN_LOCAL,
             has_gateway: hops.iter().any(|(_, hop)| hop.bytes(libc::RTA_GATEWAY).or(hop.bytes(VIA)).is_some()),
             interfaces: hops.into_iter().map(|(index, _)| index).collect(),
         })

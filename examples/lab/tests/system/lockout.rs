@@ -204,7 +204,9 @@ fn a_start_after_uninstall_is_checked_and_restore_does_not_undo_the_way_out() ->
     scene.guarded.sh("mv state moved")?;
     expect(&elsewhere()?, 0, &["NO lockout check", "--state-dir"])?;
     scene.guarded.sh("mv moved state")?;
+    expect(&elsewhere()?, 0, &["no rules", "NO lockout check"])?;
     run(&scene, &settings, "restore")?.success()?;
+    scene.guarded.run(settings.clone().with("STATE_DIR", "third").command("tyler-agent", &["restore"])?)?.success()?;
     assert_eq!(elsewhere()?.stderr, "");
     let _login = owner.connect((scene.guarded.v4, SSH))?;
     expect_held_back(&scene, &owner, &started(&scene, &settings, "true")?)
@@ -375,7 +377,7 @@ fn a_held_back_host_chain_moves_to_a_new_table_but_outlasts_a_stopped_firewall()
 }
 
 #[test]
-fn a_held_back_list_outlasts_a_lost_cache_and_a_key_that_lacks_it_until_the_owner_is_on_the_new_one() -> Result<()> {
+fn a_held_back_list_outlasts_a_lost_cache_and_a_key_that_lacks_it() -> Result<()> {
     let scene = Scene::new()?;
     let (server, settings) = prepared(&scene)?;
     let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
@@ -396,13 +398,17 @@ fn a_held_back_list_outlasts_a_lost_cache_and_a_key_that_lacks_it_until_the_owne
     server.command(&format!("grant add {} --list ssh", scene.member.v4))?;
     scene.member.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)?;
     let logins = [owner.connect((scene.guarded.v4, SSH))?, scene.member.connect((scene.guarded.v4, SSH))?];
-    let agent = restart(&scene, agent, &settings.with("NFT_PORTS", BOTH))?;
+    let slip = settings.with("NFT_PORTS", BOTH);
+    let agent = restart(&scene, agent, &slip)?;
     agent.wait_for_log("--list ssh", 1)?;
     expect_held_back(&scene, &owner, &agent)?;
 
-    // A grant on the new list gets through with nobody connected.
+    // With nobody connected grants get through again, and the old list's members stay in.
     drop(logins);
     wait_until("the logins to end", || Ok(scene.guarded.sh("ss -Htn state established sport = :22")?.is_empty()))?;
-    grant(&server, &owner)?;
-    scene.wait_until_open(&owner)
+    grant(&server, &scene.stranger)?;
+    scene.wait_until_open(&scene.stranger)?;
+    let _agent = restart(&scene, agent, &slip)?;
+    assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
+    Ok(())
 }

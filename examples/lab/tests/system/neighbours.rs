@@ -96,6 +96,16 @@ fn a_script_that_loads_its_table_whole_can_then_declare_the_set_with_other_flags
 }
 
 #[test]
+fn a_chosen_set_that_no_script_declares_is_made_for_the_operators_rules() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let (_agent, _ssh) = (scene.agent_with(&settings.with("NFT_SET", "friends"))?, scene.guarded.echo(SSH)?);
+    nft(&scene, DEFAULT_DROP)?;
+    wait_until("the set", || Ok(nft(&scene, "add rule inet filter input ip saddr @friends accept").is_ok()))?;
+    scene.member.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Answered)
+}
+
+#[test]
 fn a_name_that_the_operator_has_used_stays_free_after_a_boot() -> Result<()> {
     stays_free("", "allowed_ips", "")?;
     stays_free("friends", "friends", "flags interval;")

@@ -179,6 +179,19 @@ fn a_revoke_cuts_a_udp_flow_in_which_the_service_speaks_first() -> Result<()> {
 }
 
 #[test]
+fn udp_peers_outlast_a_gate_that_is_made_anew_and_a_damaged_file_is_named() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    scene.wait_until_open(&scene.member)?;
+    scene.guarded.write("state/udp-peers.json", "{")?;
+    let agent = scene.agent_with(&settings.with("NFT_OWN_TABLE", false))?;
+    agent.wait_for_log("udp-peers.unreadable", 1)?;
+    assert!(scene.guarded.sh("nft list set inet tyler udp_peers_v4")?.contains(&scene.member.v4.to_string()));
+    Ok(())
+}
+
+#[test]
 fn a_revoke_also_cuts_such_a_flow_of_a_container_or_behind_one_to_one_nat() -> Result<()> {
     let scene = Scene::new()?;
     let (server, settings) = prepared(&scene)?;

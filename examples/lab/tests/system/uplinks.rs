@@ -123,6 +123,30 @@ fn a_prefix_that_first_meets_a_boot_or_whose_link_then_becomes_the_uplink_keeps_
 }
 
 #[test]
+fn a_name_widened_to_a_prefix_still_passes_after_a_boot_at_which_the_agent_fails() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    scene.agent_with(&settings.clone().with("ALWAYS_ALLOW_INTERFACES", "eth0"))?.stop(libc::SIGTERM)?;
+    scene.guarded.sh("nft flush ruleset; ip link set eth0 down")?;
+    let slip = settings.with("ALWAYS_ALLOW_INTERFACES", "eth*").with("SERVER_URL", "htps://typo");
+    run(&scene, &slip, "restore")?.success()?;
+    expect(&run(&scene, &slip, "run")?, 2, &[])?;
+    scene.guarded.sh("ip link set eth0 up")?;
+    scene.wait_until_open(&scene.stranger)
+}
+
+#[test]
+fn bad_settings_leave_out_a_new_uplink_with_no_record_of_routes() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let settings = settings.with("ALWAYS_ALLOW_INTERFACES", "eth*");
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    scene.guarded.sh("nft flush ruleset; rm state/routed.json; ip route add default dev eth0")?;
+    expect(&run(&scene, &settings.with("LOG_LEVEL", "loud"), "run")?, 2, &[])?;
+    scene.expect_member_only()
+}
+
+#[test]
 fn a_login_that_came_by_a_new_uplink_keeps_ssh_for_its_own_address_alone() -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = prepared(&scene)?;
@@ -141,13 +165,20 @@ fn a_login_that_came_by_a_new_uplink_keeps_ssh_for_its_own_address_alone() -> Re
 }
 
 #[test]
-fn a_scanner_that_came_by_a_new_uplink_keeps_nothing_open_where_logins_are_not_known() -> Result<()> {
+fn an_uplink_that_appears_while_no_agent_runs_gives_a_scanner_no_lasting_way_in() -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = prepared(&scene)?;
     let (scanner, _ssh) = (far_host(&scene)?, scene.guarded.echo(SSH)?);
     let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "eth*");
+    let route = format!("ip route add default via {}", scanner.v4);
     scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
-    scene.guarded.sh(&format!("ip route add default via {}", scanner.v4))?;
+    scene.guarded.sh(&route)?;
+    expect_silence(&scanner, &[scene.guarded.v4])?;
+
+    // Only a crash leaves the prefix as it was.
+    scene.guarded.sh("ip route delete default")?;
+    scene.agent_with(&settings)?.stop(libc::SIGKILL)?;
+    scene.guarded.sh(&route)?;
     let _open = scanner.connect((scene.guarded.v4, SSH))?;
     let agent = started(&scene, &settings, NO_LOGIND)?;
     assert_eq!((scanner.tcp((scene.guarded.v4, SSH))?, agent.logged("held back").len()), (Outcome::Dropped, 0));

@@ -25,7 +25,7 @@ pub use self::legacy::LegacyFilter;
 pub use self::packet::{Interface, Packet};
 pub use self::trace::refusing_chain;
 use self::watch::Watcher;
-pub use self::watch::{Concern, Script};
+pub use self::watch::{Concern, SCRIPT_PAUSE, Script};
 use super::ruleset::{Change, IpVersion, Ownership, Step, Table};
 use crate::wire::{Message, receive};
 

@@ -14,9 +14,8 @@ use crate::wire::{self, Message, receive};
 
 const GROUP: u32 = 1 << (libc::NFNLGRP_NFTABLES - 1);
 const QUEUE_BYTES: usize = 1 << 20;
-/// Any change of the host's table may be one command of a script, until the table is left alone for this long.
-const SCRIPT_PAUSE: Duration = Duration::from_secs(2);
-const CERTAIN_SCRIPT_PAUSE: Duration = Duration::from_secs(10);
+/// A script is taken to have finished once it has left the host's table alone for this long.
+pub const SCRIPT_PAUSE: Duration = Duration::from_secs(10);
 
 /// What a change may have touched, in rising order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,10 +27,10 @@ pub enum Concern {
     Tyler,
 }
 
-/// A script that may still be changing the host's table.
+/// Changes to the host's table, any of which may be one command of a script.
 #[derive(Clone, Copy)]
 pub struct Script {
-    pub ends_at: Instant,
+    pub changed_at: Instant,
     /// It has made the table with no rule in it, so more is to come.
     pub is_certain: bool,
 }
@@ -88,7 +87,7 @@ impl Watcher {
     }
 
     pub fn script(&self) -> Option<Script> {
-        self.script.filter(|script| script.ends_at > Instant::now())
+        self.script.filter(|script| script.changed_at.elapsed() < SCRIPT_PAUSE)
     }
 
     /// Takes in the queued events. If any were lost, anything may have changed.
@@ -110,8 +109,7 @@ impl Watcher {
         });
         self.is_table_bare = is_bare;
         if goes_on {
-            let pause = if is_certain { CERTAIN_SCRIPT_PAUSE } else { SCRIPT_PAUSE };
-            self.script = Some(Script { ends_at: Instant::now() + pause, is_certain });
+            self.script = Some(Script { changed_at: Instant::now(), is_certain });
         }
         if outcome.is_err() || self.is_deaf {
             gravest = Concern::Tyler;
