@@ -238,7 +238,9 @@ impl Guards {
     /// A refusal is recorded before anything else, so that no crash lets the change through at the next boot.
     fn review(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
         if let (Some((Some(old), _)), Some(new), Some(proven)) = (&self.recheck, snapshot, &mut self.check.proven) {
-            self.held_back.iter().for_each(|held| lockout::keep_lost_lists(&mut proven.policy, held.port, old, new));
+            self.held_back.iter().for_each(|held| {
+                lockout::keep_lost_lists(&mut proven.policy, &self.check.guarding.policy, held.port, old, new)
+            });
         }
         let (policy, held_back) = self.check.decide(snapshot);
         let refusals: BTreeMap<u16, Kept> = held_back.iter().map(|held| (held.port, held.kept)).collect();
@@ -263,7 +265,7 @@ impl Guards {
         let keeps_scanners_out = self.firewall.policy().retained.interfaces.is_empty();
         let names_a_member =
             |held: &&HeldBack| keeps_scanners_out && held.kept != Kept::OpenPort && held.names_a_peer();
-        held_back.len() != self.held_back.len()
+        !held_back.iter().map(HeldBack::ranges).eq(self.held_back.iter().map(HeldBack::ranges))
             || held_back.iter().filter(names_a_member).any(|held| !self.held_back.contains(held))
     }
 
@@ -334,6 +336,7 @@ impl Enforcer for Guards {
         if self.firewall.policy().has_prefixes() {
             self.record_routes();
             self.firewall.bound_prefixes(self.check.routed.clone());
+            info!("until the agent runs again, a prefix of interfaces admits only the networks that it has led to");
             if let Err(error) = self.firewall.ensure(snapshot).await {
                 warn!("a prefix of interfaces may come to cover a new uplink while no agent runs: {error:#}");
             }

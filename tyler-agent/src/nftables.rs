@@ -96,14 +96,15 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     if is_cache_suspect(directory) {
         return true;
     }
+    let routed = Routed::load(directory);
     // Under release 0.1.0 a prefix covered the uplink, and the owner may rely on that.
-    if policy.has_prefixes() && store.load().is_some() && !store.has_old_copy() {
+    if policy.has_prefixes() && routed.is_none() && store.load().is_some() && !store.has_old_copy() {
         policy.exclude(&policy.uplinks.iter().cloned().chain(network::uplinks()).collect());
     }
     let guards = guard::joined(&policy.guards);
     let enforce = async {
         let mut firewall = Firewall::open_briefly(policy)?.with_state_dir(directory, state::has_cache(directory));
-        firewall.bound_prefixes(Routed::load(directory));
+        firewall.bound_prefixes(routed);
         start::enforce_cached(state::cached(directory), &mut firewall).await
     };
     let outcome = enforce.await;
@@ -116,7 +117,9 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
 
 pub fn uninstall(directory: &Path) -> anyhow::Result<()> {
     // No agent holds a folder that is not there, and claiming it would make it.
-    let folders: BTreeSet<PathBuf> = state_dirs_of_gate().chain(directory.canonicalize()).collect();
+    let mut folders: BTreeSet<PathBuf> = state_dirs_of_gate().collect();
+    let is_named_by_gate = !folders.is_empty();
+    folders.extend(directory.canonicalize());
     let _claims = folders.iter().map(|folder| StateDir::claim(folder)).collect::<Result<Vec<_>, _>>()?;
     let recorded = folders.iter().filter_map(|folder| Store::new(folder).load()).flat_map(|it| it.policy.guards);
     let removal = firewall::uninstall(&recorded.collect::<Vec<_>>()).context("cannot remove the rules")?;
@@ -126,6 +129,8 @@ pub fn uninstall(directory: &Path) -> anyhow::Result<()> {
     if agents.is_empty() {
         let remedy = "run this again with --state-dir";
         warn!("no agent has run in {}; if its STATE_DIR is elsewhere, {unchecked}; {remedy}", directory.display());
+    } else if !is_named_by_gate {
+        info!("taking {} for the agent's STATE_DIR; if that is elsewhere, {unchecked}", directory.display());
     }
     for folder in agents {
         firewall::forget(folder);

@@ -55,15 +55,6 @@ pub struct WaysIn {
     pub interfaces: BTreeSet<String>,
 }
 
-impl Retained {
-    /// Adds a way in that undoing the change would not bring back.
-    pub fn keep(&mut self, port: u16, range: Range) {
-        self.ports.insert(port);
-        self.ranges.insert(range);
-        self.before.entry(port).and_modify(|ways| _ = ways.ranges.insert(range));
-    }
-}
-
 impl Policy {
     /// The guards on one TCP port.
     pub fn guards_on(&self, port: u16) -> impl Iterator<Item = &Guard> {

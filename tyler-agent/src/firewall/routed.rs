@@ -17,6 +17,8 @@ use crate::{network, state_dir};
 const FILE_NAME: &str = "routed.json";
 const FORMAT: u64 = 1;
 const MAX_NETWORKS: usize = 1024;
+/// How private networks' interfaces are named. One may be the owner's only way in, and is seldom an uplink.
+const VPN_NAMES: [&str; 6] = ["wg", "tailscale", "tun", "zt", "wt", "nebula"];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Routed {
@@ -71,7 +73,9 @@ impl Routed {
 
     /// Whether `pattern` admits only [`Self::networks`].
     pub fn bounds(&self, pattern: &str) -> bool {
-        pattern.ends_with('*') && !self.unbounded.union(&self.unseen).any(|name| has_prefix(name, pattern))
+        pattern.ends_with('*')
+            && !VPN_NAMES.iter().any(|name| pattern.starts_with(name))
+            && !self.unbounded.union(&self.unseen).any(|name| has_prefix(name, pattern))
     }
 
     pub fn has_led_to(&self, interface: &str, address: IpAddr) -> bool {
@@ -92,28 +96,31 @@ mod tests {
     fn a_format_1_file_gives_its_networks() {
         let routed = Routed::load(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/routed-1")).unwrap();
         assert_eq!(routed.networks, ranges(&["172.18.0.0/16", "fd00:1::/64"]));
-        assert_eq!(["br-*", "wg*", "tun*", "br-ex"].map(|it| routed.bounds(it)), [true, false, false, false]);
+        assert_eq!(
+            ["br-*", "vpn*", "tap*", "br-ex", "wg*"].map(|it| routed.bounds(it)),
+            [true, false, false, false, false]
+        );
     }
 
     #[test]
     fn a_name_that_became_a_prefix_is_unbounded_until_it_shows_a_route() {
-        let [old, new] = ["wg0", "wg*"].map(|name| policy(&[("NFT_PORTS", "22"), ("ALWAYS_ALLOW_INTERFACES", name)]));
+        let [old, new] = ["vpn0", "vpn*"].map(|name| policy(&[("NFT_PORTS", "22"), ("ALWAYS_ALLOW_INTERFACES", name)]));
         let waiting = Routed::default().after_change(&old, &new).with(Vec::new(), &new);
-        assert!(!waiting.bounds("wg*"));
-        assert!(waiting.with(vec![("wg0".into(), ranges(&["10.0.0.0/24"]))], &new).bounds("wg*"));
+        assert!(!waiting.bounds("vpn*"));
+        assert!(waiting.with(vec![("vpn0".into(), ranges(&["10.0.0.0/24"]))], &new).bounds("vpn*"));
     }
 
     #[test]
     fn networks_add_up_to_a_limit_and_an_interface_beyond_it_is_unbounded() {
-        let policy = policy(&[("NFT_PORTS", "80"), ("ALWAYS_ALLOW_INTERFACES", "wg*")]);
-        let over_wg0 = |routed: Routed, networks| routed.with(vec![("wg0".into(), networks)], &policy);
+        let policy = policy(&[("NFT_PORTS", "80"), ("ALWAYS_ALLOW_INTERFACES", "vpn*")]);
+        let over_vpn0 = |routed: Routed, networks| routed.with(vec![("vpn0".into(), networks)], &policy);
         let hosts = |count| (0..count).map(|n: u32| Range::around(IpAddr::V4((2 * n).into()), 32)).collect::<Vec<_>>();
-        let both = over_wg0(over_wg0(Routed::default(), ranges(&["10.0.0.0/24"])), ranges(&["10.0.1.0/24"]));
+        let both = over_vpn0(over_vpn0(Routed::default(), ranges(&["10.0.0.0/24"])), ranges(&["10.0.1.0/24"]));
         assert_eq!(both.networks, ranges(&["10.0.0.0/23"]));
-        assert_eq!(over_wg0(both.clone(), hosts(1024)), Routed { networks: hosts(1024), ..Routed::default() });
+        assert_eq!(over_vpn0(both.clone(), hosts(1024)), Routed { networks: hosts(1024), ..Routed::default() });
         for networks in [hosts(1025), vec![Range::around([0; 4].into(), 0)]] {
-            let routed = over_wg0(both.clone(), networks);
-            assert_eq!((routed.bounds("wg*"), routed.networks), (false, both.networks.clone()));
+            let routed = over_vpn0(both.clone(), networks);
+            assert_eq!((routed.bounds("vpn*"), routed.networks), (false, both.networks.clone()));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tyler_spec::{ListName, Range, Verified};
 
-use super::{HeldBack, Kept, Peer};
+use super::{HeldBack, Kept, Peer, brings};
 use crate::firewall::{Policy, Routed, WaysIn};
 use crate::guard::{self, Guard};
 
@@ -41,7 +41,7 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
         // Without a snapshot, the connection itself must show that its peer was admitted.
         let was_admitted = |peer: &&Peer| facts.snapshot.is_none() || facts.admits(proven, peer);
         let shut_out: Vec<&Peer> = others.into_iter().filter(was_admitted).collect();
-        let is_undone = facts.refused.contains(&port) && !shuts_port && is_undone(proven, wanted, port);
+        let is_undone = facts.refused.contains(&port) && !shuts_port && is_undone(proven, wanted, port, facts);
         let was_refused = facts.refused.contains(&port) && !is_undone;
         let is_refused = if admitted.is_empty() {
             !shut_out.is_empty() || was_refused || (facts.has_rebooted && !is_undone)
@@ -70,7 +70,8 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
             (true, true) => Kept::HostChain,
         };
         let interfaces = policy.retained.interfaces.iter().filter(|_| policy.retained.ports.contains(&port));
-        held_back.push(HeldBack { port, kept, shuts_out, interfaces: interfaces.cloned().collect() });
+        let ranges = policy.retained.ranges.iter().filter(|_| policy.retained.ports.contains(&port)).copied().collect();
+        held_back.push(HeldBack { port, kept, shuts_out, interfaces: interfaces.cloned().collect(), ranges });
     }
     (policy, held_back)
 }
@@ -83,7 +84,9 @@ fn without_uplinks(proven: &Policy, facts: &Facts<'_>) -> Policy {
     let has_lost_its_way = |peer: &&Peer| facts.admits_directly(proven, peer) && !facts.admits_directly(&policy, peer);
     let logins: Vec<_> = facts.peers.iter().filter(has_lost_its_way).filter(|peer| facts.may_be_login(peer)).collect();
     for peer in logins {
-        policy.retained.keep(peer.port, peer.address.into());
+        policy.retained.ports.insert(peer.port);
+        policy.retained.ranges.insert(peer.address.into());
+        policy.retained.before.entry(peer.port).and_modify(|ways| _ = ways.ranges.insert(peer.address.into()));
     }
     policy
 }
@@ -95,7 +98,7 @@ fn narrows(proven: &Policy, wanted: &Policy, port: u16) -> bool {
 }
 
 /// Whether `wanted` gives all that `port` had before a change to it was held back, as when a slip is taken back.
-fn is_undone(proven: &Policy, wanted: &Policy, port: u16) -> bool {
+fn is_undone(proven: &Policy, wanted: &Policy, port: u16, facts: &Facts<'_>) -> bool {
     let Some(WaysIn { lists, ranges, interfaces }) = proven.retained.before.get(&port).cloned() else { return false };
     let before = Policy {
         guards: lists.iter().filter_map(|list| Some(Guard::on_tcp(port, list.parse().ok()?))).collect(),
@@ -104,7 +107,10 @@ fn is_undone(proven: &Policy, wanted: &Policy, port: u16) -> bool {
         uplinks: proven.uplinks.clone(),
         ..Policy::default()
     };
-    !drops_a_way_in(&before, wanted, port) && !proven.passes_redirects_to(port)
+    // Members who are kept by address need their list back first.
+    let keeps_members = !dropped_ranges(proven, wanted, port).is_empty();
+    let lacks_a_list = facts.snapshot.is_some_and(|snapshot| lists.iter().any(|list| !brings(snapshot, list)));
+    !(drops_a_way_in(&before, wanted, port) || proven.passes_redirects_to(port) || (keeps_members && lacks_a_list))
 }
 
 fn drops_a_way_in(proven: &Policy, wanted: &Policy, port: u16) -> bool {

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::net::IpAddr;
 
-use tyler_spec::{ListName, Verified};
+use tyler_spec::{ListName, Range, Verified};
 
 pub use self::decide::{Facts, decide};
 pub use self::ssh::{knows_logins, ports as ssh_ports};
@@ -16,7 +16,8 @@ use crate::firewall::Policy;
 use crate::{clock, network};
 
 const MAX_NAMED: usize = 10;
-const MAX_KEPT_MEMBERS: usize = 1024;
+/// Few enough for the proven policy's file to take them on a full disk.
+const MAX_KEPT_MEMBERS: usize = 32;
 
 /// An open connection to an SSH port.
 #[derive(Clone)]
@@ -59,7 +60,7 @@ pub fn needed_lists(
     for &port in ports {
         let stays_in = |peer: &Peer| wanted.guards_on(port).any(|guard| peer.is_on(&guard.list, new, now));
         let at_risk = || peers.iter().filter(|peer| peer.port == port && !stays_in(peer));
-        let has_no_successor = wanted.guards_on(port).next().is_none();
+        let has_no_successor = wanted.guards_on(port).all(|guard| !brings(new, guard.list.as_str()));
         let kept = in_force.guards_on(port);
         let is_too_long = |list: &ListName| old.list(list.as_str()).len() > MAX_KEPT_MEMBERS;
         let kept = kept.filter(|guard| {
@@ -70,14 +71,24 @@ pub fn needed_lists(
     lists
 }
 
-/// A new API key may not bring a list that a held-back change keeps on `port`. Its last members then stay in by address.
-pub fn keep_lost_lists(policy: &mut Policy, port: u16, old: &Verified, new: &Verified) {
-    let lists = policy.guards_on(port).map(|guard| guard.list.as_str());
-    let members = lists.filter(|list| new.list_names().all(|name| name != *list)).flat_map(|list| old.list(list));
-    let live = members.filter(|entry| entry.expires_at.is_none_or(|end| end > clock::now()));
-    for range in live.map(|entry| entry.cidr).collect::<Vec<_>>() {
-        policy.retained.keep(port, range);
+/// A new API key may not bring a list that a held-back change keeps on `port`. If the change would leave none of the
+/// port's old lists, that one's standing members stay in by address, until they are blocked.
+pub fn keep_lost_lists(policy: &mut Policy, wanted: &Policy, port: u16, old: &Verified, new: &Verified) {
+    let Some(before) = policy.retained.before.get(&port).cloned() else { return };
+    let retained = &mut policy.retained;
+    if wanted.guards_on(port).all(|guard| !before.lists.contains(guard.list.as_str())) {
+        let members = before.lists.iter().filter(|list| !brings(new, list)).flat_map(|list| old.list(list));
+        for entry in members.filter(|entry| entry.expires_at.is_none()) {
+            retained.ports.insert(port);
+            retained.ranges.insert(entry.cidr);
+        }
     }
+    let was_exempt = |range: &Range| retained.before.values().flat_map(|it| &it.ranges).any(|it| it.overlaps(*range));
+    retained.ranges.retain(|range| was_exempt(range) || new.blocked().iter().all(|block| !block.overlaps(*range)));
+}
+
+fn brings(snapshot: &Verified, list: &str) -> bool {
+    snapshot.list_names().any(|name| name == list)
 }
 
 /// What holding a change back keeps as it was.
@@ -99,6 +110,7 @@ pub struct HeldBack {
     shuts_out: Vec<IpAddr>,
     /// Those that pass the guard only because of this.
     interfaces: Vec<String>,
+    ranges: Vec<Range>,
 }
 
 impl HeldBack {
@@ -106,16 +118,20 @@ impl HeldBack {
         !self.shuts_out.is_empty()
     }
 
+    pub fn ranges(&self) -> &[Range] {
+        &self.ranges
+    }
+
     pub fn problem(&self) -> String {
-        let named: Vec<_> = self.shuts_out.iter().take(MAX_NAMED).map(ToString::to_string).collect();
-        let why = if named.is_empty() {
+        let why = if self.shuts_out.is_empty() {
             "no SSH login has shown yet that you would still get in".into()
         } else {
-            format!("it would shut out {}, connected by SSH", named.join(", "))
+            format!("it would shut out {}, connected by SSH", named_few(&self.shuts_out))
         };
         let state = match (self.kept, self.interfaces.join(", ")) {
             (Kept::OpenPort, _) => "is NOT guarded".into(),
-            (_, names) if names.is_empty() => "keeps its old ways in".into(),
+            (_, names) if names.is_empty() && self.ranges.is_empty() => "keeps its old ways in".into(),
+            (_, names) if names.is_empty() => format!("keeps its old ways in, and admits {}", named_few(&self.ranges)),
             (_, names) => format!("stays open to everyone who comes by {names}"),
         };
         format!("a change of settings is held back, as {why}; port {} {state}", self.port)
@@ -136,6 +152,11 @@ impl HeldBack {
             if self.kept == Kept::HostChain { "that firewall is gone for good" } else { "the address is not yours" };
         format!("{first}; or set ALLOW_LOCKOUT=true for one start, if {unless} or you have a console")
     }
+}
+
+fn named_few(all: &[impl ToString]) -> String {
+    let more = all.len().checked_sub(MAX_NAMED).filter(|more| *more > 0).map(|more| format!("{more} more"));
+    all.iter().take(MAX_NAMED).map(ToString::to_string).chain(more).collect::<Vec<_>>().join(", ")
 }
 
 impl fmt::Display for HeldBack {

@@ -408,7 +408,9 @@ fn a_held_back_list_outlasts_a_lost_cache_and_a_key_that_lacks_it() -> Result<()
     wait_until("the logins to end", || Ok(scene.guarded.sh("ss -Htn state established sport = :22")?.is_empty()))?;
     grant(&server, &scene.stranger)?;
     scene.wait_until_open(&scene.stranger)?;
-    let _agent = restart(&scene, agent, &slip)?;
+    let agent = restart(&scene, agent, &slip)?;
     assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
-    Ok(())
+    assert!(agent.wait_for_log("held back", 1)?.contains(&format!("{}/32", owner.v4)));
+    server.command(&format!("block add {}", owner.v4))?;
+    owner.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Dropped)
 }
