@@ -14,18 +14,21 @@ const LONGEST_SOCKET_PATH: usize = 107;
 
 pub struct DataDir {
     path: PathBuf,
-    /// The open folder carries the lock.
-    folder: File,
+    /// The open folder carries the lock. None if there is no such folder.
+    _lock: Option<File>,
 }
 
 impl DataDir {
-    /// Creates the folder if need be. None if another process holds it.
-    pub fn claim(path: &Path) -> anyhow::Result<Option<Self>> {
-        let folder = DirBuilder::new().recursive(true).mode(0o700).create(path).and_then(|()| File::open(path));
+    /// None if another process holds it.
+    pub fn claim(path: &Path, may_create: bool) -> anyhow::Result<Option<Self>> {
+        if !may_create && path.try_exists().is_ok_and(|exists| !exists) {
+            return Ok(Some(Self { path: path.to_owned(), _lock: None }));
+        }
+        let folder = create_folder(path).and_then(|()| File::open(path));
         let remedy = || format!("cannot use {}; set DATA_DIR to a folder that this user may write to", path.display());
         let folder = folder.with_context(remedy)?;
         match folder.try_lock() {
-            Ok(()) => Ok(Some(Self { path: path.to_owned(), folder })),
+            Ok(()) => Ok(Some(Self { path: path.to_owned(), _lock: Some(folder) })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error).with_context(remedy),
         }
@@ -39,16 +42,22 @@ impl DataDir {
     pub fn write_secret(&self, name: &str, contents: &str) -> anyhow::Result<()> {
         let (path, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
         let write = || -> io::Result<()> {
+            create_folder(&self.path)?;
             let _ = fs::remove_file(&draft);
             let mut file = create_private(&draft)?;
             give_to_folder_owner(&file, &self.path);
             file.write_all(contents.as_bytes())?;
             file.sync_all()?;
             fs::rename(&draft, &path)?;
-            self.folder.sync_all()
+            File::open(&self.path)?.sync_all()
         };
-        write().with_context(|| format!("cannot write {}; check the disk and the folder's permissions", path.display()))
+        let outcome = write().inspect_err(|_| _ = fs::remove_file(&draft));
+        outcome.with_context(|| format!("cannot write {}; check the disk and the folder's permissions", path.display()))
     }
+}
+
+pub fn create_folder(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
 /// Makes a file that only its owner can read. It follows no link that was left under the name.

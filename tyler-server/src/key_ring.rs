@@ -35,6 +35,15 @@ impl KeyRing {
         self.retired.iter().find(|retired| retired.public() == key)
     }
 
+    pub fn last_retired(&self) -> Option<&SigningKey> {
+        self.retired.last()
+    }
+
+    pub fn shares_a_key_with(&self, other: &Self) -> bool {
+        let all = |ring: &Self| ring.active.iter().chain(&ring.retired).map(SigningKey::public).collect::<Vec<_>>();
+        all(self).iter().any(|key| all(other).contains(key))
+    }
+
     pub fn rotated(&self) -> Result<Self, String> {
         if self.active.len() == MAX_ACTIVE {
             return Err(format!("{MAX_ACTIVE} keys are signing already; run `key retire` first"));

@@ -11,7 +11,7 @@ use crate::key_ring::KeyRing;
 use crate::store::Meta;
 use crate::token::{TokenMint, random};
 
-const KEYS_FILE: &str = "signing.key";
+pub const KEYS_FILE: &str = "signing.key";
 const LINK_SECRET_FILE: &str = "link.secret";
 const KEYS_MARK: &str = "signing_public_key";
 const LINK_SECRET_MARK: &str = "link_secret_check";
@@ -29,29 +29,55 @@ pub struct Secrets {
     pub link_secret: String,
 }
 
-impl Secrets {
-    pub fn load(given: &GivenSecrets, data_dir: &DataDir, meta: &Meta) -> anyhow::Result<Self> {
-        let keys = match given.keys.clone().map_or_else(|| stored_keys(data_dir.path()), |keys| Ok(Some(keys)))? {
-            Some(keys) => keys,
-            // A new key here would silently cut off every agent.
-            None if meta.text(KEYS_MARK).is_some() => bail!(
-                "the signing key that this database was used with is missing; give SIGNING_KEY again or restore {}. \
-                 To start over, take a SIGNING_KEY from `tyler-server generate-secrets` and update every agent",
-                data_dir.path().join(KEYS_FILE).display()
-            ),
-            None => generate(data_dir, KEYS_FILE)?.parse().map_err(anyhow::Error::msg)?,
-        };
-        let link_secret = match given
-            .link_secret
-            .clone()
-            .map_or_else(|| read(data_dir.path(), LINK_SECRET_FILE), |secret| Ok(Some(secret)))?
-        {
-            Some(secret) => secret,
-            None => generate(data_dir, LINK_SECRET_FILE)?,
-        };
-        let secrets = Self { keys, tokens: TokenMint::new(link_secret.clone()), link_secret };
+/// What to do about a secret that is neither given nor stored.
+#[derive(Clone, Copy)]
+pub enum Missing<'a> {
+    Generate(&'a DataDir),
+    /// Make one up for this process alone.
+    Invent,
+    Refuse,
+}
 
-        if meta.text(KEYS_MARK).is_some_and(|last| secrets.keys.public().iter().all(|key| key.to_string() != last)) {
+impl Secrets {
+    pub fn new(keys: KeyRing, link_secret: String) -> Self {
+        Self { keys, tokens: TokenMint::new(link_secret.clone()), link_secret }
+    }
+
+    pub fn load(
+        given: &GivenSecrets,
+        folder: &Path,
+        meta: &Meta,
+        [missing_keys, missing_link_secret]: [Missing; 2],
+    ) -> anyhow::Result<Self> {
+        let keys = match given.keys.clone().map_or_else(|| stored_keys(folder), |keys| Ok(Some(keys)))? {
+            Some(keys) => keys,
+            None => make(missing_keys, KEYS_FILE)?
+                // A new key here would silently cut off every agent.
+                .with_context(|| {
+                    format!(
+                        "the signing key that this database was used with is missing; check DATA_DIR, give \
+                         SIGNING_KEY again or restore {}. To start over, take a SIGNING_KEY from `tyler-server \
+                         generate-secrets` and update every agent",
+                        folder.join(KEYS_FILE).display()
+                    )
+                })?
+                .parse()
+                .map_err(anyhow::Error::msg)?,
+        };
+        let stored = || read(folder, LINK_SECRET_FILE);
+        let link_secret = match given.link_secret.clone().map_or_else(stored, |secret| Ok(Some(secret)))? {
+            Some(secret) => secret,
+            None => make(missing_link_secret, LINK_SECRET_FILE)?.with_context(|| {
+                format!(
+                    "{} is missing; check DATA_DIR, or give MAGIC_LINK_SECRET again. If it is lost, the server makes a \
+                     new one as it starts, which ends every link, sign-in and device token",
+                    folder.join(LINK_SECRET_FILE).display()
+                )
+            })?,
+        };
+        let secrets = Self::new(keys, link_secret);
+
+        if secrets.has_other_keys_than(meta) {
             tracing::warn!(
                 "SIGNING_KEY is not the one last used; agents refuse its snapshots until their SERVER_PUBLIC_KEY is {}",
                 secrets.keys.newest()
@@ -65,6 +91,10 @@ impl Secrets {
         Ok(secrets)
     }
 
+    pub fn has_other_keys_than(&self, meta: &Meta) -> bool {
+        meta.text(KEYS_MARK).is_some_and(|last| self.keys.public().iter().all(|key| key.to_string() != last))
+    }
+
     /// Harmless values by which the database recognises these secrets.
     pub fn marks(&self) -> [(&'static str, String); 2] {
         [key_mark(&self.keys), (LINK_SECRET_MARK, self.link_secret_mark())]
@@ -75,6 +105,11 @@ impl Secrets {
     }
 }
 
+/// Whether a database has been used with secrets.
+pub fn are_marked_in(meta: &Meta) -> bool {
+    meta.text(KEYS_MARK).is_some()
+}
+
 pub fn key_mark(keys: &KeyRing) -> (&'static str, String) {
     (KEYS_MARK, keys.newest().to_string())
 }
@@ -83,7 +118,7 @@ pub fn store_keys(data_dir: &DataDir, keys: &KeyRing) -> anyhow::Result<()> {
     data_dir.write_secret(KEYS_FILE, &keys.reveal())
 }
 
-pub fn stored_keys(data_dir: &Path) -> anyhow::Result<Option<KeyRing>> {
+fn stored_keys(data_dir: &Path) -> anyhow::Result<Option<KeyRing>> {
     let damaged =
         |error| anyhow!("{} is damaged: {error}; restore it from a backup", data_dir.join(KEYS_FILE).display());
     read(data_dir, KEYS_FILE)?.map(|text| text.parse().map_err(damaged)).transpose()
@@ -103,10 +138,13 @@ fn read(data_dir: &Path, name: &str) -> anyhow::Result<Option<String>> {
     }
 }
 
-fn generate(data_dir: &DataDir, name: &str) -> anyhow::Result<String> {
+fn make(missing: Missing, name: &str) -> anyhow::Result<Option<String>> {
     let secret = new_secret();
-    data_dir.write_secret(name, &format!("{secret}\n"))?;
-    Ok(secret)
+    match missing {
+        Missing::Generate(data_dir) => data_dir.write_secret(name, &format!("{secret}\n")).map(|()| Some(secret)),
+        Missing::Invent => Ok(Some(secret)),
+        Missing::Refuse => Ok(None),
+    }
 }
 
 fn new_secret() -> String {
@@ -118,8 +156,12 @@ pub fn generate_settings() -> String {
     format!("SIGNING_KEY={}\nMAGIC_LINK_SECRET={}\n", new_secret(), new_secret())
 }
 
-/// Puts a backup's secrets in the data folder, except those given as settings. Replaces none.
-pub fn restore(given: &GivenSecrets, data_dir: &DataDir, keys: &KeyRing, link_secret: &str) -> anyhow::Result<()> {
+/// The files, with their contents, that the data folder lacks of a backup's secrets. None may be replaced.
+pub fn to_restore(
+    given: &GivenSecrets,
+    data_dir: &DataDir,
+    Secrets { keys, link_secret, .. }: &Secrets,
+) -> anyhow::Result<Vec<(&'static str, String)>> {
     let secrets = [
         ("SIGNING_KEY", KEYS_FILE, given.keys.as_ref().map(KeyRing::reveal), keys.reveal()),
         ("MAGIC_LINK_SECRET", LINK_SECRET_FILE, given.link_secret.clone(), format!("{link_secret}\n")),
@@ -139,5 +181,5 @@ pub fn restore(given: &GivenSecrets, data_dir: &DataDir, keys: &KeyRing, link_se
             _ => {}
         }
     }
-    missing.iter().try_for_each(|(file, secret)| data_dir.write_secret(file, secret))
+    Ok(missing)
 }

@@ -10,8 +10,8 @@ use tyler_settings::system;
 use crate::app::App;
 use crate::base_url::BaseUrl;
 use crate::control::Socket;
-use crate::data_dir::DataDir;
 use crate::http::{self, Listener};
+use crate::install::{self, Claim, Install, Mode};
 use crate::service::Service;
 use crate::settings::Settings;
 use crate::tls::Identity;
@@ -28,14 +28,21 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
     // Each agent holds a connection, and the usual soft limit is 1,024 files.
     system::raise_file_limit();
 
-    let data_dir = claim(&settings).await?;
+    let claim = claim(&settings).await?;
     let socket = http::bind(settings.listen, "LISTEN_ADDR")?;
     let address = socket.local_addr()?;
     if !settings.base_url_given {
         settings.base_url = BaseUrl::local(address, settings.certificate.is_some());
     }
     let identity = settings.certificate.clone().map(Identity::load).transpose()?.map(Arc::new);
-    let service = tokio::task::spawn_blocking(|| Service::open(settings, data_dir, true)).await??;
+    // The package's timer writes to the second.
+    [settings.data_dir.clone(), settings.data_dir.join("backups")]
+        .iter()
+        .for_each(|it| install::remove_abandoned_drafts(it));
+    let open = move || {
+        Install::open(&settings, claim, Mode::Serve, false).and_then(|install| Service::open(settings, install))
+    };
+    let service = tokio::task::spawn_blocking(open).await??;
     let app = App::new(service.clone())?;
     webhook::start(&service)?;
     sso::reconcile_members_file(&service).await;
@@ -78,13 +85,16 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn claim(settings: &Settings) -> anyhow::Result<DataDir> {
+async fn claim(settings: &Settings) -> anyhow::Result<Claim> {
     let deadline = Instant::now() + CLAIM_PATIENCE;
-    while Instant::now() < deadline {
-        if let Some(data_dir) = DataDir::claim(&settings.data_dir)? {
-            return Ok(data_dir);
+    loop {
+        match Claim::take(settings, true)? {
+            Ok(claim) => return Ok(claim),
+            Err(_) if Instant::now() < deadline => tokio::time::sleep(Duration::from_millis(50)).await,
+            Err(busy) => bail!(
+                "another tyler-server is already using {}; stop it, or give this one its own DATA_DIR and database",
+                busy.what(settings)
+            ),
         }
-        tokio::time::sleep(Duration::from_millis(50)).await;
     }
-    bail!("another tyler-server is already using {}; stop it, or set another DATA_DIR", settings.data_dir.display())
 }

@@ -48,13 +48,23 @@ impl Edit<'_> {
         Ok(device)
     }
 
+    pub fn revoke_own_device(&mut self, member: &Email, id: Id) -> Result<Device, Refusal> {
+        self.state.devices.get(&id).filter(|device| device.member == *member).ok_or_else(revoked)?;
+        self.revoke_device(id)
+    }
+
     /// Its address goes with it.
-    pub fn revoke_device(&mut self, member: &Email, id: Id) -> Result<Device, Refusal> {
-        let device = self.state.devices.get(&id).filter(|device| device.member == *member).ok_or_else(revoked)?;
+    pub fn revoke_device(&mut self, id: Id) -> Result<Device, Refusal> {
+        let unknown = || Refusal::NotFound(format!("there is no device token {id}; `device list` shows them"));
+        let device = self.state.devices.get(&id).ok_or_else(unknown)?;
         self.revoke_where(|grant| grant.device == Some(id));
-        self.delete_all([device]);
-        self.audit("device.revoked", member, &device.label);
+        self.delete_device(device);
         Ok(device.clone())
+    }
+
+    pub(super) fn delete_device(&mut self, device: &Device) {
+        self.delete_all([device]);
+        self.audit("device.revoked", &device.member, &device.label);
     }
 
     /// Makes `address` the device's one address. Calling again from the same place soon after changes nothing.
@@ -70,7 +80,7 @@ impl Edit<'_> {
                 let is_fresh = aged < HOUR.min(policy.standing_lifetime / 10);
                 return Ok(if is_fresh { held.clone() } else { self.stand("grant.renewed", held.clone()) });
             }
-            Some(held) => drop(self.revoke_grant(held.id)?),
+            Some(held) => _ = self.revoke_where(|grant| grant.id == held.id),
             None if state.networks_of(&device.member).count() >= policy.max_networks => return Err(self.cap_reached()),
             None => {}
         }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::state::StoredValue;
 use super::time::Seconds;
 use super::{Change, Email, Id, Policy, Record, State};
 
@@ -54,12 +55,14 @@ pub struct Edit<'a> {
     pub now: Seconds,
     actor: Actor,
     last_id: Id,
-    changes: Vec<Change>,
+    pub(super) changes: Vec<Change>,
+    /// A member whom this edit has added, and who goes on to act in it.
+    pub(super) newcomer: Option<Email>,
 }
 
 impl<'a> Edit<'a> {
     pub fn new(state: &'a State, policy: &'a Policy, now: Seconds, actor: Actor) -> Self {
-        Self { state, policy, now, actor, last_id: state.last_id, changes: Vec::new() }
+        Self { state, policy, now, actor, last_id: state.last_id, changes: Vec::new(), newcomer: None }
     }
 
     /// The changes, and the last id they use.
@@ -77,6 +80,11 @@ impl<'a> Edit<'a> {
             subject: subject.to_string(),
             detail: detail.to_string(),
         }));
+    }
+
+    /// Sets one of the store's single values.
+    pub fn store_value(&mut self, name: &str, value: impl Display) {
+        self.put(StoredValue { name: name.into(), value: value.to_string() });
     }
 
     pub(super) fn act_as(&mut self, member: &Email) {

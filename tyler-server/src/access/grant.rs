@@ -1,6 +1,6 @@
 //! Grants: one range on one list, with its owner and its end.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Entry, ListName, Range};
@@ -10,7 +10,7 @@ use super::time::{LONGEST_DURATION, Seconds, end_in_words};
 use super::{Edit, Email, Id, Refusal, State, typed_text};
 
 /// With the longest entries this still makes a snapshot well below the 32 MiB that agents accept.
-const MAX_GRANTS: usize = 250_000;
+pub const MAX_GRANTS: usize = 250_000;
 pub const MAX_LABEL: usize = 60;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -105,11 +105,17 @@ impl Edit<'_> {
             .map(|grant| ((grant.list.clone(), grant.cidr, grant.agent), grant.id))
             .collect();
         let known = ids.len();
+        // All are counted before any grant is made, which takes far more memory.
+        let mut places = Vec::with_capacity(ranges.len());
+        for range in &ranges {
+            let agent = self.check_range(range)?;
+            places.push((*ids.entry((range.list.clone(), range.cidr, agent)).or_insert_with(|| self.next_id()), agent));
+        }
+        self.check_room_for(ids.len() - known)?;
+        drop(ids);
         let mut granted = Vec::with_capacity(ranges.len());
-        for range in ranges {
-            let agent = self.check_range(&range)?;
+        for (range, (id, agent)) in ranges.into_iter().zip(places) {
             let label = typed_text("label", &range.label, MAX_LABEL)?;
-            let id = *ids.entry((range.list.clone(), range.cidr, agent)).or_insert_with(|| self.next_id());
             let held = state.grants.get(&id);
             let base = held.cloned().unwrap_or_else(|| self.blank_grant(id, range.list, range.cidr));
             let grant = Grant {
@@ -121,14 +127,13 @@ impl Edit<'_> {
             };
             granted.push(self.save_grant(if held.is_some() { "grant.renewed" } else { "grant.added" }, grant));
         }
-        self.check_room_for(ids.len() - known)?;
         Ok(granted)
     }
 
     /// Revokes everyone's grants of exactly this range, on one list or on all. Returns how many.
     pub fn revoke_range(&mut self, cidr: Range, list: Option<&ListName>) -> Result<usize, Refusal> {
         let on_list = |grant: &Grant| list.is_none_or(|list| grant.list == *list);
-        match self.revoke_where(|grant| grant.cidr == cidr && on_list(grant)) {
+        match self.revoke_for_good(|grant| grant.cidr == cidr && on_list(grant)) {
             0 => {
                 let near = self.state.grants.values().find(|grant| grant.cidr.overlaps(cidr) && on_list(grant));
                 Err(Refusal::NotFound(match near {
@@ -142,10 +147,20 @@ impl Edit<'_> {
         }
     }
 
+    /// As an admin does.
     pub fn revoke_grant(&mut self, id: Id) -> Result<Grant, Refusal> {
         let grant = self.state.grants.get(&id).ok_or(Refusal::NotFound("that grant is over already".into()))?;
-        self.revoke_where(|grant| grant.id == id);
+        self.revoke_for_good(|grant| grant.id == id);
         Ok(grant.clone())
+    }
+
+    /// A device that keeps such a grant loses its token, or its next call would bring the grant back.
+    fn revoke_for_good(&mut self, chosen: impl Fn(&Grant) -> bool) -> usize {
+        let state = self.state;
+        let devices: BTreeSet<Id> = state.grants.values().filter(|it| chosen(it)).filter_map(|it| it.device).collect();
+        let revoked = self.revoke_where(chosen);
+        devices.iter().filter_map(|id| state.devices.get(id)).for_each(|device| self.delete_device(device));
+        revoked
     }
 
     /// A request to extend a grant goes with it. Returns how many were revoked.

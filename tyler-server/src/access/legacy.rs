@@ -120,7 +120,7 @@ impl Edit<'_> {
         self.check_room_for_agents(summary.agents)?;
         if marks.count() > marked {
             let value = serde_json::to_string(&marks).map_err(|error| Refusal::Invalid(error.to_string()))?;
-            self.put(super::state::StoredValue { name: Marks::NAME.into(), value });
+            self.store_value(Marks::NAME, value);
         }
         Ok(summary)
     }

@@ -155,7 +155,7 @@ impl Edit<'_> {
 
     /// Admits someone whom single sign-on names, unless they were removed meanwhile. Starts a session if given one.
     pub fn sign_on(&mut self, member: &Email, session: Option<TokenHash>) -> Result<(), Refusal> {
-        self.state.member(member)?;
+        self.check_member(member)?;
         if let Some(session) = session {
             self.sign_in(member, session);
         }

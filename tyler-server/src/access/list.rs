@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use tyler_spec::ListName;
 
 use super::time::{HOUR, LONGEST_DURATION, Seconds, duration_in_words};
-use super::{Edit, Email, Refusal, State, typed_text};
+use super::{Edit, Email, Grant, Refusal, State, typed_text};
+use crate::wording::{counted, some_of};
 
 const MAX_LISTS: usize = 256;
 const MAX_NAMED: usize = 1000;
@@ -33,10 +34,20 @@ pub struct PolicyChange {
     pub description: Option<String>,
     /// Empty for every member.
     pub members: Option<BTreeSet<Email>>,
+    /// These apply after `members`. Taking the last one away closes the list.
+    pub add_members: BTreeSet<Email>,
+    pub remove_members: BTreeSet<Email>,
+    /// Closes the list to everyone.
+    pub no_members: bool,
     /// Empty for no approval.
     pub approvers: Option<BTreeSet<Email>>,
+    /// Requests need approval, and nobody can give it.
+    #[serde(skip)]
+    pub no_deciders: bool,
     pub max_seconds: Option<Seconds>,
     pub needs_reason: Option<bool>,
+    /// Lets the change end an admin's last grant.
+    pub force: bool,
 }
 
 impl List {
@@ -75,6 +86,10 @@ impl State {
     /// To a member, a list that they may not use looks like one that is not there.
     pub fn list_for(&self, member: &Email, name: &ListName) -> Result<&List, Refusal> {
         self.member(member)?;
+        self.list_open_to(member, name)
+    }
+
+    pub(super) fn list_open_to(&self, member: &Email, name: &ListName) -> Result<&List, Refusal> {
         let closed = || Refusal::NotFound("that access is not open to you; ask an admin".into());
         self.lists.get(name).filter(|list| list.is_open_to(member)).ok_or_else(closed)
     }
@@ -105,13 +120,27 @@ impl Edit<'_> {
             needs_reason: false,
             created_at: self.now,
         });
-        let list = change.applied_to(base)?;
-        if old != Some(&list) {
-            self.revoke_where(|grant| {
-                grant.list == list.name && grant.member.as_ref().is_some_and(|member| !list.is_open_to(member))
-            });
-            self.put(list.clone());
-            self.audit(if old.is_some() { "list.changed" } else { "list.added" }, &list.name, list.terms());
+        let (is_forced, list) = (change.force, change.applied_to(base, old.is_none(), self.state)?);
+        if old == Some(&list) {
+            return Ok(list);
+        }
+        let goes =
+            |grant: &Grant| grant.list == list.name && grant.member.as_ref().is_some_and(|it| !list.is_open_to(it));
+        let lost: Vec<&Grant> = self.state.grants.values().filter(|it| goes(it) && it.admits(self.now)).collect();
+        let admins = self.admins_shut_out(&lost);
+        if !admins.is_empty() && !is_forced {
+            return Err(Refusal::Conflict(format!(
+                "this would revoke {}, with the last one of the admin {}. --member replaces all the members, and \
+                 --add-member adds one; if you mean it, add --force",
+                counted(lost.len(), "grant"),
+                some_of(&admins)
+            )));
+        }
+        self.revoke_where(goes);
+        self.put(list.clone());
+        self.audit(if old.is_some() { "list.changed" } else { "list.added" }, &list.name, list.terms());
+        if old.is_some_and(|old| old.approvers != list.approvers) {
+            self.follow_approvers(&list);
         }
         Ok(list)
     }
@@ -151,24 +180,37 @@ impl Edit<'_> {
 }
 
 impl PolicyChange {
-    fn applied_to(self, list: List) -> Result<List, Refusal> {
+    fn applied_to(self, list: List, is_new: bool, state: &State) -> Result<List, Refusal> {
         let named = |given: Option<BTreeSet<Email>>, old| match given {
-            Some(emails) if emails.len() > MAX_NAMED => {
-                Err(Refusal::Invalid(format!("a list can name at most {MAX_NAMED} people")))
-            }
-            Some(emails) => Ok((!emails.is_empty()).then_some(emails)),
-            None => Ok(old),
+            Some(emails) => (!emails.is_empty()).then_some(emails),
+            None => old,
         };
+        // A new list is for those who are added to it, where an open one is for them already.
+        let is_only_for_added = is_new && self.members.is_none() && !self.add_members.is_empty();
+        let mut members = if self.no_members || is_only_for_added {
+            Some(BTreeSet::new())
+        } else {
+            named(self.members, list.members)
+        };
+        members.iter_mut().for_each(|members| members.extend(self.add_members.iter().cloned()));
+        for email in &self.remove_members {
+            if !members.get_or_insert_with(|| state.members.keys().cloned().collect()).remove(email) {
+                state.member(email)?;
+            }
+        }
         let changed = List {
             description: self
                 .description
                 .map_or(Ok(list.description), |text| typed_text("description", &text, MAX_DESCRIPTION))?,
-            members: named(self.members, list.members)?,
-            approvers: named(self.approvers, list.approvers)?,
+            members,
+            approvers: if self.no_deciders { Some(BTreeSet::new()) } else { named(self.approvers, list.approvers) },
             max_seconds: self.max_seconds.unwrap_or(list.max_seconds),
             needs_reason: self.needs_reason.unwrap_or(list.needs_reason),
             ..list
         };
+        if [&changed.members, &changed.approvers].into_iter().flatten().any(|emails| emails.len() > MAX_NAMED) {
+            return Err(Refusal::Invalid(format!("a list can name at most {MAX_NAMED} people")));
+        }
         if !(1..=LONGEST_DURATION).contains(&changed.max_seconds) {
             return Err(Refusal::Invalid("the longest duration is from 1 second to 3650 days".into()));
         }

@@ -32,6 +32,17 @@ impl Edit<'_> {
         self.add_members_since(emails.into_iter().map(|email| (email, self.now)).collect())
     }
 
+    /// Adds a member who can sign in and authorize a network within this edit.
+    pub fn enrol(&mut self, email: &Email) -> Result<(), Refusal> {
+        self.add_members([email.clone()])?;
+        self.newcomer = Some(email.clone());
+        Ok(())
+    }
+
+    pub(super) fn check_member(&self, email: &Email) -> Result<(), Refusal> {
+        if self.newcomer.as_ref() == Some(email) { Ok(()) } else { self.state.member(email).map(drop) }
+    }
+
     pub(super) fn add_members_since(&mut self, mut new: BTreeMap<Email, Seconds>) -> Result<Vec<Email>, Refusal> {
         new.retain(|email, _| !self.state.members.contains_key(email));
         check_count(self.state.members.len() + new.len())?;

@@ -7,6 +7,7 @@ mod block;
 mod device;
 pub mod diagnosis;
 mod edit;
+mod effects;
 mod email;
 mod grant;
 pub mod legacy;
@@ -24,6 +25,7 @@ mod sweep;
 #[cfg(test)]
 pub mod testing;
 pub mod time;
+mod urgent;
 
 use std::collections::BTreeSet;
 
@@ -31,8 +33,9 @@ pub use agent::{Agent, AgentKey, Credential};
 pub use block::{Block, BlockTarget};
 pub use device::Device;
 pub use edit::{Actor, AuditEntry, Edit};
+pub use effects::Effects;
 pub use email::Email;
-pub use grant::{Grant, MAX_LABEL, NewRange};
+pub use grant::{Grant, MAX_GRANTS, MAX_LABEL, NewRange};
 pub use life::GrantState;
 pub use link::{Delivery, Link, LinkFault, SESSION_LIFETIME, Session, TokenHash};
 pub use list::{List, MAX_DESCRIPTION, PolicyChange};
@@ -40,6 +43,7 @@ pub use member::Member;
 pub use network::Authorized;
 pub use request::{MAX_REASON, Wish};
 pub use state::{Change, Id, Record, State};
+pub use urgent::is_urgent;
 
 /// The settings that bear on access.
 #[derive(Debug, Clone)]

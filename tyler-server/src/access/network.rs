@@ -53,13 +53,19 @@ impl State {
             .find(|grant| grant.cidr == cidr && grant.device.is_none() && grant.list == ListName::default())
     }
 
-    /// The networks that must go before the member can have this one: those authorized longest ago.
+    /// The networks that must go before the member can have this one: of those least likely to be a home, the ones
+    /// authorized longest ago. A home is mostly the first network, or is labelled, or has been renewed.
     pub fn in_the_way<'a>(&'a self, policy: &Policy, member: &'a Email, cidr: Range) -> Vec<&'a Grant> {
         if self.network_held(member, cidr).is_some() {
             return Vec::new();
         }
         let mut held: Vec<&Grant> = self.networks_of(member).collect();
-        held.sort_by_key(|grant| (grant.device.is_some(), grant.ends_at, grant.id));
+        let first = held.iter().filter(|grant| grant.device.is_none()).map(|grant| grant.created_at).min();
+        let was_renewed = |grant: &Grant| grant.ends_at > Some(grant.created_at + policy.standing_lifetime + DAY);
+        held.sort_by_key(|grant| {
+            let is_first = Some(grant.created_at) == first;
+            (grant.device.is_some(), !grant.label.is_empty(), is_first, was_renewed(grant), grant.ends_at, grant.id)
+        });
         held.truncate((held.len() + 1).saturating_sub(policy.max_networks));
         held
     }
@@ -76,7 +82,7 @@ impl State {
 impl Edit<'_> {
     /// Gives the member a standing grant on the network of `address`, or renews the one they hold.
     ///
-    /// At the cap it refuses, unless the member has agreed to `replace` their oldest network.
+    /// At the cap it refuses, unless the member has agreed to `replace` the networks in the way.
     pub fn authorize_both(
         &mut self,
         member: &Email,
@@ -85,7 +91,8 @@ impl Edit<'_> {
         replace: bool,
     ) -> Result<Authorized, Refusal> {
         let (state, policy) = (self.state, self.policy);
-        state.list_for(member, &ListName::default())?;
+        self.check_member(member)?;
+        state.list_open_to(member, &ListName::default())?;
         let cidr = policy.network_of(address);
         let replaced: Vec<Grant> = state.in_the_way(policy, member, cidr).into_iter().cloned().collect();
         if !replaced.is_empty() && !replace {
@@ -121,8 +128,9 @@ impl Edit<'_> {
     }
 
     pub fn give_up(&mut self, member: &Email, id: Id) -> Result<Grant, Refusal> {
-        self.state.grants_of(member).find(|grant| grant.id == id).ok_or_else(not_yours)?;
-        self.revoke_grant(id)
+        let grant = self.state.grants_of(member).find(|grant| grant.id == id).ok_or_else(not_yours)?;
+        self.revoke_where(|grant| grant.id == id);
+        Ok(grant.clone())
     }
 
     /// A grant renewed since `ends_at` was read needs a reminder of its own later.
@@ -196,6 +204,20 @@ mod tests {
             .unwrap();
         assert_eq!((done.replaced[0].cidr, done.second), (range("203.0.113.2"), None));
         assert_eq!(world.state.grants.len(), 10);
+    }
+
+    #[test]
+    fn passing_addresses_never_push_out_the_first_network_or_a_labelled_one() {
+        let mut world = World::new();
+        for n in 1..=40 {
+            let address = ip(&format!("203.0.113.{n}"));
+            let id = world.run(|edit| edit.authorize_both(&member(), address, None, true)).unwrap().grant.id;
+            if n == 3 {
+                world.run(|edit| edit.label_network(&member(), id, "Cottage")).unwrap();
+            }
+            world.wait(DAY);
+        }
+        assert_eq!(["203.0.113.1", "203.0.113.2", "203.0.113.3"].map(|it| world.admits(it)), [true, false, true]);
     }
 
     #[test]

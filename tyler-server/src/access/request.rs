@@ -67,6 +67,18 @@ impl Edit<'_> {
             .ok_or_else(settled)
     }
 
+    /// After a change of the list's approvers, its waiting requests open if it has none, and are announced again if not.
+    pub(super) fn follow_approvers(&mut self, list: &List) {
+        let stays = |request: &&Grant| request.list == list.name && request.member.iter().all(|it| list.is_open_to(it));
+        for request in self.state.requests(self.now).filter(stays) {
+            if list.approvers.is_none() {
+                self.open(request, list);
+            } else if request.warned {
+                self.put(Grant { warned: false, ..request.clone() });
+            }
+        }
+    }
+
     fn ask(
         &mut self,
         member: &Email,

@@ -1,10 +1,8 @@
 //! Whether a new install still shows its setup checklist.
 
-use std::fmt::Display;
 use std::net::IpAddr;
 
 use super::Edit;
-use super::state::StoredValue;
 use super::time::{DAY, Seconds, date_and_time};
 
 // One stored value for each fact, so that two admins cannot undo each other's steps.
@@ -54,18 +52,18 @@ impl Edit<'_> {
     /// Returns whether the install is new.
     pub fn begin_setup(&mut self) -> bool {
         let is_new = self.state.agents.is_empty();
-        self.keep(INSTALL, if is_new { NEW } else { ESTABLISHED });
+        self.store_value(INSTALL, if is_new { NEW } else { ESTABLISHED });
         is_new
     }
 
     pub fn confirm_own_address(&mut self, address: IpAddr) {
-        self.keep(ADDRESS, address);
+        self.store_value(ADDRESS, address);
         self.audit("setup.address_confirmed", address, "");
     }
 
     /// A failed check takes back an earlier pass.
     pub fn note_mesh(&mut self, finding: Result<&str, &str>) {
-        self.keep(MESH, finding.unwrap_or_default());
+        self.store_value(MESH, finding.unwrap_or_default());
         match finding {
             Ok(found) => self.audit("setup.mesh_checked", "NetBird", found),
             Err(fault) => self.audit("setup.mesh_failed", "NetBird", fault),
@@ -74,22 +72,18 @@ impl Edit<'_> {
 
     pub fn skip_setup_for_a_day(&mut self) {
         let until = self.now + DAY;
-        self.keep(SKIPPED_UNTIL, until);
+        self.store_value(SKIPPED_UNTIL, until);
         self.audit("setup.skipped", "for a day", format_args!("until {}", date_and_time(until)));
     }
 
     pub fn skip_setup_for_good(&mut self) {
-        self.keep(SKIPPED, self.now);
+        self.store_value(SKIPPED, self.now);
         self.audit("setup.skipped", "for good", "");
     }
 
     pub fn pass_setup(&mut self) {
-        self.keep(PASSED, self.now);
+        self.store_value(PASSED, self.now);
         self.audit("setup.passed", "checklist", "");
-    }
-
-    fn keep(&mut self, name: &str, value: impl Display) {
-        self.put(StoredValue { name: name.into(), value: value.to_string() });
     }
 }
 

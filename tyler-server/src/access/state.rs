@@ -99,8 +99,11 @@ impl Record {
 }
 
 impl Change {
-    pub fn calls_for_a_snapshot(&self) -> bool {
+    /// Whether, made to `state`, it may change what an agent is told, or when.
+    pub fn calls_for_a_snapshot(&self, state: &State) -> bool {
+        let terms = |grant: &Grant| (grant.entry(), grant.state, grant.ends_at, grant.agent);
         match self {
+            Self::Put(Record::Grant(new)) => state.grants.get(&new.id).is_none_or(|old| terms(old) != terms(new)),
             Self::Put(record) | Self::Delete(record) => {
                 matches!(record, Record::Grant(_) | Record::Agent(_) | Record::List(_) | Record::Block(_))
             }

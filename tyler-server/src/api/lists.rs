@@ -37,7 +37,7 @@ pub async fn ranges(
     let edition = app.service.edition();
     let lines: String =
         edition.ranges(&caller, &list, now()).iter().map(|range: &Range| format!("{range}\n")).collect();
-    app.service.presence.note_delivered(caller.agent.id, edition.version);
+    app.service.presence.note_delivered(caller.agent.id, edition.issue_for(&caller.agent).version);
     Ok(lines.into_response())
 }
 

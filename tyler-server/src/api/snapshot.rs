@@ -15,7 +15,7 @@ use tokio_stream::StreamExt;
 use super::caller::{bad_key, connect};
 use crate::app::App;
 use crate::http::Problem;
-use crate::service::{Caller, Transport};
+use crate::service::{Caller, Edition, Transport};
 
 /// Both are below the 60 seconds of silence after which common proxies cut a request.
 const LONGEST_WAIT: u64 = 50;
@@ -36,19 +36,20 @@ pub async fn fetch(
 ) -> Result<Response, Problem> {
     let service = &app.service;
     let _connection = connect(&app, &caller, Transport::Poll)?;
+    let version_in = |edition: &Edition| edition.issue_for(&caller.agent).version;
     if let Some(after) = after {
         let mut editions = service.editions();
-        let news = editions.wait_for(|edition| edition.version > after || service.refresh(&caller).is_none());
+        let news = editions.wait_for(|edition| version_in(edition) > after || service.refresh(&caller).is_none());
         let news = tokio::time::timeout(Duration::from_secs(wait.min(LONGEST_WAIT)), news);
         service.stopping.run_until_cancelled(news).await;
     }
     // In this order, an edition issued after a revoke never reaches the revoked key.
     let edition = service.edition();
-    let caller = service.refresh(&caller).ok_or_else(bad_key)?;
-    if after.is_some_and(|after| edition.version <= after) {
+    let (version, caller) = (version_in(&edition), service.refresh(&caller).ok_or_else(bad_key)?);
+    if after.is_some_and(|after| version <= after) {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
-    let etag = format!("\"{}\"", edition.version);
+    let etag = format!("\"{version}\"");
     let mut held =
         headers.get_all(IF_NONE_MATCH).iter().filter_map(|line| line.to_str().ok()).flat_map(|line| line.split(','));
     // A proxy that compresses the reply weakens its tag.
@@ -65,11 +66,17 @@ pub async fn stream(State(app): State<App>, caller: Caller) -> Result<Response, 
     let stopping = app.service.stopping.clone().cancelled_owned();
 
     // The document is made only when the connection can take it, so a slow reader holds no queue.
-    let events = app.service.paced_editions().timeout_repeating(heartbeats).map_while(move |news| {
+    let (service, listener, mut sent) = (app.service.clone(), caller.clone(), None);
+    let news = app.service.paced_editions().filter(move |edition| {
+        let version = edition.issue_for(&listener.agent).version;
+        sent.replace(version) != Some(version) || service.refresh(&listener).is_none()
+    });
+    let events = news.timeout_repeating(heartbeats).map_while(move |news| {
         let _held_open = &connection;
         let Ok(edition) = news else { return Some(Bytes::from_static(b": heartbeat\n\n")) };
         let document = edition.document(&app.service.refresh(&caller)?);
-        Some(["event: snapshot\nid: ", &edition.version.to_string(), "\ndata: ", &document, "\n\n"].concat().into())
+        let version = edition.issue_for(&caller.agent).version;
+        Some(["event: snapshot\nid: ", &version.to_string(), "\ndata: ", &document, "\n\n"].concat().into())
     });
     let events = futures_util::StreamExt::take_until(events, stopping).map(Ok::<_, Infallible>);
     let headers = [(CONTENT_TYPE, "text/event-stream"), (HeaderName::from_static("x-accel-buffering"), "no")];

@@ -6,8 +6,9 @@ use clap::{Args, Parser, Subcommand};
 use tyler_settings::reference::Reference;
 use tyler_spec::{ListName, Range};
 
-use crate::access::Email;
+use super::changes::Care;
 use crate::access::time::{Seconds, parse_duration};
+use crate::access::{Email, Id};
 
 /// Lets members open guarded ports to their own address with a mailed link.
 ///
@@ -28,7 +29,12 @@ pub enum Command {
     /// Print fresh secrets as settings, for a host with no lasting disk
     GenerateSecrets,
     /// Put a backup's database and secrets in place, with the server stopped
-    Restore { file: PathBuf },
+    Restore {
+        file: PathBuf,
+        /// Check the backup and the place for it, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
     #[command(flatten)]
     Admin(AdminCommand),
     #[command(flatten)]
@@ -46,7 +52,11 @@ pub enum AdminCommand {
     /// Write the database and the secrets to one file, even while the server runs
     Backup { file: PathBuf },
     /// Take over members, grants and agents from the Go server's database, without changing it
-    ImportLegacy { file: PathBuf },
+    ImportLegacy {
+        file: PathBuf,
+        #[command(flatten)]
+        care: Care,
+    },
     /// People who may authorize addresses
     #[command(subcommand)]
     Member(MemberCommand),
@@ -56,6 +66,9 @@ pub enum AdminCommand {
     /// Addresses and ranges that are let in
     #[command(subcommand)]
     Grant(GrantCommand),
+    /// Tokens with which members' routers keep an address authorized
+    #[command(subcommand)]
+    Device(DeviceCommand),
     /// Named allowlists
     #[command(subcommand)]
     List(ListCommand),
@@ -80,11 +93,21 @@ pub enum MemberCommand {
     Add {
         #[arg(required = true, value_name = "EMAIL")]
         emails: Vec<Email>,
+        #[command(flatten)]
+        care: Care,
     },
     /// Remove a member, ending their grants, links and sessions
-    Remove { email: Email },
+    Remove {
+        email: Email,
+        #[command(flatten)]
+        care: Care,
+    },
     /// Add every address in a text or CSV file (- for standard input), or none
-    Import { file: PathBuf },
+    Import {
+        file: PathBuf,
+        #[command(flatten)]
+        care: Care,
+    },
     /// Show the members
     List(Format),
 }
@@ -97,9 +120,16 @@ pub enum AgentCommand {
         /// A list that it may read; repeat for more [default: default]
         #[arg(long = "list", value_name = "LIST")]
         lists: Vec<ListName>,
+        /// Show what it would read, and change nothing
+        #[arg(long)]
+        dry_run: bool,
     },
     /// Revoke an agent's key; its firewall stays as it is
-    Revoke { name: String },
+    Revoke {
+        name: String,
+        #[command(flatten)]
+        care: Care,
+    },
     /// Show the agents
     List(Format),
 }
@@ -127,6 +157,8 @@ pub enum GrantCommand {
         cidr: Range,
         #[command(flatten)]
         terms: Terms,
+        #[command(flatten)]
+        care: Care,
     },
     /// Revoke every grant of exactly this address or range
     Revoke {
@@ -134,12 +166,16 @@ pub enum GrantCommand {
         /// Only on this list [default: on all]
         #[arg(long)]
         list: Option<ListName>,
+        #[command(flatten)]
+        care: Care,
     },
     /// Grant every range in a text or CSV file (- for standard input), or none
     Import {
         file: PathBuf,
         #[command(flatten)]
         terms: Terms,
+        #[command(flatten)]
+        care: Care,
     },
     /// Show the live grants
     List {
@@ -152,36 +188,72 @@ pub enum GrantCommand {
 }
 
 #[derive(Subcommand)]
+pub enum DeviceCommand {
+    /// Revoke a device token, and the grant that it keeps
+    Revoke {
+        id: Id,
+        #[command(flatten)]
+        care: Care,
+    },
+    /// Show the device tokens
+    List(Format),
+}
+
+#[derive(Subcommand)]
 pub enum ListCommand {
     /// Make a list, or change the parts of its policy that are given
     Add {
         name: ListName,
-        /// What members are told it is for
-        #[arg(long)]
-        description: Option<String>,
-        /// The longest that a member may ask for [default: 8h]
-        #[arg(long = "max", value_name = "DURATION", value_parser = parse_duration)]
-        max_seconds: Option<Seconds>,
-        /// Someone who decides on requests; repeat for more [default: it opens at once]
-        #[arg(long = "approver", value_name = "EMAIL")]
-        approvers: Vec<Email>,
-        /// Let it open at once again
-        #[arg(long, conflicts_with = "approvers")]
-        no_approvers: bool,
-        /// Someone who may use it; repeat for more [default: every member]
-        #[arg(long = "member", value_name = "EMAIL")]
-        members: Vec<Email>,
-        /// Let every member use it again
-        #[arg(long, conflicts_with = "members")]
-        every_member: bool,
-        /// Whether a request must give a reason [default: false]
-        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
-        needs_reason: Option<bool>,
+        #[command(flatten)]
+        policy: Policy,
+        #[command(flatten)]
+        care: Care,
     },
     /// Remove a list, ending its grants
-    Remove { name: ListName },
+    Remove {
+        name: ListName,
+        #[command(flatten)]
+        care: Care,
+    },
     /// Show the lists
     List(Format),
+}
+
+#[derive(Args)]
+pub struct Policy {
+    /// What members are told it is for
+    #[arg(long)]
+    pub description: Option<String>,
+    /// The longest that a member may ask for [default: 8h]
+    #[arg(long = "max", value_name = "DURATION", value_parser = parse_duration)]
+    pub max_seconds: Option<Seconds>,
+    /// Someone who decides on requests; repeat for more [default: it opens at once]
+    #[arg(long = "approver", value_name = "EMAIL")]
+    pub approvers: Vec<Email>,
+    /// Let it open at once again
+    #[arg(long, conflicts_with = "approvers")]
+    pub no_approvers: bool,
+    /// Someone who may use it, in place of all who may now; repeat for more [default: every member]
+    #[arg(long = "member", value_name = "EMAIL")]
+    pub members: Vec<Email>,
+    /// Let every member use it again
+    #[arg(long, conflicts_with = "members")]
+    pub every_member: bool,
+    /// Close it to every member
+    #[arg(long, conflicts_with_all = ["members", "every_member"])]
+    pub no_members: bool,
+    /// Let someone use it, beside those who may now; repeat for more
+    #[arg(long = "add-member", value_name = "EMAIL")]
+    pub add_members: Vec<Email>,
+    /// Let someone no longer use it; repeat for more
+    #[arg(long = "remove-member", value_name = "EMAIL")]
+    pub remove_members: Vec<Email>,
+    /// Go on even if this ends an admin's last grant
+    #[arg(long)]
+    pub force: bool,
+    /// Whether a request must give a reason [default: false]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub needs_reason: Option<bool>,
 }
 
 #[derive(Subcommand)]

@@ -9,11 +9,14 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::arguments::Format;
-use super::client::{Client, escaped};
+use super::changes::{self, Care};
+use super::client::Client;
 use super::commands::show;
 use super::output::table;
 use crate::access::time::date_and_time;
 use crate::access::{Block, BlockTarget};
+use crate::control::Object;
+use crate::control::changes::{LabelledTarget, Operation};
 use crate::service::views::GrantView;
 use crate::wording::counted;
 
@@ -31,11 +34,15 @@ pub enum BlockCommand {
         /// Block it even if this SSH session comes from there
         #[arg(long)]
         force: bool,
+        #[command(flatten)]
+        care: Care,
     },
     /// Remove a block, so that the grants under it admit again
     Remove {
         #[arg(value_name = "CIDR|COUNTRY")]
         target: BlockTarget,
+        #[command(flatten)]
+        care: Care,
     },
     /// Show the blocks
     List(Format),
@@ -48,15 +55,18 @@ struct Added {
 
 pub async fn run(command: BlockCommand, client: &mut Client) -> Result<String> {
     match command {
-        BlockCommand::Add { target, label, force } => {
+        BlockCommand::Add { target, label, force, care } => {
+            let operation =
+                Operation::AddBlock(Object(LabelledTarget { target: target.clone(), label: label.clone() }));
+            if care.dry_run {
+                return changes::run(client, operation, care).await;
+            }
+            changes::ask_first(client, &operation, Care { yes: care.yes || force, ..care }).await?;
             let block = json!({ "target": target, "label": label, "own_address": ssh_client().filter(|_| !force) });
             let Added { cut } = client.call(Method::POST, "blocks", block).await?;
             Ok(format!("Blocked {target}. {}", what_is_cut(cut)))
         }
-        BlockCommand::Remove { target } => {
-            client.delete::<Block>(&format!("blocks?target={}", escaped(&target))).await?;
-            Ok(format!("Removed the block of {target}."))
-        }
+        BlockCommand::Remove { target, care } => changes::run(client, Operation::RemoveBlock(target), care).await,
         BlockCommand::List(format) => show(format, client.get("blocks").await?, |blocks: Vec<Block>| {
             let row = |block: Block| [block.target.to_string(), date_and_time(block.created_at), block.label];
             table(["BLOCK", "ADDED", "LABEL"], blocks.into_iter().map(row))

@@ -1,14 +1,24 @@
 //! The `check` command.
 
-use crate::secrets::stored_keys;
+use super::progress::Progress;
+use crate::install::{self, Found};
+use crate::reserve::Reserve;
+use crate::service::Trouble;
 use crate::settings::Settings;
-use crate::store::Store;
+use crate::store::SCHEMA;
 
-/// The settings have passed by now; this looks at what they point to, and creates nothing.
+/// The settings have passed by now; this looks at what they point to, and changes nothing.
 pub fn run(settings: &Settings) -> anyhow::Result<()> {
-    let database = &settings.database;
-    let schema = if database.may_exist() { Store::connect(database)?.schema_version()? } else { 0 };
-    let keys = settings.secrets.keys.clone().map_or_else(|| stored_keys(&settings.data_dir), |keys| Ok(Some(keys)))?;
+    let (database, progress) = (&settings.database, Progress::start("Checking the data"));
+    let (mut schema, mut keys) = (0, settings.secrets.keys.clone());
+    if let Some(Found { mut store, schema: found, secrets, .. }) = install::inspect(settings)? {
+        store.freeze()?;
+        store.check_integrity()?;
+        if found < SCHEMA { store.upgraded_copy()? } else { store }.load()?;
+        (schema, keys) = (found, Some(secrets.keys));
+    }
+    drop(progress);
+    anyhow::ensure!(!database.file().is_some_and(|file| Reserve::beside(file).is_disk_full()), Trouble::DiskFull);
     let rules = &settings.addresses;
     let rows = [
         ["address", &format!("{}, listening on {}", settings.base_url, settings.listen)],

@@ -2,9 +2,10 @@
 
 use std::io::ErrorKind;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use axum::Router;
 use axum::body::{Body, to_bytes};
 use axum::http::header::{CONTENT_TYPE, HOST};
@@ -16,85 +17,139 @@ use serde_json::Value;
 use tower::ServiceExt;
 use tyler_settings::Reader;
 
+use super::need::Need;
+use super::progress::Progress;
 use crate::app::App;
-use crate::data_dir::{DataDir, with_socket_path};
+use crate::data_dir::with_socket_path;
+use crate::http::NO_SUCH_ROUTE;
+use crate::install::{self, Busy, Claim, Install};
 use crate::service::Service;
+use crate::service::views::Status;
+use crate::settings::Settings;
 use crate::{control, settings};
 
 /// How long to wait while a server starts or stops, or another command holds the data.
 const PATIENCE: Duration = Duration::from_secs(30);
+const OTHER_RELEASE: &str = "the running server is of another release; restart it";
 
-pub enum Client {
+pub struct Client {
+    route: Route,
+    /// Off where the command shows its own.
+    pub shows_progress: bool,
+}
+
+enum Route {
     Socket(SendRequest<Body>),
     InProcess(Router),
 }
 
 impl Client {
-    pub async fn connect(reader: Reader) -> anyhow::Result<Self> {
-        let folder = settings::data_dir(&reader);
-        let deadline = Instant::now() + PATIENCE;
-        while Instant::now() < deadline {
-            match with_socket_path(&folder, |path| UnixStream::connect(path)) {
-                Ok(stream) => {
-                    reader.finish()?;
-                    stream.set_nonblocking(true)?;
-                    let (sender, connection) =
-                        http1::handshake(TokioIo::new(tokio::net::UnixStream::from_std(stream)?)).await?;
-                    tokio::spawn(connection);
-                    return Ok(Self::Socket(sender));
+    pub async fn connect(reader: Reader, need: Need) -> anyhow::Result<Self> {
+        if let Some(client) = Self::to_socket_in(&settings::data_dir(&reader)).await? {
+            reader.finish()?;
+            return Ok(client);
+        }
+        let (settings, deadline) = (super::checked(reader, false)?, Instant::now() + PATIENCE);
+        let progress = Progress::start("Opening the data");
+        loop {
+            let busy = match Claim::take(&settings, false)? {
+                Ok(claim) => {
+                    let folder = settings.data_dir.clone();
+                    let open = move || {
+                        let install = Install::open(&settings, claim, need.mode, need.may_be_empty)?;
+                        Service::open(settings, install)
+                    };
+                    let service = tokio::task::spawn_blocking(open).await??;
+                    drop(progress);
+                    eprintln!("No server is running on {}; using its files directly.", folder.display());
+                    return Ok(Self {
+                        route: Route::InProcess(control::routes(App::new(service)?)),
+                        shows_progress: true,
+                    });
                 }
-                Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {}
-                Err(error) => {
-                    bail!("cannot reach the server in {}: {error}; run this as the server's user", folder.display())
-                }
+                Err(busy) => busy,
+            };
+            if let Some(client) = Self::to_holder(&settings, busy).await? {
+                return Ok(client);
             }
-            if reader.has_problems() {
-                return Err(super::checked(reader, false).err().context("the settings are bad")?.into());
-            }
-            if let Some(data_dir) = DataDir::claim(&folder)? {
-                let settings = super::checked(reader, false)?;
-                eprintln!("No server is running on {}; using its files directly.", folder.display());
-                let service = tokio::task::spawn_blocking(|| Service::open(settings, data_dir, false)).await??;
-                return Ok(Self::InProcess(control::routes(App::new(service)?)));
-            }
+            ensure!(
+                Instant::now() < deadline,
+                "another process holds {} but does not answer; give the running server's DATA_DIR, or restart it",
+                busy.what(&settings)
+            );
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
-        bail!("another process holds {} but does not answer on its socket; restart the server", folder.display())
+    }
+
+    /// A server that holds the database may have another folder, which it has noted there.
+    async fn to_holder(settings: &Settings, busy: Busy) -> anyhow::Result<Option<Self>> {
+        if busy == Busy::Folder {
+            return Self::to_socket_in(&settings.data_dir).await;
+        }
+        let Some((folder, id)) = install::last_server(settings) else { return Ok(None) };
+        let Some(mut client) = Self::to_socket_in(&folder).await? else { return Ok(None) };
+        Ok((client.get::<Status>("status").await?.install == id).then_some(client))
+    }
+
+    async fn to_socket_in(folder: &Path) -> anyhow::Result<Option<Self>> {
+        let stream = match with_socket_path(folder, |path| UnixStream::connect(path)) {
+            Ok(stream) => stream,
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
+                return Ok(None);
+            }
+            Err(error) => {
+                bail!("cannot reach the server in {}: {error}; run this as the server's user", folder.display())
+            }
+        };
+        stream.set_nonblocking(true)?;
+        let (sender, connection) = http1::handshake(TokioIo::new(tokio::net::UnixStream::from_std(stream)?)).await?;
+        tokio::spawn(connection);
+        Ok(Some(Self { route: Route::Socket(sender), shows_progress: true }))
     }
 
     pub async fn get<T: DeserializeOwned>(&mut self, path: &str) -> anyhow::Result<T> {
         self.call(Method::GET, path, Value::Null).await
     }
 
-    pub async fn delete<T: DeserializeOwned>(&mut self, path: &str) -> anyhow::Result<T> {
-        self.call(Method::DELETE, path, Value::Null).await
+    pub async fn stream(&mut self, path: &str) -> anyhow::Result<Body> {
+        self.send(Method::GET, path, Value::Null).await
     }
 
-    /// `path` follows `/admin/v1/`. A refusal becomes an error with the server's own words.
     pub async fn call<T: DeserializeOwned>(
         &mut self,
         method: Method,
         path: &str,
         body: impl serde::Serialize,
     ) -> anyhow::Result<T> {
+        serde_json::from_slice(&to_bytes(self.send(method, path, body).await?, usize::MAX).await?)
+            .context(OTHER_RELEASE)
+    }
+
+    /// `path` follows `/admin/v1/`. A refusal becomes an error with the server's own words.
+    async fn send(&mut self, method: Method, path: &str, body: impl serde::Serialize) -> anyhow::Result<Body> {
+        let _progress = self.shows_progress.then(|| Progress::start("Working"));
         let body = Some(serde_json::to_vec(&body)?).filter(|json| json != b"null").map_or(Body::empty(), Body::from);
         let request = Request::builder().method(method).uri(format!("/admin/v1/{path}"));
         let request = request.header(HOST, "localhost").header(CONTENT_TYPE, "application/json").body(body)?;
-        let response = match self {
-            Self::Socket(sender) => {
+        let response = match &mut self.route {
+            Route::Socket(sender) => {
                 let exchange = async { sender.ready().await.and(sender.send_request(request).await) };
                 exchange
                     .await
                     .context("the server went away before it answered; look whether the change was made")?
                     .map(Body::new)
             }
-            Self::InProcess(routes) => routes.oneshot(request).await?,
+            Route::InProcess(routes) => routes.oneshot(request).await?,
         };
-        let (status, answer) = (response.status(), to_bytes(response.into_body(), usize::MAX).await?);
-        if !status.is_success() {
-            bail!("{}", serde_json::from_slice::<Value>(&answer)?["detail"].as_str().unwrap_or(status.as_str()));
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response.into_body());
         }
-        serde_json::from_slice(&answer).context("the running server is of another release; restart it")
+        let problem: Value = serde_json::from_slice(&to_bytes(response.into_body(), usize::MAX).await?)?;
+        match problem["detail"].as_str().unwrap_or(status.as_str()) {
+            NO_SUCH_ROUTE => bail!(OTHER_RELEASE),
+            detail => bail!("{detail}"),
+        }
     }
 }
 

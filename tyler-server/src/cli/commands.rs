@@ -2,47 +2,89 @@
 
 use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use axum::http::Method;
 use serde::Serialize;
 use serde_json::json;
-use tyler_spec::Range;
+use tyler_settings::Reader;
+use tyler_spec::{ListName, Range};
 
 use super::arguments::{
-    AdminCommand, AgentCommand, Format, GrantCommand, KeyCommand, ListCommand, MemberCommand, Terms,
+    AdminCommand, AgentCommand, DeviceCommand, Format, GrantCommand, KeyCommand, ListCommand, MemberCommand, Policy,
+    Terms,
 };
+use super::changes::{self, Care};
 use super::client::{Client, escaped};
+use super::need::Need;
 use super::output::{columns, table};
-use crate::access::time::{date_and_time, end_in_words};
+use super::progress::Progress;
+use crate::access::time::date_and_time;
 use crate::access::{Email, List, NewRange, PolicyChange};
-use crate::control::Ended;
+use crate::control::changes::{GrantedRange, NamedPolicy, Operation};
+use crate::control::{Many, Object};
 use crate::import::{self, Imported};
-use crate::legacy;
-use crate::service::views::{AgentView, GrantView, MemberView, Status};
+use crate::service::views::{AgentView, DeviceView, MemberView, Status};
 use crate::service::{Enrolment, KeyStatus};
-use crate::wording::counted;
+use crate::{install, legacy};
 
-pub async fn run(command: AdminCommand, mut client: Client) -> Result<String> {
-    let client = &mut client;
-    match command {
+/// None if the command has printed for itself.
+pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>> {
+    // A file that cannot be imported must not leave new, empty data behind.
+    let (need, operation) = (Need::of(&command, &reader), operation_of(&command)?);
+    let client = &mut Client::connect(reader, need).await?;
+    if let Some((operation, care)) = operation {
+        return changes::run(client, operation, care).await.map(Some);
+    }
+    let text = match command {
         AdminCommand::Status(format) => show(format, client.get("status").await?, status),
         AdminCommand::LoginLink { email } => {
             client.call(Method::POST, &format!("members/{}/links", escaped(email)), ()).await
         }
         AdminCommand::TestMail { email } => client.call(Method::POST, "test-mail", json!({ "to": email })).await,
-        AdminCommand::Backup { file } => {
-            client.call(Method::POST, "backup", json!({ "path": std::path::absolute(file)? })).await
+        AdminCommand::Backup { file } => backup(&std::path::absolute(file)?, client).await,
+        AdminCommand::Member(MemberCommand::List(format)) => show(format, client.get("members").await?, member_table),
+        AdminCommand::Agent(AgentCommand::Add { name, lists, dry_run }) => {
+            add_agent(name, lists, dry_run, client).await
         }
-        AdminCommand::ImportLegacy { file } => {
-            Ok(client.call::<legacy::Summary>(Method::POST, "legacy", legacy::read(&file)?).await?.to_string())
+        AdminCommand::Agent(AgentCommand::List(format)) => show(format, client.get("agents").await?, agent_table),
+        AdminCommand::Grant(GrantCommand::List { all, format }) => {
+            return super::grant_list::run(client, all, format).await.map(|()| None);
         }
-        AdminCommand::Member(command) => member(command, client).await,
-        AdminCommand::Agent(command) => agent(command, client).await,
-        AdminCommand::Grant(command) => grant(command, client).await,
-        AdminCommand::List(command) => list(command, client).await,
+        AdminCommand::Device(DeviceCommand::List(format)) => show(format, client.get("devices").await?, device_table),
+        AdminCommand::List(ListCommand::Add { name, policy, care }) => set_list(name, policy, care, client).await,
+        AdminCommand::List(ListCommand::List(format)) => show(format, client.get("lists").await?, list_table),
         AdminCommand::Block(command) => super::blocks::run(command, client).await,
         AdminCommand::Key(command) => key(command, client).await,
-    }
+        _ => bail!("this command has no operation"),
+    };
+    text.map(Some)
+}
+
+/// The operation of a command that is nothing but one.
+fn operation_of(command: &AdminCommand) -> Result<Option<(Operation, Care)>> {
+    let ranges = |ranges: Vec<NewRange>| Operation::AddGrants(Many(ranges.into_iter().map(Object).collect()));
+    let (operation, care) = match command {
+        AdminCommand::ImportLegacy { file, care } => (Operation::ImportLegacy(Object(legacy::read(file)?)), care),
+        AdminCommand::Member(MemberCommand::Add { emails, care }) => {
+            (Operation::AddMembers(Many(emails.clone())), care)
+        }
+        AdminCommand::Member(MemberCommand::Import { file, care }) => {
+            (Operation::AddMembers(Many(read_import(file, import::members)?)), care)
+        }
+        AdminCommand::Member(MemberCommand::Remove { email, care }) => (Operation::RemoveMember(email.clone()), care),
+        AdminCommand::Agent(AgentCommand::Revoke { name, care }) => (Operation::RevokeAgent(name.clone()), care),
+        AdminCommand::Grant(GrantCommand::Add { cidr, terms, care }) => (ranges(vec![terms.for_range(*cidr)]), care),
+        AdminCommand::Grant(GrantCommand::Import { file, terms, care }) => {
+            (ranges(read_import(file, |text| import::ranges(text, |cidr| terms.for_range(cidr)))?), care)
+        }
+        AdminCommand::Grant(GrantCommand::Revoke { cidr, list, care }) => {
+            (Operation::RevokeGrants(Object(GrantedRange { cidr: *cidr, list: list.clone() })), care)
+        }
+        AdminCommand::Device(DeviceCommand::Revoke { id, care }) => (Operation::RevokeDevice(*id), care),
+        AdminCommand::List(ListCommand::Remove { name, care }) => (Operation::RemoveList(name.clone()), care),
+        _ => return Ok(None),
+    };
+    Ok(Some((operation, *care)))
 }
 
 pub(super) fn show<T: Serialize>(format: Format, value: T, as_text: impl FnOnce(T) -> String) -> Result<String> {
@@ -64,50 +106,48 @@ fn status(status: Status) -> String {
             ),
         ),
     ];
+    let storage = status.storage_error.map(|why| ("storage", format!("CANNOT STORE CHANGES: {why}")));
+    let rows = rows.into_iter().chain(storage);
     let agents = if status.agents.is_empty() { String::new() } else { agent_table(status.agents) };
     format!("{}\n{agents}", columns(rows.map(|(name, value)| [name.to_owned(), value])))
 }
 
-async fn member(command: MemberCommand, client: &mut Client) -> Result<String> {
-    let mut emails = match command {
-        MemberCommand::Add { emails } => emails,
-        MemberCommand::Import { file } => read_import(&file, import::members)?,
-        MemberCommand::Remove { email } => {
-            let ended: Ended = client.delete(&format!("members/{}", escaped(&email))).await?;
-            return Ok(format!("Removed {email} and revoked {}.", counted(ended.grants, "grant")));
-        }
-        MemberCommand::List(format) => {
-            return show(format, client.get("members").await?, |members: Vec<MemberView>| {
-                let row = |member: MemberView| {
-                    let role = if member.admin { "admin" } else { "member" };
-                    [member.email.to_string(), role.into(), member.grants.to_string(), date_and_time(member.created_at)]
-                };
-                table(["EMAIL", "ROLE", "GRANTS", "ADDED"], members.into_iter().map(row))
-            });
-        }
-    };
-    emails.sort();
-    emails.dedup();
-    let added: Vec<Email> = client.call(Method::POST, "members", &emails).await?;
-    Ok(match (&emails[..], added.len()) {
-        ([email], 0) => format!("{email} is a member already."),
-        ([email], _) => format!("Added {email}."),
-        (_, added) => format!("Added {}; {} known already.", counted(added, "member"), emails.len() - added),
-    })
+async fn backup(path: &Path, client: &mut Client) -> Result<String> {
+    let folder = path.parent().unwrap_or(path).to_owned();
+    let files = move || folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    let _progress = Progress::writing("Backing up", move || files().filter(|file| install::is_draft(file)).collect());
+    client.shows_progress = false;
+    client.call(Method::POST, "backup", json!({ "path": path })).await
 }
 
-async fn agent(command: AgentCommand, client: &mut Client) -> Result<String> {
-    match command {
-        AgentCommand::Add { name, lists } => Ok(client
-            .call::<Enrolment>(Method::POST, "agents", json!({ "name": name, "lists": lists }))
-            .await?
-            .env_file),
-        AgentCommand::Revoke { name } => {
-            client.delete::<Ended>(&format!("agents/{}", escaped(&name))).await?;
-            Ok(format!("Revoked the key of {name}. Its firewall keeps the last snapshot it had."))
-        }
-        AgentCommand::List(format) => show(format, client.get("agents").await?, agent_table),
+fn member_table(members: Vec<MemberView>) -> String {
+    let row = |member: MemberView| {
+        let role = if member.admin { "admin" } else { "member" };
+        [member.email.to_string(), role.into(), member.grants.to_string(), date_and_time(member.created_at)]
+    };
+    table(["EMAIL", "ROLE", "GRANTS", "ADDED"], members.into_iter().map(row))
+}
+
+fn device_table(devices: Vec<DeviceView>) -> String {
+    let row = |DeviceView { id, member, label, cidr, created_at }| {
+        [
+            id.to_string(),
+            member.to_string(),
+            cidr.map_or("-".into(), |it| it.to_string()),
+            date_and_time(created_at),
+            label,
+        ]
+    };
+    table(["ID", "OWNER", "KEEPS", "MADE", "LABEL"], devices.into_iter().map(row))
+}
+
+async fn add_agent(name: String, lists: Vec<ListName>, is_dry_run: bool, client: &mut Client) -> Result<String> {
+    let agent = json!({ "name": name, "lists": lists });
+    if is_dry_run {
+        let operation = json!({ "rehearse_agent": agent });
+        return Ok(changes::as_dry_run(&client.call(Method::POST, "changes?dry_run=true", operation).await?));
     }
+    Ok(client.call::<Enrolment>(Method::POST, "agents", agent).await?.env_file)
 }
 
 fn agent_table(agents: Vec<AgentView>) -> String {
@@ -126,28 +166,6 @@ fn agent_table(agents: Vec<AgentView>) -> String {
     table(["AGENT", "LISTS", "STATE", "TRANSPORT", "APPLIED", "NOTES"], agents.into_iter().map(row))
 }
 
-async fn grant(command: GrantCommand, client: &mut Client) -> Result<String> {
-    let ranges = match command {
-        GrantCommand::Add { cidr, terms } => vec![terms.for_range(cidr)],
-        GrantCommand::Import { file, terms } => {
-            read_import(&file, |text| import::ranges(text, |cidr| terms.for_range(cidr)))?
-        }
-        GrantCommand::Revoke { cidr, list } => {
-            let on_list = list.map(|list| format!("&list={list}")).unwrap_or_default();
-            let ended: Ended = client.delete(&format!("grants?cidr={}{on_list}", escaped(cidr))).await?;
-            return Ok(format!("Revoked {} of {cidr}.", counted(ended.grants, "grant")));
-        }
-        GrantCommand::List { all, format } => {
-            return show(format, client.get(&format!("grants?all={all}")).await?, grant_table);
-        }
-    };
-    let grants: Vec<GrantView> = client.call(Method::POST, "grants", ranges).await?;
-    Ok(match &grants[..] {
-        [grant] => format!("Granted {} on {} until {}.", grant.cidr, grant.list, end_in_words(grant.ends_at)),
-        grants => format!("Granted {}.", counted(grants.len(), "range")),
-    })
-}
-
 impl Terms {
     fn for_range(&self, cidr: Range) -> NewRange {
         NewRange {
@@ -160,57 +178,35 @@ impl Terms {
     }
 }
 
-fn grant_table(grants: Vec<GrantView>) -> String {
-    let row = |grant: GrantView| {
-        [
-            grant.cidr.to_string(),
-            grant.agent.map_or(grant.list.to_string(), |agent| format!("{} ({agent} only)", grant.list)),
-            grant.owner.map_or("-".into(), |owner| owner.to_string()),
-            grant.state.word().into(),
-            grant.ends_at.map_or("-".into(), date_and_time),
-            grant.label,
-        ]
+async fn set_list(name: ListName, policy: Policy, care: Care, client: &mut Client) -> Result<String> {
+    let named: Vec<Email> = [&policy.members[..], &policy.add_members, &policy.approvers].concat();
+    let given =
+        |emails: Vec<Email>, cleared: bool| (cleared || !emails.is_empty()).then(|| emails.into_iter().collect());
+    let change = PolicyChange {
+        description: policy.description,
+        members: given(policy.members, policy.every_member),
+        add_members: policy.add_members.into_iter().collect(),
+        remove_members: policy.remove_members.into_iter().collect(),
+        no_members: policy.no_members,
+        approvers: given(policy.approvers, policy.no_approvers),
+        no_deciders: false,
+        max_seconds: policy.max_seconds,
+        needs_reason: policy.needs_reason,
+        // A dry run shows what would be refused, too.
+        force: policy.force || care.dry_run,
     };
-    table(["RANGE", "LIST", "OWNER", "STATE", "ENDS", "LABEL"], grants.into_iter().map(row))
+    let operation = Operation::SetList(Object(NamedPolicy { name, policy: Object(change) }));
+    let text = changes::run(client, operation, Care { yes: care.yes || policy.force, ..care }).await?;
+    let known: Vec<MemberView> = client.get("members").await?;
+    for email in named.iter().filter(|email| known.iter().all(|member| member.email != **email)) {
+        eprintln!("{email} is not a member, and cannot sign in until `member add` makes them one.");
+    }
+    Ok(text)
 }
 
-async fn list(command: ListCommand, client: &mut Client) -> Result<String> {
-    match command {
-        ListCommand::Add {
-            name,
-            description,
-            max_seconds,
-            approvers,
-            no_approvers,
-            members,
-            every_member,
-            needs_reason,
-        } => {
-            let given = |emails: Vec<Email>, cleared: bool| {
-                (cleared || !emails.is_empty()).then(|| emails.into_iter().collect())
-            };
-            let (approvers, members) = (given(approvers, no_approvers), given(members, every_member));
-            let change = PolicyChange { description, members, approvers, max_seconds, needs_reason };
-            let list: List = client.call(Method::PUT, &format!("lists/{name}"), change).await?;
-            let known: Vec<MemberView> = client.get("members").await?;
-            for email in [&list.members, &list.approvers].into_iter().flatten().flatten() {
-                if known.iter().all(|member| member.email != *email) {
-                    eprintln!("{email} is not a member, and cannot sign in until `member add` makes them one.");
-                }
-            }
-            Ok(format!("The list {name} is {}.", list.terms()))
-        }
-        ListCommand::Remove { name } => {
-            let ended: Ended = client.delete(&format!("lists/{name}")).await?;
-            Ok(format!("Removed the list {name} and revoked {}.", counted(ended.grants, "grant")))
-        }
-        ListCommand::List(format) => show(format, client.get("lists").await?, |lists: Vec<List>| {
-            table(
-                ["LIST", "POLICY", "DESCRIPTION"],
-                lists.into_iter().map(|list| [list.name.to_string(), list.terms(), list.description]),
-            )
-        }),
-    }
+fn list_table(lists: Vec<List>) -> String {
+    let row = |list: List| [list.name.to_string(), list.terms(), list.description];
+    table(["LIST", "POLICY", "DESCRIPTION"], lists.into_iter().map(row))
 }
 
 async fn key(command: KeyCommand, client: &mut Client) -> Result<String> {
@@ -238,7 +234,10 @@ fn key_status(status: KeyStatus) -> String {
 
 fn read_import<T>(file: &Path, parse: impl FnOnce(&str) -> Result<Imported<T>, String>) -> Result<Vec<T>> {
     let text = tyler_settings::text::read(file, import::MAX_BYTES).map_err(anyhow::Error::msg)?;
-    let imported = parse(&text).map_err(|problem| anyhow!("{}: {problem}. Nothing was imported.", file.display()))?;
+    let progress = Progress::start("Reading");
+    let imported = parse(&text);
+    drop(progress);
+    let imported = imported.map_err(|problem| anyhow!("{}: {problem}. Nothing was imported.", file.display()))?;
     imported.notes.iter().for_each(|note| eprintln!("{}: {note}", file.display()));
     Ok(imported.items)
 }

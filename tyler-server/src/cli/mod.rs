@@ -2,10 +2,14 @@
 
 mod arguments;
 mod blocks;
+mod changes;
 mod check;
 mod client;
 mod commands;
+mod grant_list;
+mod need;
 mod output;
+mod progress;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -15,7 +19,7 @@ use tokio::runtime::Builder;
 use tyler_settings::{Problems, Reader, logging, with_flags};
 
 use self::arguments::{Arguments, Command};
-use self::client::Client;
+use self::progress::Progress;
 use crate::settings::{DEFAULT_DATA_DIR, SETTINGS, Settings};
 
 const INSTALLED_SETTINGS: &str = "/etc/tyler/server.env";
@@ -52,11 +56,18 @@ fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
         Command::Check => check::run(&checked(reader, true)?),
         Command::Reference(reference) => Ok(reference.print(with_flags(Arguments::command(), &SETTINGS))?),
         Command::GenerateSecrets => output::print(&crate::secrets::generate_settings()),
-        Command::Restore { file } => output::print(&crate::backup::restore(&checked(reader, false)?, &file)?),
-        Command::Admin(command) => Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let client = Client::connect(reader).await?;
-            output::print(&commands::run(command, client).await?)
-        }),
+        Command::Restore { file, dry_run } => {
+            let settings = checked(reader, false)?;
+            let database = settings.database.file().map(Path::to_owned);
+            let progress = Progress::writing("Restoring", move || database.iter().cloned().collect());
+            let outcome = crate::install::restore(&settings, &file, dry_run);
+            drop(progress);
+            output::print(&outcome?)
+        }
+        Command::Admin(command) => Builder::new_current_thread()
+            .enable_all()
+            .build()?
+            .block_on(async { commands::run(command, reader).await?.map_or(Ok(()), |text| output::print(&text)) }),
     }
 }
 

@@ -17,12 +17,27 @@ pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [
 }
 
 pub fn columns<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<[String; N]> = rows.into_iter().collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let padded: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-        format!("{}\n", padded.trim_end())
-    };
-    rows.iter().map(line).collect()
+    Columns::default().lay_out(&rows.into_iter().collect::<Vec<_>>())
+}
+
+/// The widths of a table's columns. They only grow.
+pub struct Columns<const N: usize>([usize; N]);
+
+impl<const N: usize> Default for Columns<N> {
+    fn default() -> Self {
+        Self([0; N])
+    }
+}
+
+impl<const N: usize> Columns<N> {
+    pub fn lay_out(&mut self, rows: &[[String; N]]) -> String {
+        for (column, width) in self.0.iter_mut().enumerate() {
+            *width = rows.iter().map(|row| row[column].chars().count()).fold(*width, usize::max);
+        }
+        let line = |row: &[String; N]| {
+            let padded: String = row.iter().zip(self.0).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+            format!("{}\n", padded.trim_end())
+        };
+        rows.iter().map(line).collect()
+    }
 }

@@ -1,6 +1,8 @@
 //! The admin API. It is served only on the Unix socket in the data folder, whose file mode is its authentication.
 
 mod blocks;
+pub mod changes;
+mod grant_list;
 mod object;
 mod socket;
 
@@ -13,27 +15,27 @@ use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tyler_spec::{ListName, Range};
+use tyler_spec::ListName;
 
-use self::object::Object;
+use self::changes::GrantedRange;
+pub use self::object::{Many, Object};
 pub use self::socket::Socket;
 use crate::access::{Actor, Edit, Email, List, NewRange, Refusal};
 use crate::app::App;
 use crate::http::{Problem, errors_as_problems};
-use crate::service::views::{AgentView, GrantView, MemberView, Status};
+use crate::service::views::{AgentView, DeviceView, GrantView, MemberView, Status};
 use crate::service::{Enrolment, KeyStatus};
 use crate::{backup, legacy};
 
 /// Room for the largest import.
 const MAX_BODY_BYTES: usize = 64 << 20;
-const MAX_PAST_GRANTS: u64 = 100_000;
 
 type Answer<T> = Result<Json<T>, Problem>;
 
 /// The outcome of removing something.
-#[derive(Serialize, Deserialize)]
-pub struct Ended {
-    pub grants: usize,
+#[derive(Serialize)]
+struct Ended {
+    grants: usize,
 }
 
 pub fn routes(app: App) -> Router {
@@ -44,7 +46,9 @@ pub fn routes(app: App) -> Router {
         .route("/admin/v1/members/{email}/links", post(login_link))
         .route("/admin/v1/agents", get(agents).post(add_agent))
         .route("/admin/v1/agents/{name}", delete(revoke_agent))
-        .route("/admin/v1/grants", get(grants).post(add_grants).delete(revoke_grants))
+        .route("/admin/v1/grants", get(grant_list::send).post(add_grants).delete(revoke_grants))
+        .route("/admin/v1/devices", get(devices))
+        .route("/admin/v1/changes", post(changes::make))
         .route("/admin/v1/lists", get(lists))
         .route("/admin/v1/lists/{name}", delete(remove_list).put(set_list))
         .route("/admin/v1/keys", get(keys))
@@ -75,7 +79,7 @@ async fn members(State(app): State<App>) -> Json<Vec<MemberView>> {
     Json(MemberView::all(&app.service))
 }
 
-async fn add_members(State(app): State<App>, Json(emails): Json<Vec<Email>>) -> Answer<Vec<Email>> {
+async fn add_members(State(app): State<App>, Json(Many(emails)): Json<Many<Email>>) -> Answer<Vec<Email>> {
     change(&app, |edit| edit.add_members(emails)).await.map(Json)
 }
 
@@ -91,9 +95,9 @@ async fn agents(State(app): State<App>) -> Json<Vec<AgentView>> {
     Json(AgentView::all(&app.service))
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct NewAgent {
+pub struct NewAgent {
     name: String,
     #[serde(default)]
     lists: BTreeSet<ListName>,
@@ -107,31 +111,18 @@ async fn revoke_agent(State(app): State<App>, Path(name): Path<String>) -> Answe
     change(&app, move |edit| edit.revoke_agent(&name)).await.map(|grants| Json(Ended { grants }))
 }
 
-#[derive(Deserialize)]
-struct GrantFilter {
-    #[serde(default)]
-    all: bool,
+async fn devices(State(app): State<App>) -> Json<Vec<DeviceView>> {
+    Json(DeviceView::all(&app.service.state()))
 }
 
-async fn grants(State(app): State<App>, Query(filter): Query<GrantFilter>) -> Answer<Vec<GrantView>> {
-    let past =
-        if filter.all { app.service.query(|store| store.past_grants(MAX_PAST_GRANTS)).await? } else { Vec::new() };
-    let state = app.service.state();
-    let views = state.grants.values().chain(&past).map(|grant| GrantView::of(grant, &state));
-    Ok(Json(views.filter(|view| filter.all || !view.state.is_final()).collect()))
-}
-
-async fn add_grants(State(app): State<App>, Json(ranges): Json<Vec<Object<NewRange>>>) -> Answer<Vec<GrantView>> {
+async fn add_grants(
+    State(app): State<App>,
+    Json(Many(ranges)): Json<Many<Object<NewRange>>>,
+) -> Answer<Vec<GrantView>> {
     let ranges = ranges.into_iter().map(|Object(range)| range).collect();
     let grants = change(&app, |edit| edit.add_ranges(ranges)).await?;
     let state = app.service.state();
     Ok(Json(grants.iter().map(|grant| GrantView::of(grant, &state)).collect()))
-}
-
-#[derive(Deserialize)]
-struct GrantedRange {
-    cidr: Range,
-    list: Option<ListName>,
 }
 
 async fn revoke_grants(State(app): State<App>, Query(range): Query<GrantedRange>) -> Answer<Ended> {
@@ -191,5 +182,5 @@ async fn import_legacy(
     State(app): State<App>,
     Json(Object(contents)): Json<Object<legacy::Contents>>,
 ) -> Answer<legacy::Summary> {
-    Ok(Json(legacy::import(&app.service, contents).await?))
+    Ok(Json(legacy::import(&app.service, contents, false).await?.0))
 }

@@ -33,9 +33,8 @@ impl AllowlistService for Allowlist {
         let connection = app.service.presence.connect(caller.agent.id, Transport::Grpc).ok_or_else(|| {
             Status::unavailable("this key has too many open connections; give each agent its own key")
         })?;
-        let mut editions = app.service.editions();
-        editions.mark_changed();
-        let subscription = Subscription { service: app.service.clone(), caller, editions, _connection: connection };
+        let (service, editions) = (app.service.clone(), app.service.editions());
+        let subscription = Subscription { service, caller, editions, sent: None, _connection: connection };
         // A message is made only when the connection can take it, so a slow reader holds no queue.
         let snapshots = stream::try_unfold(subscription, async |mut subscription| {
             subscription.next().await.map(|snapshot| Some((snapshot, subscription)))
@@ -48,21 +47,27 @@ struct Subscription {
     service: Arc<Service>,
     caller: Caller,
     editions: watch::Receiver<Arc<Edition>>,
+    sent: Option<u64>,
     _connection: Connection,
 }
 
 impl Subscription {
     /// Waits for news, or until a heartbeat is due.
     async fn next(&mut self) -> Result<AllowlistSnapshot, Status> {
-        let news = tokio::time::timeout(HEARTBEAT, self.editions.changed());
-        if self.service.stopping.run_until_cancelled(news).await.is_none() {
+        let Self { service, caller, editions, sent, .. } = self;
+        let news = editions.wait_for(|edition| {
+            Some(edition.issue_for(&caller.agent).version) != *sent || service.refresh(caller).is_none()
+        });
+        let news = async { tokio::time::timeout(HEARTBEAT, news).await.is_ok() };
+        if service.stopping.run_until_cancelled(news).await.is_none() {
             return Err(Status::unavailable("the server is stopping; connect again"));
         }
         // In this order, an edition issued after a revoke never reaches the revoked key.
         let edition = self.editions.borrow_and_update().clone();
         let caller = self.service.refresh(&self.caller).ok_or_else(bad_key)?;
         let ranges = edition.ranges(&caller, list_for(&caller.agent)?, now());
-        self.service.presence.note_delivered(caller.agent.id, edition.version);
+        let version = self.sent.insert(edition.issue_for(&caller.agent).version);
+        self.service.presence.note_delivered(caller.agent.id, *version);
         Ok(snapshot_of(ranges))
     }
 }

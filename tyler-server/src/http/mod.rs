@@ -9,5 +9,5 @@ mod seats;
 pub use body::{ReadBody, bound_body};
 pub use credentials::presented_key;
 pub use listener::{Listener, bind};
-pub use problem::{Problem, errors_as_problems};
+pub use problem::{NO_SUCH_ROUTE, Problem, errors_as_problems};
 pub use seats::Peer;

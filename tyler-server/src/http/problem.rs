@@ -7,6 +7,7 @@ use axum::response::{IntoResponse, Response};
 use crate::access::Refusal;
 use crate::service::Failure;
 
+pub const NO_SUCH_ROUTE: &str = "no such route, or not with this method";
 const PROBLEM_JSON: HeaderValue = HeaderValue::from_static("application/problem+json");
 
 #[derive(Debug)]
@@ -64,8 +65,7 @@ pub async fn errors_as_problems(response: Response) -> Response {
     }
     let (mut parts, body) = response.into_parts();
     let text = axum::body::to_bytes(body, 4096).await.unwrap_or_default();
-    let detail =
-        if text.is_empty() { "no such route, or not with this method".into() } else { String::from_utf8_lossy(&text) };
+    let detail = if text.is_empty() { NO_SUCH_ROUTE.into() } else { String::from_utf8_lossy(&text) };
     parts.headers.remove(CONTENT_LENGTH);
     parts.headers.insert(CONTENT_TYPE, PROBLEM_JSON);
     Response::from_parts(parts, Problem::new(status, detail).into_response().into_body())

@@ -10,9 +10,11 @@ use tyler_spec::{Range, quoted};
 
 use self::sheet::Row;
 use crate::access::time::parse_duration;
-use crate::access::{Email, MAX_LABEL, NewRange};
+use crate::access::{Email, MAX_GRANTS, MAX_LABEL, NewRange};
 
 pub const MAX_BYTES: u64 = 16 << 20;
+/// Of entries in one import.
+pub const MAX_ITEMS: usize = MAX_GRANTS;
 const MAX_TITLE_ROWS: usize = 10;
 
 #[derive(Debug)]
@@ -151,6 +153,12 @@ fn without_comment(cell: &str) -> &str {
     marks.next().map_or(cell, |(at, _)| cell[..at].trim_end())
 }
 
+pub fn too_many() -> String {
+    format!(
+        "an import holds at most {MAX_ITEMS} entries, which is also the limit on live grants; give fewer, or wider ranges"
+    )
+}
+
 /// Rows of data, under a header if there is one.
 struct Sheet {
     titles: Vec<Row>,
@@ -165,6 +173,10 @@ impl Sheet {
         is_data: impl Fn(&str) -> bool,
         find_column: impl Fn(&Row) -> Option<usize>,
     ) -> Result<Self, String> {
+        // Counting lines takes a fraction of the time and memory that reading them does.
+        if tyler_settings::text::lines(text).nth(MAX_ITEMS + MAX_TITLE_ROWS).is_some() {
+            return Err(too_many());
+        }
         let mut rows = sheet::rows(text)?;
         let is_prose = |cell: &str| cell.split_whitespace().count() > 2 && !cell.contains('<');
         let has_data = |row: &Row| row.filled().any(|cell| is_data(cell) && !is_prose(cell));
@@ -192,6 +204,9 @@ impl Sheet {
         let mut items = Vec::new();
         for row in &self.rows {
             items.extend(read(row).map_err(|problem| format!("line {}: {problem}", row.line))?);
+            if items.len() > MAX_ITEMS {
+                return Err(too_many());
+            }
         }
         if items.is_empty() {
             let first =

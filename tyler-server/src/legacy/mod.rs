@@ -11,10 +11,10 @@ use tokio::sync::Mutex;
 
 pub use self::file::read;
 pub use self::keys::OldKeys;
-use crate::access::Actor;
 pub use crate::access::legacy::{Contents, Summary};
 use crate::access::legacy::{Marks, bad_row};
 use crate::access::time::duration_in_words;
+use crate::access::{Actor, Effects};
 use crate::api_key;
 use crate::service::{Failure, Service};
 use crate::wording::counted;
@@ -22,13 +22,17 @@ use crate::wording::counted;
 /// Held from reading the marks until the new ones are stored.
 static ONE_IMPORT: Mutex<()> = Mutex::const_new(());
 
-pub async fn import(service: &Arc<Service>, contents: Contents) -> Result<Summary, Failure> {
+pub async fn import(
+    service: &Arc<Service>,
+    contents: Contents,
+    is_dry_run: bool,
+) -> Result<(Summary, Effects), Failure> {
     for key in contents.keys.iter().filter(|key| key.disabled_at.is_none()) {
         api_key::check_old_hash(&key.key_hash).map_err(|fault| bad_row("api_keys", key.id, fault))?;
     }
     // A task of its own keeps the lock to the end, even if the caller goes away.
-    let task = service.tasks.spawn(import_alone(service.clone(), contents));
-    let mut summary =
+    let task = service.tasks.spawn(import_alone(service.clone(), contents, is_dry_run));
+    let (mut summary, effects) =
         task.await.map_err(|_| Failure::Unavailable("the import was cut short; run it again".into()))??;
 
     if summary.grants + summary.past_grants > 0 {
@@ -38,16 +42,22 @@ pub async fn import(service: &Arc<Service>, contents: Contents) -> Result<Summar
     if service.settings.api_key_salt.is_none() && service.state().agents_with_old_keys().next().is_some() {
         summary.notes.push("The old keys work once the server runs with the Go server's API_KEY_SALT.".into());
     }
-    Ok(summary)
+    Ok((summary, effects))
 }
 
-async fn import_alone(service: Arc<Service>, contents: Contents) -> Result<Summary, Failure> {
+async fn import_alone(
+    service: Arc<Service>,
+    contents: Contents,
+    is_dry_run: bool,
+) -> Result<(Summary, Effects), Failure> {
     let _alone = ONE_IMPORT.lock().await;
     let meta = service.query(|store| store.meta()).await?;
     let marks = meta.text(Marks::NAME).map_or(Ok(Marks::default()), serde_json::from_str).map_err(|error| {
         Failure::Unavailable(format!("the record of earlier imports is damaged: {error}; restore a backup"))
     })?;
-    service.change(Actor::command_line(), move |edit| edit.import_legacy(contents, marks)).await
+    service
+        .change_with_effects(Actor::command_line(), is_dry_run, move |edit| edit.import_legacy(contents, marks))
+        .await
 }
 
 impl fmt::Display for Summary {

@@ -1,10 +1,12 @@
 //! Sending off the request path, with retries.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::{Driver, Letter, SendError};
@@ -27,6 +29,7 @@ pub struct Outbox {
     posting: Semaphore,
     waiting_links: Arc<Semaphore>,
     failures: AtomicU64,
+    failed_invitations: Mutex<BTreeMap<Email, String>>,
 }
 
 impl Outbox {
@@ -37,6 +40,7 @@ impl Outbox {
             posting: Semaphore::new(MAX_PARALLEL_SENDS / 2),
             waiting_links: Arc::new(Semaphore::new(MAX_WAITING_LINKS)),
             failures: AtomicU64::new(0),
+            failed_invitations: Mutex::default(),
             service,
         }))
     }
@@ -79,24 +83,34 @@ impl Outbox {
         self.failures.load(Ordering::Relaxed)
     }
 
-    pub fn invite(self: &Arc<Self>, email: Email) {
-        self.post(Letter::invitation(email, &self.service.settings.base_url));
+    /// Why the last invitation to each of these did not go out, since the start.
+    pub fn failed_invitations(&self) -> BTreeMap<Email, String> {
+        let (mut failed, state) = (self.failed_invitations.lock(), self.service.state());
+        failed.retain(|email, _| state.members.contains_key(email));
+        failed.clone()
     }
 
-    /// Sends in the background, and goes on trying for an hour.
-    fn post(self: &Arc<Self>, letter: Letter) {
-        let outbox = self.clone();
+    /// Sends in the background, and goes on trying for an hour. The first failure goes into the audit log.
+    pub fn invite(self: &Arc<Self>, email: Email) {
+        let (outbox, letter) = (self.clone(), Letter::invitation(email.clone(), &self.service.settings.base_url));
         self.service.tasks.spawn(async move {
-            let mut retries = Retries::until(now() + HOUR);
+            let (mut retries, mut has_failed) = (Retries::until(now() + HOUR), false);
             let attempt = || async {
                 let _turn = outbox.posting.acquire().await;
                 outbox.attempt(&letter).await
             };
             while let Err(error) = attempt().await {
-                if !outbox.rest(retries.after(&error)).await {
-                    break;
+                let (pause, to, reason) = (retries.after(&error), email.clone(), error.to_string());
+                let outlook = if pause.is_some() { "; it is being tried again" } else { "" };
+                outbox.failed_invitations.lock().insert(to.clone(), format!("{reason}{outlook}"));
+                if !std::mem::replace(&mut has_failed, true) {
+                    _ = outbox.service.note(move |edit| edit.audit("invitation.failed", to, reason)).await;
+                }
+                if !outbox.rest(pause).await {
+                    return;
                 }
             }
+            outbox.failed_invitations.lock().remove(&email);
         });
     }
 

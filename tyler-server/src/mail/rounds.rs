@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::outbox::{FIRST_RETRY, LONGEST_RETRY};
 use super::{Letter, Outbox, SendError};
 use crate::access::time::MINUTE;
-use crate::access::{Email, Id};
+use crate::access::{Edit, Email, Grant, GrantState, Id};
 use crate::service::now;
 
 impl Outbox {
@@ -17,7 +17,9 @@ impl Outbox {
         let interval = Duration::from_secs((policy.reminder_lead() / 4).clamp(1, 10 * MINUTE));
         loop {
             let mut due: BTreeMap<Email, Vec<_>> = BTreeMap::new();
-            for grant in service.state().due_a_reminder(policy, now()) {
+            // A reminder that cannot be noted would be sent again each round.
+            let can_note = service.storage_trouble().is_none();
+            for grant in service.state().due_a_reminder(policy, now()).filter(|_| can_note) {
                 if let Some(member) = &grant.member {
                     due.entry(member.clone()).or_default().push((grant.id, grant.ends_at));
                 }
@@ -43,7 +45,7 @@ impl Outbox {
     /// Tells approvers of waiting requests, until shutdown. What was told is stored, so a restart loses no mail.
     pub async fn tell_approvers(self: Arc<Self>) {
         let (service, mut happenings) = (&self.service, self.service.happenings());
-        // Of the requests not yet marked, so that one approver's full mailbox does not bring the others a mail each round.
+        // So that one approver's full mailbox, or a new approver, does not bring the others another mail.
         let mut told: BTreeSet<(Id, Email)> = BTreeSet::new();
         loop {
             let (mut waiting, mut due) = (Vec::new(), BTreeMap::<Email, Vec<Id>>::new());
@@ -55,8 +57,8 @@ impl Outbox {
                         state.deciders(request).filter(|&approver| !told.contains(&(request.id, approver.clone())));
                     untold.for_each(|approver| due.entry(approver.clone()).or_default().push(request.id));
                 }
+                told.retain(|(id, _)| state.grants.get(id).is_some_and(|it| it.state == GrantState::Pending));
             }
-            told.retain(|(id, _)| waiting.iter().any(|request| request.0 == *id));
             let mut is_done = true;
             for (approver, requests) in due {
                 match self.attempt(&Letter::decision_wanted(approver.clone(), &service.settings.base_url)).await {
@@ -64,9 +66,21 @@ impl Outbox {
                     _ => told.extend(requests.into_iter().map(|id| (id, approver.clone()))),
                 }
             }
-            let is_done = is_done && service.note(move |edit| edit.note_reminded(&waiting)).await.is_ok();
+            let known = told.clone();
+            let mark = move |edit: &mut Edit| {
+                // The approvers may have changed meanwhile.
+                let all_know =
+                    |request: &Grant| edit.state.deciders(request).all(|it| known.contains(&(request.id, it.clone())));
+                waiting.retain(|(id, _)| edit.state.grants.get(id).is_some_and(all_know));
+                edit.note_reminded(&waiting);
+            };
+            let is_done = is_done && service.note(mark).await.is_ok();
             let news = async {
-                if is_done { drop(happenings.recv().await) } else { tokio::time::sleep(10 * FIRST_RETRY).await }
+                tokio::select! {
+                    _ = happenings.recv(), if is_done => {}
+                    () = service.policy_change.notified() => {}
+                    () = tokio::time::sleep(10 * FIRST_RETRY), if !is_done => {}
+                }
             };
             if service.stopping.run_until_cancelled(news).await.is_none() {
                 return;

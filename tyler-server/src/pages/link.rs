@@ -25,10 +25,12 @@ struct Front {
     signed_in: bool,
     typed: String,
     mistyped: bool,
+    cannot_store: bool,
 }
 
 pub fn front_page(visit: &Visit) -> Response {
-    page("Sign in", Front { signed_in: visit.session.is_some(), typed: String::new(), mistyped: false })
+    let cannot_store = visit.app.service.storage_trouble().is_some();
+    page("Sign in", Front { signed_in: visit.session.is_some(), typed: String::new(), mistyped: false, cannot_store })
 }
 
 #[derive(Deserialize)]
@@ -49,9 +51,10 @@ pub async fn submit(
 ) -> Result<Response, Notice> {
     let (app, service) = (&visit.app, &visit.app.service);
     app.limits.link_request_from(visit.seen_at).map_err(Notice::too_fast)?;
+    let cannot_store = service.storage_trouble().is_some();
     let typed = form.map(|form| form.0.email).unwrap_or_default();
     let Ok(email) = typed.parse() else {
-        let front = Front { signed_in: false, typed: typed.chars().take(254).collect(), mistyped: true };
+        let front = Front { signed_in: false, typed: typed.chars().take(254).collect(), mistyped: true, cannot_store };
         return Ok((StatusCode::BAD_REQUEST, page("Sign in", front)).into_response());
     };
     // Asking twice must leave the first link able to sign this browser in.
@@ -59,7 +62,14 @@ pub async fn submit(
     let is_known = cookie::has_signed_in_before(app, &email, &headers);
     app.outbox.request_link(email, browser.hash(), visit.seen_at, is_known);
     let sent = Sent { lifetime: duration_in_words(service.settings.policy.link_lifetime) };
-    Ok(([Cookie::Browser.holding(app, browser.reveal())], page("Check your email", sent)).into_response())
+    let answer = if cannot_store {
+        let text = "No link was sent, unless that address is an admin's. Networks that are authorized still work. Tell \
+                    the admin, and try again later.";
+        Notice::new(StatusCode::SERVICE_UNAVAILABLE, "The server cannot store changes just now", text).into_response()
+    } else {
+        page("Check your email", sent)
+    };
+    Ok(([Cookie::Browser.holding(app, browser.reveal())], answer).into_response())
 }
 
 /// Who the visitor has shown themselves to be, by a link or through single sign-on.
@@ -94,7 +104,9 @@ impl Claim {
         let status = if alert.is_some() { StatusCode::CONFLICT } else { StatusCode::OK };
         let (status, title, prospect) = match &visit.address {
             _ if !self.may_authorize(visit) => (status, "Sign in", Prospect::ByRequestOnly),
-            Ok(address) => (status, TITLE, Prospect::Offer(offer::render(visit, &self.member, *address))),
+            Ok(address) => {
+                (status, TITLE, Prospect::Offer(offer::render(visit, &self.member, *address, self.signs_in)))
+            }
             Err(fault) => (StatusCode::FORBIDDEN, TITLE, Prospect::BadAddress(fault.to_string())),
         };
         let (action, way_out) = match self.by_proxy {

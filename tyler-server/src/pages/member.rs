@@ -68,7 +68,7 @@ fn home(who: &SignedIn, alert: Option<&'static str>) -> Response {
     drop(state);
     let here = match &who.address {
         Ok(address) if networks.iter().any(|grant| grant.cidr.contains(*address)) => Here::Held,
-        Ok(address) => Here::Offered(offer::render(who, member, *address)),
+        Ok(address) => Here::Offered(offer::render(who, member, *address, true)),
         Err(fault) => Here::Refused(fault.to_string()),
     };
     let cap = service.settings.policy.max_networks;
@@ -135,7 +135,7 @@ async fn revoke_device(who: SignedIn, Path(id): Path<Id>) -> Result<Response, No
         return Ok(question);
     }
     let member = who.member.clone();
-    let device = who.change(move |edit| edit.revoke_device(&member, id)).await?;
+    let device = who.change(move |edit| edit.revoke_own_device(&member, id)).await?;
     Ok(who.redirect(HOME, &format!("Revoked the token of {}.", device.label)))
 }
 

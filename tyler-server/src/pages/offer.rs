@@ -6,9 +6,10 @@ use sailfish::TemplateSimple;
 use serde::Deserialize;
 
 use super::second_address::{self, Probe, family, other_family};
-use crate::access::time::duration_in_words;
-use crate::access::{Authorized, Edit, Email, Refusal};
+use crate::access::time::{date, duration_in_words};
+use crate::access::{Authorized, Edit, Email, Grant, Refusal};
 use crate::visit::Visit;
+use crate::wording::some_of;
 
 /// The explanations and hidden fields inside an Authorize form.
 #[derive(TemplateSimple)]
@@ -21,17 +22,19 @@ struct Offer {
     is_shared: bool,
     probe: Option<Probe>,
     cap: usize,
-    /// How many of the member's networks would make way.
-    in_the_way: usize,
+    /// The member's networks that would make way, in words and as the form sends them back.
+    in_the_way: String,
+    replace: String,
 }
 
 pub fn is_open_to(visit: &Visit, member: &Email) -> bool {
     visit.app.service.state().list_for(member, &Default::default()).is_ok()
 }
 
-pub fn render(visit: &Visit, member: &Email, address: IpAddr) -> String {
+pub fn render(visit: &Visit, member: &Email, address: IpAddr, signs_in: bool) -> String {
     let (service, policy) = (&visit.app.service, &visit.app.service.settings.policy);
     let network = policy.network_of(address);
+    let going: Vec<Grant> = service.state().in_the_way(policy, member, network).into_iter().cloned().collect();
     let offer = Offer {
         address,
         network: (!network.is_one_address()).then(|| network.to_string()),
@@ -40,9 +43,27 @@ pub fn render(visit: &Visit, member: &Email, address: IpAddr) -> String {
         is_shared: service.settings.shared_ranges.contain(address),
         probe: second_address::probe(visit, address),
         cap: policy.max_networks,
-        in_the_way: service.state().in_the_way(policy, member, network).len(),
+        in_the_way: some_of(&going.iter().map(|grant| in_words(grant, signs_in)).collect::<Vec<_>>()),
+        replace: ids(&going),
     };
     offer.render_once().unwrap_or_default()
+}
+
+/// Whoever has only intercepted a link must not learn where its member lives.
+fn in_words(network: &Grant, signs_in: bool) -> String {
+    let (place, added) = (network.place(), date(network.created_at));
+    match (signs_in, network.label.as_str()) {
+        (true, "") => format!("{place}, added {added}"),
+        (true, label) => format!("{label} ({place}), added {added}"),
+        (false, _) => {
+            let start: String = place.split_inclusive(['.', ':']).take(2).collect();
+            format!("the network that begins with {start} and was added {added}")
+        }
+    }
+}
+
+fn ids<'a>(networks: impl IntoIterator<Item = &'a Grant>) -> String {
+    networks.into_iter().map(|grant| grant.id.to_string()).collect::<Vec<_>>().join(",")
 }
 
 /// The hidden fields, sent back.
@@ -71,7 +92,9 @@ impl Acceptance {
                 "Your address changed since the last page, so nothing was authorized yet. Check it and confirm again.",
             );
         }
-        if self.replace.is_none() && !service.state().in_the_way(policy, member, network).is_empty() {
+        // The consent is to the networks that the page named. A form of an earlier release says `yes`.
+        let going = ids(service.state().in_the_way(policy, member, network));
+        if !going.is_empty() && !self.replace.as_ref().is_some_and(|agreed| *agreed == going || agreed == "yes") {
             return Err("Nothing was authorized yet: you have reached the limit on networks.");
         }
         let second = self.ticket.as_ref().and_then(|ticket| second_address::proven(visit, address, ticket));

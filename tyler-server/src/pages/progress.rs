@@ -35,7 +35,7 @@ pub struct Progress {
 impl Progress {
     /// Of everything changed so far. Its address works for an hour, without a session, and names no server.
     pub fn so_far(service: &Service, list: &ListName) -> Self {
-        let version = service.edition().version;
+        let version = service.edition().issue_of_list(list).version;
         let ticket = service.tokens.ticket("progress", &format!("{version}_{list}"), now() + HOUR);
         Self::of(service, list.as_str(), version, &ticket)
     }

@@ -19,6 +19,8 @@ pub struct Frame<'a> {
     pub member: &'a Email,
     pub csrf: String,
     pub flash: Option<&'a str>,
+    /// While changes cannot be stored: what to say after that.
+    pub trouble: Option<String>,
 }
 
 pub struct Tab {
@@ -140,7 +142,7 @@ impl From<Failure> for Notice {
             Failure::Unavailable(_) => Self::new(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "That did not work",
-                "The server could not save it. Try again in a moment.",
+                "The server cannot store changes just now. Try again later, and tell the admin if this lasts.",
             ),
             refused => {
                 let Problem { status, detail } = refused.into();

@@ -10,7 +10,7 @@ use sailfish::TemplateSimple;
 
 use super::render::{Frame, Notice, Tab, framed};
 use super::requests::{APPROVALS, REQUESTS};
-use crate::access::{Actor, Edit, Email, Refusal};
+use crate::access::{Actor, Edit, Effects, Email, Refusal};
 use crate::app::App;
 use crate::cookie::{Cookie, Flash};
 use crate::http::ReadBody;
@@ -40,6 +40,7 @@ impl Deref for SignedIn {
 struct AskFirst<'a> {
     heading: &'a str,
     text: &'a str,
+    effects: &'a Effects,
     button: &'a str,
     action: &'a str,
     back: &'a str,
@@ -84,7 +85,11 @@ impl SignedIn {
             .iter()
             .map(|place| Tab { path: place.0, name: place.1.clone(), is_current: Some(place) == current })
             .collect();
-        let frame = Frame { tabs, member: &self.member, csrf: self.csrf_field(), flash: self.flash.as_deref() };
+        // The cause is no member's business.
+        let trouble = self.app.service.storage_trouble();
+        let trouble = trouble.map(|why| if self.is_admin() { format!(": {why}") } else { String::new() });
+        let frame =
+            Frame { tabs, member: &self.member, csrf: self.csrf_field(), flash: self.flash.as_deref(), trouble };
         let shown = self.flash.as_ref().map(|_| Cookie::Flash.cleared(&self.app));
         (AppendHeaders(shown), framed(title, Some(frame), body)).into_response()
     }
@@ -96,8 +101,24 @@ impl SignedIn {
 
     /// A page that sends the same form again if the person agrees; None once they have.
     pub fn ask_first(&self, heading: &str, text: &str, button: &str, back: &str) -> Option<Response> {
-        let question = AskFirst { heading, text, button, action: &self.path, back, fields: &self.fields };
-        self.values("confirmed").next().is_none().then(|| self.page(heading, question))
+        self.ask_about(heading, text, button, back, &Effects::default())
+    }
+
+    /// Likewise, and shows who gains and loses access.
+    pub fn ask_about(
+        &self,
+        heading: &str,
+        text: &str,
+        button: &str,
+        back: &str,
+        effects: &Effects,
+    ) -> Option<Response> {
+        let question = AskFirst { heading, text, effects, button, action: &self.path, back, fields: &self.fields };
+        (!self.has_confirmed()).then(|| self.page(heading, question))
+    }
+
+    pub fn has_confirmed(&self) -> bool {
+        self.values("confirmed").next().is_some()
     }
 
     /// The navigation. What an install does not use is left out, unless it is the page being shown.
@@ -114,6 +135,7 @@ impl SignedIn {
             ("/admin", "Overview", is_admin),
             ("/admin/members", "Members", is_admin),
             ("/admin/grants", "Grants", is_admin),
+            ("/admin/devices", "Devices", uses("/admin/devices", !state.devices.is_empty())),
             ("/admin/agents", "Agents", is_admin),
             ("/admin/lists", "Lists", uses("/admin/lists", state.lists.len() > 1)),
             ("/admin/blocks", "Blocks", uses("/admin/blocks", !state.blocks.is_empty())),
@@ -173,6 +195,14 @@ impl FromRequestParts<App> for SignedIn {
 }
 
 pub struct Admin(SignedIn);
+
+impl Admin {
+    /// What an operation would do, for the question before it. One that is refused does nothing, and says why later.
+    pub fn effects_of<T>(&self, operation: impl FnOnce(&mut Edit) -> Result<T, Refusal>) -> Effects {
+        let rehearsal = (!self.has_confirmed()).then(|| self.app.service.rehearse(operation).ok());
+        rehearsal.flatten().map(|(_, effects)| effects).unwrap_or_default()
+    }
+}
 
 impl Deref for Admin {
     type Target = SignedIn;

@@ -13,7 +13,7 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use super::link::{self, Claim, Confirmation};
 use super::progress::Outcome;
 use super::render::{Notice, page};
-use crate::access::{Actor, Edit};
+use crate::access::{Actor, Edit, Email};
 use crate::app::App;
 use crate::cookie::Cookie;
 use crate::http::Peer;
@@ -93,19 +93,23 @@ pub async fn authorize(
     };
 
     let actor = Actor::member(&member, visit.seen_at);
-    if let Named::Newcomer(newcomer) = named {
-        service.change(actor.clone(), move |edit| edit.add_members([newcomer])).await?;
-    }
+    let is_newcomer = matches!(named, Named::Newcomer(_));
     let session = visit.session.is_none().then(|| service.tokens.mint());
     let cookie = AppendHeaders(session.as_ref().map(|session| Cookie::Session.holding(app, session.reveal())));
     let session = session.as_ref().map(Token::hash);
+    let sign_on = move |edit: &mut Edit, member: &Email| {
+        if is_newcomer {
+            edit.enrol(member)?;
+        }
+        edit.sign_on(member, session)
+    };
     let Some((address, agreed)) = agreed else {
-        service.change(actor, move |edit| edit.sign_on(&member, session)).await?;
+        service.change(actor, move |edit| sign_on(edit, &member)).await?;
         return Ok((cookie, claim.home(&visit)).into_response());
     };
     let second = agreed.second();
     let grant = move |edit: &mut Edit| {
-        edit.sign_on(&member, session)?;
+        sign_on(edit, &member)?;
         agreed.carry_out(edit, &member)
     };
     let done = service.change(actor, grant).await?;

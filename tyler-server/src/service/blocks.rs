@@ -82,7 +82,7 @@ impl Service {
         self.change(actor, move |edit| edit.add_block(target, &label)).await
     }
 
-    fn check_country(&self, target: &BlockTarget) -> Result<(), Refusal> {
+    pub fn check_country(&self, target: &BlockTarget) -> Result<(), Refusal> {
         let geo = &self.settings.geo;
         if !geo.countries().ranges(target).is_empty() {
             return Ok(());

@@ -10,7 +10,7 @@ use tyler_spec::{Coverage, Draft, EncodedList, Entry, ListName, Range};
 use super::blocks::Blocked;
 use super::{Caller, Writer};
 use crate::access::time::Seconds;
-use crate::access::{Id, State};
+use crate::access::{Agent, Id, State};
 use crate::key_ring::KeyRing;
 
 pub struct Edition {
@@ -20,28 +20,35 @@ pub struct Edition {
     pub(super) keys_since: u64,
     /// When the first of its grants ends.
     pub next_end: Option<Seconds>,
-    lists: BTreeMap<ListName, Published>,
+    /// The last edition that went to every agent.
+    pub refreshed: Issue,
+    /// Each with the edition that last changed it.
+    lists: BTreeMap<ListName, (Issue, Arc<Published>)>,
+    /// Entries that one agent alone is told of, by list. Every agent has its place here, from its first edition on.
+    own_entries: HashMap<Id, (Issue, OwnEntries)>,
     blocked: Arc<Blocked>,
+}
+
+type OwnEntries = BTreeMap<ListName, Vec<Entry>>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Issue {
+    pub version: u64,
+    pub at: Seconds,
 }
 
 /// One list, with the blocks cut out. Its other forms are made when first asked for, and once.
 #[derive(Default)]
 struct Published {
     entries: Vec<Entry>,
-    /// Entries that one agent alone is told of.
-    own_entries: HashMap<Id, Vec<Entry>>,
     encoded: OnceLock<EncodedList>,
     coverage: OnceLock<Coverage>,
 }
 
 impl Published {
-    fn own(&self, caller: &Caller) -> &[Entry] {
-        self.own_entries.get(&caller.agent.id).map_or(&[], Vec::as_slice)
-    }
-
-    fn encoded_for(&self, caller: &Caller) -> Cow<'_, EncodedList> {
+    fn encoded_with(&self, own: &[Entry]) -> Cow<'_, EncodedList> {
         let mut encoded = Cow::Borrowed(self.encoded.get_or_init(|| EncodedList::new(self.entries.iter().copied())));
-        if let own @ [_, ..] = self.own(caller) {
+        if !own.is_empty() {
             encoded.to_mut().extend(own.iter().copied());
         }
         encoded
@@ -49,22 +56,70 @@ impl Published {
 }
 
 impl Edition {
-    pub(super) fn of(state: &State, writer: &Writer, now: Seconds) -> Self {
-        let mut lists: BTreeMap<ListName, Published> =
-            state.lists.keys().map(|name| (name.clone(), Published::default())).collect();
-        let blocked = writer.blocked.clone();
+    /// With no lists.
+    pub(super) fn first(writer: &Writer, issued_at: Seconds) -> Self {
+        Self {
+            version: writer.version,
+            issued_at,
+            keys: writer.keys.clone(),
+            keys_since: writer.keys_since,
+            next_end: None,
+            refreshed: Issue { version: writer.version, at: issued_at },
+            lists: BTreeMap::new(),
+            own_entries: HashMap::new(),
+            blocked: writer.blocked.clone(),
+        }
+    }
+
+    pub(super) fn next(&self, state: &State, writer: &Writer, now: Seconds) -> Self {
+        let mut lists: BTreeMap<&ListName, Vec<Entry>> = state.lists.keys().map(|name| (name, Vec::new())).collect();
+        let mut own: HashMap<Id, OwnEntries> = HashMap::new();
         for grant in state.grants.values().filter(|grant| grant.admits(now)) {
             let Some(list) = lists.get_mut(&grant.list) else { continue };
-            let entries = grant.agent.map_or(&mut list.entries, |agent| list.own_entries.entry(agent).or_default());
+            let entries =
+                grant.agent.map_or(list, |id| own.entry(id).or_default().entry(grant.list.clone()).or_default());
             let whole = grant.entry();
-            if blocked.is_empty() {
+            if writer.blocked.is_empty() {
                 entries.push(whole);
             } else {
-                whole.cidr.cut(&blocked.ranges, &mut |cidr| entries.push(Entry { cidr, ..whole }));
+                whole.cidr.cut(&writer.blocked.ranges, &mut |cidr| entries.push(Entry { cidr, ..whole }));
             }
         }
-        let (version, keys, keys_since) = (writer.version, writer.keys.clone(), writer.keys_since);
-        Self { version, issued_at: now, keys, keys_since, next_end: state.next_end(now), lists, blocked }
+        let mut next = Self { next_end: state.next_end(now), ..Self::first(writer, now) };
+        let issue = next.refreshed;
+        for (name, entries) in lists {
+            let same = self.lists.get(name).filter(|(_, old)| old.entries == entries).cloned();
+            let anew = || (issue, Arc::new(Published { entries, ..Published::default() }));
+            next.lists.insert(name.clone(), same.unwrap_or_else(anew));
+        }
+        for id in state.agents.keys() {
+            let entries = own.remove(id).unwrap_or_default();
+            let same = self.own_entries.get(id).filter(|(_, old)| *old == entries);
+            next.own_entries.insert(*id, (same.map_or(issue, |(since, _)| *since), entries));
+        }
+        if !writer.tells_everyone && Arc::ptr_eq(&self.keys, &next.keys) && Arc::ptr_eq(&self.blocked, &next.blocked) {
+            next.refreshed = self.refreshed;
+        }
+        next
+    }
+
+    /// The last edition that changed a list.
+    pub fn issue_of_list(&self, name: &ListName) -> Issue {
+        self.lists.get(name).map_or(self.refreshed, |(changed, _)| self.refreshed.max(*changed))
+    }
+
+    /// The last edition that concerned an agent, which is the one that its snapshot carries.
+    pub fn issue_for(&self, agent: &Agent) -> Issue {
+        let own = self.own_entries.get(&agent.id).map(|(changed, _)| *changed);
+        agent.lists.iter().map(|name| self.issue_of_list(name)).chain(own).fold(self.refreshed, Issue::max)
+    }
+
+    pub(super) fn blocked(&self) -> &Arc<Blocked> {
+        &self.blocked
+    }
+
+    fn own(&self, caller: &Caller, list: &ListName) -> &[Entry] {
+        self.own_entries.get(&caller.agent.id).and_then(|(_, lists)| lists.get(list)).map_or(&[], Vec::as_slice)
     }
 
     pub fn blocks(&self, address: IpAddr) -> bool {
@@ -77,21 +132,25 @@ impl Edition {
             .agent
             .lists
             .iter()
-            .filter_map(|name| Some((name, self.lists.get(name)?.encoded_for(caller))))
+            .filter_map(|name| Some((name, self.lists.get(name)?.1.encoded_with(self.own(caller, name)))))
             .collect();
+        let issue = self.issue_for(&caller.agent);
         let draft = Draft {
             audience: caller.fingerprint,
             blocked: &self.blocked.encoded,
-            issued_at: self.issued_at,
+            issued_at: issue.at,
             lists: lists.iter().map(|(name, list)| (*name, list.as_ref())).collect(),
-            version: self.version,
+            version: issue.version,
         };
-        draft.sign_with_former(self.keys.active(), caller.trusted_key.and_then(|key| self.keys.retired(key)))
+        // An agent that has never reported may have been set up with the key before.
+        let former = caller.trusted_key.map_or(self.keys.last_retired(), |key| self.keys.retired(key));
+        draft.sign_with_former(self.keys.active(), former)
     }
 
     /// What a list admits now for this agent, sorted, and with no range inside another.
     pub fn ranges(&self, caller: &Caller, list: &ListName, now: Seconds) -> Vec<Range> {
-        let entries = self.lists.get(list).into_iter().flat_map(|list| list.entries.iter().chain(list.own(caller)));
+        let entries =
+            self.lists.get(list).into_iter().flat_map(|(_, list)| &list.entries).chain(self.own(caller, list));
         let mut ranges: Vec<Range> =
             entries.filter(|entry| entry.expires_at.is_none_or(|end| end > now)).map(|entry| entry.cidr).collect();
         ranges.sort_unstable();
@@ -104,7 +163,7 @@ impl Edition {
         let coverage = self
             .lists
             .get(list)
-            .map(|list| list.coverage.get_or_init(|| Coverage::of(list.entries.iter().copied(), self.issued_at)));
+            .map(|(_, list)| list.coverage.get_or_init(|| Coverage::of(list.entries.iter().copied(), self.issued_at)));
         coverage.is_some_and(|coverage| coverage.admits(address, now))
     }
 }

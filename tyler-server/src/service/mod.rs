@@ -6,10 +6,12 @@ mod operations;
 mod pace;
 mod presence;
 mod rotation;
+mod storage;
 mod timekeeper;
 pub mod views;
 mod writer;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -25,11 +27,14 @@ pub use self::edition::Edition;
 pub use self::operations::{Caller, Enrolment};
 pub use self::presence::{AgentHealth, Connection, Presence, Transport};
 pub use self::rotation::KeyStatus;
+pub use self::storage::Trouble;
 use self::writer::Writer;
 use crate::access::time::Seconds;
-use crate::access::{Actor, AuditEntry, BlockTarget, Edit, Grant, Refusal, State};
+use crate::access::{Actor, AuditEntry, BlockTarget, Edit, Effects, Grant, Refusal, State};
 use crate::data_dir::DataDir;
+use crate::install::{Claim, Install, Mode};
 use crate::key_ring::KeyRing;
+use crate::reserve::Reserve;
 use crate::secrets::Secrets;
 use crate::settings::Settings;
 use crate::store::{Store, StoreError};
@@ -62,8 +67,8 @@ impl From<StoreError> for Failure {
 
 pub struct Service {
     pub settings: Settings,
-    /// False when a command opened the data with the server stopped.
-    pub serving: bool,
+    pub mode: Mode,
+    pub install_id: String,
     pub tokens: TokenMint,
     pub presence: Presence,
     /// Cancelled when shutdown begins.
@@ -78,23 +83,26 @@ pub struct Service {
     version_floor: AtomicU64,
     happenings: broadcast::Sender<Happening>,
     clock_check: Notify,
-    data_dir: DataDir,
+    /// Told when a list's policy has changed.
+    pub policy_change: Notify,
+    trouble: parking_lot::Mutex<Option<Trouble>>,
+    reserve: Option<Reserve>,
+    /// Those in the audit log, once they have been read. Finding them takes a pass over all of it.
+    audit_actions: parking_lot::Mutex<(bool, BTreeSet<String>)>,
+    /// Last, so that it is dropped after the connections.
+    claim: Claim,
 }
 
 impl Service {
     /// Blocks while it reads the database. A `BASE_URL` that was not given is the one the server last ran with,
     /// unless this is the server.
-    pub fn open(mut settings: Settings, data_dir: DataDir, serving: bool) -> anyhow::Result<Arc<Self>> {
-        let mut store = Store::open(&settings.database)?;
-        let meta = store.meta()?;
-        let secrets = Secrets::load(&settings.secrets, &data_dir, &meta)?;
-        if serving {
-            let [keys, links] = secrets.marks();
-            store.set_meta(&[keys, links, ("base_url", settings.base_url.to_string())])?;
-        } else if let Some(last) = meta.text("base_url").filter(|_| !settings.base_url_given) {
+    pub fn open(mut settings: Settings, install: Install) -> anyhow::Result<Arc<Self>> {
+        let Install { claim, mut store, secrets, id, mode, marks } = install;
+        let (meta, serving) = (store.meta()?, mode == Mode::Serve);
+        if let Some(last) = meta.text("base_url").filter(|_| !serving && !settings.base_url_given) {
             settings.base_url = last.parse().map_err(anyhow::Error::msg)?;
         }
-        let reader = Store::open(&settings.database)?;
+        let reader = store.another()?;
         let state = store.load()?;
         if serving
             && let Some(fault) = settings.geo.fault()
@@ -115,30 +123,42 @@ impl Service {
             version,
             blocked: Arc::new(blocked),
             memory_in_doubt: false,
+            tells_everyone: serving,
+            unstored_marks: (mode != Mode::Read).then_some(marks),
         };
+        // A version is the clock in milliseconds when it was issued.
+        let last_issued = Edition::first(&writer, version / 1000);
         let service = Self {
             tokens: secrets.tokens,
             presence: Presence::default(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
-            editions: watch::Sender::new(Arc::new(Edition::of(&State::default(), &writer, now()))),
+            editions: watch::Sender::new(Arc::new(last_issued)),
             state: RwLock::new(state),
             writer: Arc::new(Mutex::new(writer)),
             reader: Arc::new(Mutex::new(reader)),
             version_floor: AtomicU64::new(0),
             happenings: broadcast::Sender::new(MAX_UNREAD_HAPPENINGS),
             clock_check: Notify::new(),
-            data_dir,
-            serving,
+            policy_change: Notify::new(),
+            trouble: parking_lot::Mutex::default(),
+            reserve: settings.database.file().filter(|file| file.exists()).map(Reserve::beside),
+            audit_actions: parking_lot::Mutex::default(),
+            claim,
+            mode,
+            install_id: id,
             settings,
         };
-        let start = |edit: &mut Edit| {
-            edit.abandon_unsent_links();
-            edit.sweep();
-            edit.add_members(edit.policy.admins.iter().cloned())
-        };
+        if let Some(reserve) = service.reserve.as_ref().filter(|reserve| serving || reserve.is_used()) {
+            let is_whole = mode != Mode::Read && reserve.refill();
+            service.set_trouble((!is_whole && reserve.is_used()).then_some(Trouble::DiskFull));
+        }
         let mut writer = service.writer.try_lock().context("nothing else holds a new lock")?;
-        service.write(&mut writer, Actor::server(), true, start)?;
+        service.store_start(&mut writer)?;
+        if serving && writer.unstored_marks.is_some() {
+            let version = service.next_version(&writer);
+            service.announce(&mut writer, version);
+        }
         drop(writer);
         Ok(Arc::new(service))
     }
@@ -149,7 +169,12 @@ impl Service {
     }
 
     pub fn data_dir(&self) -> &DataDir {
-        &self.data_dir
+        &self.claim.data_dir
+    }
+
+    /// False when a command opened the data with the server stopped.
+    pub fn is_serving(&self) -> bool {
+        self.mode == Mode::Serve
     }
 
     pub fn edition(&self) -> Arc<Edition> {
@@ -174,6 +199,32 @@ impl Service {
         self.as_writer(move |service, writer| service.write(writer, actor, false, operation)).await
     }
 
+    /// Runs an operation against memory alone, to see who would gain and lose access. Blocks.
+    pub fn rehearse<T>(
+        &self,
+        operation: impl FnOnce(&mut Edit) -> Result<T, Refusal>,
+    ) -> Result<(T, Effects), Refusal> {
+        let (edition, state) = (self.edition(), self.state());
+        let mut edit = Edit::new(&state, &self.settings.policy, now(), Actor::server());
+        let outcome = (operation(&mut edit)?, self.settings.geo.countries().effects_of(&edit));
+        self.blocked_after(&state, &edit.finish().0, edition.blocked())?;
+        Ok(outcome)
+    }
+
+    /// Like [`Self::change`], or with `is_dry_run` like [`Self::rehearse`].
+    pub async fn change_with_effects<T: Send + 'static>(
+        self: &Arc<Self>,
+        actor: Actor,
+        is_dry_run: bool,
+        operation: impl FnOnce(&mut Edit) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<(T, Effects), Failure> {
+        let (service, countries) = (self.clone(), self.settings.geo.countries());
+        if is_dry_run {
+            return off_the_runtime(move || Ok(service.rehearse(operation)?)).await;
+        }
+        self.change(actor, move |edit| Ok((operation(edit)?, countries.effects_of(edit)))).await
+    }
+
     /// A change of the server's own that cannot be refused.
     pub async fn note(self: &Arc<Self>, operation: impl FnOnce(&mut Edit) + Send + 'static) -> Result<(), Failure> {
         self.change(Actor::server(), |edit| {
@@ -192,12 +243,28 @@ impl Service {
         off_the_runtime(move || Ok(query(&mut store)?)).await
     }
 
-    /// Reads the database, the signing keys and the link secret as of one moment. Changes wait meanwhile.
+    /// The actions in the audit log. One whose last entry is pruned stays until a restart.
+    pub async fn audit_actions(&self) -> Result<Vec<String>, Failure> {
+        if !self.audit_actions.lock().0 {
+            let mut store = self.reader.lock().await.another()?;
+            let stored = off_the_runtime(move || Ok(store.audit_actions()?)).await?;
+            let mut known = self.audit_actions.lock();
+            known.1.extend(stored);
+            known.0 = true;
+        }
+        Ok(self.audit_actions.lock().1.iter().cloned().collect())
+    }
+
+    /// Hands over the database and the secrets as of one moment. Changes wait meanwhile.
     pub async fn while_unchanged<T: Send + 'static>(
         self: &Arc<Self>,
-        read: impl FnOnce(&mut Store, &KeyRing, &str) -> Result<T, StoreError> + Send + 'static,
+        read: impl FnOnce(&Self, &mut Store, Secrets) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Failure> {
-        self.as_writer(|_, writer| Ok(read(&mut writer.store, &writer.keys, &writer.link_secret)?)).await
+        self.as_writer(move |service, writer| {
+            let secrets = Secrets::new(KeyRing::clone(&writer.keys), writer.link_secret.clone());
+            Ok(read(service, &mut writer.store, secrets)?)
+        })
+        .await
     }
 }
 

@@ -61,17 +61,25 @@ impl Service {
     ) -> Result<Enrolment, Failure> {
         let api_key = api_key::generate();
         let credential = api_key::credential(&api_key).map_err(Failure::Unavailable)?;
-        let agent = self.change(actor, move |edit| edit.add_agent(&name, lists, credential)).await?;
+        let keys = self.edition().keys.clone();
+        let (key, is_rotating) = (keys.newest(), keys.active().len() > 1);
+        let agent = self.change(actor, move |edit| {
+            let agent = edit.add_agent(&name, lists, credential)?;
+            if is_rotating {
+                edit.set_up_with(&agent, key);
+            }
+            Ok(agent)
+        });
+        let agent = agent.await?;
 
         let url = &self.settings.base_url;
         let allow_http = if url.is_https() || url.is_loopback() { "" } else { "ALLOW_HTTP=true\n" };
         let guards: Vec<String> = (8920..).zip(&agent.lists).map(|(port, list)| format!("{port}/tcp@{list}")).collect();
         let env_file = format!(
             "# Settings for the agent {}. The key is not shown again.\n\
-             SERVER_URL={url}\n{allow_http}API_KEY={api_key}\nSERVER_PUBLIC_KEY={}\n\
+             SERVER_URL={url}\n{allow_http}API_KEY={api_key}\nSERVER_PUBLIC_KEY={key}\n\
              # Name the ports to guard:\n# NFT_PORTS={}\n",
             agent.name,
-            self.edition().keys.newest(),
             guards.join(",").replace("@default", ""),
         );
         Ok(Enrolment { name: agent.name, api_key, env_file })

@@ -16,7 +16,7 @@ pub struct KeyStatus {
     pub keys: Vec<PublicKey>,
     /// Agents last known to trust only an older key. They catch up by themselves.
     pub agents_behind: Vec<String>,
-    /// Agents that have never reported. Once the key they were set up with is retired, they need the new one.
+    /// Agents that have not reported since they were set up, with no change of keys since.
     pub agents_unheard: Vec<String>,
 }
 
@@ -57,6 +57,13 @@ impl Service {
             return Err(Refusal::Conflict(remedy.into()).into());
         }
         self.as_writer(move |service, writer| {
+            // One that has never reported starts from the key that it was set up with, which must not be forgotten.
+            if let Some(oldest) = writer.keys.public().first().copied() {
+                service.write(writer, Actor::server(), false, |edit| {
+                    edit.assume_trust_in(oldest);
+                    Ok(())
+                })?;
+            }
             let keys = replace(&writer.keys, &service.state()).map_err(Refusal::Conflict)?;
             let newest = keys.newest();
             // On record before it happens, and on disk before any agent is told to trust it.
@@ -64,7 +71,7 @@ impl Service {
                 edit.audit(action, newest, "");
                 Ok(())
             })?;
-            secrets::store_keys(&service.data_dir, &keys)
+            secrets::store_keys(service.data_dir(), &keys)
                 .map_err(|error| Failure::Unavailable(format!("{error:#}")))?;
             let version = service.next_version(writer);
             (writer.keys, writer.keys_since) = (Arc::new(keys), version);

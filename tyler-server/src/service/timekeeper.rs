@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{Service, Writer, now, now_in_milliseconds};
 use crate::access::time::{DAY, HOUR, MINUTE, Seconds};
-use crate::access::{Actor, Agent};
+use crate::access::{Actor, Agent, Edit};
 
 /// Agents call a snapshot stale when it is much older than 15 minutes.
 const REISSUE_AFTER: Seconds = 10 * MINUTE;
@@ -27,7 +27,7 @@ impl Service {
     /// Moves past a version that an agent holds. After a wrong clock and a restored backup, agents would otherwise
     /// refuse every snapshot as a replay. Each agent can cause this once a start.
     pub(super) fn overtake(&self, agent: &Agent, held: u64) {
-        if held > self.edition().version
+        if held > self.edition().issue_for(agent).version
             && held < now_in_milliseconds() + FURTHEST_LEAP * 1000
             && self.presence.first_leap(agent.id)
         {
@@ -45,6 +45,8 @@ impl Service {
         let pruning = async {
             loop {
                 self.prune_audit().await;
+                // A failure is logged, and the audit page tries again.
+                _ = self.audit_actions().await;
                 tokio::time::sleep(PRUNE_EVERY).await;
             }
         };
@@ -74,26 +76,34 @@ impl Service {
     /// Lets changes in between its batches. A failure is logged, and the next round makes up for it.
     async fn prune_audit(self: &Arc<Self>) {
         let before = now().saturating_sub(self.settings.audit_retention);
-        while let Ok(true) = self.as_writer(move |_, writer| Ok(writer.store.prune_audit(before)?)).await {}
+        while self.storage_trouble().is_none()
+            && let Ok(true) = self.as_writer(move |_, writer| Ok(writer.store.prune_audit(before)?)).await
+        {}
     }
 
     /// Ends grants on time, and reissues snapshots before they go stale.
     async fn keep_snapshots_fresh(self: &Arc<Self>) {
         while !self.stopping.is_cancelled() {
             let edition = self.edition();
-            let reissue_at = edition.issued_at + REISSUE_AFTER;
+            let reissue_at = edition.refreshed.at + REISSUE_AFTER;
             let due_at = edition.next_end.map_or(reissue_at, |end| end.min(reissue_at));
             let wait = Duration::from_millis((due_at * 1000).saturating_sub(now_in_milliseconds()));
-            let is_due = wait.is_zero()
+            let is_for_everyone = reissue_at <= now()
                 || edition.issued_at > now() + MINUTE
-                || self.version_floor.load(Ordering::Relaxed) > edition.version;
+                || self.version_floor.load(Ordering::Relaxed) > edition.refreshed.version;
+            let is_due = wait.is_zero() || is_for_everyone;
             drop(edition);
             // Another change may have announced a grant's end before it was recorded.
             let has_loose_ends = self.state().has_ended_grants(now())
-                || self.writer.try_lock().is_ok_and(|writer| writer.memory_in_doubt);
+                || self.storage_trouble().is_some()
+                || self.writer.try_lock().is_ok_and(|writer| writer.memory_in_doubt || writer.unstored_marks.is_some());
 
             if is_due || has_loose_ends {
-                let stored = self.as_writer(move |service, writer| Ok(service.tick(writer, is_due))).await;
+                let tick = self.as_writer(move |service, writer| {
+                    writer.tells_everyone |= is_for_everyone;
+                    Ok(service.tick(writer, is_due))
+                });
+                let stored = tick.await;
                 tokio::time::sleep(if matches!(stored, Ok(true)) { SHORTEST_PAUSE } else { PAUSE_AFTER_FAILURE }).await;
                 continue;
             }
@@ -108,14 +118,20 @@ impl Service {
 
     /// Returns whether the database took it.
     fn tick(&self, writer: &mut Writer, announce: bool) -> bool {
-        let outcome = self.write(writer, Actor::server(), announce, |edit| {
-            edit.sweep();
-            Ok(())
-        });
-        if outcome.is_err() && announce {
+        let version = writer.version;
+        let is_stored = !self.is_disk_full(writer) && self.store_start(writer).is_ok() && {
+            // Only a write shows that a database which failed works again.
+            let must_write = announce || self.storage_trouble().is_some();
+            let sweep = |edit: &mut Edit| {
+                edit.sweep();
+                Ok(())
+            };
+            self.write(writer, Actor::server(), must_write, sweep).is_ok()
+        };
+        if announce && writer.version == version {
             // A grant's end was stored with the grant, so it holds even when the database takes no more.
             self.announce(writer, self.next_version(writer));
         }
-        outcome.is_ok()
+        is_stored
     }
 }

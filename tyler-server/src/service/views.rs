@@ -5,9 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Fingerprint, ListName, PublicKey, Range};
 
-use super::{AgentHealth, Service, now};
+use super::{AgentHealth, Edition, Service, now};
 use crate::access::time::Seconds;
-use crate::access::{Agent, Email, Grant, GrantState, Id, Member, State};
+use crate::access::{Agent, Device, Email, Grant, GrantState, Id, Member, State};
 
 #[derive(Serialize, Deserialize)]
 pub struct MemberView {
@@ -42,7 +42,7 @@ pub struct AgentView {
     pub fingerprint: Option<Fingerprint>,
     pub lists: BTreeSet<ListName>,
     pub created_at: Seconds,
-    /// Whether it has reported applying the newest snapshot.
+    /// Whether it has reported applying its newest snapshot.
     pub up_to_date: bool,
     #[serde(flatten)]
     pub health: AgentHealth,
@@ -50,19 +50,19 @@ pub struct AgentView {
 
 impl AgentView {
     pub fn all(service: &Service) -> Vec<Self> {
-        let version = service.edition().version;
-        service.state().agents.values().map(|agent| Self::of(agent, service, version)).collect()
+        let edition = service.edition();
+        service.state().agents.values().map(|agent| Self::of(agent, service, &edition)).collect()
     }
 
-    /// `version` is the newest snapshot's.
-    pub fn of(agent: &Agent, service: &Service, version: u64) -> Self {
+    pub fn of(agent: &Agent, service: &Service, edition: &Edition) -> Self {
+        let current = edition.issue_for(agent).version..=edition.version;
         let health = service.presence.health(agent.id);
         Self {
             name: agent.name.clone(),
             fingerprint: agent.fingerprint,
             lists: agent.lists.clone(),
             created_at: agent.created_at,
-            up_to_date: health.applied_version == Some(version),
+            up_to_date: health.applied_version.is_some_and(|version| current.contains(&version)),
             health,
         }
     }
@@ -106,6 +106,30 @@ impl GrantView {
 }
 
 #[derive(Serialize, Deserialize)]
+pub struct DeviceView {
+    pub id: Id,
+    pub member: Email,
+    pub label: String,
+    /// The address that it keeps authorized.
+    pub cidr: Option<Range>,
+    pub created_at: Seconds,
+}
+
+impl DeviceView {
+    pub fn all(state: &State) -> Vec<Self> {
+        let kept: HashMap<Id, Range> = state.grants.values().filter_map(|it| Some((it.device?, it.cidr))).collect();
+        let view = |Device { id, member, label, created_at, .. }: Device| Self {
+            cidr: kept.get(&id).copied(),
+            id,
+            member,
+            label,
+            created_at,
+        };
+        state.devices.values().cloned().map(view).collect()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Status {
     pub running: bool,
     pub release: String,
@@ -116,6 +140,10 @@ pub struct Status {
     pub members: usize,
     pub grants: usize,
     pub agents: Vec<AgentView>,
+    #[serde(default)]
+    pub install: String,
+    /// Why changes cannot be stored.
+    pub storage_error: Option<String>,
 }
 
 impl Status {
@@ -123,7 +151,7 @@ impl Status {
         let (agents, edition, now) = (AgentView::all(service), service.edition(), now());
         let state = service.state();
         Self {
-            running: service.serving,
+            running: service.is_serving(),
             release: env!("CARGO_PKG_VERSION").into(),
             base_url: service.settings.base_url.to_string(),
             version: edition.version,
@@ -132,6 +160,8 @@ impl Status {
             members: state.members.len(),
             grants: state.grants.values().filter(|grant| grant.admits(now)).count(),
             agents,
+            install: service.install_id.clone(),
+            storage_error: service.storage_trouble().map(|trouble| trouble.to_string()),
         }
     }
 }

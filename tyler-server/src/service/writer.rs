@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::blocks::Blocked;
-use super::{Edition, Failure, Happening, Service, now, off_the_runtime};
+use super::{Failure, Happening, Service, now, off_the_runtime};
 use crate::access::{Actor, Change, Edit, Record, Refusal};
 use crate::key_ring::KeyRing;
 use crate::store::{Store, StoreError};
@@ -19,6 +19,10 @@ pub(super) struct Writer {
     pub blocked: Arc<Blocked>,
     /// Set after a write whose outcome is unknown, or that found the database changed.
     pub memory_in_doubt: bool,
+    /// Whether the next edition goes to every agent, even if its lists are as they were.
+    pub tells_everyone: bool,
+    /// Until the start has been stored.
+    pub unstored_marks: Option<Vec<(&'static str, String)>>,
 }
 
 impl Service {
@@ -41,7 +45,9 @@ impl Service {
         if writer.memory_in_doubt {
             // Memory follows the database even when that takes no writes; the doubt then stays.
             let settled = writer.store.shut_out_late_commits();
-            self.reload(writer)?;
+            if writer.store.is_outdated()? {
+                self.reload(writer)?;
+            }
             settled?;
             writer.memory_in_doubt = false;
         }
@@ -50,6 +56,7 @@ impl Service {
         let outcome = operation(&mut edit)?;
         let (mut changes, last_id) = edit.finish();
         let blocked = self.blocked_after(&state, &changes, &writer.blocked)?;
+        let announce = announce || changes.iter().any(|change| change.calls_for_a_snapshot(&state));
         drop(state);
         for change in &mut changes {
             if let Change::Audit(entry) = change {
@@ -57,18 +64,15 @@ impl Service {
             }
         }
 
-        let announce = announce || changes.iter().any(Change::calls_for_a_snapshot);
         if changes.is_empty() && !announce {
             return Ok(outcome);
         }
         let version = if announce { self.next_version(writer) } else { writer.version };
-        if let Err(error) = writer.store.commit(&changes, last_id, version) {
-            writer.memory_in_doubt = matches!(error, StoreError::Unconfirmed(_) | StoreError::Outdated);
-            self.clock_check.notify_one();
-            return Err(error.into());
-        }
+        self.commit(writer, &changes, last_id, version)?;
         writer.blocked = blocked;
         let happenings: Vec<Happening> = changes.windows(2).filter_map(Happening::among).collect();
+        let changes_policy = changes.iter().any(|change| matches!(change, Change::Put(Record::List(_))));
+        self.note_actions(&changes);
         let mut state = self.state.write();
         state.last_id = last_id;
         changes.into_iter().for_each(|change| state.apply(change));
@@ -77,7 +81,21 @@ impl Service {
             self.announce(writer, version);
         }
         happenings.into_iter().for_each(|happening| drop(self.happenings.send(happening)));
+        if changes_policy {
+            self.policy_change.notify_one();
+        }
         Ok(outcome)
+    }
+
+    fn note_actions(&self, changes: &[Change]) {
+        let known = &mut self.audit_actions.lock().1;
+        for change in changes {
+            if let Change::Audit(entry) = change
+                && !known.contains(&entry.action)
+            {
+                known.insert(entry.action.clone());
+            }
+        }
     }
 
     pub(super) fn reload(&self, writer: &mut Writer) -> Result<(), StoreError> {
@@ -96,7 +114,8 @@ impl Service {
 
     pub(super) fn announce(&self, writer: &mut Writer, version: u64) {
         writer.version = version;
-        let edition = Edition::of(&self.state.read(), writer, now());
+        let edition = self.edition().next(&self.state.read(), writer, now());
+        writer.tells_everyone = false;
         self.editions.send_replace(Arc::new(edition));
         self.clock_check.notify_one();
     }

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::driver::{Rows, Statement, StoreError, Value};
-use super::schema::{MIGRATIONS, migration};
+use super::schema::{RESTORING, SCHEMA, migration};
 use super::sqlite::Sqlite;
 use super::{Meta, Store, new_revision, set_meta};
 
@@ -15,62 +15,79 @@ use super::{Meta, Store, new_revision, set_meta};
 const APPLICATION_ID: [u8; 4] = *b"TYLB";
 const APPLICATION_ID_OFFSET: u64 = 68;
 const ROWS_PER_INSERT: usize = 100;
+const AUDIT: &str = "audit";
 
-pub struct BackupFile(Store);
-
-/// A backup that lacks only the audit log.
-pub struct Unfinished {
-    file: Store,
-    last_entry: String,
+pub struct BackupFile {
+    pub store: Store,
+    /// What was stored beside the database.
+    pub extras: Meta,
 }
 
 impl Store {
-    /// Fills an empty file. The audit log is large and only grows, so it can follow while changes go on.
-    pub fn begin_backup(&mut self, path: &Path, extras: &[(&str, String)]) -> Result<Unfinished, StoreError> {
-        let mut file = Self::over(Sqlite::open(path)?);
-        let mut setup: Vec<Statement> = (0..MIGRATIONS.len()).flat_map(migration).collect();
-        setup.push(Statement::new(format!("PRAGMA application_id = {}", i32::from_be_bytes(APPLICATION_ID)), []));
-        setup.push(Statement::new("CREATE TABLE backup (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT", []));
-        setup.extend(extras.iter().map(|(name, value)| {
+    /// Fills an empty file, in the database's own schema. The secrets and the mark of a backup come last, so a file
+    /// that was cut short has neither.
+    pub fn back_up(&mut self, path: &Path, extras: &[(&str, String)]) -> Result<(), StoreError> {
+        let mut file = Self::over(Sqlite::draft(path)?);
+        let last_entry = self.copy_all_but_audit(&mut file)?;
+        // The audit log is large and only grows, so it can follow while changes go on.
+        self.scan(AUDIT, &format!("id <= {last_entry}"), |rows| file.driver.write(&inserts(AUDIT, &rows)))?;
+        let mut last = vec![
+            Statement::new(format!("PRAGMA application_id = {}", i32::from_be_bytes(APPLICATION_ID)), []),
+            Statement::new("CREATE TABLE backup (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT", []),
+        ];
+        last.extend(extras.iter().map(|(name, value)| {
             Statement::new("INSERT INTO backup VALUES (?, ?)", [(*name).into(), value.as_str().into()])
         }));
-        file.driver.write(&setup)?;
+        file.driver.write(&last)
+    }
 
-        let tables = file.copied_tables()?;
-        let last_entry = self.unchanged_during(|store| {
-            file.driver.write(&tables.iter().rev().map(|table| clear(table)).collect::<Vec<_>>())?;
-            for table in tables.iter().filter(|table| *table != "audit") {
-                store.scan(table, "TRUE", |rows| file.driver.write(&inserts(table, &rows)))?;
+    /// A copy in memory at this release's schema, without the audit log, by which to read an older database.
+    pub fn upgraded_copy(&mut self) -> Result<Self, StoreError> {
+        let mut copy = Self::in_memory()?;
+        self.copy_all_but_audit(&mut copy)?;
+        copy.migrate()?;
+        Ok(copy)
+    }
+
+    /// Copies one revision into an empty database, and returns the id of that revision's last audit entry.
+    fn copy_all_but_audit(&mut self, copy: &mut Self) -> Result<String, StoreError> {
+        copy.driver.write(&(0..self.version_in_meta()?).flat_map(migration).collect::<Vec<_>>())?;
+        let tables = copy.tables()?;
+        let (last_entry, _) = self.unchanged_during(|store| {
+            copy.driver.write(&tables.iter().rev().map(|table| clear(table)).collect::<Vec<_>>())?;
+            for table in tables.iter().filter(|table| *table != AUDIT) {
+                store.scan(table, "TRUE", |rows| copy.driver.write(&inserts(table, &rows)))?;
             }
             Ok(store.column("SELECT CAST(coalesce(max(id), 0) AS TEXT) FROM audit")?.concat())
         })?;
-        Ok(Unfinished { file, last_entry: last_entry.0 })
+        Ok(last_entry)
     }
 
-    pub fn finish_backup(&mut self, Unfinished { mut file, last_entry }: Unfinished) -> Result<(), StoreError> {
-        self.scan("audit", &format!("id <= {last_entry}"), |rows| file.driver.write(&inserts("audit", &rows)))
+    /// Whether it is empty, or holds only what an unfinished restore left.
+    pub fn takes_a_restore(&mut self) -> Result<bool, StoreError> {
+        let tables = self.tables()?;
+        Ok(tables.is_empty() || tables.iter().any(|table| table == RESTORING))
     }
 
-    /// Fills an empty database, in one transaction, and brings it up to this release's schema.
-    pub fn restore(&mut self, BackupFile(mut file): BackupFile) -> Result<(), StoreError> {
+    /// Fills a database that [takes a restore](Self::takes_a_restore), some rows at a time, and brings it up to this
+    /// release's schema. No release opens it until the last transaction, which also stores `values`.
+    pub fn restore(&mut self, file: &mut Self, values: &[(&str, String)]) -> Result<(), StoreError> {
         let version = file.version_in_meta()?;
-        let mut batch: Vec<Statement> = (0..version).flat_map(migration).collect();
-        for table in file.copied_tables()? {
-            batch.push(clear(&table));
-            file.scan(&table, "TRUE", |rows| {
-                batch.extend(inserts(&table, &rows));
-                Ok(())
-            })?;
-        }
-        batch.extend((version..MIGRATIONS.len()).flat_map(migration));
-        batch.push(set_meta("revision", new_revision()));
+        // In the order of their creation, so that a row comes after those it refers to.
+        let tables: Vec<String> = file.tables()?.into_iter().filter(|table| table != "backup").collect();
+        let mut first: Vec<Statement> = self.tables()?.iter().rev().map(|table| drop_table(table)).collect();
+        first.push(Statement::new(format!("CREATE TABLE {RESTORING} (unused INTEGER)"), []));
+        first.extend((0..version).flat_map(migration).chain(tables.iter().map(|table| clear(table))));
         self.driver.prepare()?;
-        self.driver.write(&batch)
-    }
-
-    /// In the order of their creation, so that a row comes after those it refers to.
-    fn copied_tables(&mut self) -> Result<Vec<String>, StoreError> {
-        Ok(self.tables()?.into_iter().filter(|table| table != "backup").collect())
+        self.driver.write(&first)?;
+        for table in tables.iter().filter(|table| *table != "meta") {
+            file.scan(table, "TRUE", |rows| self.driver.write(&inserts(table, &rows)))?;
+        }
+        let mut last: Vec<Statement> = file.meta()?.0.iter().map(|(name, value)| set_meta(name, value)).collect();
+        last.extend((version..SCHEMA).flat_map(migration));
+        last.extend(values.iter().map(|(name, value)| set_meta(name, value)));
+        last.extend([set_meta("revision", new_revision()), drop_table(RESTORING)]);
+        self.driver.write(&last)
     }
 }
 
@@ -84,16 +101,14 @@ impl BackupFile {
         Ok(id == APPLICATION_ID)
     }
 
-    /// Checks that the file is whole, and returns it with the values that were stored beside the database.
-    pub fn open(path: &Path) -> Result<(Self, Meta), StoreError> {
-        let mut file = Store::over(Sqlite::open(path)?);
-        let verdict = file.column("PRAGMA integrity_check(1)")?.concat();
-        if verdict != "ok" {
-            return Err(StoreError::Unusable(format!("it is damaged ({verdict}); use another backup")));
-        }
-        let extras = file.pairs("backup")?;
-        Ok((Self(file), extras))
+    pub fn open(path: &Path) -> Result<Self, StoreError> {
+        let mut store = Store::over(Sqlite::open(path, true)?);
+        Ok(Self { extras: store.pairs("backup")?, store })
     }
+}
+
+fn drop_table(table: &str) -> Statement {
+    Statement::new(format!("DROP TABLE \"{}\"", table.replace('"', "\"\"")), [])
 }
 
 fn clear(table: &str) -> Statement {

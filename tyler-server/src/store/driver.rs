@@ -42,6 +42,9 @@ pub enum StoreError {
     /// Nothing was written.
     #[error("the database failed: {0}")]
     Failed(String),
+    /// Nothing was written.
+    #[error("the disk is full")]
+    Full,
     /// The write may have happened, so memory can no longer be trusted.
     #[error("the database did not confirm the change: {0}")]
     Unconfirmed(String),
@@ -57,7 +60,28 @@ pub trait Driver: Send {
     /// Runs all the statements and makes them durable, or runs none.
     fn write(&mut self, batch: &[Statement]) -> Result<(), StoreError>;
 
+    /// Likewise, for a batch that is too large to hold.
+    fn write_each(&mut self, batch: &mut dyn Iterator<Item = Result<Statement, StoreError>>) -> Result<(), StoreError> {
+        self.write(&batch.collect::<Result<Vec<_>, _>>()?)
+    }
+
     fn read(&mut self, query: &Statement) -> Result<Rows, StoreError>;
+
+    /// A second connection, whose reads hold up no others.
+    fn another(&self) -> Result<Box<dyn Driver>, StoreError>;
+
+    /// From now on this connection sees the database as it is at its next read, if the driver can do that.
+    fn freeze(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// Gives back what disk space it can.
+    fn shrink(&mut self) {}
+
+    /// What the engine's own check finds wrong.
+    fn damage(&mut self) -> Result<Option<String>, StoreError> {
+        Ok(None)
+    }
 
     /// The most rows that one read should ask for.
     fn rows_per_reply(&self) -> usize {

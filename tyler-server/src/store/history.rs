@@ -96,10 +96,26 @@ impl Conditions {
 }
 
 impl Store {
-    /// Grants that are over, the latest first.
+    #[cfg(test)]
     pub fn past_grants(&mut self, limit: u64) -> Result<Vec<Grant>, StoreError> {
-        let window = Window { skip: 0, take: usize::try_from(limit).unwrap_or(usize::MAX) };
-        Ok(self.find_past_grants(&GrantSearch::default(), window)?.items)
+        let ids = self.past_grant_ids(limit)?;
+        let grants = ids.chunks(1000).map(|ids| self.grants(ids)).collect::<Result<Vec<_>, _>>()?;
+        Ok(grants.concat())
+    }
+
+    /// Of grants that are over, the latest first.
+    pub fn past_grant_ids(&mut self, limit: u64) -> Result<Vec<Id>, StoreError> {
+        const IDS: &str = "SELECT json_group_array(id) FROM (SELECT id FROM grants \
+                           WHERE state NOT IN ('active', 'pending') ORDER BY ends_at DESC, id DESC LIMIT ?)";
+        let ids = self.first_column(&Statement::new(IDS, [limit.into()]))?.concat();
+        serde_json::from_str(&ids).map_err(|error| StoreError::Failed(error.to_string()))
+    }
+
+    /// In the order of `ids`, which must be few enough for one reply.
+    pub fn grants(&mut self, ids: &[Id]) -> Result<Vec<Grant>, StoreError> {
+        const GRANTS: &str =
+            "SELECT grants.* FROM json_each(?) AS wanted JOIN grants ON grants.id = wanted.value ORDER BY wanted.key";
+        self.select(GRANTS, [serde_json::Value::from(ids).to_string().as_str().into()])
     }
 
     pub fn grant(&mut self, id: Id) -> Result<Option<Grant>, StoreError> {
@@ -173,7 +189,8 @@ impl Store {
         struct Count {
             total: usize,
         }
-        let from = format!("FROM {table} WHERE TRUE{sql}");
+        // With no condition at all, SQLite counts without reading the rows.
+        let from = if sql.is_empty() { format!("FROM {table}") } else { format!("FROM {table} WHERE TRUE{sql}") };
         let counts: Vec<Count> = self.select(&format!("SELECT count(*) AS total {from}"), arguments.clone())?;
         let total = counts.first().map_or(0, |count| count.total);
         let (end, most) = (total.min(window.skip.saturating_add(window.take)), self.driver.rows_per_reply());

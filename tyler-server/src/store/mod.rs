@@ -22,12 +22,15 @@ pub use self::copy::BackupFile;
 pub use self::driver::StoreError;
 use self::driver::{Driver, Rows, Statement, Value};
 pub use self::history::{AuditSearch, Found, GrantSearch, Window};
+pub use self::schema::SCHEMA;
 pub use self::settings::{Database, SETTINGS, database};
 use crate::access::{Agent, AgentKey, Block, Change, Device, Grant, Id, Link, List, Member, Record, Session, State};
 use crate::token::random;
 
 /// How often a reading of several tables starts over because another process wrote meanwhile.
 const READ_ATTEMPTS: usize = 3;
+/// Bounds the memory that going through a table takes.
+const ROWS_PER_SCAN: usize = 2_000;
 
 pub struct Store {
     driver: Box<dyn Driver>,
@@ -37,6 +40,7 @@ pub struct Store {
 }
 
 /// The single values of the `meta` table.
+#[derive(Default)]
 pub struct Meta(BTreeMap<String, String>);
 
 impl Meta {
@@ -54,19 +58,53 @@ impl Meta {
 }
 
 impl Store {
-    /// Connects, and creates or upgrades the schema.
+    /// Makes the database if need be, and brings it up to this release's schema.
+    #[cfg(test)]
     pub fn open(database: &Database) -> Result<Self, StoreError> {
-        let mut store = Self::connect(database)?;
+        let mut store = Self::create(database)?;
         store.migrate()?;
         Ok(store)
     }
 
-    /// Connects only, for reading.
-    pub fn connect(database: &Database) -> Result<Self, StoreError> {
+    /// Connects, and makes an empty file if there is none.
+    pub fn create(database: &Database) -> Result<Self, StoreError> {
+        database.create_file()?;
+        Self::connect(database, false)
+    }
+
+    /// Connects to a database that is there. This changes nothing.
+    pub fn connect(database: &Database, is_read_only: bool) -> Result<Self, StoreError> {
         Ok(match database {
-            Database::Sqlite(path) => Self::over(sqlite::Sqlite::open(path)?),
+            Database::Sqlite(path) => Self::over(sqlite::Sqlite::open(path, is_read_only)?),
             Database::Turso(remote) => Self::over(turso::Turso::new(remote)?),
         })
+    }
+
+    /// An empty database that ends with this process.
+    pub fn in_memory() -> Result<Self, StoreError> {
+        sqlite::Sqlite::in_memory().map(Self::over)
+    }
+
+    /// A second connection, whose reads hold up no others.
+    pub fn another(&self) -> Result<Self, StoreError> {
+        Ok(Self { driver: self.driver.another()?, revision: String::new() })
+    }
+
+    /// From now on this connection sees an SQLite file as it is now, and cannot write.
+    pub fn freeze(&mut self) -> Result<(), StoreError> {
+        self.driver.freeze()?;
+        self.tables().map(drop)
+    }
+
+    /// Gives back what disk space it can.
+    pub fn shrink(&mut self) {
+        self.driver.shrink();
+    }
+
+    /// Reads the whole of an SQLite file.
+    pub fn check_integrity(&mut self) -> Result<(), StoreError> {
+        let damaged = |why| Err(StoreError::Unusable(format!("the database is damaged ({why}); restore a backup")));
+        self.driver.damage()?.map_or(Ok(()), damaged)
     }
 
     fn over(driver: impl Driver + 'static) -> Self {
@@ -99,10 +137,9 @@ impl Store {
                                ON CONFLICT (name) DO UPDATE SET value = CASE WHEN value = ? THEN excluded.value END";
         let revision = new_revision();
         let advance = Statement::new(ADVANCE, [revision.as_str().into(), self.revision.as_str().into()]);
-        let mut batch =
-            [Ok(advance)].into_iter().chain(changes.iter().map(statement)).collect::<Result<Vec<_>, _>>()?;
-        batch.extend([set_meta("last_id", last_id), set_meta("snapshot_version", snapshot_version)]);
-        self.driver.write(&batch).map_err(|error| match error {
+        let last = [set_meta("last_id", last_id), set_meta("snapshot_version", snapshot_version)];
+        let mut batch = [Ok(advance)].into_iter().chain(changes.iter().map(statement)).chain(last.map(Ok));
+        self.driver.write_each(&mut batch).map_err(|error| match error {
             StoreError::Failed(why) if why.contains("NOT NULL constraint failed: meta.value") => StoreError::Outdated,
             other => other,
         })?;
@@ -122,6 +159,15 @@ impl Store {
 
     pub fn meta(&mut self) -> Result<Meta, StoreError> {
         self.pairs("meta")
+    }
+
+    /// When the list `default` was made, which is when the database was.
+    pub fn created_at(&mut self) -> Result<String, StoreError> {
+        Ok(self.column("SELECT CAST(created_at AS TEXT) FROM lists WHERE name = 'default'")?.concat())
+    }
+
+    pub fn has_agents(&mut self) -> Result<bool, StoreError> {
+        Ok(!self.column("SELECT name FROM agents LIMIT 1")?.is_empty())
     }
 
     pub fn set_meta(&mut self, values: &[(&str, String)]) -> Result<(), StoreError> {
@@ -179,7 +225,7 @@ impl Store {
         // Through an index, every page would sort all the rows.
         let sql =
             format!("SELECT *, rowid FROM {table} NOT INDEXED WHERE {condition} AND rowid > ? ORDER BY rowid LIMIT ?");
-        let (mut after, most) = (Value::Integer(i64::MIN), self.driver.rows_per_reply());
+        let (mut after, most) = (Value::Integer(i64::MIN), self.driver.rows_per_reply().min(ROWS_PER_SCAN));
         loop {
             let mut page = self.driver.read(&Statement::new(&sql, [after.clone(), (most as u64).into()]))?;
             page.columns.pop();

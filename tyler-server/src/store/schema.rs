@@ -11,11 +11,16 @@ pub(super) const MIGRATIONS: &[&str] = &[
     include_str!("migrations/004.sql"),
 ];
 
+/// This release's schema.
+pub const SCHEMA: usize = MIGRATIONS.len();
+/// A table that is there while a restore is not finished.
+pub(super) const RESTORING: &str = "restoring";
+
 const FOREIGN: &str = "the database holds another program's tables; point DATABASE_URL or TURSO_URL at a new one";
 
 impl Store {
     /// Changes nothing in a database that is newer than this release or is not Tyler's.
-    pub(super) fn migrate(&mut self) -> Result<(), StoreError> {
+    pub fn migrate(&mut self) -> Result<(), StoreError> {
         let version = self.schema_version()?;
         self.driver.prepare()?;
         (version..MIGRATIONS.len()).try_for_each(|index| self.driver.write(&migration(index)))
@@ -33,6 +38,8 @@ impl Store {
                 "the database is the Go version's, and was left as it is; point DATABASE_URL or TURSO_URL at a new \
                  one, then run `tyler-server import-legacy FILE` with the old one's file",
             )
+        } else if has(RESTORING) {
+            refuse("a restore into this database was cut short; run `tyler-server restore FILE` again")
         } else if !has("meta") {
             refuse(FOREIGN)
         } else if has("backup") {

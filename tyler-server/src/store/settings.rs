@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use tyler_settings::{Reader, Setting};
 use url::Url;
 
+use super::driver::StoreError;
 use super::turso::Remote;
 use crate::base_url::BaseUrl;
+use crate::data_dir::{create_private, give_to_folder_owner};
 use crate::outbound::ExtraRoots;
 
 pub const SETTINGS: &[Setting] = &[
@@ -32,7 +34,17 @@ impl Database {
         }
     }
 
-    /// False if connecting would create it.
+    /// SQLite would make the file readable by all, and gives its journal the same mode and owner.
+    pub fn create_file(&self) -> Result<(), StoreError> {
+        let Some(path) = self.file().filter(|path| !path.exists()) else { return Ok(()) };
+        let file = create_private(path).map_err(|error| {
+            StoreError::Unusable(format!("cannot make {}: {error}; check DATABASE_URL and its folder", path.display()))
+        })?;
+        give_to_folder_owner(&file, path.parent().unwrap_or(path));
+        Ok(())
+    }
+
+    /// False if its file is missing.
     pub fn may_exist(&self) -> bool {
         self.file().is_none_or(Path::exists)
     }

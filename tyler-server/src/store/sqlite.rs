@@ -1,56 +1,131 @@
 //! The SQLite driver.
 
+use std::borrow::Borrow;
 use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
 use rusqlite::types::ValueRef;
-use rusqlite::{Connection, TransactionBehavior, params_from_iter};
+use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior, ffi, params_from_iter};
+use url::Url;
 
 use super::driver::{Driver, Rows, Statement, StoreError, Value};
-use crate::data_dir::{create_private, give_to_folder_owner};
+use super::new_revision;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Sqlite(Connection);
+pub struct Sqlite {
+    connection: Connection,
+    uri: String,
+    is_read_only: bool,
+    is_prepared: bool,
+}
 
 impl Sqlite {
-    pub fn open(path: &Path) -> Result<Self, StoreError> {
+    /// The file must exist.
+    pub fn open(path: &Path, is_read_only: bool) -> Result<Self, StoreError> {
         let unusable = |error: &dyn std::fmt::Display| {
             StoreError::Unusable(format!("cannot open {}: {error}; check DATABASE_URL and its folder", path.display()))
         };
-        // SQLite would make the file readable by all, and gives its journal the same mode and owner.
-        if !path.exists() {
-            let file = create_private(path).map_err(|error| unusable(&error))?;
-            give_to_folder_owner(&file, path.parent().unwrap_or(path));
+        let whole = path.canonicalize().map_err(|error| unusable(&error))?;
+        let uri = Url::from_file_path(&whole).map_err(|()| unusable(&"its path has no URL"))?;
+        let has_log = Path::new(&format!("{}-wal", whole.display())).exists();
+        if is_read_only && !has_log {
+            // Nothing has it open, and this way no file is made beside it.
+            return Self::at(format!("{uri}?mode=ro&immutable=1"), true).map_err(|error| unusable(&error));
         }
-        let connection = Connection::open(path).map_err(|error| unusable(&error))?;
-        connection.busy_timeout(BUSY_TIMEOUT).map_err(failed)?;
-        // Closing would fold a log that another program left into its file.
-        let has_log = Path::new(&format!("{}-wal", path.display())).exists();
-        connection.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, has_log).map_err(failed)?;
-        Ok(Self(connection))
+        let open = |uri: String| {
+            let sqlite = Self::at(uri, is_read_only)?;
+            // Closing would fold a log that another program left into its file.
+            sqlite.connection.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, has_log)?;
+            sqlite.connection.query_row("PRAGMA schema_version", [], |_| Ok(())).map(|()| sqlite)
+        };
+        match open(uri.to_string()) {
+            // A full disk has no room for the log's index. This keeps it in memory, and other processes out.
+            Err(error) if is_full(&error) => open(format!("{uri}?vfs=unix-excl")),
+            outcome => outcome,
+        }
+        .map_err(|error| match error.sqlite_error_code() {
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => failed(error),
+            _ => unusable(&error),
+        })
+    }
+
+    /// For an empty file that is thrown away if anything fails.
+    pub fn draft(path: &Path) -> Result<Self, StoreError> {
+        let sqlite = Self::open(path, false)?;
+        sqlite.connection.execute_batch("PRAGMA journal_mode = MEMORY").map_err(failed)?;
+        Ok(sqlite)
+    }
+
+    pub fn in_memory() -> Result<Self, StoreError> {
+        Self::at(format!("file:{}?mode=memory&cache=shared", new_revision()), false).map_err(failed)
+    }
+
+    fn at(uri: String, is_read_only: bool) -> rusqlite::Result<Self> {
+        let connection = Connection::open_with_flags(&uri, OpenFlags::default() - OpenFlags::SQLITE_OPEN_CREATE)?;
+        connection.busy_timeout(BUSY_TIMEOUT)?;
+        connection.pragma_update(None, "query_only", is_read_only)?;
+        Ok(Self { connection, uri, is_read_only, is_prepared: false })
+    }
+
+    fn transact<S: Borrow<Statement>>(
+        &mut self,
+        batch: impl Iterator<Item = Result<S, StoreError>>,
+    ) -> Result<(), StoreError> {
+        let transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate).map_err(failed)?;
+        for statement in batch {
+            let statement = statement?;
+            let Statement { sql, arguments } = statement.borrow();
+            transaction.prepare_cached(sql).and_then(|mut s| s.execute(bound(arguments))).map_err(failed)?;
+        }
+        let in_doubt = |error: rusqlite::Error| StoreError::Unconfirmed(error.to_string());
+        transaction.commit().map_err(|error| if is_full(&error) { StoreError::Full } else { in_doubt(error) })
     }
 }
 
 impl Driver for Sqlite {
     fn prepare(&mut self) -> Result<(), StoreError> {
-        self.0.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false).map_err(failed)?;
+        self.is_prepared = true;
+        self.connection.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false).map_err(failed)?;
         // FULL: in WAL mode anything less can lose an acknowledged change in a power cut.
         let pragmas = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;";
-        self.0.execute_batch(pragmas).map_err(failed)
+        self.connection.execute_batch(pragmas).map_err(failed)
     }
 
     fn write(&mut self, batch: &[Statement]) -> Result<(), StoreError> {
-        let transaction = self.0.transaction_with_behavior(TransactionBehavior::Immediate).map_err(failed)?;
-        for Statement { sql, arguments } in batch {
-            transaction.prepare_cached(sql).and_then(|mut s| s.execute(bound(arguments))).map_err(failed)?;
-        }
-        transaction.commit().map_err(|error| StoreError::Unconfirmed(error.to_string()))
+        self.transact(batch.iter().map(Ok))
+    }
+
+    fn write_each(&mut self, batch: &mut dyn Iterator<Item = Result<Statement, StoreError>>) -> Result<(), StoreError> {
+        self.transact(batch)
+    }
+
+    fn another(&self) -> Result<Box<dyn Driver>, StoreError> {
+        let other = Self::at(self.uri.clone(), self.is_read_only).map_err(failed)?;
+        other.connection.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, !self.is_prepared).map_err(failed)?;
+        Ok(Box::new(other))
+    }
+
+    fn freeze(&mut self) -> Result<(), StoreError> {
+        self.connection.execute_batch("BEGIN").map_err(failed)
+    }
+
+    /// Does not wait for a reader, which may be a backup.
+    fn shrink(&mut self) {
+        _ = self.connection.busy_timeout(Duration::ZERO);
+        _ = self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
+        _ = self.connection.busy_timeout(BUSY_TIMEOUT);
+    }
+
+    fn damage(&mut self) -> Result<Option<String>, StoreError> {
+        let verdict: String =
+            self.connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0)).map_err(failed)?;
+        Ok(Some(verdict.replace('\n', " ")).filter(|verdict| verdict != "ok"))
     }
 
     fn read(&mut self, query: &Statement) -> Result<Rows, StoreError> {
-        let mut statement = self.0.prepare(&query.sql).map_err(failed)?;
+        let mut statement = self.connection.prepare(&query.sql).map_err(failed)?;
         let columns: Vec<String> = statement.column_names().map(str::to_owned).collect();
         let cells = |row: &rusqlite::Row| (0..columns.len()).map(|index| row.get_ref(index).map(value)).collect();
         let rows = statement.query_map(bound(&query.arguments), cells).and_then(Iterator::collect).map_err(failed)?;
@@ -59,7 +134,19 @@ impl Driver for Sqlite {
 }
 
 fn failed(error: rusqlite::Error) -> StoreError {
-    StoreError::Failed(error.to_string())
+    match error.sqlite_error_code() {
+        _ if is_full(&error) => StoreError::Full,
+        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
+            StoreError::Unusable(format!("the database is damaged ({error}); restore a backup"))
+        }
+        _ => StoreError::Failed(error.to_string()),
+    }
+}
+
+/// A quota that is used up shows as a failed write.
+fn is_full(error: &rusqlite::Error) -> bool {
+    let codes = [ffi::SQLITE_FULL, ffi::SQLITE_IOERR_WRITE, ffi::SQLITE_IOERR_SHMSIZE, ffi::SQLITE_IOERR_SHMOPEN];
+    error.sqlite_error().is_some_and(|error| codes.contains(&error.extended_code.get()))
 }
 
 fn value(cell: ValueRef<'_>) -> Value {

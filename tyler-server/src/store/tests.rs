@@ -6,6 +6,7 @@ use tempfile::TempDir;
 use tyler_spec::{Fingerprint, ListName};
 
 use super::schema::{MIGRATIONS, statements};
+use super::sqlite::Sqlite;
 use super::*;
 use crate::access::testing::*;
 use crate::access::{Credential, GrantState, NewRange};
@@ -113,10 +114,10 @@ fn a_newer_or_foreign_database_is_refused_untouched() {
         ("CREATE TABLE authorized_emails (id, email, created_at);\n", "`tyler-server import-legacy FILE`"),
     ] {
         let (database, _keep) = empty_database();
-        Store::connect(&database).unwrap().driver.write(&statements(script)).unwrap();
+        Store::create(&database).unwrap().driver.write(&statements(script)).unwrap();
         let error = Store::open(&database).err().unwrap().to_string();
         assert!(error.contains(remedy), "{error}");
-        assert_eq!(Store::connect(&database).unwrap().column("SELECT name FROM sqlite_master").unwrap().len(), 1);
+        assert_eq!(Store::create(&database).unwrap().column("SELECT name FROM sqlite_master").unwrap().len(), 1);
     }
 }
 
@@ -130,11 +131,13 @@ fn every_released_schema_opens_whole_and_ends_up_like_a_new_one() {
 
     for fixture in FIXTURES {
         let (database, _keep) = empty_database();
-        Store::connect(&database).unwrap().driver.write(&statements(fixture)).unwrap();
+        Store::create(&database).unwrap().driver.write(&statements(fixture)).unwrap();
+        let as_read = Store::connect(&database, true).unwrap().upgraded_copy().unwrap().load().unwrap();
         let mut store = Store::open(&database).unwrap();
         assert_eq!(store.column(layout).unwrap(), fresh);
 
         let state = store.load().unwrap();
+        assert_eq!(as_read, state);
         assert_eq!(state.members.keys().collect::<Vec<_>>(), [&member()]);
         assert!(state.agent_named("media").unwrap().lists.contains(&ListName::default()));
         let grants: Vec<_> =
@@ -187,13 +190,22 @@ fn a_backup_is_of_one_moment_and_restores_to_the_same_state() {
     store.commit(&world.changes, world.state.last_id, 77).unwrap();
     let audit = |store: &mut Store| store.column("SELECT id || action || subject FROM audit ORDER BY id").unwrap();
     let entries = audit(&mut store);
-    let unfinished = store.begin_backup(&path, &[("format", "1".into())]).unwrap();
-    store.commit(&World::new().changes, 99, 99).unwrap();
-    store.finish_backup(unfinished).unwrap();
-    assert!(audit(&mut store).len() > entries.len());
+    let mut frozen = store.another().unwrap();
+    frozen.freeze().unwrap();
+    if database.file().is_some() {
+        store.commit(&World::new().changes, 99, 99).unwrap();
+    }
+    std::fs::File::create(&path).unwrap();
+    frozen.back_up(&path, &[("format", "1".into())]).unwrap();
 
     let (database, _keep) = empty_database();
-    Store::connect(&database).unwrap().restore(BackupFile::open(&path).unwrap().0).unwrap();
+    let restore = |path| Store::create(&database).unwrap().restore(&mut BackupFile::open(path).unwrap().store, &[]);
+    let broken = scratch.folder.path().join("broken");
+    std::fs::copy(&path, &broken).unwrap();
+    Sqlite::draft(&broken).unwrap().write(&statements("ALTER TABLE audit ADD COLUMN surplus TEXT;\n")).unwrap();
+    assert!(restore(&broken).is_err());
+    assert!(Store::open(&database).err().unwrap().to_string().contains("cut short"));
+    restore(&path).unwrap();
     let mut restored = Store::open(&database).unwrap();
     assert_eq!(restored.load().unwrap(), world.state);
     assert_eq!((audit(&mut restored), restored.meta().unwrap().snapshot_version()), (entries, 77));

@@ -96,6 +96,10 @@ impl Driver for Turso {
         }
     }
 
+    fn another(&self) -> Result<Box<dyn Driver>, StoreError> {
+        Ok(Box::new(Self { remote: self.remote.clone(), client: self.client.clone(), timed_out_at: None }))
+    }
+
     fn rows_per_reply(&self) -> usize {
         ROWS_PER_REPLY
     }

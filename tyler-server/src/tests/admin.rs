@@ -11,7 +11,8 @@ use crate::service::now;
 
 pub(super) const ADMIN: &str = "admin@example.com";
 const MARKUP: &str = "\"><script>x</script>";
-const PAGES: [&str; 13] = [
+const PAGES: [&str; 14] = [
+    "/admin/devices",
     "/admin/lists",
     "/admin/blocks",
     "/admin",
@@ -26,7 +27,8 @@ const PAGES: [&str; 13] = [
     "/admin/audit.json",
     "/admin/audit.csv",
 ];
-const FORMS: [&str; 17] = [
+const FORMS: [&str; 18] = [
+    "/admin/devices/revoke",
     "/admin/lists",
     "/admin/lists/remove",
     "/admin/blocks",
@@ -105,7 +107,7 @@ pub(super) fn between<'a>(text: &'a str, start: &str, end: &str) -> &'a str {
         .0
 }
 
-async fn panel() -> (Site, Browser) {
+pub(super) async fn panel() -> (Site, Browser) {
     let site = Site::with(&[("ADMIN_EMAILS", ADMIN), ("AUDIT_RETENTION_DAYS", "30")]).await;
     site.app.service.note(|edit| edit.skip_setup_for_good()).await.unwrap();
     let admin = Browser::of(&site, ADMIN.parse().unwrap()).await;

@@ -39,7 +39,7 @@ impl OldDatabase {
     }
 
     async fn import(&self, site: &Site) -> anyhow::Result<Summary> {
-        Ok(legacy::import(&site.app.service, legacy::read(&self.folder.path().join("app.db"))?).await?)
+        Ok(legacy::import(&site.app.service, legacy::read(&self.folder.path().join("app.db"))?, false).await?.0)
     }
 }
 

@@ -3,6 +3,7 @@
 mod admin;
 mod api;
 mod blocks;
+mod changes;
 mod grpc;
 mod legacy;
 mod link;
@@ -25,8 +26,8 @@ use tyler_settings::Reader;
 use crate::access::testing::{ip, member};
 use crate::access::{Actor, Edit, Refusal};
 use crate::app::App;
-use crate::data_dir::DataDir;
 use crate::http::Peer;
+use crate::install::{Claim, Install, Mode};
 use crate::service::Service;
 use crate::settings::{SETTINGS, Settings};
 
@@ -55,8 +56,8 @@ impl Site {
         let mut reader = Reader::from_pairs(&SETTINGS, &[&own, settings].concat());
         let settings = Settings::read(&mut reader, true);
         reader.finish()?;
-        let data_dir = DataDir::claim(folder.path())?.unwrap();
-        let app = App::new(tokio::task::spawn_blocking(|| Service::open(settings, data_dir, true)).await??)?;
+        let install = Install::open(&settings, Claim::take(&settings, true)?.unwrap(), Mode::Serve, false)?;
+        let app = App::new(tokio::task::spawn_blocking(|| Service::open(settings, install)).await??)?;
         Ok(Self { routes: crate::routes::all(&app), app, folder })
     }
 

@@ -32,7 +32,7 @@ const STRICTER_THAN_THE_SCHEMA: &str = "
 [[operations]]
 include-operation-id = [
     'addMembers', 'removeMember', 'makeLoginLink', 'addAgent', 'addGrants', 'revokeGrants', 'sendTestMail',
-    'writeBackup', 'importLegacy', 'addList', 'addBlock', 'removeBlock',
+    'writeBackup', 'importLegacy', 'addList', 'addBlock', 'removeBlock', 'makeChange',
 ]
 checks.positive_data_acceptance.expected-statuses = ['2xx', '400', '404', '409', '422']
 ";

@@ -140,3 +140,18 @@ fn the_webhook_is_signed_is_retried_and_holds_nothing_up() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn a_new_approver_is_told_of_a_waiting_request_and_the_old_one_not_again() -> Result<()> {
+    let scene = Scene::new()?;
+    let server = with_approval(&scene, &[])?;
+    let id = ask(&server, &signed_in(&scene, &server, MEMBER, &scene.member)?, "1h")?;
+    server.process.wait_for_output(&format!("To: {APPROVER}"))?;
+    server.command("member add new@example.com")?;
+    server.command(&format!("list add ssh --approver {APPROVER} --approver new@example.com"))?;
+    server.process.wait_for_output("To: new@example.com")?;
+    assert_eq!(server.process.stdout().matches(&format!("To: {APPROVER}")).count(), 1);
+    decide(&server, &signed_in(&scene, &server, "new@example.com", &scene.stranger)?, id, "approve")?;
+    assert!(server.command("grant list")?.contains("active"));
+    Ok(())
+}

@@ -10,11 +10,11 @@ use crate::scene::{MEMBER, Scene, expect_page, grant, granted, login_link};
 
 const FORMAT_1: &[u8] = include_bytes!("../../../../tyler-server/tests/fixtures/format-1.backup");
 
-fn run(host: &Host, settings: &[(&str, &str)], line: &str) -> Result<Finished> {
+pub fn run(host: &Host, settings: &[(&str, &str)], line: &str) -> Result<Finished> {
     host.run(Settings::default().with_all(settings).command("tyler-server", &line.split(' ').collect::<Vec<_>>())?)
 }
 
-fn expect_refusal(finished: Finished, words: &str) -> Result<()> {
+pub fn expect_refusal(finished: Finished, words: &str) -> Result<()> {
     ensure!(!finished.status.success() && finished.stderr.contains(words), "wanted {words:?}, got {finished:?}");
     Ok(())
 }
@@ -104,6 +104,67 @@ fn the_first_backup_format_restores_with_its_retired_key() -> Result<()> {
     let mut ranges = granted(&server, "--all")?;
     ranges.sort();
     assert_eq!(ranges, ["127.0.0.1/32", "192.0.2.1/32", "198.51.100.0/24"]);
+    Ok(())
+}
+
+#[test]
+fn a_backup_never_replaces_another_installs_and_a_released_one_is_matched_by_its_keys() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    host.write("saved", FORMAT_1)?;
+    let (own, other) = ([("DATA_DIR", "own")], [("DATA_DIR", "other")]);
+    run(&host, &own, "restore saved")?.success()?;
+    run(&host, &other, "member add other@example.com")?.success()?;
+    let (key, secret) = (host.sh("cat own/signing.key")?, host.sh("cat own/link.secret")?);
+    let with_its_keys = [("DATA_DIR", "twin"), ("SIGNING_KEY", key.trim()), ("MAGIC_LINK_SECRET", secret.trim())];
+    run(&host, &with_its_keys, "member add other@example.com")?.success()?;
+    for line in ["key rotate", "key retire"] {
+        let before = host.sh("sha256sum saved")?;
+        expect_refusal(run(&host, &[], "backup saved")?, "there are no data")?;
+        expect_refusal(run(&host, &other, "backup saved")?, "another install")?;
+        expect_refusal(run(&host, &with_its_keys, "backup saved")?, "another install")?;
+        assert_eq!(host.sh("sha256sum saved; test ! -e data")?, before);
+        run(&host, &own, line)?.success()?;
+        run(&host, &own, "backup saved")?.success()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_killed_backup_leaves_no_secret_and_nothing_that_restores_or_stays() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    host.write("many", (0..3000).map(|n| format!("m{n}@example.com\n")).collect::<String>())?;
+    run(&host, &[], "member import many")?.success()?;
+    // The limit on a file's size kills the process in the midst of the copy.
+    let server = tyler_lab::binary("tyler-server")?;
+    host.sh(&format!("! prlimit --core=0 --fsize=200000 {} backup saved; cp .tyler-backup-* cut", server.display()))?;
+    host.sh("test -s cut; ! grep -qF \"$(cat data/signing.key)\" cut")?;
+    expect_refusal(run(&host, &[("DATA_DIR", "new")], "restore cut")?, "not a backup")?;
+    host.write(".tyler-backup-0123456789abcdef", FORMAT_1)?;
+    expect_refusal(run(&host, &[("DATA_DIR", "new")], "restore .tyler-backup-0123456789abcdef")?, "never finished")?;
+    run(&host, &[], "backup saved")?.success()?;
+    assert_eq!(host.sh("ls -A")?, "cut\ndata\nmany\nsaved\n");
+    Ok(())
+}
+
+#[test]
+fn a_restore_gives_the_date_and_names_a_key_that_signs_again() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    run(&host, &[], "member add other@example.com")?.success()?;
+    let old_key = run(&host, &[], "key show")?.success()?;
+    for line in ["key rotate", "backup saved", "key retire"] {
+        run(&host, &[], line)?.success()?;
+    }
+    for line in ["restore saved --dry-run", "restore saved"] {
+        host.sh("test ! -e new")?;
+        let said = run(&host, &[("DATA_DIR", "new")], line)?.success()?;
+        assert!(
+            [" UTC", "Repeat each removal", old_key.trim(), "key retire"].iter().all(|it| said.contains(it)),
+            "{said}"
+        );
+    }
     Ok(())
 }
 

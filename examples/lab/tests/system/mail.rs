@@ -155,3 +155,21 @@ fn one_bare_reminder_comes_before_a_standing_grant_ends() -> Result<()> {
     assert!(!mail.contains(&scene.member.v4.to_string()) && !mail.contains("token="), "{mail}");
     Ok(())
 }
+
+#[test]
+fn a_failed_invitation_shows_in_the_panel_and_the_audit_log() -> Result<()> {
+    let scene = Scene::new()?;
+    let nobody_listens =
+        [("EMAIL_DRIVER", "smtp"), ("SMTP_HOST", "127.0.0.1"), ("SMTP_PORT", "2525"), ("SMTP_TLS", "none")];
+    let others = [("EMAIL_FROM", "door@example.com"), ("ADMIN_EMAILS", MEMBER)];
+    let server = scene.server_with(&[&nobody_listens[..], &others].concat())?;
+    let admin = scene.browser(&scene.member)?;
+    admin.authorize(&crate::scene::login_link(&server)?)?;
+    let members = server.url("/admin/members")?;
+    admin.submit(&admin.get(&members)?, "/admin/members", &[("emails", "new@example.com"), ("invite", "yes")])?;
+    tyler_lab::wait_until("the entry", || {
+        Ok(admin.get(&server.url("/admin/audit")?)?.text().contains("invitation.failed"))
+    })?;
+    assert!(admin.get(&members)?.text().contains("invitation failed"));
+    Ok(())
+}

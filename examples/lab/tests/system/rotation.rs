@@ -48,6 +48,20 @@ fn an_agent_that_was_offline_through_rotate_and_retire_catches_up_and_the_old_ke
 }
 
 #[test]
+fn an_agent_that_is_first_started_after_rotate_and_retire_catches_up() -> Result<()> {
+    let scene = Scene::new()?;
+    let server = scene.server()?;
+    let settings = scene.agent_settings(&server)?;
+    for line in ["key rotate", "key retire", "key rotate", "key retire"] {
+        server.command(line)?;
+    }
+    grant(&server, &scene.member)?;
+    let _agent = scene.agent_with(&settings)?;
+    wait_for_agents_on_the_newest_key(&server)?;
+    scene.expect_member_only()
+}
+
+#[test]
 fn a_connected_agent_follows_a_rotation_and_the_old_secret_is_erased() -> Result<()> {
     let scene = Scene::new()?;
     let server = scene.server()?;

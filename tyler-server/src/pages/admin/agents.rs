@@ -84,11 +84,11 @@ fn table(who: &Admin, filter: &Filter) -> Table {
     let found = page.of(state.agents.values().filter(|agent| agent.name.to_lowercase().contains(&wanted)));
     let owners: Vec<_> = state.grants.values().filter_map(|grant| grant.agent).collect();
     let row = |agent| {
-        let AgentView { name, up_to_date, health, .. } = AgentView::of(agent, service, edition.version);
+        let AgentView { name, up_to_date, health, .. } = AgentView::of(agent, service, &edition);
         let lag = match health.lag_ms {
             None => "unknown".into(),
             Some(_) if !up_to_date => {
-                format!("at least {}", duration_in_words(now().saturating_sub(edition.issued_at)))
+                format!("at least {}", duration_in_words(now().saturating_sub(edition.issue_for(agent).at)))
             }
             Some(lag) if lag < 10_000 => format!("{lag} ms"),
             Some(lag) => duration_in_words(lag / 1000),
@@ -155,7 +155,8 @@ async fn enrol(who: &Admin) -> Result<Enrolment, Failure> {
 pub async fn revoke(who: Admin) -> Answer {
     let name = who.app.service.state().agent_named(field(&who, "name"))?.name.clone();
     let text = "Its key stops working and its own ranges end. Its firewall keeps the last snapshot it had, and hears of no later grant or revocation.";
-    if let Some(question) = who.ask_first(&format!("Revoke {name}?"), text, "Revoke", PATH) {
+    let effects = who.effects_of(|edit| edit.revoke_agent(&name));
+    if let Some(question) = who.ask_about(&format!("Revoke {name}?"), text, "Revoke", PATH, &effects) {
         return Ok(question);
     }
     let revoked = name.clone();

@@ -81,7 +81,7 @@ pub async fn show(who: Admin, Query(filter): Query<Filter>) -> Answer {
         }
     }
     let body = Audit {
-        actions: service.query(|store| store.audit_actions()).await?,
+        actions: service.audit_actions().await?,
         pager: page.pager(found.total, "/admin/audit", &filter.parameters()),
         entries: found.items,
         retention: service.settings.audit_retention,

@@ -60,15 +60,20 @@ async fn add(who: Admin) -> Answer {
 async fn add_typed(who: &Admin) -> Result<Response, Failure> {
     let (service, target, label) = (&who.app.service, target(who)?, field(who, "label"));
     let cut = counted(service.rehearse_block(&target, label)?.len(), "live grant");
+    let effects = who.effects_of(|edit| edit.add_block(target.clone(), label));
     if service.settings.geo.countries().overlaps(&target, who.seen_at.to_canonical().into()) {
         let text = format!(
             "{target} covers {}, the address you are using now, and cuts {cut}. You lose access from here to \
              everything that is guarded, and to this panel too if it is.",
             who.seen_at
         );
-        if let Some(question) = who.ask_first("Block your own address?", &text, "Block", PATH) {
+        if let Some(question) = who.ask_about("Block your own address?", &text, "Block", PATH, &effects) {
             return Ok(question);
         }
+    }
+    let question = || who.ask_about(&format!("Block {target}?"), "A block beats every grant.", "Block", PATH, &effects);
+    if let Some(question) = effects.is_mass_revoke().then(question).flatten() {
+        return Ok(question);
     }
     let block = service.add_block(who.actor(), target, label.into()).await?;
     Ok(who.redirect(PATH, &format!("Blocked {}. It cuts {cut}.", block.target)))
@@ -77,7 +82,8 @@ async fn add_typed(who: &Admin) -> Result<Response, Failure> {
 async fn remove(who: Admin) -> Answer {
     let target = target(&who)?;
     let text = "Grants that it cuts admit again at once, unless another block covers them.";
-    if let Some(question) = who.ask_first(&format!("Remove the block of {target}?"), text, "Remove", PATH) {
+    let effects = who.effects_of(|edit| edit.remove_block(&target));
+    if let Some(question) = who.ask_about(&format!("Remove the block of {target}?"), text, "Remove", PATH, &effects) {
         return Ok(question);
     }
     let block = who.change(move |edit| edit.remove_block(&target)).await?;

@@ -121,7 +121,8 @@ pub async fn revoke(who: Admin) -> Answer {
         let owner = grant.member.map(|member| format!("It belongs to {member}. ")).unwrap_or_default();
         let own = if grant.cidr.contains(who.seen_at) { " It covers the address you are using now." } else { "" };
         let text = format!("{owner}Its addresses lose access at once, unless another grant covers them.{own}");
-        if let Some(question) = who.ask_first(&format!("Revoke {}?", grant.cidr), &text, "Revoke", &back) {
+        let effects = who.effects_of(|edit| edit.revoke_grant(id));
+        if let Some(question) = who.ask_about(&format!("Revoke {}?", grant.cidr), &text, "Revoke", &back, &effects) {
             return Ok(question);
         }
     }

@@ -11,7 +11,7 @@ use tyler_spec::ListName;
 
 use super::{Admin, Answer, again, field};
 use crate::access::time::{duration_in_words, parse_duration};
-use crate::access::{Email, List, MAX_DESCRIPTION, PolicyChange, Refusal};
+use crate::access::{Edit, Email, List, MAX_DESCRIPTION, PolicyChange, Refusal};
 use crate::app::App;
 use crate::import;
 use crate::token::hex;
@@ -73,7 +73,7 @@ fn digest(list: &List) -> String {
     hex(&Sha256::digest(format!("{list:?}"))[..8])
 }
 
-/// Stands in a field whose last name is gone: left blank, saving the form would open the list to all.
+/// Stands in a field that names no one: left blank, saving the form would open the list to all.
 const NOBODY: &str = "nobody";
 
 #[derive(TemplateSimple)]
@@ -103,9 +103,10 @@ fn named(who: &Admin) -> Result<ListName, Refusal> {
 }
 
 fn typed_policy(who: &Admin) -> Result<PolicyChange, Refusal> {
+    let is_nobody = |name| field(who, name).trim().eq_ignore_ascii_case(NOBODY);
     let people = |name| match field(who, name).trim() {
         "" => Ok(Some(BTreeSet::new())),
-        NOBODY if !field(who, "existing").is_empty() => Ok(None),
+        _ if is_nobody(name) => Ok(None),
         text => import::members(text)
             .map(|found| Some(found.items.into_iter().collect()))
             .map_err(|problem| Refusal::Invalid(format!("{name}: {problem}"))),
@@ -113,16 +114,21 @@ fn typed_policy(who: &Admin) -> Result<PolicyChange, Refusal> {
     Ok(PolicyChange {
         description: Some(who.value("description")),
         members: people("members")?,
+        no_members: is_nobody("members"),
         approvers: people("approvers")?,
+        no_deciders: is_nobody("approvers"),
         max_seconds: who.values("max").next().map(parse_duration).transpose().map_err(Refusal::Invalid)?,
         needs_reason: Some(!field(who, "needs_reason").is_empty()),
+        // The page asks first.
+        force: true,
+        ..PolicyChange::default()
     })
 }
 
 async fn save(who: Admin) -> Answer {
     let (name, policy, is_new) = (named(&who), typed_policy(&who), field(&who, "existing").is_empty());
     let seen = who.value("existing");
-    let saved = who.app.service.change(who.actor(), move |edit| match name? {
+    let operation = move |edit: &mut Edit| match name? {
         name if is_new && edit.state.lists.contains_key(&name) => {
             Err(Refusal::Conflict(format!("there is a list {name} already")))
         }
@@ -131,18 +137,26 @@ async fn save(who: Admin) -> Answer {
             Err(Refusal::Conflict(STALE.into()))
         }
         name => edit.set_list(name, policy?),
-    });
-    match saved.await {
-        Ok(list) => Ok(who.redirect(PATH, &format!("Saved {}: {}.", list.name, list.terms()))),
+    };
+    let effects = who.effects_of(operation.clone());
+    let question = || who.ask_about("Save this list?", "This changes who has access, at once.", "Save", PATH, &effects);
+    if let Some(question) = (effects.lost.grants + effects.gained.grants > 0).then(question).flatten() {
+        return Ok(question);
+    }
+    match who.app.service.change_with_effects(who.actor(), false, operation).await {
+        Ok((list, effects)) => {
+            let lost = Some(effects.lost.grants).filter(|lost| *lost > 0);
+            let lost = lost.map(|lost| format!(" Revoked {}.", counted(lost, "grant"))).unwrap_or_default();
+            Ok(who.redirect(PATH, &format!("Saved {}: {}.{lost}", list.name, list.terms())))
+        }
         Err(failure) => again(failure, |problem| Ok(page(&who, Some(problem)))),
     }
 }
 
 async fn remove(who: Admin) -> Answer {
     let name = named(&who)?;
-    if let Some(question) =
-        who.ask_first(&format!("Remove {name}?"), "Its grants and requests end at once.", "Remove", PATH)
-    {
+    let (text, effects) = ("Its grants and requests end at once.", who.effects_of(|edit| edit.remove_list(&name)));
+    if let Some(question) = who.ask_about(&format!("Remove {name}?"), text, "Remove", PATH, &effects) {
         return Ok(question);
     }
     let removed = name.clone();

@@ -1,6 +1,6 @@
 //! Members: add, invite, search and remove.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use axum::extract::Query;
 use axum::response::Response;
@@ -35,6 +35,7 @@ struct Members<'a> {
     problem: Option<String>,
     search: &'a str,
     members: Vec<MemberView>,
+    failed_invitations: BTreeMap<Email, String>,
     pager: Option<Pager>,
 }
 
@@ -54,6 +55,7 @@ fn page(who: &Admin, filter: &Filter, problem: Option<String>) -> Response {
         search: &filter.q,
         pager: page.pager(found.total, PATH, &[("q", &filter.q)]),
         members: found.items,
+        failed_invitations: who.app.outbox.failed_invitations(),
     };
     who.page("Members", body)
 }
@@ -118,7 +120,8 @@ pub async fn remove(who: Admin) -> Answer {
     let held = who.app.service.state().grants_of(&email).count();
     let grants = if held == 0 { String::new() } else { format!("{}, ", counted(held, "grant")) };
     let text = format!("This ends their {grants}links, sign-ins and device tokens at once.");
-    if let Some(question) = who.ask_first(&format!("Remove {email}?"), &text, "Remove", &back(&who)) {
+    let effects = who.effects_of(|edit| edit.remove_member(&email));
+    if let Some(question) = who.ask_about(&format!("Remove {email}?"), &text, "Remove", &back(&who), &effects) {
         return Ok(question);
     }
     let removed = email.clone();

@@ -3,6 +3,7 @@
 mod agents;
 mod audit;
 mod blocks;
+mod devices;
 mod grants;
 mod lists;
 mod mail;
@@ -38,6 +39,7 @@ pub fn routes() -> Router<App> {
         .route("/admin/agents/live", get(agents::live))
         .route("/admin/agents/revoke", post(agents::revoke))
         .route("/admin/mail/test", post(mail::send_test))
+        .merge(devices::routes())
         .merge(lists::routes())
         .merge(blocks::routes())
         .merge(setup::routes())

@@ -30,6 +30,10 @@ struct Overview<'a> {
 pub fn show(who: &Admin) -> Response {
     let status = Status::of(&who.app.service);
     let mut concerns = failed_mail(&who.app.service.state());
+    concerns.extend(who.app.outbox.failed_invitations().into_iter().map(|(member, why)| Concern {
+        text: format!("The invitation to {member} failed: {why}"),
+        link: link("/admin/members", &[("q", member.as_str())]),
+    }));
     concerns.extend(status.agents.iter().filter_map(troubled));
     if status.agents.is_empty() {
         concerns.push(Concern {

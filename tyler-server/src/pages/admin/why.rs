@@ -65,8 +65,8 @@ async fn findings(service: &Service, email: Option<Email>, address: Option<IpAdd
         (None, None) => return Ok(Vec::new()),
     };
     let past = service.query(move |store| store.find_past_grants(&search, Window { skip: 0, take: 1 })).await?;
-    let version = service.edition().version;
-    let enforcement = |agent: &Agent| match AgentView::of(agent, service, version) {
+    let edition = service.edition();
+    let enforcement = |agent: &Agent| match AgentView::of(agent, service, &edition) {
         view if !view.health.online => Enforcement::Offline,
         view if view.up_to_date && view.health.error.is_none() => Enforcement::Current,
         view => Enforcement::Behind(view.health.error),

@@ -1,6 +1,7 @@
 //! `make bench`: Tyler and its peers, measured in turns in the lab. `docs/performance.md` gives the method.
 
 mod agent;
+mod bulk;
 mod check;
 mod door;
 mod fleet;
@@ -24,6 +25,7 @@ const MEASURES: &[Measure] = &[
     ("door", door::measure),
     ("agent", agent::measure),
     ("fleet", fleet::measure),
+    ("bulk", bulk::measure),
     ("check", check::measure),
     ("proxy", proxy::measure),
 ];

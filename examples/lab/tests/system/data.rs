@@ -1,0 +1,158 @@
+//! No command makes, changes or passes data by mistake.
+
+use anyhow::Result;
+use tyler_lab::{Host, Lab, Server, Settings, binary};
+
+use crate::backup::{expect_refusal, run};
+use crate::scene::{MEMBER, Scene, expect_page, granted, login_link};
+
+const SCHEMA_2: &str = include_str!("../../../../tyler-server/tests/fixtures/schema-2.sql");
+const READING: [&str; 10] = [
+    "status",
+    "backup saved",
+    "member list",
+    "agent list",
+    "grant list --all",
+    "list list",
+    "block list",
+    "device list",
+    "key show",
+    "member remove member@example.com --dry-run",
+];
+
+fn files(host: &Host) -> Result<String> {
+    host.sh("find data -type f | sort | xargs sha256sum")
+}
+
+#[test]
+fn only_a_command_that_adds_something_creates_data() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    for line in READING.into_iter().chain(["member remove a@example.com", "grant revoke 192.0.2.1", "key retire"]) {
+        expect_refusal(run(&host, &[], line)?, "there are no data")?;
+    }
+    expect_refusal(run(&host, &[], "grant import absent")?, "cannot read")?;
+    for line in ["check", "grant add 192.0.2.1 --dry-run", "agent add a --dry-run", "test-mail a@example.com"] {
+        run(&host, &[], line)?.success()?;
+    }
+    assert_eq!(host.sh("ls -A")?, "");
+    Ok(())
+}
+
+#[test]
+fn a_missing_half_or_a_damaged_database_is_refused_by_the_server_and_by_check() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    run(&host, &[("DATA_DIR", "other")], "member add other@example.com")?.success()?;
+    run(&host, &[], &format!("member add {MEMBER}"))?.success()?;
+    host.sh("cp -a data good")?;
+    for (slip, words) in [
+        ("rm data/tyler.db", "is missing or empty"),
+        (": > data/tyler.db; rm data/install.id", "is missing or empty"),
+        ("rm data/signing.key", "signing key that this database was used with is missing"),
+        ("cp other/tyler.db data", "different installs"),
+        ("dd if=/dev/zero of=data/tyler.db bs=4096 seek=3 count=1 conv=notrunc", "damaged"),
+    ] {
+        host.sh(&format!("rm -r data; cp -a good data; {slip}"))?;
+        let names = host.sh("ls data")?;
+        for line in ["check", "serve", "backup saved", "grant add 192.0.2.1"] {
+            expect_refusal(run(&host, &[], line)?, words)?;
+        }
+        assert_eq!(host.sh("ls data")?, names, "{slip}");
+    }
+    // Nothing but a full check reads an index.
+    host.sh("rm -r data; cp -a good data; dd if=/dev/zero of=data/tyler.db bs=4096 seek=4 count=1 conv=notrunc")?;
+    expect_refusal(run(&host, &[], "check")?, "damaged")
+}
+
+#[test]
+fn a_command_from_another_folder_reaches_the_server_that_holds_the_database() -> Result<()> {
+    let scene = Scene::new()?;
+    let secrets = run(&scene.server_host, &[], "generate-secrets")?.success()?;
+    let database = scene.server_host.folder().join("live.db").display().to_string();
+    let mut given: Vec<_> = secrets.lines().filter_map(|line| line.split_once('=')).collect();
+    given.push(("DATABASE_URL", &database));
+    let server = scene.server_with(&given)?;
+    let _agent = scene.agent(&server)?;
+    let link = login_link(&server)?;
+    let elsewhere = [&given[..], &[("DATA_DIR", "elsewhere")]].concat();
+
+    assert!(run(&server.host, &elsewhere, "status")?.success()?.contains("running at"));
+    expect_page(&scene.browser(&scene.member)?.authorize(&link)?, 200, "has been authorized")?;
+    scene.wait_until_open(&scene.member)?;
+    run(&server.host, &elsewhere, &format!("member remove {MEMBER}"))?.success()?;
+    scene.wait_until_closed(&scene.member)?;
+    server.host.sh("test ! -e elsewhere")?;
+    expect_refusal(run(&server.host, &elsewhere, "serve")?, "already using")
+}
+
+#[test]
+fn reading_leaves_an_old_database_as_it_is_and_an_upgrade_keeps_a_copy() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    let query = |file: &str, sql: &str| {
+        let script = "import sqlite3, sys; print(*sqlite3.connect(sys.argv[1]).execute(sys.argv[2]).fetchone())";
+        host.sh(&format!("python3 -c '{script}' {file} \"{sql}\""))
+    };
+    host.write("old.sql", SCHEMA_2)?;
+    host.sh("mkdir data; python3 -c \"import sqlite3; sqlite3.connect('data/tyler.db').executescript(open('old.sql').read())\"")?;
+    host.write("data/signing.key", include_str!("../../../../tyler-server/tests/fixtures/signing.key"))?;
+    host.write("data/link.secret", "x".repeat(32))?;
+    let before = files(&host)?;
+    for line in READING.into_iter().chain(["check"]) {
+        run(&host, &[], line)?.success()?;
+        assert_eq!(files(&host)?, before, "{line}");
+    }
+    let server = Server::start(&host, Server::http_settings(&host))?;
+    assert_eq!(granted(&server, "--all")?.len(), 3);
+    for file in ["saved", "data/schema-2.backup"] {
+        assert_eq!(query(file, "SELECT value FROM meta WHERE name = 'schema_version'")?, "2\n");
+    }
+    server.command("backup saved")?;
+    server.process.stop(libc::SIGTERM)?;
+    let before = files(&host)?;
+    READING.into_iter().try_for_each(|line| run(&host, &[], line)?.success().map(drop))?;
+    assert_eq!(files(&host)?, before);
+    Ok(())
+}
+
+#[test]
+fn a_terminal_is_asked_before_a_mass_revoke_and_a_script_is_not() -> Result<()> {
+    let scene = Scene::new()?;
+    let server = scene.server()?;
+    let on_terminal = |answer: &str| {
+        let script = "import pty, sys; sys.exit(pty.spawn(sys.argv[1:]) >> 8)";
+        let line = format!("{} list add default --member al@example.com", binary("tyler-server")?.display());
+        let mut shell = Settings::default().apply_to(tyler_lab::command("sh"));
+        shell.args(["-c", &format!("echo {answer} | python3 -c '{script}' {line}")]);
+        server.host.run(shell)
+    };
+    scene.browser(&scene.member)?.authorize(&login_link(&server)?)?;
+    for (answer, grants) in [("n", 1), ("y", 0)] {
+        let shown = on_terminal(answer)?.stdout;
+        assert!(shown.contains("Go on?") && shown.contains(&format!("{} for {MEMBER}", scene.member.v4)), "{shown}");
+        assert_eq!(granted(&server, "")?.len(), grants);
+    }
+    server.command(&format!("list add default --add-member {MEMBER}"))?;
+    scene.browser(&scene.member)?.authorize(&login_link(&server)?)?;
+    assert!(server.command("list add default --no-members")?.contains("Lose access (1 grant)"));
+    Ok(())
+}
+
+#[test]
+fn a_long_list_of_grants_comes_whole_and_in_order() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    let server = Server::start(&host, Server::http_settings(&host))?;
+    assert_eq!(server.command("grant list --json")?, "[]\n");
+    let ranges: Vec<String> = (0..2500).map(|n| format!("10.0.{}.{}/32", n / 256, n % 256)).collect();
+    host.write("ranges", ranges.join("\n"))?;
+    for line in ["list add old", "grant import ranges --list old", "list remove old", "grant import ranges"] {
+        server.command(line)?;
+    }
+    assert!(granted(&server, "--all")?.iter().eq(ranges.iter().chain(ranges.iter().rev())));
+    assert_eq!(server.command("grant list")?.lines().count(), 2501);
+    let head = format!("bash -o pipefail -c '{} grant list --all | head -1'", binary("tyler-server")?.display());
+    assert!(host.sh(&head)?.starts_with("RANGE"));
+    Ok(())
+}

@@ -1,0 +1,148 @@
+//! A server on a full disk serves what it has, says what it cannot do, still revokes, and recovers.
+
+use anyhow::Result;
+use tyler_lab::{Browser, Finished, Host, Lab, Outcome, Process, Server, Settings, binary, command, wait_until};
+
+use crate::backup::expect_refusal;
+use crate::scene::{MEMBER, expect_page};
+
+const ADMIN: &str = "admin@example.com";
+/// As a log would, this takes whatever is freed.
+const FILL: &str = "! cat /dev/zero 2>/dev/null >> disk/filler";
+
+/// A small disk, which only the programs that are run here see.
+struct Disk {
+    host: Host,
+    mounts: Process,
+    settings: Settings,
+}
+
+impl Disk {
+    fn new(host: &Host) -> Result<Self> {
+        let mut shell = command("unshare");
+        shell.args([
+            "--mount",
+            "sh",
+            "-ec",
+            "mkdir disk; mount -t tmpfs -o size=8m disk disk; echo mounted; exec sleep infinity",
+        ]);
+        let mounts = host.spawn(shell)?;
+        mounts.wait_for_output("mounted")?;
+        let settings = Server::http_settings(host).with_all(&[
+            ("DATA_DIR", "disk/data"),
+            ("ADMIN_EMAILS", ADMIN),
+            ("METRICS_ADDR", "127.0.0.1:9100"),
+            ("TRUSTED_PROXIES", "loopback"),
+        ]);
+        Ok(Self { host: host.clone(), mounts, settings })
+    }
+
+    fn spawn(&self, script: &str) -> Result<Process> {
+        let mut nsenter = self.settings.apply_to(command("nsenter"));
+        nsenter.args(["--mount", "--wd", "--target", &self.mounts.id().to_string(), "sh", "-ec", script]);
+        self.host.spawn(nsenter)
+    }
+
+    fn sh(&self, script: &str) -> Result<String> {
+        self.spawn(script)?.finish()?.success()
+    }
+
+    fn run(&self, line: &str) -> Result<Finished> {
+        self.spawn(&format!("exec {} {line}", binary("tyler-server")?.display()))?.finish()
+    }
+
+    fn serve(&self) -> Result<Process> {
+        let server = self.spawn(&format!("exec {}", binary("tyler-server")?.display()))?;
+        server.wait_for_log("listening on", 1)?;
+        self.host.wait_for_tcp(([127, 0, 0, 1], Server::PORT), Outcome::Answered)?;
+        Ok(server)
+    }
+
+    fn admits(&self, address: &str) -> Result<bool> {
+        let proxy = Browser::new(&self.host)?.with_header(&format!("X-Forwarded-For: {address}"));
+        Ok(proxy.get("http://127.0.0.1:8080/v1/check/default")?.status == 204)
+    }
+
+    fn is_failing(&self) -> Result<bool> {
+        Ok(Browser::new(&self.host)?.get("http://127.0.0.1:9100/metrics")?.text().contains("tyler_storage_failing 1"))
+    }
+
+    fn with_grants(self, count: u8) -> Result<Self> {
+        self.host.write("ranges", (1..=count).map(|n| format!("192.0.2.{n}\n")).collect::<String>())?;
+        [&format!("member add {MEMBER}"), "grant import ranges"]
+            .iter()
+            .try_for_each(|it| self.run(it)?.success().map(drop))?;
+        Ok(self)
+    }
+}
+
+#[test]
+fn a_running_server_says_so_still_revokes_and_signs_an_admin_in_and_recovers() -> Result<()> {
+    let lab = Lab::new()?;
+    let (disk, visitor) = (Disk::new(&lab.host("server")?)?.with_grants(40)?, lab.host("visitor")?);
+    let (server, url) = (disk.serve()?, disk.settings.get("BASE_URL")?);
+    assert!(!disk.is_failing()?);
+    disk.sh(FILL)?;
+    wait_until("the metric", || disk.sh(FILL).and_then(|_| disk.is_failing()))?;
+    assert!(disk.run("status")?.success()?.contains("the disk is full"));
+    expect_refusal(disk.run("grant add 198.51.100.1")?, "the disk is full")?;
+
+    let browser = Browser::new(&visitor)?;
+    expect_page(&browser.get(url)?, 200, "cannot store changes")?;
+    let answers = [MEMBER, "stranger@example.com", ADMIN].map(|email| browser.ask_for_link(url, email).unwrap());
+    assert!(answers.iter().all(|answer| answer.status == 503 && answer.text() == answers[0].text()));
+    let link = server.wait_for("a link", || Ok(tyler_lab::links_in(&server.stdout()).pop()))?;
+    disk.sh(FILL)?;
+    expect_page(&browser.authorize(&link)?, 200, "has been authorized")?;
+    expect_page(&browser.get(&format!("{url}/admin/members"))?, 200, "the disk is full")?;
+    assert!(!server.stdout().contains(MEMBER));
+    for n in 1..=30 {
+        disk.sh(FILL)?;
+        disk.run(&format!("grant revoke 192.0.2.{n}"))?.success()?;
+    }
+    server.stop(libc::SIGKILL)?;
+    disk.sh(FILL)?;
+    let server = disk.serve()?;
+    assert_eq!((disk.admits("192.0.2.30")?, disk.admits("192.0.2.31")?, disk.is_failing()?), (false, true, true));
+
+    disk.sh("rm disk/filler")?;
+    server.wait_for_log("can be stored again", 1)?;
+    disk.run("grant add 198.51.100.1")?.success()?;
+    assert_eq!((disk.admits("198.51.100.1")?, disk.is_failing()?), (true, false));
+    Ok(())
+}
+
+#[test]
+fn a_stopped_server_lists_backs_up_and_starts_even_with_no_reserve() -> Result<()> {
+    let lab = Lab::new()?;
+    let disk = Disk::new(&lab.host("server")?)?.with_grants(2)?;
+    disk.serve()?.stop(libc::SIGTERM)?;
+    disk.sh(FILL)?;
+    disk.run("grant revoke 192.0.2.1")?.success()?;
+    disk.sh(&format!("rm disk/data/tyler.db-reserve; {FILL}"))?;
+    assert_eq!(disk.run("grant list")?.success()?.lines().count(), 2);
+    expect_refusal(disk.run("check")?, "the disk is full")?;
+    expect_refusal(disk.run("backup disk/saved")?, "no room")?;
+    disk.run("backup saved")?.success()?;
+
+    let server = disk.serve()?;
+    assert_eq!((disk.admits("192.0.2.1")?, disk.admits("192.0.2.2")?, disk.is_failing()?), (false, true, true));
+    disk.run("backup saved")?.success()?;
+    disk.sh("rm disk/filler")?;
+    server.wait_for_log("can be stored again", 1)?;
+    disk.run("grant revoke 192.0.2.2")?.success()?;
+    disk.sh("test -s disk/data/tyler.db-reserve").map(drop)
+}
+
+#[test]
+fn an_import_that_does_not_fit_changes_nothing_and_leaves_the_disk_usable() -> Result<()> {
+    let lab = Lab::new()?;
+    let disk = Disk::new(&lab.host("server")?)?.with_grants(1)?;
+    let _server = disk.serve()?;
+    disk.sh("head -c 6000000 /dev/zero > disk/filler")?;
+    disk.host.write("many", (0..20_000).map(|n| format!("10.0.{}.{}\n", n / 256, n % 256)).collect::<String>())?;
+    expect_refusal(disk.run("grant import many")?, "nothing was changed")?;
+    disk.run("grant add 198.51.100.1")?.success()?;
+    assert_eq!(disk.run("grant list")?.success()?.lines().count(), 3);
+    Ok(())
+}

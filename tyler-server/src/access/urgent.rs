@@ -1,0 +1,51 @@
+//! Which changes must be stored even when there is hardly room for any.
+
+use super::{Change, Email, GrantState, Policy, Record};
+
+/// Whether the changes take access away or let an admin in, and let nobody else in.
+pub fn is_urgent(changes: &[Change], policy: &Policy) -> bool {
+    let is_admin = |member: &Email| policy.admins.contains(member);
+    let is_called_for = |change: &Change| match change {
+        Change::Put(Record::Grant(grant)) if grant.state == GrantState::Active => !grant.warned,
+        Change::Put(Record::Grant(grant)) => matches!(grant.state, GrantState::Revoked | GrantState::Denied),
+        Change::Put(Record::Agent(agent)) => agent.revoked_at.is_some(),
+        Change::Put(Record::Link(link)) => is_admin(&link.member),
+        Change::Put(Record::Session(session)) => is_admin(&session.member),
+        Change::Put(Record::Block(_)) | Change::Delete(Record::Member(_) | Record::Device(_) | Record::List(_)) => true,
+        Change::Audit(entry) => entry.action == "member.signed-out",
+        _ => false,
+    };
+    let admits_another = |change: &Change| match change {
+        Change::Put(Record::Grant(grant)) => !grant.state.is_final() && !grant.member.as_ref().is_some_and(is_admin),
+        Change::Put(Record::Session(session)) => !is_admin(&session.member),
+        _ => false,
+    };
+    changes.iter().any(is_called_for) && !changes.iter().any(admits_another)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::*;
+    use super::super::{Edit, Refusal};
+    use super::*;
+
+    #[test]
+    fn revokes_and_an_admins_sign_in_are_urgent_and_other_grants_are_not() {
+        let mut world = World::new();
+        world.policy.admins = [other()].into();
+        let mut check = |wanted: bool, operation: &dyn Fn(&mut Edit) -> Result<(), Refusal>| {
+            let before = world.changes.len();
+            world.run(operation).unwrap();
+            assert_eq!(is_urgent(&world.changes[before..], &world.policy), wanted, "{:?}", &world.changes[before..]);
+        };
+        for (email, is_admin) in [(member(), false), (other(), true)] {
+            check(is_admin, &|edit| edit.print_link(&email, hash(email.as_str())).map(drop));
+            check(is_admin, &|edit| edit.spend_link(&hash(email.as_str()), Some(hash(email.as_str()))).map(drop));
+            check(is_admin, &|edit| edit.authorize(&email, ip("203.0.113.7")).map(drop));
+        }
+        check(false, &|edit| edit.add_ranges(vec![new_range("192.0.2.1", None)]).map(drop));
+        check(true, &|edit| edit.revoke_range(range("192.0.2.1"), None).map(drop));
+        check(true, &|edit| edit.add_block("192.0.2.9".parse().unwrap(), "").map(drop));
+        check(true, &|edit| edit.remove_member(&member()).map(drop));
+    }
+}

@@ -1,0 +1,72 @@
+//! Changing access from the command line: a dry run, a question before a mass revoke, and a summary.
+
+use std::io::{IsTerminal, stderr, stdin};
+
+use anyhow::{Result, ensure};
+use axum::http::Method;
+use clap::Args;
+
+use super::client::Client;
+use crate::access::Effects;
+use crate::control::changes::{Operation, Outcome};
+
+#[derive(Args, Clone, Copy)]
+pub struct Care {
+    /// Show who would gain and lose access, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Do not ask before a mass revoke
+    #[arg(long, short)]
+    pub yes: bool,
+}
+
+pub async fn run(client: &mut Client, operation: Operation, care: Care) -> Result<String> {
+    if care.dry_run {
+        return Ok(as_dry_run(&rehearse(client, &operation).await?));
+    }
+    ask_first(client, &operation, care).await?;
+    let Outcome { summary, effects } = client.call(Method::POST, "changes", &operation).await?;
+    // The summary of one addition has said it all.
+    let is_one_addition = match operation {
+        Operation::AddMembers(emails) => emails.0.len() == 1,
+        Operation::AddGrants(ranges) => {
+            ranges.0.len() == 1 && effects.gained.shown.iter().any(|it| !it.ends_with("blocked"))
+        }
+        _ => false,
+    };
+    Ok(format!("{summary}\n{}", if is_one_addition { String::new() } else { in_words(&effects) }))
+}
+
+pub async fn rehearse(client: &mut Client, operation: &Operation) -> Result<Outcome> {
+    client.call(Method::POST, "changes?dry_run=true", operation).await
+}
+
+pub fn as_dry_run(Outcome { summary, effects }: &Outcome) -> String {
+    let details = Some(in_words(effects)).filter(|words| !words.is_empty());
+    let details = details.unwrap_or("Nobody gains or loses access.".into());
+    format!("Dry run: nothing was changed. The result would be:\n{summary}\n{details}")
+}
+
+/// Scripts are never asked.
+pub async fn ask_first(client: &mut Client, operation: &Operation, care: Care) -> Result<()> {
+    let only_adds =
+        matches!(operation, Operation::AddMembers(_) | Operation::AddGrants(_) | Operation::ImportLegacy(_));
+    if care.yes || only_adds || !stdin().is_terminal() || !stderr().is_terminal() {
+        return Ok(());
+    }
+    let effects = rehearse(client, operation).await?.effects;
+    // A change of policy does not name those whom it shuts out.
+    let is_unnamed = matches!(operation, Operation::SetList(_)) && effects.lost.grants > 0;
+    if is_unnamed || effects.is_mass_revoke() {
+        eprint!("{}Go on? [y/N] ", in_words(&effects));
+        let mut answer = String::new();
+        stdin().read_line(&mut answer)?;
+        ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was changed");
+    }
+    Ok(())
+}
+
+fn in_words(effects: &Effects) -> String {
+    let groups = effects.groups().map(|(heading, lines)| format!("{heading}\n  {}", lines.join("\n  ")));
+    groups.chain(effects.remarks()).map(|text| text + "\n").collect()
+}

@@ -1,0 +1,105 @@
+//! The `grant list` command, which prints each grant as it arrives.
+
+use std::fmt;
+use std::io::{self, BufReader, BufWriter, ErrorKind, Write};
+
+use anyhow::{Context, Result};
+use futures_util::TryStreamExt;
+use serde::Deserializer;
+use serde::de::{Error, SeqAccess, Visitor};
+use tokio_util::io::{StreamReader, SyncIoBridge};
+
+use super::arguments::Format;
+use super::client::Client;
+use super::output::Columns;
+use crate::access::time::date_and_time;
+use crate::service::views::GrantView;
+
+/// So many rows are held back to find the widths of the columns.
+const MEASURED_ROWS: usize = 1000;
+const HEADER: [&str; 6] = ["RANGE", "LIST", "OWNER", "STATE", "ENDS", "LABEL"];
+
+pub async fn run(client: &mut Client, all: bool, format: Format) -> Result<()> {
+    let body = client.stream(&format!("grants?all={all}")).await?.into_data_stream().map_err(io::Error::other);
+    let input = BufReader::new(SyncIoBridge::new(StreamReader::new(body)));
+    let print = move || {
+        let out = BufWriter::new(io::stdout().lock());
+        let mut printer = Printer {
+            out,
+            format,
+            rows: vec![HEADER.map(str::to_owned)],
+            printed: 0,
+            widths: Columns::default(),
+            failure: None,
+        };
+        let read = serde_json::Deserializer::from_reader(input).deserialize_seq(&mut printer);
+        match printer
+            .failure
+            .take()
+            .map_or(Ok(()), Err)
+            .and_then(|()| if read.is_ok() { printer.finish() } else { Ok(()) })
+        {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            written => written.context("cannot write to standard output").and(read.context("the list was cut short")),
+        }
+    };
+    tokio::task::spawn_blocking(print).await?
+}
+
+struct Printer<W> {
+    out: W,
+    format: Format,
+    /// Not printed yet.
+    rows: Vec<[String; 6]>,
+    widths: Columns<6>,
+    printed: usize,
+    failure: Option<io::Error>,
+}
+
+impl<W: Write> Printer<W> {
+    fn take(&mut self, grant: GrantView) -> io::Result<()> {
+        self.printed += 1;
+        if self.format.json {
+            let json = serde_json::to_string_pretty(&grant)?.replace('\n', "\n  ");
+            return write!(self.out, "{}\n  {json}", if self.printed == 1 { "[" } else { "," });
+        }
+        self.rows.push([
+            grant.cidr.to_string(),
+            grant.agent.map_or(grant.list.to_string(), |agent| format!("{} ({agent} only)", grant.list)),
+            grant.owner.map_or("-".into(), |owner| owner.to_string()),
+            grant.state.word().into(),
+            grant.ends_at.map_or("-".into(), date_and_time),
+            grant.label,
+        ]);
+        if self.rows.len() < MEASURED_ROWS { Ok(()) } else { self.print_rows() }
+    }
+
+    fn print_rows(&mut self) -> io::Result<()> {
+        self.out.write_all(self.widths.lay_out(&std::mem::take(&mut self.rows)).as_bytes())
+    }
+
+    fn finish(&mut self) -> io::Result<()> {
+        match (self.format.json, self.printed) {
+            (true, 0) => writeln!(self.out, "[]")?,
+            (true, _) => writeln!(self.out, "\n]")?,
+            (false, _) => self.print_rows()?,
+        }
+        self.out.flush()
+    }
+}
+
+impl<'de, W: Write> Visitor<'de> for &mut Printer<W> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an array of grants")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut grants: A) -> Result<(), A::Error> {
+        while let Some(grant) = grants.next_element()? {
+            self.failure = self.take(grant).err();
+            self.failure.as_ref().map_or(Ok(()), |error| Err(A::Error::custom(error)))?;
+        }
+        Ok(())
+    }
+}

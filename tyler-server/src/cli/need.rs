@@ -1,0 +1,51 @@
+//! What each command may do to the data when no server runs.
+
+use tyler_settings::Reader;
+
+use super::arguments::{
+    AdminCommand, AgentCommand, DeviceCommand, GrantCommand, KeyCommand, ListCommand, MemberCommand,
+};
+use super::blocks::BlockCommand;
+use crate::install::Mode;
+
+#[derive(Clone, Copy)]
+pub struct Need {
+    pub mode: Mode,
+    /// Whether the command is of use even where there are no data.
+    pub may_be_empty: bool,
+}
+
+impl Need {
+    pub fn of(command: &AdminCommand, reader: &Reader) -> Self {
+        use AdminCommand::*;
+        let (mode, is_dry_run) = match command {
+            ImportLegacy { care, .. }
+            | Member(MemberCommand::Add { care, .. } | MemberCommand::Import { care, .. })
+            | Grant(GrantCommand::Add { care, .. } | GrantCommand::Import { care, .. })
+            | List(ListCommand::Add { care, .. })
+            | Block(BlockCommand::Add { care, .. }) => (Mode::Create, care.dry_run),
+            Agent(AgentCommand::Add { dry_run, .. }) => (Mode::Create, *dry_run),
+            Key(KeyCommand::Rotate) => (Mode::Create, false),
+            // Admins are members from the first start on.
+            LoginLink { .. } if reader.is_set("ADMIN_EMAILS") => (Mode::Create, false),
+            Member(MemberCommand::Remove { care, .. })
+            | Agent(AgentCommand::Revoke { care, .. })
+            | Grant(GrantCommand::Revoke { care, .. })
+            | Device(DeviceCommand::Revoke { care, .. })
+            | List(ListCommand::Remove { care, .. })
+            | Block(BlockCommand::Remove { care, .. }) => (Mode::Write, care.dry_run),
+            LoginLink { .. } | Key(KeyCommand::Retire) => (Mode::Write, false),
+            TestMail { .. } => return Self { mode: Mode::Write, may_be_empty: true },
+            Status(_)
+            | Backup { .. }
+            | Member(MemberCommand::List(_))
+            | Agent(AgentCommand::List(_))
+            | Grant(GrantCommand::List { .. })
+            | Device(DeviceCommand::List(_))
+            | List(ListCommand::List(_))
+            | Block(BlockCommand::List(_))
+            | Key(KeyCommand::Show(_)) => (Mode::Read, false),
+        };
+        Self { mode: if is_dry_run { Mode::Read } else { mode }, may_be_empty: is_dry_run && mode == Mode::Create }
+    }
+}

@@ -1,0 +1,139 @@
+//! Any change of access, made or only rehearsed, with who gains and who loses by it.
+
+use std::collections::BTreeSet;
+
+use axum::Json;
+use axum::extract::{Query, State};
+use serde::{Deserialize, Serialize};
+use tyler_spec::{Fingerprint, ListName, Range};
+
+use super::object::{Many, Object};
+use super::{Answer, NewAgent};
+use crate::access::time::end_in_words;
+use crate::access::{Actor, BlockTarget, Credential, Edit, Effects, Email, Id, NewRange, PolicyChange, Refusal};
+use crate::app::App;
+use crate::legacy;
+use crate::wording::counted;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Operation {
+    AddMembers(Many<Email>),
+    RemoveMember(Email),
+    /// Only in a dry run, since the key is not given back.
+    RehearseAgent(Object<NewAgent>),
+    RevokeAgent(String),
+    AddGrants(Many<Object<NewRange>>),
+    RevokeGrants(Object<GrantedRange>),
+    RevokeDevice(Id),
+    SetList(Object<NamedPolicy>),
+    RemoveList(ListName),
+    AddBlock(Object<LabelledTarget>),
+    RemoveBlock(BlockTarget),
+    ImportLegacy(Object<legacy::Contents>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct GrantedRange {
+    pub cidr: Range,
+    pub list: Option<ListName>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NamedPolicy {
+    pub name: ListName,
+    pub policy: Object<PolicyChange>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LabelledTarget {
+    pub target: BlockTarget,
+    #[serde(default)]
+    pub label: String,
+}
+
+/// A misspelt `dry_run` must not pass for its absence.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Manner {
+    #[serde(default)]
+    dry_run: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Outcome {
+    /// What was done, or would be.
+    pub summary: String,
+    pub effects: Effects,
+}
+
+pub async fn make(
+    State(app): State<App>,
+    Query(manner): Query<Manner>,
+    Json(operation): Json<Operation>,
+) -> Answer<Outcome> {
+    let service = &app.service;
+    if let Operation::AddBlock(Object(LabelledTarget { target, .. })) = &operation {
+        service.check_country(target)?;
+    }
+    let (summary, effects) = match operation {
+        Operation::RehearseAgent(_) if !manner.dry_run => {
+            return Err(Refusal::Invalid("an agent is added by POST /admin/v1/agents".into()).into());
+        }
+        Operation::ImportLegacy(Object(contents)) => {
+            let (summary, effects) = legacy::import(service, contents, manner.dry_run).await?;
+            (summary.to_string(), effects)
+        }
+        other => service.change_with_effects(Actor::command_line(), manner.dry_run, |edit| other.apply(edit)).await?,
+    };
+    Ok(Json(Outcome { summary, effects }))
+}
+
+impl Operation {
+    fn apply(self, edit: &mut Edit) -> Result<String, Refusal> {
+        let grants = |count| counted(count, "grant");
+        Ok(match self {
+            Self::AddMembers(Many(emails)) => {
+                let emails: BTreeSet<Email> = emails.into_iter().collect();
+                let (given, only) = (emails.len(), emails.first().filter(|_| emails.len() == 1).cloned());
+                match (only, edit.add_members(emails)?.len()) {
+                    (Some(email), 0) => format!("{email} is a member already."),
+                    (Some(email), _) => format!("Added {email}."),
+                    (None, added) => format!("Added {}; {} known already.", counted(added, "member"), given - added),
+                }
+            }
+            Self::RemoveMember(email) => {
+                format!("Removed {email} and revoked {}.", grants(edit.remove_member(&email)?))
+            }
+            Self::RehearseAgent(Object(NewAgent { name, lists })) => {
+                let key = Credential { fingerprint: Fingerprint::of(""), key_hash: String::new() };
+                format!("Added the agent {name}, which reads {}.", edit.add_agent(&name, lists, key)?.list_names())
+            }
+            Self::RevokeAgent(name) => {
+                edit.revoke_agent(&name)?;
+                format!("Revoked the key of {name}. Its firewall keeps the last snapshot it had.")
+            }
+            Self::AddGrants(Many(ranges)) => match &edit.add_ranges(ranges.into_iter().map(|it| it.0).collect())?[..] {
+                [grant] => format!("Granted {} on {} until {}.", grant.cidr, grant.list, end_in_words(grant.ends_at)),
+                granted => format!("Granted {}.", counted(granted.len(), "range")),
+            },
+            Self::RevokeGrants(Object(GrantedRange { cidr, list })) => {
+                format!("Revoked {} of {cidr}.", grants(edit.revoke_range(cidr, list.as_ref())?))
+            }
+            Self::RevokeDevice(id) => format!("Revoked the device token {}.", edit.revoke_device(id)?.label),
+            Self::SetList(Object(NamedPolicy { name, policy: Object(policy) })) => {
+                format!("The list {name} is {}.", edit.set_list(name.clone(), policy)?.terms())
+            }
+            Self::RemoveList(name) => {
+                format!("Removed the list {name} and revoked {}.", grants(edit.remove_list(&name)?))
+            }
+            Self::AddBlock(Object(LabelledTarget { target, label })) => {
+                format!("Blocked {}.", edit.add_block(target, &label)?.target)
+            }
+            Self::RemoveBlock(target) => format!("Removed the block of {}.", edit.remove_block(&target)?.target),
+            Self::ImportLegacy(_) => return Err(Refusal::Invalid("an import is not one edit alone".into())),
+        })
+    }
+}

@@ -1,0 +1,141 @@
+//! A backup's file, which appears whole or not at all, and replaces only an earlier backup of the same install.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, anyhow, ensure};
+
+use super::identity::Identity;
+use crate::access::Refusal;
+use crate::data_dir::{create_private, give_to_folder_owner};
+use crate::secrets::Secrets;
+use crate::settings::Settings;
+use crate::store::{BackupFile, Store, StoreError};
+use crate::token::{hex, random};
+
+const FORMAT: &str = "1";
+const DRAFT_PREFIX: &str = ".tyler-backup-";
+
+/// The file under its temporary name, removed unless it was put in place.
+pub struct Draft {
+    path: PathBuf,
+    destination: PathBuf,
+    /// Locked, which tells it from one that a killed process left.
+    file: File,
+}
+
+impl Draft {
+    /// An error that the admin can mend is a [`Refusal`].
+    pub fn begin(
+        destination: &Path,
+        settings: &Settings,
+        store: &mut Store,
+        secrets: &Secrets,
+    ) -> anyhow::Result<Self> {
+        let folder = destination.parent().filter(|_| destination.is_absolute() && destination.file_name().is_some());
+        let folder =
+            folder.ok_or(Refusal::Invalid("give the whole path of a file, like /var/backups/tyler.backup".into()))?;
+        let refuse = |why: &str| Refusal::Conflict(format!("{} {why}; choose another name", destination.display()));
+        ensure!(!is_draft(destination), refuse("is named like an unfinished backup"));
+        match destination.symlink_metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            found => {
+                let is_file = found.map_err(|error| unwritable(destination, &error))?.is_file();
+                let is_backup =
+                    is_file && !is_of_the_database(destination, settings) && BackupFile::is_at(destination)?;
+                ensure!(is_backup, refuse("exists and is not a backup"));
+                let (mut theirs, their_secrets) =
+                    read(destination).map_err(|_| refuse("is a damaged backup, or one of a newer release"))?;
+                let shares_a_key = secrets.keys.shares_a_key_with(&their_secrets.keys);
+                let their_identity = Identity::of(&mut theirs.store, &their_secrets)?;
+                ensure!(
+                    Identity::of(store, secrets)?.is_same_as(&their_identity, shares_a_key),
+                    refuse(&format!("is a backup of another install than {}, and was kept", settings.database))
+                );
+            }
+        }
+        remove_abandoned_drafts(folder);
+        let path = folder.join(format!("{DRAFT_PREFIX}{}", hex(&random::<8>())));
+        let file = create_private(&path).map_err(|error| unwritable(destination, &error))?;
+        _ = file.try_lock();
+        let draft = Self { path, destination: destination.into(), file };
+        Ok(if is_same_file(folder, &settings.data_dir) { draft.given_to_folder_owner() } else { draft })
+    }
+
+    pub fn given_to_folder_owner(self) -> Self {
+        self.path.parent().into_iter().for_each(|folder| give_to_folder_owner(&self.file, folder));
+        self
+    }
+
+    pub fn finish(self, store: &mut Store, secrets: &Secrets) -> anyhow::Result<()> {
+        let extras = [
+            ("format", FORMAT.to_owned()),
+            ("made_at", SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().to_string()),
+            ("SIGNING_KEY", secrets.keys.reveal().trim_end().replace('\n', ",")),
+            ("MAGIC_LINK_SECRET", secrets.link_secret.clone()),
+        ];
+        store.back_up(&self.path, &extras).map_err(|error| match error {
+            StoreError::Full => {
+                let shown = self.destination.display();
+                anyhow!(Refusal::Conflict(format!("there is no room for {shown}; free some, or choose another disk")))
+            }
+            other => other.into(),
+        })?;
+        let put_in_place = || {
+            fs::rename(&self.path, &self.destination)?;
+            self.destination.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+        };
+        Ok(put_in_place().map_err(|error| unwritable(&self.destination, &error))?)
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// A backup and its secrets. This does not look for damage beyond what it reads.
+pub fn read(path: &Path) -> anyhow::Result<(BackupFile, Secrets)> {
+    ensure!(!is_draft(path), "it was left by a backup that never finished; use another, and delete this one");
+    ensure!(BackupFile::is_at(path)?, "it is not a backup; give a file that `tyler-server backup` wrote");
+    let file = BackupFile::open(path).map_err(|_| anyhow!("it is damaged; use another backup"))?;
+    ensure!(file.extras.text("format") == Some(FORMAT), "a newer release wrote it; upgrade tyler-server");
+    let keys = file.extras.text("SIGNING_KEY").and_then(|text| text.parse().ok());
+    let (keys, link_secret) =
+        keys.zip(file.extras.text("MAGIC_LINK_SECRET")).context("its secrets are damaged; use another backup")?;
+    let secrets = Secrets::new(keys, link_secret.to_owned());
+    Ok((file, secrets))
+}
+
+pub fn is_draft(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(DRAFT_PREFIX))
+}
+
+pub fn remove_abandoned_drafts(folder: &Path) {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let files = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file())).map(|entry| entry.path());
+    for path in files.filter(|path| is_draft(path) && File::open(path).is_ok_and(|file| file.try_lock().is_ok())) {
+        _ = fs::remove_file(path);
+    }
+}
+
+fn unwritable(path: &Path, error: &io::Error) -> Refusal {
+    let remedy = "choose a folder that exists and that the server may write to, such as DATA_DIR";
+    Refusal::Invalid(format!("cannot write {}: {error}; {remedy}", path.display()))
+}
+
+/// Opening and closing one of the database's own files would drop this process's locks on it.
+fn is_of_the_database(path: &Path, settings: &Settings) -> bool {
+    let is_at =
+        |live: &Path| ["", "-shm"].iter().any(|end| is_same_file(path, format!("{}{end}", live.display()).as_ref()));
+    settings.database.file().is_some_and(is_at)
+}
+
+fn is_same_file(one: &Path, other: &Path) -> bool {
+    let identity = |path: &Path| path.metadata().map(|found| (found.dev(), found.ino())).ok();
+    identity(one).is_some_and(|one| Some(one) == identity(other))
+}

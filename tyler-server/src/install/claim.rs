@@ -1,0 +1,66 @@
+//! The locks by which one process at a time holds the data folder and an SQLite database.
+
+use std::fs::{File, TryLockError};
+use std::io::ErrorKind;
+
+use anyhow::{Context, ensure};
+
+use crate::data_dir::DataDir;
+use crate::settings::Settings;
+use crate::store::Database;
+
+/// Must outlive every connection: closing a file drops the locks that SQLite holds on it in this process.
+pub struct Claim {
+    pub data_dir: DataDir,
+    database: Option<File>,
+}
+
+/// What another process holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Busy {
+    Folder,
+    Database,
+}
+
+impl Claim {
+    pub fn take(settings: &Settings, makes_folder: bool) -> anyhow::Result<Result<Self, Busy>> {
+        let Some(data_dir) = DataDir::claim(&settings.data_dir, makes_folder)? else { return Ok(Err(Busy::Folder)) };
+        let mut claim = Self { data_dir, database: None };
+        Ok(if claim.lock(&settings.database)? { Ok(claim) } else { Err(Busy::Database) })
+    }
+
+    /// Makes an empty file for a database that has none, and locks it.
+    pub fn create(&mut self, database: &Database) -> anyhow::Result<()> {
+        if database.file().is_some() && self.database.is_none() {
+            crate::data_dir::create_folder(self.data_dir.path())?;
+            database.create_file()?;
+            ensure!(self.lock(database)?, "another tyler-server has just made {database}; try again");
+        }
+        Ok(())
+    }
+
+    /// Returns whether nobody else holds it.
+    fn lock(&mut self, database: &Database) -> anyhow::Result<bool> {
+        let remedy = || format!("cannot use {database}; check DATABASE_URL, and run this as the server's user");
+        let file = match database.file().map(File::open) {
+            None => return Ok(true),
+            Some(Err(error)) if error.kind() == ErrorKind::NotFound => return Ok(true),
+            Some(file) => file.with_context(remedy)?,
+        };
+        match file.try_lock() {
+            Ok(()) => self.database = Some(file),
+            Err(TryLockError::WouldBlock) => return Ok(false),
+            Err(TryLockError::Error(error)) => return Err(error).with_context(remedy),
+        }
+        Ok(true)
+    }
+}
+
+impl Busy {
+    pub fn what(self, settings: &Settings) -> String {
+        match self {
+            Self::Folder => settings.data_dir.display().to_string(),
+            Self::Database => settings.database.to_string(),
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! Going on when the database takes no more changes, and noticing when it does again.
+
+use std::fmt;
+
+use super::{Failure, Service, Writer};
+use crate::access::{Actor, Change, Id, is_urgent};
+use crate::install::Mode;
+use crate::reserve::Reserve;
+use crate::store::StoreError;
+
+/// A batch beyond this that found no room will find none a moment later.
+const SMALL_BATCH: usize = 1000;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Trouble {
+    /// Only urgent changes are tried.
+    DiskFull,
+    Failing(String),
+}
+
+impl fmt::Display for Trouble {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::DiskFull => f.write_str(
+                "the disk is full; free some megabytes beside the database. Until then only revokes and admins' \
+                 sign-ins are stored",
+            ),
+            Self::Failing(why) => f.write_str(why),
+        }
+    }
+}
+
+impl Service {
+    /// Why changes cannot be stored, if they cannot.
+    pub fn storage_trouble(&self) -> Option<Trouble> {
+        let is_full = || self.reserve.as_ref().is_some_and(Reserve::is_disk_full).then_some(Trouble::DiskFull);
+        self.trouble.lock().clone().or_else(is_full)
+    }
+
+    pub(super) fn set_trouble(&self, trouble: Option<Trouble>) {
+        let earlier = std::mem::replace(&mut *self.trouble.lock(), trouble.clone());
+        match (earlier, trouble) {
+            (None, Some(trouble)) if self.is_serving() => tracing::error!("changes cannot be stored: {trouble}"),
+            (Some(_), None) if self.is_serving() => tracing::info!("changes can be stored again"),
+            _ => return,
+        }
+        self.clock_check.notify_one();
+    }
+
+    /// Looks whether a full disk has room again.
+    pub(super) fn is_disk_full(&self, writer: &mut Writer) -> bool {
+        if self.storage_trouble() != Some(Trouble::DiskFull) {
+            return false;
+        }
+        writer.store.shrink();
+        let has_room = self.reserve.as_ref().is_none_or(Reserve::refill);
+        self.set_trouble((!has_room).then_some(Trouble::DiskFull));
+        !has_room
+    }
+
+    /// Stores the changes, and draws on the reserve for those that cannot wait.
+    pub(super) fn commit(
+        &self,
+        writer: &mut Writer,
+        changes: &[Change],
+        last_id: Id,
+        version: u64,
+    ) -> Result<(), Failure> {
+        if self.mode == Mode::Read {
+            return Err(Failure::Unavailable("the data were opened for reading only".into()));
+        }
+        let is_urgent = || is_urgent(changes, &self.settings.policy);
+        let refused = || Failure::Unavailable(format!("nothing was changed, as {}", Trouble::DiskFull));
+        if self.is_disk_full(writer) && !is_urgent() {
+            return Err(refused());
+        }
+        for attempt in 0.. {
+            match writer.store.commit(changes, last_id, version) {
+                Ok(()) => break,
+                Err(StoreError::Full) => {}
+                Err(error) => {
+                    writer.memory_in_doubt = matches!(error, StoreError::Unconfirmed(_) | StoreError::Outdated);
+                    if !matches!(error, StoreError::Outdated) {
+                        self.set_trouble(Some(Trouble::Failing(error.to_string())));
+                    }
+                    self.clock_check.notify_one();
+                    return Err(error.into());
+                }
+            }
+            let release = || self.reserve.as_ref().is_some_and(|reserve| reserve.release(attempt));
+            let tries_again = (attempt == 0 && changes.len() <= SMALL_BATCH) || (is_urgent() && release());
+            writer.store.shrink();
+            if attempt > 0 || !tries_again {
+                self.set_trouble(Some(Trouble::DiskFull));
+            }
+            if !tries_again {
+                return Err(refused());
+            }
+        }
+        let was_failing = matches!(*self.trouble.lock(), Some(Trouble::Failing(_)));
+        if was_failing {
+            self.set_trouble(None);
+        }
+        Ok(())
+    }
+
+    /// Stores what a start must. If the disk is full, that is left for later.
+    pub(super) fn store_start(&self, writer: &mut Writer) -> Result<(), Failure> {
+        let Some(marks) = writer.unstored_marks.clone() else { return Ok(()) };
+        let is_serving = self.is_serving();
+        let outcome = self.write(writer, Actor::server(), is_serving, |edit| {
+            if is_serving {
+                edit.abandon_unsent_links();
+            }
+            marks.into_iter().for_each(|(name, value)| edit.store_value(name, value));
+            edit.sweep();
+            edit.add_members(edit.policy.admins.iter().cloned())
+        });
+        match outcome {
+            Ok(_) => writer.unstored_marks = None,
+            Err(_) if self.storage_trouble() == Some(Trouble::DiskFull) => {}
+            Err(failure) => return Err(failure),
+        }
+        Ok(())
+    }
+}

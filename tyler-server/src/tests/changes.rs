@@ -1,0 +1,194 @@
+//! Every change says who gains and who loses access, and reaches only the agents that it concerns.
+
+use serde_json::{Value, json};
+
+use super::admin::{ADMIN, between, panel};
+use super::api::TestAgent;
+use super::link::mailed_token;
+use super::member::{hidden, signed_in};
+use super::*;
+use crate::access::testing::{hash, new_range, other};
+use crate::access::{GrantState, NewRange, PolicyChange, Wish};
+use crate::service::views::AgentView;
+
+async fn post(site: &Site, query: &str, operation: &Value) -> (u16, Value) {
+    let request = Request::post(format!("/admin/v1/changes{query}")).header("content-type", "application/json");
+    let request = request.body(Body::from(operation.to_string())).unwrap();
+    let reply = crate::control::routes(site.app.clone()).oneshot(request).await.unwrap();
+    (reply.status().as_u16(), serde_json::from_slice(&to_bytes(reply.into_body(), usize::MAX).await.unwrap()).unwrap())
+}
+
+async fn with_networks(site: &Site) {
+    site.change(|edit| edit.authorize(&member(), ip(MEMBER_ADDRESS))).await;
+    site.change(|edit| edit.authorize(&ADMIN.parse().unwrap(), ip("198.51.100.9"))).await;
+}
+
+fn set_default(policy: Value) -> Value {
+    json!({ "set_list": { "name": "default", "policy": policy } })
+}
+
+#[tokio::test]
+async fn a_dry_run_changes_nothing_and_tells_what_the_change_then_does() {
+    let (site, _) = panel().await;
+    with_networks(&site).await;
+    for (operation, words) in [
+        (json!({ "add_grants": [{ "cidr": "203.0.113.0/24", "label": "Office" }] }), "203.0.113.0/24 (Office)"),
+        (json!({ "add_grants": [{ "cidr": "203.0.113.0/24", "seconds": 600 }] }), "in place of revoked"),
+        (json!({ "add_block": { "target": "198.51.100.0/24" } }), r#""admins_shut_out":["admin@example.com"]"#),
+        (json!({ "add_grants": [{ "cidr": "198.51.100.1" }] }), "but 198.51.100.0/24 is blocked"),
+        (json!({ "remove_block": "198.51.100.0/24" }), "198.51.100.9 for admin@example.com"),
+        (json!({ "remove_member": member() }), "still admitted by the grant of 203.0.113.0/24 (Office)"),
+        (json!({ "add_members": [member()] }), "May now ask for a link: member@example.com"),
+        (set_default(json!({ "members": [ADMIN] })), "May no longer use default: member@example.com"),
+    ] {
+        let before = site.app.service.state().clone();
+        let (status, rehearsed) = post(&site, "?dry_run=true", &operation).await;
+        assert_eq!(post(&site, "?dryrun=true", &operation).await.0, 400);
+        assert!(status == 200 && *site.app.service.state() == before, "{rehearsed}");
+        let done = post(&site, "", &operation).await.1;
+        assert!([&rehearsed, &done].iter().all(|it| it["effects"].to_string().contains(words)), "{rehearsed} {done}");
+        assert_ne!(*site.app.service.state(), before);
+    }
+}
+
+#[tokio::test]
+async fn a_lists_members_are_added_and_removed_and_an_admins_last_grant_takes_force() {
+    let (site, _) = panel().await;
+    with_networks(&site).await;
+    let (status, refusal) = post(&site, "", &set_default(json!({ "members": [other()] }))).await;
+    assert!(status == 409 && refusal["detail"].as_str().unwrap().contains("--add-member"), "{refusal}");
+    assert_eq!(post(&site, "", &set_default(json!({ "remove_members": ["typo@example.com"] }))).await.0, 404);
+    for (policy, terms, grants) in [
+        (json!({ "add_members": [other()] }), "for every member.", 2),
+        (json!({ "remove_members": [member()] }), "for admin@example.com.", 1),
+        (json!({ "add_members": [member()] }), "for admin@example.com, member@example.com.", 1),
+        (json!({ "remove_members": [ADMIN, member()], "force": true }), "for nobody.", 0),
+    ] {
+        let outcome = post(&site, "", &set_default(policy)).await.1;
+        assert_eq!(
+            (&outcome["summary"], site.granted().len()),
+            (&format!("The list default is {terms}").into(), grants)
+        );
+    }
+}
+
+#[tokio::test]
+async fn nobody_in_the_panel_closes_a_list_once_the_admin_has_seen_who_loses() {
+    let (site, mut admin) = panel().await;
+    with_networks(&site).await;
+    let digest = hidden(&admin.get("/admin/lists").await, "existing");
+    let form = [("name", "default"), ("existing", &digest), ("members", " Nobody\r\n")];
+    admin
+        .post("/admin/lists", &form)
+        .await
+        .expect(200, "203.0.113.7 for member@")
+        .expect(200, "loses their last grant");
+    assert_eq!(site.granted().len(), 2);
+    let confirmed = [&form[..], &[("confirmed", "yes")]].concat();
+    admin.submit("/admin/lists", &confirmed).await.expect(200, "for nobody. Revoked 2 grants.");
+    admin.submit("/admin/lists", &[("name", "new"), ("members", "nobody")]).await.expect(200, "Saved new: for nobody");
+}
+
+#[tokio::test]
+async fn an_admin_sees_and_revokes_devices_and_a_revoked_address_stays_revoked() {
+    let (site, mut admin) = panel().await;
+    assert!(!admin.get("/admin").await.body.contains("Devices"));
+    for by_address in [true, false] {
+        let token = site.app.service.tokens.mint();
+        let hash = token.hash();
+        let id = site.change(move |edit| edit.add_device(&member(), "Router", hash)).await.id.to_string();
+        let mut device = site.visitor("198.51.100.1").with("authorization", format!("Bearer {}", token.reveal()));
+        device.post("/v1/device", &[]).await.expect(200, "");
+        admin.get("/admin/devices").await.expect(200, "Router").expect(200, "198.51.100.1/32");
+        if by_address {
+            let outcome = post(&site, "", &json!({ "revoke_grants": { "cidr": "198.51.100.1" } })).await.1;
+            assert_eq!(
+                outcome["effects"]["notes"][0],
+                "Device tokens that stop working: Router of member@example.com."
+            );
+        } else {
+            admin.post("/admin/devices/revoke", &[("id", &id)]).await.expect(200, "Lose access");
+            admin.submit("/admin/devices/revoke", &[("id", &id), ("confirmed", "yes")]).await;
+        }
+        device.post("/v1/device", &[]).await.expect(401, "revoked");
+        assert!(site.granted().is_empty());
+    }
+}
+
+#[tokio::test]
+async fn the_page_names_the_network_that_goes_and_the_consent_is_to_that_one() {
+    let site = Site::with(&[("MAX_NETWORKS_PER_MEMBER", "1")]).await;
+    site.change(|edit| edit.authorize(&member(), ip("198.51.100.1"))).await;
+    let link = format!("/verify?token={}", mailed_token(&site, &mut site.visitor(MEMBER_ADDRESS)).await);
+    let elsewhere = site.visitor("192.0.2.1").get(&link).await.expect(200, "begins with 198.51. and");
+    assert!(!elsewhere.body.contains("198.51.100.1"));
+
+    let (mut visitor, csrf) = signed_in(&site).await;
+    let page = visitor.get("/me").await;
+    assert!(between(&page.body, "removes <strong>", "</strong>").starts_with("198.51.100.1, added "));
+    site.change(|edit| edit.authorize_both(&member(), ip("198.51.100.2"), None, true)).await;
+    let again = visitor.post("/me/authorize", &[("csrf", &csrf), ("replace", &hidden(&page, "replace"))]).await;
+    let replace = hidden(&again.expect(409, "198.51.100.2, added"), "replace");
+    visitor.post("/me/authorize", &[("csrf", &csrf), ("replace", &replace)]).await.expect(200, "was removed");
+}
+
+#[tokio::test]
+async fn waiting_requests_open_when_their_list_no_longer_needs_approval() {
+    let (site, _) = panel().await;
+    let approvers =
+        |emails: Vec<_>| PolicyChange { approvers: Some(emails.into_iter().collect()), ..Default::default() };
+    let [with, without] = [vec![ADMIN.parse().unwrap()], Vec::new()].map(approvers);
+    site.change(|edit| edit.set_list("ssh".parse().unwrap(), with)).await;
+    let wish = Wish { seconds: 600, reason: String::new() };
+    let id = site.change(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(MEMBER_ADDRESS), wish)).await.id;
+    let open = |edit: &mut Edit| edit.set_list("ssh".parse().unwrap(), without);
+    let (_, effects) = site.app.service.change_with_effects(Actor::server(), false, open).await.unwrap();
+    assert_eq!((site.app.service.state().grants[&id].state, effects.gained.grants), (GrantState::Active, 1));
+}
+
+#[tokio::test]
+async fn a_newcomer_whose_network_is_refused_is_not_enrolled() {
+    let (site, _) = panel().await;
+    site.change(|edit| edit.set_list(Default::default(), PolicyChange { no_members: true, ..Default::default() }))
+        .await;
+    let enrol = |edit: &mut Edit| {
+        edit.enrol(&other())?;
+        edit.sign_on(&other(), Some(hash("session")))?;
+        edit.authorize(&other(), ip(MEMBER_ADDRESS))
+    };
+    assert!(site.app.service.change(Actor::server(), enrol).await.unwrap_err().to_string().contains("not open"));
+    assert!(!site.app.service.state().members.contains_key(&other()));
+}
+
+#[tokio::test]
+async fn only_a_change_to_its_own_lists_gives_an_agent_a_new_snapshot() {
+    let site = Site::with(&[]).await;
+    site.change(|edit| edit.add_list("ssh".parse().unwrap())).await;
+    let grant = site.change(|edit| edit.authorize(&member(), ip(MEMBER_ADDRESS))).await;
+    let mut agent = TestAgent::add(&site, "door", &[]).await;
+    let version = agent.fetch("").await.version();
+    agent.report(version).await;
+
+    TestAgent::add(&site, "other", &["default", "ssh"]).await;
+    site.app.service.note(move |edit| edit.note_reminded(&[(grant.id, grant.ends_at)])).await.unwrap();
+    site.change(move |edit| edit.label_network(&member(), grant.id, "Home")).await;
+    site.change(move |edit| edit.renew_network(&member(), grant.id)).await;
+    let on_ssh = NewRange { list: "ssh".parse().unwrap(), ..new_range("192.0.2.1", None) };
+    let for_other = NewRange { agent: Some("other".into()), ..new_range("192.0.2.2", None) };
+    site.change(|edit| edit.add_ranges(vec![on_ssh, for_other])).await;
+    let after = format!("?after={version}");
+    agent.visitor.get(&format!("/v1/snapshot{after}")).await.expect(204, "");
+    assert!(AgentView::all(&site.app.service)[0].up_to_date);
+
+    site.change(move |edit| edit.give_up(&member(), grant.id)).await;
+    assert!(!AgentView::all(&site.app.service)[0].up_to_date);
+    assert!(agent.fetch(&after).await.list("default").is_empty());
+}
+
+#[tokio::test]
+async fn too_long_an_array_or_file_is_refused_with_the_limit() {
+    let site = Site::with(&[]).await;
+    let (status, refusal) = post(&site, "", &json!({ "add_grants": vec![json!({ "cidr": "::1" }); 250_001] })).await;
+    assert!(status == 422 && refusal["detail"].as_str().unwrap().contains("at most 250000"), "{refusal}");
+    assert!(crate::import::members(&"a@example.com\n".repeat(700_000)).unwrap_err().contains("at most 250000"));
+}
