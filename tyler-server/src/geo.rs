@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 use tyler_settings::countries;
 use tyler_spec::Range;
 
-use crate::access::{BlockTarget, Edit, Effects};
+use crate::access::BlockTarget;
 
 /// Each country's merged ranges.
 #[derive(Default)]
@@ -30,10 +30,6 @@ impl Countries {
             BlockTarget::Country(code) => Cow::Borrowed(self.0.get(code).map_or(&[], Vec::as_slice)),
             BlockTarget::Range(range) => Cow::Owned(vec![*range]),
         }
-    }
-
-    pub fn effects_of(&self, edit: &Edit) -> Effects {
-        edit.effects(&|target, range| self.overlaps(target, range))
     }
 
     pub fn overlaps(&self, target: &BlockTarget, range: Range) -> bool {

@@ -30,7 +30,7 @@ async fn metrics(State(app): State<App>) -> impl IntoResponse {
     );
     page.gauge("tyler_agents_failing", "Agents that report an error.", agents(|agent| agent.health.error.is_some()));
     let is_failing = usize::from(status.storage_error.is_some());
-    page.gauge("tyler_storage_failing", "1 while changes cannot be stored, as on a full disk.", is_failing);
+    page.gauge("tyler_storage_failing", "Whether changes cannot be stored, as on a full disk.", is_failing);
     page.gauge("tyler_snapshot_version", "The newest snapshot's version.", status.version);
     page.gauge(
         "tyler_snapshot_age_seconds",

@@ -26,6 +26,15 @@ pub enum BlockTarget {
     Range(Range),
 }
 
+impl BlockTarget {
+    pub(super) fn range(&self) -> Option<Range> {
+        match self {
+            Self::Country(_) => None,
+            Self::Range(range) => Some(*range),
+        }
+    }
+}
+
 impl FromStr for BlockTarget {
     type Err = String;
 

@@ -65,6 +65,10 @@ impl<'a> Edit<'a> {
         Self { state, policy, now, actor, last_id: state.last_id, changes: Vec::new(), newcomer: None }
     }
 
+    pub fn changes(&self) -> &[Change] {
+        &self.changes
+    }
+
     /// The changes, and the last id they use.
     pub fn finish(self) -> (Vec<Change>, Id) {
         (self.changes, self.last_id)

@@ -1,12 +1,13 @@
 //! Who gains and who loses access by an edit, in words.
 
 use std::collections::{BTreeSet, HashSet};
+use std::mem::replace;
 
 use serde::{Deserialize, Serialize};
 use tyler_spec::Range;
 
-use super::time::end_in_words;
-use super::{BlockTarget, Change, Edit, Email, Grant, GrantState, Id, List, Record};
+use super::time::date_and_time;
+use super::{Change, Edit, Email, Grant, GrantState, Id, List, Record};
 use crate::wording::{counted, some_of};
 
 const MOST_SHOWN: usize = 20;
@@ -18,7 +19,9 @@ pub struct Effects {
     pub lost: Affected,
     /// Admins who lose their last grant, or their last on `default`.
     pub admins_shut_out: Vec<Email>,
-    /// What else changes, in sentences.
+    /// What else changes that may not be meant, in sentences.
+    pub warnings: Vec<String>,
+    /// The rest, in sentences.
     pub notes: Vec<String>,
 }
 
@@ -36,6 +39,11 @@ impl Effects {
         self.lost.members > 1 || self.lost.grants >= MANY_GRANTS
     }
 
+    /// Whether it may shut an admin out, open a list wide, or leave requests with no one to decide.
+    pub fn is_risky(&self) -> bool {
+        !self.admins_shut_out.is_empty() || !self.warnings.is_empty()
+    }
+
     /// Each group under its heading.
     pub fn groups(&self) -> impl Iterator<Item = (String, Vec<String>)> {
         let groups = [("Gain access", &self.gained), ("Lose access", &self.lost)];
@@ -49,20 +57,26 @@ impl Effects {
 
     pub fn remarks(&self) -> impl Iterator<Item = String> {
         let admins = self.admins_shut_out.iter().map(|admin| format!("The admin {admin} loses their last grant."));
-        admins.chain(self.notes.iter().cloned())
+        admins.chain(self.warnings.iter().chain(&self.notes).cloned())
     }
 }
 
 impl Edit<'_> {
-    /// Of the changes so far. `overlaps` tells whether a block touches a range.
-    pub fn effects(&self, overlaps: &dyn Fn(&BlockTarget, Range) -> bool) -> Effects {
+    /// Of the changes so far, given the merged ranges that are blocked before and after them.
+    pub fn effects(&self, blocked_before: &[Range], blocked_after: &[Range]) -> Effects {
         let (state, now) = (self.state, self.now);
         let (mut gained, mut lost, mut moved, mut withdrawn) = (Vec::new(), Vec::new(), Vec::new(), 0);
         let (mut notes, mut added, mut devices) = (Vec::new(), Vec::new(), Vec::new());
-        let under = |target| state.grants.values().filter(move |it| it.admits(now) && overlaps(target, it.cidr));
-        for change in &self.changes {
+        let (mut seen, mut moves_blocks, mut revoked_agent) = (HashSet::new(), false, None);
+        let is_recut = |grant: &&Grant| {
+            grant.admits(now)
+                && grant.cidr.overlapping(blocked_before) != grant.cidr.overlapping(blocked_after)
+                && !(is_within(grant, blocked_before) && is_within(grant, blocked_after))
+        };
+        // Backwards, since the last change to a grant is the one that counts.
+        for change in self.changes.iter().rev() {
             match change {
-                Change::Put(Record::Grant(new)) => match state.grants.get(&new.id) {
+                Change::Put(Record::Grant(new)) if seen.insert(new.id) => match state.grants.get(&new.id) {
                     Some(old) if old.admits(now) && new.state == GrantState::Revoked => lost.push(old),
                     Some(old) if old.admits(now) => {
                         moved.extend((new.admits(now) && old.ends_at != new.ends_at).then_some((old, new)))
@@ -70,64 +84,81 @@ impl Edit<'_> {
                     _ if new.admits(now) => gained.push(new),
                     old => withdrawn += usize::from(old.is_some() && new.state == GrantState::Revoked),
                 },
-                Change::Put(Record::Block(block)) if !state.blocks.contains_key(&block.target) => {
-                    lost.extend(under(&block.target));
+                Change::Put(Record::Block(_)) if !replace(&mut moves_blocks, true) => {
+                    lost.extend(state.grants.values().rev().filter(is_recut));
                 }
-                Change::Delete(Record::Block(block)) => gained.extend(under(&block.target)),
+                Change::Delete(Record::Block(_)) if !replace(&mut moves_blocks, true) => {
+                    gained.extend(state.grants.values().rev().filter(is_recut));
+                }
                 Change::Put(Record::Member(member)) if !state.members.contains_key(&member.email) => {
                     added.push(&member.email)
                 }
                 Change::Delete(Record::Device(device)) => {
                     devices.push(format!("{} of {}", device.label, device.member))
                 }
+                Change::Put(Record::Agent(agent)) if agent.revoked_at.is_some() => revoked_agent = Some(agent.id),
                 Change::Put(Record::List(list)) => notes.extend(self.users_in_words(list)),
                 _ => {}
             }
         }
+        [&mut gained, &mut lost].into_iter().for_each(|grants| grants.reverse());
+        added.sort();
         notes.extend((!added.is_empty()).then(|| format!("May now ask for a link: {}.", some_of(&added))));
         notes.extend((!devices.is_empty()).then(|| format!("Device tokens that stop working: {}.", some_of(&devices))));
         notes.extend((withdrawn > 0).then(|| format!("Withdrawn: {}.", counted(withdrawn, "waiting request"))));
-        let end = |(old, new): &(&Grant, &Grant)| {
-            format!("{} until {} in place of {}", new.place(), end_in_words(new.ends_at), end_in_words(old.ends_at))
-        };
-        notes.extend(
-            (!moved.is_empty()).then(|| format!("New ends: {}.", some_of(&moved.iter().map(end).collect::<Vec<_>>()))),
-        );
+        let end = |grant: &Grant| grant.ends_at.map_or("no end".into(), date_and_time);
+        let moved: Vec<String> = moved
+            .iter()
+            .rev()
+            .map(|(old, new)| format!("{} ({} in place of {})", new.place(), end(new), end(old)))
+            .collect();
+        notes.extend((!moved.is_empty()).then(|| format!("New ends: {}.", some_of(&moved))));
 
         let gone: HashSet<Id> = lost.iter().map(|grant| grant.id).collect();
-        let stays = |grant: &&Grant| grant.admits(now) && !gone.contains(&grant.id);
-        let is_blocked = self.changes.iter().any(|change| matches!(change, Change::Put(Record::Block(_))));
-        let still_in = |lost: &Grant| {
-            let covers = |other: &&Grant| {
-                other.cidr.contains(lost.cidr.first())
-                    && other.cidr.prefix() <= lost.cidr.prefix()
-                    && other.list == lost.list
-                    && other.agent.is_none_or(|agent| lost.agent == Some(agent))
-            };
-            let other = state.grants.values().filter(covers).find(stays).filter(|_| !is_blocked)?;
-            Some(format!("still admitted by the grant of {}", self.in_words(other)))
+        let in_part = |grant: &Grant| {
+            let is_whole = |blocked| is_within(grant, blocked) || grant.cidr.overlapping(blocked).is_empty();
+            (!is_whole(blocked_before) || !is_whole(blocked_after)).then(|| "in part".to_owned())
         };
-        let lifted = |target: &BlockTarget| {
-            self.changes.iter().any(|it| matches!(it, Change::Delete(Record::Block(block)) if block.target == *target))
+        let about_lost = |lost: &Grant| match lost {
+            _ if moves_blocks => in_part(lost),
+            _ if is_within(lost, blocked_before) => Some("which was blocked already".into()),
+            _ if lost.agent.is_some() && lost.agent == revoked_agent => Some("once its firewall is cleared".into()),
+            _ => self.covering(lost, &gone).map(|it| format!("still admitted by the grant of {}", self.in_words(it))),
         };
-        let blocked = |gained: &Grant| {
-            let block = state.blocks.keys().find(|target| overlaps(target, gained.cidr) && !lifted(target))?;
-            Some(format!("but {block} is blocked"))
+        let about_gained = |gained: &Grant| match gained.cidr.overlapping(blocked_after) {
+            [] => in_part(gained),
+            blocked => Some(format!("but {} is blocked", some_of(blocked))),
         };
+        let ended = lost.iter().filter(|it| !moves_blocks || is_within(it, blocked_after));
+        let ended: Vec<&Grant> = ended.filter(|it| !is_within(it, blocked_before)).copied().collect();
         Effects {
-            admins_shut_out: self.admins_shut_out(&lost),
-            gained: self.affected(gained, blocked),
-            lost: self.affected(lost, still_in),
+            admins_shut_out: self.admins_shut_out(&ended, blocked_after),
+            gained: self.affected(gained, about_gained),
+            lost: self.affected(lost, about_lost),
+            warnings: self.warnings(),
             notes,
         }
     }
 
-    pub(super) fn admins_shut_out(&self, lost: &[&Grant]) -> Vec<Email> {
+    /// A grant that is not `gone`, and admits all that `lost` did.
+    fn covering(&self, lost: &Grant, gone: &HashSet<Id>) -> Option<&Grant> {
+        self.state.grants.values().find(|other| {
+            other.cidr.prefix() <= lost.cidr.prefix()
+                && other.cidr.contains(lost.cidr.first())
+                && other.list == lost.list
+                && other.agent.is_none_or(|agent| lost.agent == Some(agent))
+                && other.admits(self.now)
+                && !gone.contains(&other.id)
+        })
+    }
+
+    pub(super) fn admins_shut_out(&self, lost: &[&Grant], blocked: &[Range]) -> Vec<Email> {
         let is_shut_out = |admin: &&Email| {
             let own: Vec<_> = lost.iter().filter(|grant| grant.member.as_ref() == Some(admin)).collect();
             let has_lost_a_network = own.iter().any(|grant| !grant.time_boxed);
             let makes_up = |grant: &Grant| {
                 grant.admits(self.now)
+                    && !is_within(grant, blocked)
                     && !(has_lost_a_network && grant.time_boxed)
                     && own.iter().all(|it| it.id != grant.id)
             };
@@ -150,6 +181,8 @@ impl Edit<'_> {
         words.extend((!grant.label.is_empty()).then(|| format!("({})", grant.label)));
         words.extend(grant.member.as_ref().map(|member| format!("for {member}")));
         words.extend((self.state.lists.len() > 1).then(|| format!("on {}", grant.list)));
+        let agent = grant.agent.and_then(|id| self.state.agents.get(&id));
+        words.extend(agent.map(|agent| format!("at the agent {}", agent.name)));
         words.join(" ")
     }
 
@@ -165,4 +198,8 @@ impl Edit<'_> {
         let named = groups.into_iter().filter(|(_, members)| !members.is_empty());
         named.map(|(words, members)| format!("{words} {}: {}.", new.name, some_of(&members))).collect()
     }
+}
+
+fn is_within(grant: &Grant, merged: &[Range]) -> bool {
+    grant.cidr.overlapping(merged).first().is_some_and(|outer| outer.prefix() <= grant.cidr.prefix())
 }

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
-use tyler_spec::ListName;
+use tyler_spec::{ListName, Range};
 
 use super::time::{HOUR, LONGEST_DURATION, Seconds, duration_in_words};
-use super::{Edit, Email, Grant, Refusal, State, typed_text};
+use super::{BlockTarget, Edit, Email, Grant, Refusal, State, typed_text};
 use crate::wording::{counted, some_of};
 
 const MAX_LISTS: usize = 256;
@@ -120,6 +120,7 @@ impl Edit<'_> {
             needs_reason: false,
             created_at: self.now,
         });
+        let replaces = change.members.is_some();
         let (is_forced, list) = (change.force, change.applied_to(base, old.is_none(), self.state)?);
         if old == Some(&list) {
             return Ok(list);
@@ -127,11 +128,12 @@ impl Edit<'_> {
         let goes =
             |grant: &Grant| grant.list == list.name && grant.member.as_ref().is_some_and(|it| !list.is_open_to(it));
         let lost: Vec<&Grant> = self.state.grants.values().filter(|it| goes(it) && it.admits(self.now)).collect();
-        let admins = self.admins_shut_out(&lost);
+        let blocked = self.state.blocks.keys().filter_map(BlockTarget::range);
+        let admins = self.admins_shut_out(&lost, &Range::merged(blocked));
         if !admins.is_empty() && !is_forced {
+            let advice = if replaces { ". --member replaces all the members, and --add-member adds one" } else { "" };
             return Err(Refusal::Conflict(format!(
-                "this would revoke {}, with the last one of the admin {}. --member replaces all the members, and \
-                 --add-member adds one; if you mean it, add --force",
+                "this would revoke {}, with the last one of the admin {}{advice}; if you mean it, add --force",
                 counted(lost.len(), "grant"),
                 some_of(&admins)
             )));
@@ -209,7 +211,10 @@ impl PolicyChange {
             ..list
         };
         if [&changed.members, &changed.approvers].into_iter().flatten().any(|emails| emails.len() > MAX_NAMED) {
-            return Err(Refusal::Invalid(format!("a list can name at most {MAX_NAMED} people")));
+            return Err(Refusal::Invalid(format!(
+                "a list can name at most {MAX_NAMED} people; name fewer, or leave it for every member and use \
+                 `member remove` to shut someone out"
+            )));
         }
         if !(1..=LONGEST_DURATION).contains(&changed.max_seconds) {
             return Err(Refusal::Invalid("the longest duration is from 1 second to 3650 days".into()));

@@ -50,6 +50,7 @@ impl Edit<'_> {
             self.put(Member { sso_name: None, from_file: false, email: email.clone(), created_at });
             self.audit("member.added", email, "");
         }
+        self.announce_requests_to(|email| new.contains_key(email));
         Ok(new.into_keys().collect())
     }
 
@@ -74,6 +75,8 @@ impl Edit<'_> {
             .partition(|email| self.policy.admins.contains(email));
         let added = listed.keys().filter(|email| !members.contains_key(email)).count();
         check_count(members.len() + added - gone.len())?;
+        // First, so that it does not bring back a request that goes with its member.
+        self.announce_requests_to(|email| listed.contains_key(email) && !members.contains_key(email));
         self.remove_members(&gone, "no longer in the members file");
         // An admin outlasts their line, but the name that it gave them does not.
         for (email, sso_name) in listed.iter().chain(admins.into_iter().map(|email| (email, &None))) {

@@ -26,6 +26,7 @@ mod sweep;
 pub mod testing;
 pub mod time;
 mod urgent;
+mod warnings;
 
 use std::collections::BTreeSet;
 

@@ -61,10 +61,13 @@ impl State {
         }
         let mut held: Vec<&Grant> = self.networks_of(member).collect();
         let first = held.iter().filter(|grant| grant.device.is_none()).map(|grant| grant.created_at).min();
-        let was_renewed = |grant: &Grant| grant.ends_at > Some(grant.created_at + policy.standing_lifetime + DAY);
+        let renewed_after =
+            |grant: &Grant, age| grant.ends_at > Some(grant.created_at + policy.standing_lifetime + age);
         held.sort_by_key(|grant| {
             let is_first = Some(grant.created_at) == first;
-            (grant.device.is_some(), !grant.label.is_empty(), is_first, was_renewed(grant), grant.ends_at, grant.id)
+            // A phone may confirm twice in a day from one address, but seldom on two days.
+            let renewals = [DAY, 0].map(|age| renewed_after(grant, age));
+            (grant.device.is_some(), !grant.label.is_empty(), is_first, renewals, grant.ends_at, grant.id)
         });
         held.truncate((held.len() + 1).saturating_sub(policy.max_networks));
         held
@@ -218,6 +221,16 @@ mod tests {
             world.wait(DAY);
         }
         assert_eq!(["203.0.113.1", "203.0.113.2", "203.0.113.3"].map(|it| world.admits(it)), [true, false, true]);
+    }
+
+    #[test]
+    fn a_second_home_that_was_renewed_on_its_first_day_stays() {
+        let mut world = World::new();
+        for n in [1, 2, 2].into_iter().chain(3..=20) {
+            world.run(|edit| edit.authorize_both(&member(), ip(&format!("203.0.113.{n}")), None, true)).unwrap();
+            world.wait(60);
+        }
+        assert_eq!(["203.0.113.2", "203.0.113.3"].map(|it| world.admits(it)), [true, false]);
     }
 
     #[test]

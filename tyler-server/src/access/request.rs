@@ -79,6 +79,16 @@ impl Edit<'_> {
         }
     }
 
+    /// An approver who was named before they were a member has not been told of what waits.
+    pub(super) fn announce_requests_to(&mut self, is_new: impl Fn(&Email) -> bool) {
+        let state = self.state;
+        for list in state.lists.values().filter(|list| list.approvers.iter().flatten().any(&is_new)) {
+            for request in state.requests(self.now).filter(|request| request.list == list.name && request.warned) {
+                self.put(Grant { warned: false, ..request.clone() });
+            }
+        }
+    }
+
     fn ask(
         &mut self,
         member: &Email,

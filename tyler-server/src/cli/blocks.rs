@@ -6,7 +6,6 @@ use anyhow::Result;
 use axum::http::Method;
 use clap::Subcommand;
 use serde::Deserialize;
-use serde_json::json;
 
 use super::arguments::Format;
 use super::changes::{self, Care};
@@ -14,9 +13,9 @@ use super::client::Client;
 use super::commands::show;
 use super::output::table;
 use crate::access::time::date_and_time;
-use crate::access::{Block, BlockTarget};
-use crate::control::Object;
-use crate::control::changes::{LabelledTarget, Operation};
+use crate::access::{Block, BlockTarget, Effects};
+use crate::control::changes::Operation;
+use crate::control::{NewBlock, Object};
 use crate::service::views::GrantView;
 use crate::wording::counted;
 
@@ -51,20 +50,22 @@ pub enum BlockCommand {
 #[derive(Deserialize)]
 struct Added {
     cut: Vec<GrantView>,
+    #[serde(default)]
+    effects: Effects,
 }
 
 pub async fn run(command: BlockCommand, client: &mut Client) -> Result<String> {
     match command {
         BlockCommand::Add { target, label, force, care } => {
-            let operation =
-                Operation::AddBlock(Object(LabelledTarget { target: target.clone(), label: label.clone() }));
+            let block = NewBlock { target: target.clone(), label, own_address: ssh_client().filter(|_| !force) };
+            let operation = Operation::AddBlock(Object(block.clone()));
             if care.dry_run {
                 return changes::run(client, operation, care).await;
             }
             changes::ask_first(client, &operation, Care { yes: care.yes || force, ..care }).await?;
-            let block = json!({ "target": target, "label": label, "own_address": ssh_client().filter(|_| !force) });
-            let Added { cut } = client.call(Method::POST, "blocks", block).await?;
-            Ok(format!("Blocked {target}. {}", what_is_cut(cut)))
+            let Added { cut, effects } = client.call(Method::POST, "blocks", block).await?;
+            let lines = [format!("Blocked {target}. {}", what_is_cut(cut).trim_end())].into_iter();
+            Ok(lines.chain(effects.remarks()).collect::<Vec<_>>().join("\n"))
         }
         BlockCommand::Remove { target, care } => changes::run(client, Operation::RemoveBlock(target), care).await,
         BlockCommand::List(format) => show(format, client.get("blocks").await?, |blocks: Vec<Block>| {

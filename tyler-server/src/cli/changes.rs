@@ -15,7 +15,7 @@ pub struct Care {
     /// Show who would gain and lose access, and change nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// Do not ask before a mass revoke
+    /// Do not ask before a mass revoke or a risky change
     #[arg(long, short)]
     pub yes: bool,
 }
@@ -57,7 +57,8 @@ pub async fn ask_first(client: &mut Client, operation: &Operation, care: Care) -
     let effects = rehearse(client, operation).await?.effects;
     // A change of policy does not name those whom it shuts out.
     let is_unnamed = matches!(operation, Operation::SetList(_)) && effects.lost.grants > 0;
-    if is_unnamed || effects.is_mass_revoke() {
+    let is_risky = effects.is_risky() && !matches!(operation, Operation::RevokeGrants(_) | Operation::RevokeDevice(_));
+    if is_unnamed || is_risky || effects.is_mass_revoke() {
         eprint!("{}Go on? [y/N] ", in_words(&effects));
         let mut answer = String::new();
         stdin().read_line(&mut answer)?;

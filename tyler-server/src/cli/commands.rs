@@ -196,7 +196,13 @@ async fn set_list(name: ListName, policy: Policy, care: Care, client: &mut Clien
         force: policy.force || care.dry_run,
     };
     let operation = Operation::SetList(Object(NamedPolicy { name, policy: Object(change) }));
-    let text = changes::run(client, operation, Care { yes: care.yes || policy.force, ..care }).await?;
+    let text = if care.dry_run {
+        let outcome = changes::rehearse(client, &operation).await?;
+        let takes_force = !policy.force && !outcome.effects.admins_shut_out.is_empty();
+        changes::as_dry_run(&outcome) + if takes_force { "This change takes --force." } else { "" }
+    } else {
+        changes::run(client, operation, Care { yes: care.yes || policy.force, ..care }).await?
+    };
     let known: Vec<MemberView> = client.get("members").await?;
     for email in named.iter().filter(|email| known.iter().all(|member| member.email != **email)) {
         eprintln!("{email} is not a member, and cannot sign in until `member add` makes them one.");

@@ -5,13 +5,13 @@ use std::net::IpAddr;
 use axum::extract::{Query, State};
 use axum::routing::get;
 use axum::{Json, Router};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Answer, Object, change};
 use crate::access::{Actor, Block, BlockTarget, Refusal};
 use crate::app::App;
-use crate::service::Failure;
+use crate::service::Service;
 use crate::service::views::GrantView;
 
 pub fn routes() -> Router<App> {
@@ -22,28 +22,38 @@ async fn blocks(State(app): State<App>) -> Json<Vec<Block>> {
     Json(app.service.state().blocks.values().cloned().collect())
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct NewBlock {
-    target: BlockTarget,
+pub struct NewBlock {
+    pub target: BlockTarget,
     #[serde(default)]
-    label: String,
+    pub label: String,
     /// The block is refused if it covers this.
-    own_address: Option<IpAddr>,
+    pub own_address: Option<IpAddr>,
+}
+
+impl NewBlock {
+    pub(super) fn check(&self, service: &Service) -> Result<(), Refusal> {
+        let target = &self.target;
+        service.check_country(target)?;
+        let covers = |own: &IpAddr| service.settings.geo.countries().overlaps(target, own.to_canonical().into());
+        match self.own_address.filter(covers) {
+            Some(own) => Err(Refusal::Conflict(format!(
+                "{target} covers {own}, your own address, and may lock you out; add --force to block it"
+            ))),
+            None => Ok(()),
+        }
+    }
 }
 
 async fn add(State(app): State<App>, Json(Object(new)): Json<Object<NewBlock>>) -> Answer<Value> {
-    let (service, NewBlock { target, label, own_address }) = (&app.service, new);
-    let cut = service.rehearse_block(&target, &label)?;
-    let covers = |own: &IpAddr| service.settings.geo.countries().overlaps(&target, own.to_canonical().into());
-    if let Some(own) = own_address.filter(covers) {
-        let warning = format!("{target} covers {own}, your own address, and may lock you out; add --force to block it");
-        return Err(Failure::from(Refusal::Conflict(warning)).into());
-    }
-    let block = service.add_block(Actor::command_line(), target, label).await?;
+    let service = &app.service;
+    let cut = service.rehearse_block(&new.target, &new.label)?;
+    new.check(service)?;
+    let (block, effects) = service.add_block(Actor::command_line(), new.target, new.label).await?;
     let state = service.state();
     let cut: Vec<GrantView> = cut.iter().map(|grant| GrantView::of(grant, &state)).collect();
-    Ok(Json(json!({ "block": block, "cut": cut })))
+    Ok(Json(json!({ "block": block, "cut": cut, "effects": effects })))
 }
 
 #[derive(Deserialize)]

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tyler_spec::{Fingerprint, ListName, Range};
 
 use super::object::{Many, Object};
-use super::{Answer, NewAgent};
+use super::{Answer, NewAgent, NewBlock};
 use crate::access::time::end_in_words;
 use crate::access::{Actor, BlockTarget, Credential, Edit, Effects, Email, Id, NewRange, PolicyChange, Refusal};
 use crate::app::App;
@@ -28,7 +28,7 @@ pub enum Operation {
     RevokeDevice(Id),
     SetList(Object<NamedPolicy>),
     RemoveList(ListName),
-    AddBlock(Object<LabelledTarget>),
+    AddBlock(Object<NewBlock>),
     RemoveBlock(BlockTarget),
     ImportLegacy(Object<legacy::Contents>),
 }
@@ -44,14 +44,6 @@ pub struct GrantedRange {
 pub struct NamedPolicy {
     pub name: ListName,
     pub policy: Object<PolicyChange>,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct LabelledTarget {
-    pub target: BlockTarget,
-    #[serde(default)]
-    pub label: String,
 }
 
 /// A misspelt `dry_run` must not pass for its absence.
@@ -75,8 +67,8 @@ pub async fn make(
     Json(operation): Json<Operation>,
 ) -> Answer<Outcome> {
     let service = &app.service;
-    if let Operation::AddBlock(Object(LabelledTarget { target, .. })) = &operation {
-        service.check_country(target)?;
+    if let Operation::AddBlock(Object(block)) = &operation {
+        block.check(service)?;
     }
     let (summary, effects) = match operation {
         Operation::RehearseAgent(_) if !manner.dry_run => {
@@ -117,7 +109,10 @@ impl Operation {
             }
             Self::AddGrants(Many(ranges)) => match &edit.add_ranges(ranges.into_iter().map(|it| it.0).collect())?[..] {
                 [grant] => format!("Granted {} on {} until {}.", grant.cidr, grant.list, end_in_words(grant.ends_at)),
-                granted => format!("Granted {}.", counted(granted.len(), "range")),
+                granted => {
+                    let distinct: BTreeSet<Id> = granted.iter().map(|grant| grant.id).collect();
+                    format!("Granted {}.", counted(distinct.len(), "range"))
+                }
             },
             Self::RevokeGrants(Object(GrantedRange { cidr, list })) => {
                 format!("Revoked {} of {cidr}.", grants(edit.revoke_range(cidr, list.as_ref())?))
@@ -129,7 +124,7 @@ impl Operation {
             Self::RemoveList(name) => {
                 format!("Removed the list {name} and revoked {}.", grants(edit.remove_list(&name)?))
             }
-            Self::AddBlock(Object(LabelledTarget { target, label })) => {
+            Self::AddBlock(Object(NewBlock { target, label, .. })) => {
                 format!("Blocked {}.", edit.add_block(target, &label)?.target)
             }
             Self::RemoveBlock(target) => format!("Removed the block of {}.", edit.remove_block(&target)?.target),

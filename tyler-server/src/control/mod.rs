@@ -17,6 +17,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tyler_spec::ListName;
 
+pub use self::blocks::NewBlock;
 use self::changes::GrantedRange;
 pub use self::object::{Many, Object};
 pub use self::socket::Socket;

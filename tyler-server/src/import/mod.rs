@@ -154,9 +154,7 @@ fn without_comment(cell: &str) -> &str {
 }
 
 pub fn too_many() -> String {
-    format!(
-        "an import holds at most {MAX_ITEMS} entries, which is also the limit on live grants; give fewer, or wider ranges"
-    )
+    format!("an import holds at most {MAX_ITEMS} entries, since a server holds no more than that; give fewer")
 }
 
 /// Rows of data, under a header if there is one.
@@ -174,7 +172,8 @@ impl Sheet {
         find_column: impl Fn(&Row) -> Option<usize>,
     ) -> Result<Self, String> {
         // Counting lines takes a fraction of the time and memory that reading them does.
-        if tyler_settings::text::lines(text).nth(MAX_ITEMS + MAX_TITLE_ROWS).is_some() {
+        let is_filled = |(_, line): &(usize, &str)| line.contains(char::is_alphanumeric);
+        if tyler_settings::text::lines(text).filter(is_filled).nth(MAX_ITEMS + MAX_TITLE_ROWS).is_some() {
             return Err(too_many());
         }
         let mut rows = sheet::rows(text)?;

@@ -2,6 +2,8 @@
 
 use tyler_settings::text;
 
+use super::{MAX_ITEMS, MAX_TITLE_ROWS, too_many};
+
 pub struct Row {
     pub line: usize,
     pub cells: Vec<String>,
@@ -64,6 +66,9 @@ pub fn rows(text: &str) -> Result<Vec<Row>, String> {
         let row = Row { line, cells: record.iter().map(tidy).collect() };
         if row.filled().next().is_some_and(|first| !first.starts_with('#')) {
             rows.push(row);
+        }
+        if rows.len() > MAX_ITEMS + MAX_TITLE_ROWS {
+            return Err(too_many());
         }
     }
     Ok(rows)

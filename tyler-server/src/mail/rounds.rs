@@ -78,7 +78,7 @@ impl Outbox {
             let news = async {
                 tokio::select! {
                     _ = happenings.recv(), if is_done => {}
-                    () = service.policy_change.notified() => {}
+                    () = service.deciders_change.notified() => {}
                     () = tokio::time::sleep(10 * FIRST_RETRY), if !is_done => {}
                 }
             };

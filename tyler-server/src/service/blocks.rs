@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tyler_spec::{EncodedRanges, MAX_DOCUMENT_BYTES, Range};
 
 use super::{Failure, Service, now};
-use crate::access::{Actor, Block, BlockTarget, Change, Edit, Grant, Id, Record, Refusal, State};
+use crate::access::{Actor, Block, BlockTarget, Change, Edit, Effects, Grant, Id, Record, Refusal, State};
 use crate::geo::{self, Countries};
 
 /// Leaves room for list names, keys and signatures.
@@ -77,9 +77,9 @@ impl Service {
         actor: Actor,
         target: BlockTarget,
         label: String,
-    ) -> Result<Block, Failure> {
+    ) -> Result<(Block, Effects), Failure> {
         self.check_country(&target)?;
-        self.change(actor, move |edit| edit.add_block(target, &label)).await
+        self.change_with_effects(actor, false, move |edit| edit.add_block(target, &label)).await
     }
 
     pub fn check_country(&self, target: &BlockTarget) -> Result<(), Refusal> {
@@ -122,6 +122,26 @@ impl Service {
         .await
     }
 
+    pub(super) fn effects_of(&self, edit: &Edit) -> Effects {
+        let edition = self.edition();
+        let (before, after) = (edition.blocked(), self.blocked_anew(edit.state, edit.changes()));
+        edit.effects(&before.ranges, &after.as_ref().unwrap_or(before).ranges)
+    }
+
+    /// None if the changes leave the blocks alone.
+    fn blocked_anew(&self, state: &State, changes: &[Change]) -> Option<Blocked> {
+        let mut targets: Option<BTreeSet<&BlockTarget>> = None;
+        for change in changes {
+            let before = || state.blocks.keys().collect();
+            match change {
+                Change::Put(Record::Block(block)) => _ = targets.get_or_insert_with(before).insert(&block.target),
+                Change::Delete(Record::Block(block)) => _ = targets.get_or_insert_with(before).remove(&block.target),
+                _ => {}
+            }
+        }
+        targets.map(|targets| Blocked::of(targets, &self.settings.geo.countries()))
+    }
+
     /// What is blocked once these changes are made. Blocks split grants, so either can make a snapshot too large.
     pub(super) fn blocked_after(
         &self,
@@ -129,26 +149,19 @@ impl Service {
         changes: &[Change],
         held: &Arc<Blocked>,
     ) -> Result<Arc<Blocked>, Refusal> {
-        let mut targets: Option<BTreeSet<&BlockTarget>> = None;
         let mut new_ranges: HashMap<Id, Range> = HashMap::new();
-        for change in changes {
-            let before = || state.blocks.keys().collect();
-            match change {
-                Change::Put(Record::Block(block)) => _ = targets.get_or_insert_with(before).insert(&block.target),
-                Change::Delete(Record::Block(block)) => _ = targets.get_or_insert_with(before).remove(&block.target),
-                Change::Put(Record::Grant(grant))
-                    if !held.is_empty() && state.grants.get(&grant.id).is_none_or(|old| old.cidr != grant.cidr) =>
-                {
-                    new_ranges.insert(grant.id, grant.cidr);
-                }
-                _ => {}
+        for change in changes.iter().filter(|_| !held.is_empty()) {
+            if let Change::Put(Record::Grant(grant)) = change
+                && state.grants.get(&grant.id).is_none_or(|old| old.cidr != grant.cidr)
+            {
+                new_ranges.insert(grant.id, grant.cidr);
             }
         }
-        if targets.is_none() && new_ranges.is_empty() {
+        let anew = self.blocked_anew(state, changes);
+        if anew.is_none() && new_ranges.is_empty() {
             return Ok(held.clone());
         }
-        let anew = |targets| Arc::new(Blocked::of(targets, &self.settings.geo.countries()));
-        let blocked = targets.map_or_else(|| held.clone(), anew);
+        let blocked = anew.map_or_else(|| held.clone(), Arc::new);
         let kept = state.grants.values().filter(|grant| !new_ranges.contains_key(&grant.id)).map(|grant| grant.cidr);
         let room = check_room(&blocked, kept.chain(new_ranges.values().copied()));
         // From a state that is too large already, removing blocks is the way out.

@@ -83,8 +83,8 @@ pub struct Service {
     version_floor: AtomicU64,
     happenings: broadcast::Sender<Happening>,
     clock_check: Notify,
-    /// Told when a list's policy has changed.
-    pub policy_change: Notify,
+    /// Told when lists or members have changed, and so perhaps who decides on a request.
+    pub deciders_change: Notify,
     trouble: parking_lot::Mutex<Option<Trouble>>,
     reserve: Option<Reserve>,
     /// Those in the audit log, once they have been read. Finding them takes a pass over all of it.
@@ -140,7 +140,7 @@ impl Service {
             version_floor: AtomicU64::new(0),
             happenings: broadcast::Sender::new(MAX_UNREAD_HAPPENINGS),
             clock_check: Notify::new(),
-            policy_change: Notify::new(),
+            deciders_change: Notify::new(),
             trouble: parking_lot::Mutex::default(),
             reserve: settings.database.file().filter(|file| file.exists()).map(Reserve::beside),
             audit_actions: parking_lot::Mutex::default(),
@@ -206,7 +206,7 @@ impl Service {
     ) -> Result<(T, Effects), Refusal> {
         let (edition, state) = (self.edition(), self.state());
         let mut edit = Edit::new(&state, &self.settings.policy, now(), Actor::server());
-        let outcome = (operation(&mut edit)?, self.settings.geo.countries().effects_of(&edit));
+        let outcome = (operation(&mut edit)?, self.effects_of(&edit));
         self.blocked_after(&state, &edit.finish().0, edition.blocked())?;
         Ok(outcome)
     }
@@ -218,11 +218,11 @@ impl Service {
         is_dry_run: bool,
         operation: impl FnOnce(&mut Edit) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<(T, Effects), Failure> {
-        let (service, countries) = (self.clone(), self.settings.geo.countries());
+        let service = self.clone();
         if is_dry_run {
             return off_the_runtime(move || Ok(service.rehearse(operation)?)).await;
         }
-        self.change(actor, move |edit| Ok((operation(edit)?, countries.effects_of(edit)))).await
+        self.change(actor, move |edit| Ok((operation(edit)?, service.effects_of(edit)))).await
     }
 
     /// A change of the server's own that cannot be refused.

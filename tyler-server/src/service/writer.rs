@@ -71,7 +71,8 @@ impl Service {
         self.commit(writer, &changes, last_id, version)?;
         writer.blocked = blocked;
         let happenings: Vec<Happening> = changes.windows(2).filter_map(Happening::among).collect();
-        let changes_policy = changes.iter().any(|change| matches!(change, Change::Put(Record::List(_))));
+        let may_add_deciders =
+            changes.iter().any(|change| matches!(change, Change::Put(Record::List(_) | Record::Member(_))));
         self.note_actions(&changes);
         let mut state = self.state.write();
         state.last_id = last_id;
@@ -81,8 +82,8 @@ impl Service {
             self.announce(writer, version);
         }
         happenings.into_iter().for_each(|happening| drop(self.happenings.send(happening)));
-        if changes_policy {
-            self.policy_change.notify_one();
+        if may_add_deciders {
+            self.deciders_change.notify_one();
         }
         Ok(outcome)
     }

@@ -75,7 +75,7 @@ pub trait Driver: Send {
         Ok(())
     }
 
-    /// Gives back what disk space it can.
+    /// Makes room for the next change.
     fn shrink(&mut self) {}
 
     /// What the engine's own check finds wrong.

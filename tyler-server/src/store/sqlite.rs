@@ -13,6 +13,8 @@ use super::driver::{Driver, Rows, Statement, StoreError, Value};
 use super::new_revision;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
+/// A log this short is written over in place, since another program may take any space that it gives back.
+const KEPT_LOG_BYTES: u64 = 256 << 10;
 
 pub struct Sqlite {
     connection: Connection,
@@ -113,8 +115,10 @@ impl Driver for Sqlite {
 
     /// Does not wait for a reader, which may be a backup.
     fn shrink(&mut self) {
+        let log = self.connection.path().and_then(|path| std::fs::metadata(format!("{path}-wal")).ok());
+        let mode = if log.is_some_and(|log| log.len() > KEPT_LOG_BYTES) { "TRUNCATE" } else { "RESTART" };
         _ = self.connection.busy_timeout(Duration::ZERO);
-        _ = self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
+        _ = self.connection.execute_batch(&format!("PRAGMA wal_checkpoint({mode})"));
         _ = self.connection.busy_timeout(BUSY_TIMEOUT);
     }
 

@@ -8,7 +8,7 @@ use super::link::mailed_token;
 use super::member::{hidden, signed_in};
 use super::*;
 use crate::access::testing::{hash, new_range, other};
-use crate::access::{GrantState, NewRange, PolicyChange, Wish};
+use crate::access::{Effects, GrantState, NewRange, PolicyChange, Wish};
 use crate::service::views::AgentView;
 
 async fn post(site: &Site, query: &str, operation: &Value) -> (u16, Value) {
@@ -33,7 +33,7 @@ async fn a_dry_run_changes_nothing_and_tells_what_the_change_then_does() {
     with_networks(&site).await;
     for (operation, words) in [
         (json!({ "add_grants": [{ "cidr": "203.0.113.0/24", "label": "Office" }] }), "203.0.113.0/24 (Office)"),
-        (json!({ "add_grants": [{ "cidr": "203.0.113.0/24", "seconds": 600 }] }), "in place of revoked"),
+        (json!({ "add_grants": [{ "cidr": "203.0.113.0/24", "seconds": 600 }] }), "in place of no end"),
         (json!({ "add_block": { "target": "198.51.100.0/24" } }), r#""admins_shut_out":["admin@example.com"]"#),
         (json!({ "add_grants": [{ "cidr": "198.51.100.1" }] }), "but 198.51.100.0/24 is blocked"),
         (json!({ "remove_block": "198.51.100.0/24" }), "198.51.100.9 for admin@example.com"),
@@ -49,6 +49,71 @@ async fn a_dry_run_changes_nothing_and_tells_what_the_change_then_does() {
         assert!([&rehearsed, &done].iter().all(|it| it["effects"].to_string().contains(words)), "{rehearsed} {done}");
         assert_ne!(*site.app.service.state(), before);
     }
+}
+
+#[tokio::test]
+async fn effects_count_what_is_blocked_and_each_grant_once() {
+    let (site, _) = panel().await;
+    with_networks(&site).await;
+    site.change(|edit| edit.authorize(&ADMIN.parse().unwrap(), ip("2001:db8::1"))).await;
+    TestAgent::add(&site, "door", &[]).await;
+    let block = |target| json!({ "add_block": { "target": target } });
+    let range = json!({ "cidr": "203.0.113.0/24" });
+    for (operation, shown, shuts_admin_out) in [
+        (json!({ "add_grants": [range, range] }), "203.0.113.0/24", false),
+        (block("198.51.100.9"), "198.51.100.9 for admin@example.com", false),
+        (block("198.51.100.0/24"), "", false),
+        (json!({ "remove_block": "198.51.100.9" }), "", false),
+        (block("2001:db8::5"), "2001:db8::/64 for admin@example.com, in part", false),
+        (json!({ "revoke_grants": { "cidr": "2001:db8::/64" } }), "2001:db8::/64 for admin@example.com", true),
+        (block("203.0.113.7"), "203.0.113.7 for member@example.com; 203.0.113.0/24, in part", false),
+        (json!({ "remove_member": member() }), "203.0.113.7 for member@example.com, which was blocked already", false),
+        (json!({ "add_grants": [{ "cidr": "192.0.2.1", "agent": "door" }] }), "192.0.2.1 at the agent door", false),
+        (json!({ "revoke_agent": "door" }), "192.0.2.1 at the agent door, once its firewall is cleared", false),
+    ] {
+        let effects: Effects = serde_json::from_value(post(&site, "", &operation).await.1["effects"].take()).unwrap();
+        let lines = [effects.gained.shown, effects.lost.shown].concat().join("; ");
+        assert_eq!((lines.as_str(), !effects.admins_shut_out.is_empty()), (shown, shuts_admin_out), "{operation}");
+    }
+}
+
+#[tokio::test]
+async fn a_change_that_bars_an_admin_widens_a_list_or_strands_a_request_warns() {
+    let (site, mut admin) = panel().await;
+    let set_ssh = |policy| json!({ "set_list": { "name": "ssh", "policy": policy } });
+    site.change(|edit| edit.add_members([other()])).await;
+    post(&site, "", &set_ssh(json!({ "members": [member()], "approvers": [other()] }))).await;
+    let wish = Wish { seconds: 600, reason: String::new() };
+    site.change(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(MEMBER_ADDRESS), wish)).await;
+    for (operation, words) in [
+        (set_default(json!({ "members": [other()] })), "The admin admin@example.com can no longer authorize"),
+        (set_ssh(json!({ "members": [] })), "Every member may now use ssh"),
+        (set_ssh(json!({ "approvers": [] })), "now open without approval"),
+        (set_ssh(json!({ "approvers": [member()] })), "Nobody can decide on 1 waiting request"),
+        (json!({ "remove_member": other() }), "Nobody can decide on 1 waiting request"),
+    ] {
+        let outcome = post(&site, "?dry_run=true", &operation).await.1;
+        assert!(outcome["effects"]["warnings"].to_string().contains(words), "{outcome}");
+    }
+    let harmless = post(&site, "?dry_run=true", &set_ssh(json!({ "approvers": [ADMIN] }))).await.1;
+    assert_eq!(harmless["effects"]["warnings"], json!([]));
+
+    post(&site, "", &set_default(json!({ "members": [ADMIN] }))).await;
+    let digest = hidden(&admin.get("/admin/lists").await, "existing");
+    let emptied = [("name", "default"), ("existing", &digest), ("members", "")];
+    admin.post("/admin/lists", &emptied).await.expect(200, "Every member may now use default");
+}
+
+#[tokio::test]
+async fn an_approver_who_becomes_a_member_later_is_due_a_mail() {
+    let (site, _) = panel().await;
+    let policy = json!({ "approvers": [ADMIN, other()] });
+    post(&site, "", &json!({ "set_list": { "name": "ssh", "policy": policy } })).await;
+    let wish = Wish { seconds: 600, reason: String::new() };
+    let asked = site.change(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(MEMBER_ADDRESS), wish)).await;
+    site.app.service.note(move |edit| edit.note_reminded(&[(asked.id, asked.ends_at)])).await.unwrap();
+    site.change(|edit| edit.add_members([other()])).await;
+    assert!(!site.app.service.state().grants[&asked.id].warned);
 }
 
 #[tokio::test]
@@ -191,4 +256,6 @@ async fn too_long_an_array_or_file_is_refused_with_the_limit() {
     let (status, refusal) = post(&site, "", &json!({ "add_grants": vec![json!({ "cidr": "::1" }); 250_001] })).await;
     assert!(status == 422 && refusal["detail"].as_str().unwrap().contains("at most 250000"), "{refusal}");
     assert!(crate::import::members(&"a@example.com\n".repeat(700_000)).unwrap_err().contains("at most 250000"));
+    let padded = format!("a@example.com,\n{}", ",\n".repeat(300_000));
+    assert_eq!(crate::import::members(&padded).unwrap().items.len(), 1);
 }

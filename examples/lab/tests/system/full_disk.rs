@@ -64,7 +64,7 @@ impl Disk {
     }
 
     fn is_failing(&self) -> Result<bool> {
-        Ok(Browser::new(&self.host)?.get("http://127.0.0.1:9100/metrics")?.text().contains("tyler_storage_failing 1"))
+        Ok(Browser::new(&self.host)?.get("http://127.0.0.1:9100/metrics")?.body.contains("tyler_storage_failing 1"))
     }
 
     fn with_grants(self, count: u8) -> Result<Self> {

@@ -72,10 +72,10 @@ async fn add_typed(who: &Admin) -> Result<Response, Failure> {
         }
     }
     let question = || who.ask_about(&format!("Block {target}?"), "A block beats every grant.", "Block", PATH, &effects);
-    if let Some(question) = effects.is_mass_revoke().then(question).flatten() {
+    if let Some(question) = (effects.is_mass_revoke() || effects.is_risky()).then(question).flatten() {
         return Ok(question);
     }
-    let block = service.add_block(who.actor(), target, label.into()).await?;
+    let (block, _) = service.add_block(who.actor(), target, label.into()).await?;
     Ok(who.redirect(PATH, &format!("Blocked {}. It cuts {cut}.", block.target)))
 }
 

@@ -140,7 +140,9 @@ async fn save(who: Admin) -> Answer {
     };
     let effects = who.effects_of(operation.clone());
     let question = || who.ask_about("Save this list?", "This changes who has access, at once.", "Save", PATH, &effects);
-    if let Some(question) = (effects.lost.grants + effects.gained.grants > 0).then(question).flatten() {
+    if let Some(question) =
+        (effects.lost.grants + effects.gained.grants > 0 || effects.is_risky()).then(question).flatten()
+    {
         return Ok(question);
     }
     match who.app.service.change_with_effects(who.actor(), false, operation).await {
