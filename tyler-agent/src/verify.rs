@@ -22,7 +22,7 @@ pub fn run(anchor: &Anchor, path: &Path) -> ExitCode {
         File::open(path).and_then(|mut file| read(&mut file))
     };
     if let Err(error) = outcome {
-        eprintln!("cannot read {}: {error}; check the path and its permissions", path.display());
+        _ = writeln!(io::stderr(), "cannot read {}: {error}; check the path and its permissions", path.display());
         return UNREADABLE.into();
     }
     let (verdict, status) = match anchor.verifier(&anchor.keys).verify(&document) {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{OFlags, statvfs};
 
-use crate::data_dir::give_to_folder_owner;
+use crate::data_dir::{create_private, give_to_folder_owner};
 use crate::token::random;
 
 const BYTES: u64 = 2 << 20;
@@ -15,6 +15,8 @@ const BYTES: u64 = 2 << 20;
 const HEADROOM: u64 = 128 << 10;
 /// On a very small disk, neither takes more than this share.
 const LARGEST_SHARE: u64 = 16;
+/// For the write-ahead log, its index and the admin socket.
+const SPARE_FILES: u64 = 3;
 
 /// A file beside the database.
 pub struct Reserve {
@@ -43,16 +45,18 @@ impl Reserve {
         self.length().is_some_and(|length| length < self.bytes)
     }
 
+    pub fn has_room_to_refill(&self) -> bool {
+        self.free_bytes() >= (self.bytes + self.headroom).saturating_sub(self.length().unwrap_or(0))
+    }
+
     /// Returns whether it is whole again, with room to spare. Only writing shows that under a quota.
     pub fn refill(&self) -> bool {
-        let (length, wanted) = (self.length(), self.bytes + self.headroom);
-        let missing = wanted.saturating_sub(length.unwrap_or(0));
-        if self.free_bytes() < missing {
+        if !self.has_room_to_refill() {
             return false;
         }
+        let length = self.length();
         let Ok(mut file) = self.open() else { return true };
-        // Random, since a file system may store zeros in no space at all.
-        let is_written = (0..missing.div_ceil(4096)).all(|_| file.write_all(&random::<4096>()).is_ok());
+        let is_written = append(&mut file, (self.bytes + self.headroom).saturating_sub(length.unwrap_or(0)));
         _ = match (is_written, length) {
             (true, _) => file.set_len(self.bytes),
             (false, Some(length)) => file.set_len(length),
@@ -61,11 +65,34 @@ impl Reserve {
         is_written
     }
 
-    /// Frees a part, or twice the part before: another program may take whatever is left over. False once it is empty.
-    pub fn release(&self, attempt: u32) -> bool {
-        let Some(length) = self.length().filter(|length| *length > 0) else { return false };
-        let part = (self.headroom / 2).saturating_mul(2_u64.saturating_pow(attempt));
-        self.open().and_then(|file| file.set_len(length.saturating_sub(part.max(1)))).is_ok()
+    /// Frees a part that doubles with each attempt. False once it is empty, or without `takes_all`, half empty.
+    pub fn release(&self, attempt: u32, takes_all: bool) -> bool {
+        let floor = if takes_all { 0 } else { self.bytes / 2 };
+        let Some(length) = self.length().filter(|length| *length > floor) else { return false };
+        let part = (self.headroom / 4).saturating_mul(2_u64.saturating_pow(attempt));
+        self.open().and_then(|file| file.set_len(length.saturating_sub(part.max(1)).max(floor))).is_ok()
+    }
+
+    /// Holds what a change has left over, before another program takes it.
+    pub fn take_back(&self) {
+        if let Some((length, mut file)) = self.length().zip(self.open().ok()) {
+            append(&mut file, self.bytes.saturating_sub(length));
+        }
+    }
+
+    /// Keeps empty files, since a disk can also run out of those.
+    pub fn hold_spare_files(&self) {
+        self.spare_files().for_each(|path| _ = create_private(&path));
+    }
+
+    pub fn release_spare_files_if_needed(&self) {
+        if statvfs(&self.folder).is_ok_and(|disk| disk.f_files > 0 && disk.f_favail < SPARE_FILES) {
+            self.spare_files().for_each(|path| _ = fs::remove_file(path));
+        }
+    }
+
+    fn spare_files(&self) -> impl Iterator<Item = PathBuf> {
+        (1..=SPARE_FILES).map(|number| self.folder.join(format!(".tyler-spare-{number}")))
     }
 
     fn open(&self) -> io::Result<File> {
@@ -88,4 +115,9 @@ impl Reserve {
         let blocks = if rustix::process::geteuid().is_root() { disk.f_bfree } else { disk.f_bavail };
         blocks.saturating_mul(disk.f_frsize)
     }
+}
+
+/// Returns whether all was written. The bytes are random, since a file system may store zeros in no space at all.
+fn append(file: &mut File, bytes: u64) -> bool {
+    (0..bytes.div_ceil(4096)).all(|_| file.write_all(&random::<4096>()).is_ok())
 }

@@ -12,6 +12,7 @@ use crate::base_url::BaseUrl;
 use crate::control::Socket;
 use crate::http::{self, Listener};
 use crate::install::{self, Claim, Install, Mode};
+use crate::reserve::Reserve;
 use crate::service::Service;
 use crate::settings::Settings;
 use crate::tls::Identity;
@@ -48,6 +49,7 @@ pub async fn run(mut settings: Settings) -> anyhow::Result<()> {
     sso::reconcile_members_file(&service).await;
 
     service.tasks.spawn(Socket::bind(&app)?.accept());
+    service.settings.database.file().map(Reserve::beside).iter().for_each(Reserve::hold_spare_files);
     service.tasks.spawn(Listener::new(service.clone(), routes::all(&app), identity.clone()).accept(socket));
     for (address, setting, routes) in [
         (service.settings.grpc_listen, "GRPC_PORT", grpc::routes(&app)),

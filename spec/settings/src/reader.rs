@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
+use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -72,7 +73,7 @@ pub fn with_flags(command: Command, settings: &[Setting]) -> Command {
 #[derive(Debug)]
 pub struct Problems(Vec<Problem>);
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Problem {
     text: String,
     is_from_missing_file: bool,
@@ -86,7 +87,7 @@ impl Problems {
 
     /// Prints them all to standard error and gives the exit status for bad settings.
     pub fn report(&self) -> ExitCode {
-        eprintln!("{self}");
+        _ = writeln!(io::stderr(), "{self}");
         ExitCode::from(2)
     }
 }
@@ -101,7 +102,7 @@ impl Display for Problems {
 impl std::error::Error for Problems {}
 
 /// The settings as given. A getter that meets a bad value notes the problem and answers as if it were unset.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Reader {
     values: BTreeMap<&'static str, String>,
     /// What later lines of the env file replaced, in the file's order.

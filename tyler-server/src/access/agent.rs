@@ -88,16 +88,9 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// For an agent that this edit adds.
+    /// Also for an agent that this edit adds.
     pub fn set_up_with(&mut self, agent: &Agent, key: PublicKey) {
         self.put(AgentKey { agent: agent.id, key });
-    }
-
-    /// Takes each agent of which no key is known to trust this one.
-    pub fn assume_trust_in(&mut self, key: PublicKey) {
-        let state = self.state;
-        let unknown = state.agents.values().filter(|agent| state.key_trusted_by(agent.id).is_none());
-        unknown.for_each(|agent| self.set_up_with(agent, key));
     }
 
     pub(super) fn check_room_for_agents(&self, more: usize) -> Result<(), Refusal> {

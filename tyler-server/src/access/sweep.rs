@@ -19,12 +19,11 @@ impl State {
 }
 
 impl Edit<'_> {
-    pub fn sweep(&mut self) {
+    /// Records the end of at most `most` grants, and forgets as many links and sessions.
+    pub fn sweep(&mut self, most: usize) {
         let (state, now) = (self.state, self.now);
-        for grant in state.grants.values() {
-            self.advance(grant, Event::TimePasses);
-        }
-        self.delete_all(state.links.values().filter(|link| link.expires_at + LINK_MEMORY <= now));
-        self.delete_all(state.sessions.values().filter(|session| session.expires_at <= now));
+        state.grants.values().filter_map(|grant| self.advance(grant, Event::TimePasses)).take(most).for_each(drop);
+        self.delete_all(state.links.values().filter(|link| link.expires_at + LINK_MEMORY <= now).take(most));
+        self.delete_all(state.sessions.values().filter(|session| session.expires_at <= now).take(most));
     }
 }

@@ -47,7 +47,7 @@ impl World {
 
     pub fn wait(&mut self, seconds: Seconds) {
         self.now += seconds;
-        self.apply(|edit| edit.sweep());
+        self.apply(|edit| edit.sweep(usize::MAX));
     }
 
     pub fn admits(&self, address: &str) -> bool {

@@ -1,23 +1,33 @@
 //! Which changes must be stored even when there is hardly room for any.
 
-use super::{Change, Email, GrantState, Policy, Record};
+use super::{Change, Email, Grant, GrantState, Policy, Record, State};
 
-/// Whether the changes take access away or let an admin in, and let nobody else in.
-pub fn is_urgent(changes: &[Change], policy: &Policy) -> bool {
+/// Whether the changes take access away or may let an admin in, and grant nothing to anyone else.
+pub fn is_urgent(changes: &[Change], state: &State, policy: &Policy) -> bool {
     let is_admin = |member: &Email| policy.admins.contains(member);
+    let is_shortened = |new: &Grant| {
+        let ends_later = |old: &Grant| new.ends_at.is_some_and(|end| old.ends_at.is_none_or(|old| old > end));
+        state.grants.get(&new.id).is_some_and(|old| (old.state, old.cidr) == (new.state, new.cidr) && ends_later(old))
+    };
     let is_called_for = |change: &Change| match change {
-        Change::Put(Record::Grant(grant)) if grant.state == GrantState::Active => !grant.warned,
+        Change::Put(Record::Grant(grant)) if grant.state == GrantState::Active => !grant.warned || is_shortened(grant),
         Change::Put(Record::Grant(grant)) => matches!(grant.state, GrantState::Revoked | GrantState::Denied),
         Change::Put(Record::Agent(agent)) => agent.revoked_at.is_some(),
         Change::Put(Record::Link(link)) => is_admin(&link.member),
         Change::Put(Record::Session(session)) => is_admin(&session.member),
-        Change::Put(Record::Block(_)) | Change::Delete(Record::Member(_) | Record::Device(_) | Record::List(_)) => true,
-        Change::Audit(entry) => entry.action == "member.signed-out",
+        Change::Put(Record::Member(member)) => is_admin(&member.email),
+        Change::Put(Record::List(list)) => state.lists.contains_key(&list.name),
+        Change::Put(Record::Block(_) | Record::AgentKey(_)) => true,
+        Change::Delete(Record::Block(_) | Record::Member(_) | Record::Device(_) | Record::List(_)) => true,
+        Change::Audit(entry) => ["member.signed-out", "key.rotated", "key.retired"].contains(&entry.action.as_str()),
         _ => false,
     };
     let admits_another = |change: &Change| match change {
-        Change::Put(Record::Grant(grant)) => !grant.state.is_final() && !grant.member.as_ref().is_some_and(is_admin),
+        Change::Put(Record::Grant(grant)) if grant.state == GrantState::Active => {
+            !is_shortened(grant) && !grant.member.as_ref().is_some_and(is_admin)
+        }
         Change::Put(Record::Session(session)) => !is_admin(&session.member),
+        Change::Put(Record::Agent(agent)) => agent.revoked_at.is_none(),
         _ => false,
     };
     changes.iter().any(is_called_for) && !changes.iter().any(admits_another)
@@ -26,7 +36,7 @@ pub fn is_urgent(changes: &[Change], policy: &Policy) -> bool {
 #[cfg(test)]
 mod tests {
     use super::super::testing::*;
-    use super::super::{Edit, Refusal};
+    use super::super::{Edit, PolicyChange, Refusal};
     use super::*;
 
     #[test]
@@ -34,9 +44,14 @@ mod tests {
         let mut world = World::new();
         world.policy.admins = [other()].into();
         let mut check = |wanted: bool, operation: &dyn Fn(&mut Edit) -> Result<(), Refusal>| {
-            let before = world.changes.len();
+            let (before, state) = (world.changes.len(), world.state.clone());
             world.run(operation).unwrap();
-            assert_eq!(is_urgent(&world.changes[before..], &world.policy), wanted, "{:?}", &world.changes[before..]);
+            assert_eq!(
+                is_urgent(&world.changes[before..], &state, &world.policy),
+                wanted,
+                "{:?}",
+                &world.changes[before..]
+            );
         };
         for (email, is_admin) in [(member(), false), (other(), true)] {
             check(is_admin, &|edit| edit.print_link(&email, hash(email.as_str())).map(drop));
@@ -44,8 +59,13 @@ mod tests {
             check(is_admin, &|edit| edit.authorize(&email, ip("203.0.113.7")).map(drop));
         }
         check(false, &|edit| edit.add_ranges(vec![new_range("192.0.2.1", None)]).map(drop));
+        check(true, &|edit| edit.add_ranges(vec![new_range("192.0.2.1", Some(60))]).map(drop));
+        check(false, &|edit| edit.add_ranges(vec![new_range("192.0.2.1", Some(90))]).map(drop));
         check(true, &|edit| edit.revoke_range(range("192.0.2.1"), None).map(drop));
         check(true, &|edit| edit.add_block("192.0.2.9".parse().unwrap(), "").map(drop));
+        check(true, &|edit| edit.remove_block(&"192.0.2.9".parse().unwrap()).map(drop));
+        let only_admin = PolicyChange { members: Some([other()].into()), ..PolicyChange::default() };
+        check(true, &|edit| edit.set_list(Default::default(), only_admin.clone()).map(drop));
         check(true, &|edit| edit.remove_member(&member()).map(drop));
     }
 }

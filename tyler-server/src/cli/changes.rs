@@ -7,6 +7,7 @@ use axum::http::Method;
 use clap::Args;
 
 use super::client::Client;
+use super::output::tell_part;
 use crate::access::Effects;
 use crate::control::changes::{Operation, Outcome};
 
@@ -59,7 +60,7 @@ pub async fn ask_first(client: &mut Client, operation: &Operation, care: Care) -
     let is_unnamed = matches!(operation, Operation::SetList(_)) && effects.lost.grants > 0;
     let is_risky = effects.is_risky() && !matches!(operation, Operation::RevokeGrants(_) | Operation::RevokeDevice(_));
     if is_unnamed || is_risky || effects.is_mass_revoke() {
-        eprint!("{}Go on? [y/N] ", in_words(&effects));
+        tell_part(format_args!("{}Go on? [y/N] ", in_words(&effects)));
         let mut answer = String::new();
         stdin().read_line(&mut answer)?;
         ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was changed");

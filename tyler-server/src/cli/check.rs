@@ -14,6 +14,11 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
     if let Some(Found { mut store, schema: found, secrets, .. }) = install::inspect(settings)? {
         store.freeze()?;
         store.check_integrity()?;
+        anyhow::ensure!(
+            !secrets.has_other_keys_than(&store.meta()?),
+            "the signing key is not the one that this database was last used with, so agents would refuse every \
+             snapshot; put the right one back. If you mean to start over with this one, start the server"
+        );
         if found < SCHEMA { store.upgraded_copy()? } else { store }.load()?;
         (schema, keys) = (found, Some(secrets.keys));
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use axum::Router;
-use axum::body::{Body, to_bytes};
+use axum::body::{Body, Bytes, to_bytes};
 use axum::http::header::{CONTENT_TYPE, HOST};
 use axum::http::{Method, Request};
 use hyper::client::conn::http1::{self, SendRequest};
@@ -18,11 +18,12 @@ use tower::ServiceExt;
 use tyler_settings::Reader;
 
 use super::need::Need;
+use super::output::tell;
 use super::progress::Progress;
 use crate::app::App;
 use crate::data_dir::with_socket_path;
 use crate::http::NO_SUCH_ROUTE;
-use crate::install::{self, Busy, Claim, Install};
+use crate::install::{self, Busy, Claim, Install, Mode};
 use crate::service::Service;
 use crate::service::views::Status;
 use crate::settings::Settings;
@@ -30,10 +31,13 @@ use crate::{control, settings};
 
 /// How long to wait while a server starts or stops, or another command holds the data.
 const PATIENCE: Duration = Duration::from_secs(30);
+const PATIENCE_OF_READERS: Duration = Duration::from_secs(2);
 const OTHER_RELEASE: &str = "the running server is of another release; restart it";
 
 pub struct Client {
     route: Route,
+    /// Set while empty data stand in for missing ones, so that a command that is refused leaves none behind.
+    to_create: Option<(Settings, Need)>,
     /// Off where the command shows its own.
     pub shows_progress: bool,
 }
@@ -49,36 +53,69 @@ impl Client {
             reader.finish()?;
             return Ok(client);
         }
-        let (settings, deadline) = (super::checked(reader, false)?, Instant::now() + PATIENCE);
-        let progress = Progress::start("Opening the data");
-        loop {
+        let mut again = reader.clone();
+        let trial = Need { may_be_empty: need.may_be_empty || need.mode == Mode::Create, ..need };
+        let (mut client, is_stand_in) = Self::to_files(super::checked(reader, false)?, trial).await?;
+        if is_stand_in && need.mode == Mode::Create {
+            client.to_create = Some((Settings::read(&mut again, false), need));
+        }
+        Ok(client)
+    }
+
+    pub fn holds_the_data(&self) -> bool {
+        matches!(self.route, Route::InProcess(_))
+    }
+
+    /// Also returns whether empty data stand in for missing ones.
+    async fn to_files(settings: Settings, need: Need) -> anyhow::Result<(Self, bool)> {
+        let (started, progress) = (Instant::now(), Progress::start("Opening the data"));
+        let (claim, notice) = loop {
             let busy = match Claim::take(&settings, false)? {
-                Ok(claim) => {
-                    let folder = settings.data_dir.clone();
-                    let open = move || {
-                        let install = Install::open(&settings, claim, need.mode, need.may_be_empty)?;
-                        Service::open(settings, install)
-                    };
-                    let service = tokio::task::spawn_blocking(open).await??;
-                    drop(progress);
-                    eprintln!("No server is running on {}; using its files directly.", folder.display());
-                    return Ok(Self {
-                        route: Route::InProcess(control::routes(App::new(service)?)),
-                        shows_progress: true,
-                    });
-                }
+                Ok(claim) => break (claim, format!("No server is running on {}", settings.data_dir.display())),
                 Err(busy) => busy,
             };
             if let Some(client) = Self::to_holder(&settings, busy).await? {
-                return Ok(client);
+                return Ok((client, false));
+            }
+            let may_share = need.may_share && busy == Busy::Database && started.elapsed() > PATIENCE_OF_READERS;
+            if may_share && let Some(claim) = Claim::of_folder(&settings)? {
+                break (claim, format!("The server that holds {} cannot be reached", settings.database));
             }
             ensure!(
-                Instant::now() < deadline,
+                started.elapsed() < PATIENCE,
                 "another process holds {} but does not answer; give the running server's DATA_DIR, or restart it",
                 busy.what(&settings)
             );
             tokio::time::sleep(Duration::from_millis(20)).await;
+        };
+        let open = move || {
+            let install = Install::open(&settings, claim, need.mode, need.may_be_empty)?;
+            anyhow::Ok((install.is_stand_in, Service::open(settings, install)?))
+        };
+        let (is_stand_in, service) = tokio::task::spawn_blocking(open).await??;
+        drop(progress);
+        if !is_stand_in {
+            tell(format_args!("{notice}; using its files directly."));
+        } else if need.mode != Mode::Create {
+            tell(format_args!("There are no data in {}.", service.settings.database));
         }
+        Ok((Self::over(Route::InProcess(control::routes(App::new(service)?))), is_stand_in))
+    }
+
+    fn over(route: Route) -> Self {
+        Self { route, to_create: None, shows_progress: true }
+    }
+
+    async fn create(&mut self, settings: Settings, need: Need) -> anyhow::Result<()> {
+        // The stand-in holds the folder.
+        self.route = Route::InProcess(Router::new());
+        let database = settings.database.to_string();
+        self.route = Self::to_files(settings, need).await?.0.route;
+        tell(format_args!(
+            "There were no data in {database}, so this is a NEW install. If you meant one that exists, give its \
+             DATA_DIR or --env-file and repeat the command."
+        ));
+        Ok(())
     }
 
     /// A server that holds the database may have another folder, which it has noted there.
@@ -104,7 +141,7 @@ impl Client {
         stream.set_nonblocking(true)?;
         let (sender, connection) = http1::handshake(TokioIo::new(tokio::net::UnixStream::from_std(stream)?)).await?;
         tokio::spawn(connection);
-        Ok(Some(Self { route: Route::Socket(sender), shows_progress: true }))
+        Ok(Some(Self::over(Route::Socket(sender))))
     }
 
     pub async fn get<T: DeserializeOwned>(&mut self, path: &str) -> anyhow::Result<T> {
@@ -127,8 +164,17 @@ impl Client {
 
     /// `path` follows `/admin/v1/`. A refusal becomes an error with the server's own words.
     async fn send(&mut self, method: Method, path: &str, body: impl serde::Serialize) -> anyhow::Result<Body> {
-        let _progress = self.shows_progress.then(|| Progress::start("Working"));
-        let body = Some(serde_json::to_vec(&body)?).filter(|json| json != b"null").map_or(Body::empty(), Body::from);
+        let body = Some(serde_json::to_vec(&body)?).filter(|json| json != b"null").map_or(Bytes::new(), Bytes::from);
+        let is_change = method != Method::GET && !path.ends_with("dry_run=true");
+        if let Some((settings, need)) = self.to_create.take_if(|_| is_change) {
+            drop(self.exchange(method.clone(), path, body.clone()).await?);
+            Box::pin(self.create(settings, need)).await?;
+        }
+        self.exchange(method, path, body).await
+    }
+
+    async fn exchange(&mut self, method: Method, path: &str, body: Bytes) -> anyhow::Result<Body> {
+        let (_progress, body) = (self.shows_progress.then(|| Progress::start("Working")), Body::from(body));
         let request = Request::builder().method(method).uri(format!("/admin/v1/{path}"));
         let request = request.header(HOST, "localhost").header(CONTENT_TYPE, "application/json").body(body)?;
         let response = match &mut self.route {

@@ -16,7 +16,7 @@ use super::arguments::{
 use super::changes::{self, Care};
 use super::client::{Client, escaped};
 use super::need::Need;
-use super::output::{columns, table};
+use super::output::{columns, table, tell};
 use super::progress::Progress;
 use crate::access::time::date_and_time;
 use crate::access::{Email, List, NewRange, PolicyChange};
@@ -31,7 +31,11 @@ use crate::{install, legacy};
 pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>> {
     // A file that cannot be imported must not leave new, empty data behind.
     let (need, operation) = (Need::of(&command, &reader), operation_of(&command)?);
-    let client = &mut Client::connect(reader, need).await?;
+    let mut client = Client::connect(reader, need).await?;
+    if let AdminCommand::Grant(GrantCommand::List { all, format }) = command {
+        return super::grant_list::run(client, all, format).await.map(|()| None);
+    }
+    let client = &mut client;
     if let Some((operation, care)) = operation {
         return changes::run(client, operation, care).await.map(Some);
     }
@@ -47,9 +51,6 @@ pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>
             add_agent(name, lists, dry_run, client).await
         }
         AdminCommand::Agent(AgentCommand::List(format)) => show(format, client.get("agents").await?, agent_table),
-        AdminCommand::Grant(GrantCommand::List { all, format }) => {
-            return super::grant_list::run(client, all, format).await.map(|()| None);
-        }
         AdminCommand::Device(DeviceCommand::List(format)) => show(format, client.get("devices").await?, device_table),
         AdminCommand::List(ListCommand::Add { name, policy, care }) => set_list(name, policy, care, client).await,
         AdminCommand::List(ListCommand::List(format)) => show(format, client.get("lists").await?, list_table),
@@ -205,7 +206,7 @@ async fn set_list(name: ListName, policy: Policy, care: Care, client: &mut Clien
     };
     let known: Vec<MemberView> = client.get("members").await?;
     for email in named.iter().filter(|email| known.iter().all(|member| member.email != **email)) {
-        eprintln!("{email} is not a member, and cannot sign in until `member add` makes them one.");
+        tell(format_args!("{email} is not a member, and cannot sign in until `member add` makes them one."));
     }
     Ok(text)
 }
@@ -244,6 +245,6 @@ fn read_import<T>(file: &Path, parse: impl FnOnce(&str) -> Result<Imported<T>, S
     let imported = parse(&text);
     drop(progress);
     let imported = imported.map_err(|problem| anyhow!("{}: {problem}. Nothing was imported.", file.display()))?;
-    imported.notes.iter().for_each(|note| eprintln!("{}: {note}", file.display()));
+    imported.notes.iter().for_each(|note| tell(format_args!("{}: {note}", file.display())));
     Ok(imported.items)
 }

@@ -1,7 +1,8 @@
 //! The `grant list` command, which prints each grant as it arrives.
 
 use std::fmt;
-use std::io::{self, BufReader, BufWriter, ErrorKind, Write};
+use std::fs::File;
+use std::io::{self, BufReader, BufWriter, ErrorKind, Read, Seek, Write};
 
 use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
@@ -19,9 +20,17 @@ use crate::service::views::GrantView;
 const MEASURED_ROWS: usize = 1000;
 const HEADER: [&str; 6] = ["RANGE", "LIST", "OWNER", "STATE", "ENDS", "LABEL"];
 
-pub async fn run(client: &mut Client, all: bool, format: Format) -> Result<()> {
-    let body = client.stream(&format!("grants?all={all}")).await?.into_data_stream().map_err(io::Error::other);
-    let input = BufReader::new(SyncIoBridge::new(StreamReader::new(body)));
+pub async fn run(mut client: Client, all: bool, format: Format) -> Result<()> {
+    let mut input = fetch(&mut client, all).await?;
+    // An open pager must not keep a server from starting.
+    if client.holds_the_data() {
+        match tokio::task::spawn_blocking(|| spooled(input)).await? {
+            Ok(file) => input = Box::new(file),
+            Err(_) => input = fetch(&mut client, all).await?,
+        }
+        drop(client);
+    }
+    let input = BufReader::new(input);
     let print = move || {
         let out = BufWriter::new(io::stdout().lock());
         let mut printer = Printer {
@@ -44,6 +53,17 @@ pub async fn run(client: &mut Client, all: bool, format: Format) -> Result<()> {
         }
     };
     tokio::task::spawn_blocking(print).await?
+}
+
+async fn fetch(client: &mut Client, all: bool) -> Result<Box<dyn Read + Send>> {
+    let body = client.stream(&format!("grants?all={all}")).await?.into_data_stream().map_err(io::Error::other);
+    Ok(Box::new(SyncIoBridge::new(StreamReader::new(body))))
+}
+
+fn spooled(mut input: impl Read) -> io::Result<File> {
+    let mut file = tempfile::tempfile()?;
+    io::copy(&mut input, &mut file)?;
+    file.rewind().map(|()| file)
 }
 
 struct Printer<W> {

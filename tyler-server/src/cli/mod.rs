@@ -19,6 +19,7 @@ use tokio::runtime::Builder;
 use tyler_settings::{Problems, Reader, logging, with_flags};
 
 use self::arguments::{Arguments, Command};
+use self::output::tell;
 use self::progress::Progress;
 use crate::settings::{DEFAULT_DATA_DIR, SETTINGS, Settings};
 
@@ -41,7 +42,7 @@ pub fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(Ok(problems)) => problems.report(),
         Err(Err(error)) => {
-            eprintln!("error: {error:#}");
+            tell(format_args!("error: {error:#}"));
             ExitCode::FAILURE
         }
     }

@@ -13,12 +13,17 @@ pub struct Need {
     pub mode: Mode,
     /// Whether the command is of use even where there are no data.
     pub may_be_empty: bool,
+    /// Whether it may read the files of a server that runs but cannot be reached.
+    pub may_share: bool,
 }
 
 impl Need {
     pub fn of(command: &AdminCommand, reader: &Reader) -> Self {
         use AdminCommand::*;
         let (mode, is_dry_run) = match command {
+            List(ListCommand::Add { policy, care, .. }) if !policy.remove_members.is_empty() => {
+                (Mode::Write, care.dry_run)
+            }
             ImportLegacy { care, .. }
             | Member(MemberCommand::Add { care, .. } | MemberCommand::Import { care, .. })
             | Grant(GrantCommand::Add { care, .. } | GrantCommand::Import { care, .. })
@@ -35,7 +40,7 @@ impl Need {
             | List(ListCommand::Remove { care, .. })
             | Block(BlockCommand::Remove { care, .. }) => (Mode::Write, care.dry_run),
             LoginLink { .. } | Key(KeyCommand::Retire) => (Mode::Write, false),
-            TestMail { .. } => return Self { mode: Mode::Write, may_be_empty: true },
+            TestMail { .. } => return Self { mode: Mode::Write, may_be_empty: true, may_share: false },
             Status(_)
             | Backup { .. }
             | Member(MemberCommand::List(_))
@@ -46,6 +51,10 @@ impl Need {
             | Block(BlockCommand::List(_))
             | Key(KeyCommand::Show(_)) => (Mode::Read, false),
         };
-        Self { mode: if is_dry_run { Mode::Read } else { mode }, may_be_empty: is_dry_run && mode == Mode::Create }
+        Self {
+            mode: if is_dry_run { Mode::Read } else { mode },
+            may_be_empty: is_dry_run && mode == Mode::Create,
+            may_share: mode == Mode::Read && !matches!(command, Status(_)),
+        }
     }
 }

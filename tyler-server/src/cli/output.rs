@@ -1,5 +1,6 @@
 //! Printing results.
 
+use std::fmt::Display;
 use std::io::{ErrorKind, Write};
 
 use anyhow::Context;
@@ -10,6 +11,15 @@ pub fn print(text: &str) -> anyhow::Result<()> {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         outcome => outcome.context("cannot write to standard output"),
     }
+}
+
+/// A line on standard error. If that is a log on a full disk, the command must go on.
+pub fn tell(line: impl Display) {
+    tell_part(format_args!("{line}\n"));
+}
+
+pub fn tell_part(text: impl Display) {
+    _ = write!(std::io::stderr(), "{text}");
 }
 
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {

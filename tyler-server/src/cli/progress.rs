@@ -6,6 +6,8 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use super::output::tell_part;
+
 const SHOWN_AFTER: Duration = Duration::from_secs(1);
 const REDRAWN_EVERY: Duration = Duration::from_millis(250);
 
@@ -33,11 +35,15 @@ impl Progress {
             let mut wait = SHOWN_AFTER;
             while stopped.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
                 let size = Some(bytes() / 1_000_000).filter(|size| *size > 0).map(|size| format!(", {size} MB"));
-                eprint!("\r{what}: {} s{}\x1b[K", started.elapsed().as_secs(), size.unwrap_or_default());
+                tell_part(format_args!(
+                    "\r{what}: {} s{}\x1b[K",
+                    started.elapsed().as_secs(),
+                    size.unwrap_or_default()
+                ));
                 wait = REDRAWN_EVERY;
             }
             if wait != SHOWN_AFTER {
-                eprint!("\r\x1b[K");
+                tell_part(format_args!("\r\x1b[K"));
             }
         };
         Self(thread::Builder::new().spawn(draw).ok().map(|thread| (stop, thread)))

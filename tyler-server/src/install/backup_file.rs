@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 
 use super::identity::Identity;
 use crate::access::Refusal;
@@ -23,6 +23,8 @@ const DRAFT_PREFIX: &str = ".tyler-backup-";
 pub struct Draft {
     path: PathBuf,
     destination: PathBuf,
+    /// Where an unreadable backup at the destination goes.
+    aside: Option<PathBuf>,
     /// Locked, which tells it from one that a killed process left.
     file: File,
 }
@@ -40,28 +42,32 @@ impl Draft {
             folder.ok_or(Refusal::Invalid("give the whole path of a file, like /var/backups/tyler.backup".into()))?;
         let refuse = |why: &str| Refusal::Conflict(format!("{} {why}; choose another name", destination.display()));
         ensure!(!is_draft(destination), refuse("is named like an unfinished backup"));
-        match destination.symlink_metadata() {
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
+        let aside = match destination.symlink_metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
             found => {
-                let is_file = found.map_err(|error| unwritable(destination, &error))?.is_file();
-                let is_backup =
-                    is_file && !is_of_the_database(destination, settings) && BackupFile::is_at(destination)?;
-                ensure!(is_backup, refuse("exists and is not a backup"));
-                let (mut theirs, their_secrets) =
-                    read(destination).map_err(|_| refuse("is a damaged backup, or one of a newer release"))?;
-                let shares_a_key = secrets.keys.shares_a_key_with(&their_secrets.keys);
-                let their_identity = Identity::of(&mut theirs.store, &their_secrets)?;
+                let failed = |error| unwritable(destination, &error);
+                let is_file = found.map_err(failed)?.is_file() && !is_of_the_database(destination, settings);
                 ensure!(
-                    Identity::of(store, secrets)?.is_same_as(&their_identity, shares_a_key),
-                    refuse(&format!("is a backup of another install than {}, and was kept", settings.database))
+                    is_file && BackupFile::is_at(destination).map_err(failed)?,
+                    refuse("exists and is not a backup")
                 );
+                match read(destination) {
+                    Ok(theirs) => {
+                        if let Some(why) = reason_to_keep(theirs, store, secrets, settings)? {
+                            bail!(refuse(&format!("{why}, and was kept")));
+                        }
+                        None
+                    }
+                    // Nobody can tell whose it is, but it must not hold up a timer for good.
+                    Err(_) => Some(destination.with_added_extension(format!("unreadable-{}", hex(&random::<4>())))),
+                }
             }
-        }
+        };
         remove_abandoned_drafts(folder);
         let path = folder.join(format!("{DRAFT_PREFIX}{}", hex(&random::<8>())));
         let file = create_private(&path).map_err(|error| unwritable(destination, &error))?;
         _ = file.try_lock();
-        let draft = Self { path, destination: destination.into(), file };
+        let draft = Self { path, destination: destination.into(), aside, file };
         Ok(if is_same_file(folder, &settings.data_dir) { draft.given_to_folder_owner() } else { draft })
     }
 
@@ -73,18 +79,22 @@ impl Draft {
     pub fn finish(self, store: &mut Store, secrets: &Secrets) -> anyhow::Result<()> {
         let extras = [
             ("format", FORMAT.to_owned()),
-            ("made_at", SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().to_string()),
+            ("made_at", now().to_string()),
             ("SIGNING_KEY", secrets.keys.reveal().trim_end().replace('\n', ",")),
             ("MAGIC_LINK_SECRET", secrets.link_secret.clone()),
         ];
         store.back_up(&self.path, &extras).map_err(|error| match error {
             StoreError::Full => {
                 let shown = self.destination.display();
-                anyhow!(Refusal::Conflict(format!("there is no room for {shown}; free some, or choose another disk")))
+                anyhow!(Refusal::Conflict(format!("there is no room for {shown}; free some on that disk")))
             }
             other => other.into(),
         })?;
         let put_in_place = || {
+            if let Some(aside) = &self.aside {
+                fs::rename(&self.destination, aside)?;
+                tracing::warn!("the earlier backup is damaged or of a newer release; it is now {}", aside.display());
+            }
             fs::rename(&self.path, &self.destination)?;
             self.destination.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
         };
@@ -96,6 +106,32 @@ impl Drop for Draft {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.path);
     }
+}
+
+/// Why a backup of these data must not take the place of that one.
+fn reason_to_keep(
+    (mut theirs, their_secrets): (BackupFile, Secrets),
+    store: &mut Store,
+    secrets: &Secrets,
+    settings: &Settings,
+) -> anyhow::Result<Option<String>> {
+    let (database, shares_a_key) = (&settings.database, secrets.keys.shares_a_key_with(&their_secrets.keys));
+    let their_identity = Identity::of(&mut theirs.store, &their_secrets)?;
+    // One from the future was made under a wrong clock.
+    let their_change = theirs.store.changed_at().ok().filter(|at| *at <= now());
+    Ok(if !Identity::of(store, secrets)?.is_same_as(&their_identity, shares_a_key) {
+        Some(format!("is a backup of another install than {database}"))
+    } else if !shares_a_key && secrets.has_other_keys_than(&store.meta()?) {
+        Some("may hold the only copy of the right signing key".into())
+    } else if their_change > Some(store.changed_at()?) {
+        Some(format!("holds later changes than {database}"))
+    } else {
+        None
+    })
+}
+
+fn now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
 /// A backup and its secrets. This does not look for damage beyond what it reads.

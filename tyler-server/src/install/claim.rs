@@ -4,6 +4,7 @@ use std::fs::{File, TryLockError};
 use std::io::ErrorKind;
 
 use anyhow::{Context, ensure};
+use rustix::process::{Flock, FlockType, fcntl_getlk};
 
 use crate::data_dir::DataDir;
 use crate::settings::Settings;
@@ -27,6 +28,17 @@ impl Claim {
         let Some(data_dir) = DataDir::claim(&settings.data_dir, makes_folder)? else { return Ok(Err(Busy::Folder)) };
         let mut claim = Self { data_dir, database: None };
         Ok(if claim.lock(&settings.database)? { Ok(claim) } else { Err(Busy::Database) })
+    }
+
+    /// For reading a database that another process holds.
+    pub fn of_folder(settings: &Settings) -> anyhow::Result<Option<Self>> {
+        Ok(DataDir::claim(&settings.data_dir, false)?.map(|data_dir| Self { data_dir, database: None }))
+    }
+
+    /// Whether another process has the database open through SQLite.
+    pub fn is_open_elsewhere(&self) -> bool {
+        let is_locked = |file| fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).is_ok_and(|lock| lock.is_some());
+        self.database.as_ref().is_some_and(is_locked)
     }
 
     /// Makes an empty file for a database that has none, and locks it.

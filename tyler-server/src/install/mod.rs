@@ -13,6 +13,7 @@ pub use self::backup_file::{Draft, is_draft, remove_abandoned_drafts};
 pub use self::claim::{Busy, Claim};
 use self::identity::Identity;
 pub use self::restore::restore;
+use crate::reserve::Reserve;
 use crate::secrets::{self, KEYS_FILE, Missing, Secrets};
 use crate::settings::Settings;
 use crate::store::{Meta, SCHEMA, Store};
@@ -38,6 +39,8 @@ pub struct Install {
     pub mode: Mode,
     /// What `meta` lacks or has outdated. It is stored with the first change.
     pub marks: Vec<(&'static str, String)>,
+    /// Whether there are no data, and these end with the process.
+    pub is_stand_in: bool,
     pub claim: Claim,
 }
 
@@ -94,25 +97,37 @@ pub fn last_server(settings: &Settings) -> Option<(path::PathBuf, String)> {
 }
 
 impl Install {
-    /// With `may_be_empty`, missing data that `mode` may not create are read as empty ones.
+    /// With `may_be_empty`, missing data are not created: empty ones in memory stand in for them.
     pub fn open(settings: &Settings, mut claim: Claim, mode: Mode, may_be_empty: bool) -> anyhow::Result<Self> {
         let (database, may_create) = (&settings.database, matches!(mode, Mode::Serve | Mode::Create));
         let makes_secrets = if mode == Mode::Read { Missing::Invent } else { Missing::Generate(&claim.data_dir) };
-        let (found, mode) = match find(settings, mode, makes_secrets)? {
-            Some(found) => (found, mode),
+        if let Some(file) = database.file().filter(|_| mode != Mode::Read) {
+            Reserve::beside(file).release_spare_files_if_needed();
+        }
+        let found = match find(settings, mode, makes_secrets)? {
+            Some(found) => found,
+            None if may_be_empty => {
+                let Found { store, secrets, identity, .. } = begin(settings, Store::in_memory()?, Missing::Invent)?;
+                return Ok(Self { store, secrets, id: identity.id, mode, marks: Vec::new(), is_stand_in: true, claim });
+            }
             None if may_create => {
                 claim.create(database)?;
-                (begin(settings, Store::create(database)?, Missing::Generate(&claim.data_dir))?, mode)
+                begin(settings, Store::create(database)?, Missing::Generate(&claim.data_dir))?
             }
-            None if may_be_empty => (begin(settings, Store::in_memory()?, Missing::Invent)?, Mode::Read),
             None => bail!(
                 "there are no data in {database}; run this in the server's folder, or give its DATA_DIR or --env-file"
             ),
         };
+        // A release that stores no id does not lock the file either.
+        ensure!(
+            matches!(mode, Mode::Serve | Mode::Read) || found.identity.is_stored || !claim.is_open_elsewhere(),
+            "another program has {database} open, and a server of an earlier release would miss this change; give \
+             that server's DATA_DIR, or restart it"
+        );
         let Found { mut store, schema, secrets, identity: Identity { id, .. } } = found;
         if mode == Mode::Read {
             let store = if schema < SCHEMA { store.upgraded_copy()? } else { store };
-            return Ok(Self { store, secrets, id, mode, marks: Vec::new(), claim });
+            return Ok(Self { store, secrets, id, mode, marks: Vec::new(), is_stand_in: false, claim });
         }
         if schema < SCHEMA {
             keep_copy(&mut store, &secrets, schema, settings)?;
@@ -123,7 +138,7 @@ impl Install {
             _ = identity::give_to_folder(&claim.data_dir, &id);
         }
         let marks = marks(settings, mode, &secrets, &id, &store.meta()?);
-        Ok(Self { store, secrets, id, mode, marks, claim })
+        Ok(Self { store, secrets, id, mode, marks, is_stand_in: false, claim })
     }
 }
 

@@ -51,15 +51,18 @@ pub fn restore(settings: &Settings, path: &Path, is_dry_run: bool) -> anyhow::Re
 fn advice(made_at: String, secrets: &Secrets) -> String {
     let mut old_keys: Vec<String> = secrets.keys.public().iter().map(ToString::to_string).collect();
     old_keys.pop();
-    let keys = if old_keys.is_empty() {
-        "If you have retired this key since, agents refuse it until you run `tyler-agent reset-trust` on each.".into()
-    } else {
-        format!(
+    let mut keys = String::new();
+    if !old_keys.is_empty() {
+        keys = format!(
             "It was made during a key rotation, so the old key {} signs again. If you had retired it, run \
-             `tyler-server key retire` before you start the server.",
+             `tyler-server key retire` before you start the server.\n",
             old_keys.join(" and ")
-        )
-    };
+        );
+    }
+    keys += &format!(
+        "If you have retired the key {} since, agents refuse it until you run `tyler-agent reset-trust` on each.",
+        secrets.keys.newest()
+    );
     format!(
         "The backup is of {made_at}, and everything since is undone. Repeat each removal of a member, device, grant or \
          agent, each block, and each change of a list's policy, or those people get in again.\n{keys}"

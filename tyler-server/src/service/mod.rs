@@ -97,7 +97,7 @@ impl Service {
     /// Blocks while it reads the database. A `BASE_URL` that was not given is the one the server last ran with,
     /// unless this is the server.
     pub fn open(mut settings: Settings, install: Install) -> anyhow::Result<Arc<Self>> {
-        let Install { claim, mut store, secrets, id, mode, marks } = install;
+        let Install { claim, mut store, secrets, id, mode, marks, .. } = install;
         let (meta, serving) = (store.meta()?, mode == Mode::Serve);
         if let Some(last) = meta.text("base_url").filter(|_| !serving && !settings.base_url_given) {
             settings.base_url = last.parse().map_err(anyhow::Error::msg)?;
@@ -124,6 +124,7 @@ impl Service {
             blocked: Arc::new(blocked),
             memory_in_doubt: false,
             tells_everyone: serving,
+            sweep_size: usize::MAX,
             unstored_marks: (mode != Mode::Read).then_some(marks),
         };
         // A version is the clock in milliseconds when it was issued.
@@ -150,7 +151,7 @@ impl Service {
             settings,
         };
         if let Some(reserve) = service.reserve.as_ref().filter(|reserve| serving || reserve.is_used()) {
-            let is_whole = mode != Mode::Read && reserve.refill();
+            let is_whole = if mode == Mode::Read { reserve.has_room_to_refill() } else { reserve.refill() };
             service.set_trouble((!is_whole && reserve.is_used()).then_some(Trouble::DiskFull));
         }
         let mut writer = service.writer.try_lock().context("nothing else holds a new lock")?;

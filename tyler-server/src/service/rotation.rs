@@ -1,11 +1,12 @@
 //! Replacing the signing key without cutting off any agent.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tyler_spec::PublicKey;
 
-use super::{Caller, Failure, Service};
+use super::{Caller, Failure, Service, Writer};
 use crate::access::{Actor, Refusal, State};
 use crate::key_ring::KeyRing;
 use crate::secrets;
@@ -57,13 +58,7 @@ impl Service {
             return Err(Refusal::Conflict(remedy.into()).into());
         }
         self.as_writer(move |service, writer| {
-            // One that has never reported starts from the key that it was set up with, which must not be forgotten.
-            if let Some(oldest) = writer.keys.public().first().copied() {
-                service.write(writer, Actor::server(), false, |edit| {
-                    edit.assume_trust_in(oldest);
-                    Ok(())
-                })?;
-            }
+            service.note_keys_of_unheard_agents(writer)?;
             let keys = replace(&writer.keys, &service.state()).map_err(Refusal::Conflict)?;
             let newest = keys.newest();
             // On record before it happens, and on disk before any agent is told to trust it.
@@ -71,6 +66,7 @@ impl Service {
                 edit.audit(action, newest, "");
                 Ok(())
             })?;
+            service.make_room_for_a_file();
             secrets::store_keys(service.data_dir(), &keys)
                 .map_err(|error| Failure::Unavailable(format!("{error:#}")))?;
             let version = service.next_version(writer);
@@ -82,6 +78,22 @@ impl Service {
         })
         .await?;
         Ok(self.key_status())
+    }
+
+    /// One that has never reported starts from the key that it was set up with, which must not be forgotten.
+    fn note_keys_of_unheard_agents(&self, writer: &mut Writer) -> Result<(), Failure> {
+        let keys = writer.keys.public();
+        // Earlier releases did not store the key of an agent that was added during a rotation.
+        let is_in_doubt = keys.len() > 1 && !self.key_status().agents_unheard.is_empty();
+        let enrolled = if is_in_doubt { writer.store.keys_at_enrolment()? } else { BTreeMap::new() };
+        self.write(writer, Actor::server(), false, |edit| {
+            let state = edit.state;
+            for agent in state.agents.values().filter(|agent| state.key_trusted_by(agent.id).is_none()) {
+                let known = keys.iter().find(|key| enrolled.get(&agent.name) == Some(&key.to_string()));
+                known.or(keys.first()).into_iter().for_each(|key| edit.set_up_with(agent, *key));
+            }
+            Ok(())
+        })
     }
 
     /// An agent that applied a snapshot naming the newest key trusts that key from then on.

@@ -2,14 +2,18 @@
 
 use std::fmt;
 
-use super::{Failure, Service, Writer};
+use super::{Failure, Service, Writer, now};
 use crate::access::{Actor, Change, Id, is_urgent};
 use crate::install::Mode;
 use crate::reserve::Reserve;
 use crate::store::StoreError;
 
-/// A batch beyond this that found no room will find none a moment later.
-const SMALL_BATCH: usize = 1000;
+/// A batch beyond this that found no room will find none a moment later, and may not use up the reserve.
+const SMALL_BATCH: usize = 200;
+/// These fit whenever the disk does not count as full.
+const SMALLEST_SWEEP: usize = 16;
+const BEYOND_RESERVE: &str =
+    "the disk is full, and the space held in reserve is too little for this; free some megabytes beside the database";
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Trouble {
@@ -69,32 +73,44 @@ impl Service {
         if self.mode == Mode::Read {
             return Err(Failure::Unavailable("the data were opened for reading only".into()));
         }
-        let is_urgent = || is_urgent(changes, &self.settings.policy);
-        let refused = || Failure::Unavailable(format!("nothing was changed, as {}", Trouble::DiskFull));
+        let is_urgent = || is_urgent(changes, &self.state(), &self.settings.policy);
         if self.is_disk_full(writer) && !is_urgent() {
-            return Err(refused());
+            return Err(Failure::Unavailable(format!("nothing was changed, as {}", Trouble::DiskFull)));
         }
-        for attempt in 0.. {
-            match writer.store.commit(changes, last_id, version) {
-                Ok(()) => break,
-                Err(StoreError::Full) => {}
-                Err(error) => {
-                    writer.memory_in_doubt = matches!(error, StoreError::Unconfirmed(_) | StoreError::Outdated);
-                    if !matches!(error, StoreError::Outdated) {
-                        self.set_trouble(Some(Trouble::Failing(error.to_string())));
-                    }
-                    self.clock_check.notify_one();
-                    return Err(error.into());
-                }
+        let (is_small, mut has_released) = (changes.len() <= SMALL_BATCH, false);
+        let mut attempt = 0;
+        let outcome = loop {
+            let outcome = writer.store.commit(changes, last_id, version);
+            if !matches!(outcome, Err(StoreError::Full)) {
+                break outcome;
             }
-            let release = || self.reserve.as_ref().is_some_and(|reserve| reserve.release(attempt));
-            let tries_again = (attempt == 0 && changes.len() <= SMALL_BATCH) || (is_urgent() && release());
             writer.store.shrink();
-            if attempt > 0 || !tries_again {
+            if attempt > 0 || !is_small {
                 self.set_trouble(Some(Trouble::DiskFull));
+                if !(is_urgent() && self.reserve.as_ref().is_some_and(|reserve| reserve.release(attempt, is_small))) {
+                    break outcome;
+                }
+                has_released = true;
             }
-            if !tries_again {
-                return Err(refused());
+            attempt += 1;
+        };
+        if has_released {
+            writer.store.shrink();
+            self.reserve.iter().for_each(Reserve::take_back);
+        }
+        match outcome {
+            Ok(()) => {}
+            Err(StoreError::Full) => {
+                let why = if is_urgent() { BEYOND_RESERVE.into() } else { Trouble::DiskFull.to_string() };
+                return Err(Failure::Unavailable(format!("nothing was changed, as {why}")));
+            }
+            Err(error) => {
+                writer.memory_in_doubt = matches!(error, StoreError::Unconfirmed(_) | StoreError::Outdated);
+                if !matches!(error, StoreError::Outdated) {
+                    self.set_trouble(Some(Trouble::Failing(error.to_string())));
+                }
+                self.clock_check.notify_one();
+                return Err(error.into());
             }
         }
         let was_failing = matches!(*self.trouble.lock(), Some(Trouble::Failing(_)));
@@ -102,6 +118,25 @@ impl Service {
             self.set_trouble(None);
         }
         Ok(())
+    }
+
+    pub(super) fn make_room_for_a_file(&self) {
+        self.reserve.iter().filter(|reserve| reserve.is_disk_full()).for_each(|reserve| _ = reserve.release(1, true));
+    }
+
+    /// Records what has ended, in smaller steps if it does not fit at once. Returns whether the database took it.
+    pub(super) fn sweep(&self, writer: &mut Writer, announce: bool) -> bool {
+        let most = writer.sweep_size;
+        let outcome = self.write(writer, Actor::server(), announce, |edit| {
+            edit.sweep(most);
+            Ok(())
+        });
+        if outcome.is_err() && self.storage_trouble() == Some(Trouble::DiskFull) {
+            writer.sweep_size = (most.min(SMALL_BATCH * 8) / 8).max(SMALLEST_SWEEP);
+        } else if !self.state().has_ended_grants(now()) {
+            writer.sweep_size = usize::MAX;
+        }
+        outcome.is_ok()
     }
 
     /// Stores what a start must. If the disk is full, that is left for later.
@@ -113,11 +148,14 @@ impl Service {
                 edit.abandon_unsent_links();
             }
             marks.into_iter().for_each(|(name, value)| edit.store_value(name, value));
-            edit.sweep();
             edit.add_members(edit.policy.admins.iter().cloned())
         });
         match outcome {
-            Ok(_) => writer.unstored_marks = None,
+            Ok(_) => {
+                writer.unstored_marks = None;
+                // The next tick makes up for a failure.
+                self.sweep(writer, false);
+            }
             Err(_) if self.storage_trouble() == Some(Trouble::DiskFull) => {}
             Err(failure) => return Err(failure),
         }

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Service, Writer, now, now_in_milliseconds};
+use crate::access::Agent;
 use crate::access::time::{DAY, HOUR, MINUTE, Seconds};
-use crate::access::{Actor, Agent, Edit};
 
 /// Agents call a snapshot stale when it is much older than 15 minutes.
 const REISSUE_AFTER: Seconds = 10 * MINUTE;
@@ -122,11 +122,7 @@ impl Service {
         let is_stored = !self.is_disk_full(writer) && self.store_start(writer).is_ok() && {
             // Only a write shows that a database which failed works again.
             let must_write = announce || self.storage_trouble().is_some();
-            let sweep = |edit: &mut Edit| {
-                edit.sweep();
-                Ok(())
-            };
-            self.write(writer, Actor::server(), must_write, sweep).is_ok()
+            self.sweep(writer, must_write)
         };
         if announce && writer.version == version {
             // A grant's end was stored with the grant, so it holds even when the database takes no more.

@@ -21,6 +21,8 @@ pub(super) struct Writer {
     pub memory_in_doubt: bool,
     /// Whether the next edition goes to every agent, even if its lists are as they were.
     pub tells_everyone: bool,
+    /// How many ends one sweep records. It is lowered while the disk has no room for all.
+    pub sweep_size: usize,
     /// Until the start has been stored.
     pub unstored_marks: Option<Vec<(&'static str, String)>>,
 }

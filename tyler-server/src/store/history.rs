@@ -1,11 +1,13 @@
 //! What memory does not hold: past grants and the audit log.
 
+use std::collections::BTreeMap;
+
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tyler_spec::Range;
 
 use super::driver::{Statement, Value};
-use super::{Store, StoreError};
+use super::{Store, StoreError, records};
 use crate::access::time::Seconds;
 use crate::access::{AuditEntry, Email, Grant, Id};
 
@@ -150,6 +152,28 @@ impl Store {
 
     pub fn audit_actions(&mut self) -> Result<Vec<String>, StoreError> {
         self.column("SELECT DISTINCT action FROM audit ORDER BY action")
+    }
+
+    /// When something was last stored.
+    pub fn changed_at(&mut self) -> Result<Seconds, StoreError> {
+        let last_entry = self.column("SELECT CAST(at AS TEXT) FROM audit ORDER BY id DESC LIMIT 1")?.concat();
+        Ok(last_entry.parse().unwrap_or(0).max(self.meta()?.snapshot_version() / 1000))
+    }
+
+    /// By agent, the key that was newest when it was added. Those added before any rotation are left out.
+    pub fn keys_at_enrolment(&mut self) -> Result<BTreeMap<String, String>, StoreError> {
+        let (mut keys, mut newest) = (BTreeMap::new(), None);
+        self.scan("audit", "action IN ('key.rotated', 'agent.added')", |rows| {
+            for AuditEntry { action, subject, .. } in records(rows, "audit")? {
+                match (action.as_str(), &newest) {
+                    ("key.rotated", _) => newest = Some(subject),
+                    (_, Some(key)) => _ = keys.insert(subject, key.clone()),
+                    (_, None) => {}
+                }
+            }
+            Ok(())
+        })?;
+        Ok(keys)
     }
 
     /// Deletes some of the entries older than `before`. Returns whether there were any.

@@ -49,6 +49,10 @@ impl Sqlite {
         }
         .map_err(|error| match error.sqlite_error_code() {
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => failed(error),
+            Some(ErrorCode::DatabaseBusy) => StoreError::Unusable(format!(
+                "another program has locked {}; a server that started on a full disk does so until it restarts",
+                path.display()
+            )),
             _ => unusable(&error),
         })
     }

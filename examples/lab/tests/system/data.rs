@@ -28,15 +28,74 @@ fn files(host: &Host) -> Result<String> {
 fn only_a_command_that_adds_something_creates_data() -> Result<()> {
     let lab = Lab::new()?;
     let host = lab.host("server")?;
-    for line in READING.into_iter().chain(["member remove a@example.com", "grant revoke 192.0.2.1", "key retire"]) {
+    for line in READING.into_iter().chain([
+        "member remove a@example.com",
+        "grant revoke 192.0.2.1",
+        "key retire",
+        "list add default --remove-member a@example.com",
+    ]) {
         expect_refusal(run(&host, &[], line)?, "there are no data")?;
     }
     expect_refusal(run(&host, &[], "grant import absent")?, "cannot read")?;
+    expect_refusal(run(&host, &[], "grant add 0.0.0.0/0")?, "whole internet")?;
+    expect_refusal(run(&host, &[], "agent add a --list typo")?, "no list typo")?;
     for line in ["check", "grant add 192.0.2.1 --dry-run", "agent add a --dry-run", "test-mail a@example.com"] {
         run(&host, &[], line)?.success()?;
     }
     assert_eq!(host.sh("ls -A")?, "");
+    host.sh("mkdir data")?;
+    for is_new in [true, false] {
+        assert_eq!(run(&host, &[], "block add 192.0.2.1")?.stderr.contains("NEW install"), is_new);
+    }
+    assert!(run(&host, &[], "block list")?.success()?.contains("192.0.2.1"));
     Ok(())
+}
+
+#[test]
+fn a_backup_keeps_one_with_the_right_key_or_later_changes_and_sets_a_damaged_one_aside() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    let succeed = |line: &str| run(&host, &[], line)?.success();
+    succeed("member add a@example.com")?;
+    host.sh("cp -a data stale; sleep 1")?;
+    succeed("member add b@example.com")?;
+    succeed("backup saved")?;
+    expect_refusal(run(&host, &[("DATA_DIR", "stale")], "backup saved")?, "holds later changes")?;
+
+    host.sh("mv data/signing.key right; head -c 32 /dev/urandom | base64 > data/signing.key")?;
+    expect_refusal(run(&host, &[], "check")?, "signing key is not the one")?;
+    expect_refusal(run(&host, &[], "backup saved")?, "right signing key")?;
+
+    host.sh("mv right data/signing.key; truncate -s 5000 saved")?;
+    succeed("backup saved")?;
+    assert_eq!(host.sh("stat -c %s saved.unreadable-*")?, "5000\n");
+    run(&host, &[("DATA_DIR", "restored")], "restore saved")?.success().map(drop)
+}
+
+#[test]
+fn a_command_goes_on_when_its_log_takes_nothing() -> Result<()> {
+    let lab = Lab::new()?;
+    let (host, program) = (lab.host("server")?, binary("tyler-server")?);
+    for line in ["grant add 192.0.2.1", "backup saved", "grant revoke 192.0.2.1"] {
+        host.sh(&format!("{} {line} 2>/dev/full", program.display()))?;
+    }
+    host.sh("test -s saved").map(drop)
+}
+
+#[test]
+fn a_database_that_an_earlier_release_has_open_is_not_changed_behind_it() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    run(&host, &[], "grant add 192.0.2.1")?.success()?;
+    let script = "import sqlite3, time; c = sqlite3.connect('data/tyler.db'); \
+                  c.executescript(\"DELETE FROM meta WHERE name = 'install'\"); print('open', flush=True); time.sleep(99)";
+    let mut python = tyler_lab::command("python3");
+    python.args(["-c", script]);
+    let holder = host.spawn(python)?;
+    holder.wait_for_output("open")?;
+    expect_refusal(run(&host, &[], "grant revoke 192.0.2.1")?, "would miss this change")?;
+    holder.stop(libc::SIGKILL)?;
+    run(&host, &[], "grant revoke 192.0.2.1")?.success().map(drop)
 }
 
 #[test]
@@ -83,6 +142,9 @@ fn a_command_from_another_folder_reaches_the_server_that_holds_the_database() ->
     run(&server.host, &elsewhere, &format!("member remove {MEMBER}"))?.success()?;
     scene.wait_until_closed(&scene.member)?;
     server.host.sh("test ! -e elsewhere")?;
+    // As on the host of a container, where only the database is shared.
+    server.host.sh("rm data/tyler.sock")?;
+    run(&server.host, &elsewhere, "backup saved")?.success()?;
     expect_refusal(run(&server.host, &elsewhere, "serve")?, "already using")
 }
 
@@ -94,7 +156,7 @@ fn reading_leaves_an_old_database_as_it_is_and_an_upgrade_keeps_a_copy() -> Resu
         let script = "import sqlite3, sys; print(*sqlite3.connect(sys.argv[1]).execute(sys.argv[2]).fetchone())";
         host.sh(&format!("python3 -c '{script}' {file} \"{sql}\""))
     };
-    host.write("old.sql", SCHEMA_2)?;
+    host.write("old.sql", format!("{SCHEMA_2}DELETE FROM meta WHERE name = 'signing_public_key';"))?;
     host.sh("mkdir data; python3 -c \"import sqlite3; sqlite3.connect('data/tyler.db').executescript(open('old.sql').read())\"")?;
     host.write("data/signing.key", include_str!("../../../../tyler-server/tests/fixtures/signing.key"))?;
     host.write("data/link.secret", "x".repeat(32))?;
@@ -154,5 +216,11 @@ fn a_long_list_of_grants_comes_whole_and_in_order() -> Result<()> {
     assert_eq!(server.command("grant list")?.lines().count(), 2501);
     let head = format!("bash -o pipefail -c '{} grant list --all | head -1'", binary("tyler-server")?.display());
     assert!(host.sh(&head)?.starts_with("RANGE"));
-    Ok(())
+
+    server.process.stop(libc::SIGTERM)?;
+    let mut pager = tyler_lab::command("sh");
+    pager.args(["-c", &format!("{} grant list --all | (head -1; sleep 99)", binary("tyler-server")?.display())]);
+    let pager = host.spawn(pager)?;
+    pager.wait_for_output("RANGE")?;
+    Server::start(&host, Server::http_settings(&host)).map(drop)
 }

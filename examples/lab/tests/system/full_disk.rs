@@ -24,7 +24,7 @@ impl Disk {
             "--mount",
             "sh",
             "-ec",
-            "mkdir disk; mount -t tmpfs -o size=8m disk disk; echo mounted; exec sleep infinity",
+            "mkdir disk; mount -t tmpfs -o size=8m,nr_inodes=100 disk disk; echo mounted; exec sleep infinity",
         ]);
         let mounts = host.spawn(shell)?;
         mounts.wait_for_output("mounted")?;
@@ -74,6 +74,13 @@ impl Disk {
             .try_for_each(|it| self.run(it)?.success().map(drop))?;
         Ok(self)
     }
+
+    fn with_many(self, terms: &str) -> Result<Self> {
+        self.host.write("many", (0..7000).map(|n| format!("10.0.{}.{}\n", n / 256, n % 256)).collect::<String>())?;
+        self.run("list add big")?.success()?;
+        self.run(&format!("grant import many {terms}"))?.success()?;
+        Ok(self)
+    }
 }
 
 #[test]
@@ -99,6 +106,10 @@ fn a_running_server_says_so_still_revokes_and_signs_an_admin_in_and_recovers() -
     for n in 1..=30 {
         disk.sh(FILL)?;
         disk.run(&format!("grant revoke 192.0.2.{n}"))?.success()?;
+    }
+    for line in ["block add 192.0.2.31", "block remove 192.0.2.31", "key rotate", "key retire"] {
+        disk.sh(FILL)?;
+        disk.run(line)?.success()?;
     }
     server.stop(libc::SIGKILL)?;
     disk.sh(FILL)?;
@@ -144,5 +155,45 @@ fn an_import_that_does_not_fit_changes_nothing_and_leaves_the_disk_usable() -> R
     expect_refusal(disk.run("grant import many")?, "nothing was changed")?;
     disk.run("grant add 198.51.100.1")?.success()?;
     assert_eq!(disk.run("grant list")?.success()?.lines().count(), 3);
+    Ok(())
+}
+
+#[test]
+fn a_revoke_that_is_too_large_leaves_the_reserve_for_small_ones() -> Result<()> {
+    let lab = Lab::new()?;
+    let disk = Disk::new(&lab.host("server")?)?.with_grants(1)?.with_many("--list big")?;
+    let _server = disk.serve()?;
+    disk.sh(FILL)?;
+    expect_refusal(disk.run("list remove big")?, "reserve is too little")?;
+    for line in ["grant revoke 192.0.2.1", &format!("login-link {ADMIN}")] {
+        disk.sh(FILL)?;
+        disk.run(line)?.success()?;
+    }
+    disk.sh("rm disk/filler")?;
+    wait_until("room", || disk.is_failing().map(|is_failing| !is_failing))
+}
+
+#[test]
+fn ends_that_do_not_fit_at_once_are_recorded_in_steps() -> Result<()> {
+    let lab = Lab::new()?;
+    let disk = Disk::new(&lab.host("server")?)?.with_many("--list big --for 1s")?;
+    disk.sh(&format!("sleep 1; {FILL}; truncate -s -1200K disk/filler"))?;
+    let _server = disk.serve()?;
+    let count = "import sqlite3, sys; c = sqlite3.connect(sys.argv[1]); \
+                 print(*c.execute(sys.argv[2]).fetchone())";
+    let ended =
+        format!("python3 -c '{count}' disk/data/tyler.db \"SELECT count(*) > 0 FROM grants WHERE state = 'ended'\"");
+    wait_until("recorded ends", || Ok(disk.sh(&ended)? == "1\n"))
+}
+
+#[test]
+fn a_server_starts_and_revokes_when_no_file_can_be_made() -> Result<()> {
+    let lab = Lab::new()?;
+    let disk = Disk::new(&lab.host("server")?)?.with_grants(2)?;
+    disk.serve()?.stop(libc::SIGTERM)?;
+    disk.sh("! (cd disk; seq 100 | xargs touch 2>/dev/null)")?;
+    let _server = disk.serve()?;
+    disk.run("grant revoke 192.0.2.1")?.success()?;
+    assert_eq!((disk.admits("192.0.2.1")?, disk.admits("192.0.2.2")?), (false, true));
     Ok(())
 }

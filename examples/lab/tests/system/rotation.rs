@@ -62,6 +62,24 @@ fn an_agent_that_is_first_started_after_rotate_and_retire_catches_up() -> Result
 }
 
 #[test]
+fn so_does_one_that_an_earlier_release_added_during_a_rotation() -> Result<()> {
+    let scene = Scene::new()?;
+    let mut server = scene.server()?;
+    server.command("key rotate")?;
+    let settings = scene.agent_settings(&server)?;
+    server.process.stop(libc::SIGTERM)?;
+    let forget = "import sqlite3; sqlite3.connect('data/tyler.db').executescript('DELETE FROM agent_keys')";
+    server.host.sh(&format!("python3 -c \"{forget}\""))?;
+    server.start_again()?;
+    for line in ["key retire", "key rotate", "key retire"] {
+        server.command(line)?;
+    }
+    grant(&server, &scene.member)?;
+    let _agent = scene.agent_with(&settings)?;
+    scene.expect_member_only()
+}
+
+#[test]
 fn a_connected_agent_follows_a_rotation_and_the_old_secret_is_erased() -> Result<()> {
     let scene = Scene::new()?;
     let server = scene.server()?;
