@@ -16,19 +16,20 @@ pub struct DataDir {
     path: PathBuf,
     /// The open folder carries the lock. None if there is no such folder.
     _lock: Option<File>,
+    is_left_alone: bool,
 }
 
 impl DataDir {
     /// None if another process holds it.
     pub fn claim(path: &Path, may_create: bool) -> anyhow::Result<Option<Self>> {
         if !may_create && path.try_exists().is_ok_and(|exists| !exists) {
-            return Ok(Some(Self { path: path.to_owned(), _lock: None }));
+            return Ok(Some(Self { path: path.to_owned(), _lock: None, is_left_alone: false }));
         }
         let folder = create_folder(path).and_then(|()| File::open(path));
         let remedy = || format!("cannot use {}; set DATA_DIR to a folder that this user may write to", path.display());
         let folder = folder.with_context(remedy)?;
         match folder.try_lock() {
-            Ok(()) => Ok(Some(Self { path: path.to_owned(), _lock: Some(folder) })),
+            Ok(()) => Ok(Some(Self { path: path.to_owned(), _lock: Some(folder), is_left_alone: false })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error).with_context(remedy),
         }
@@ -38,8 +39,16 @@ impl DataDir {
         &self.path
     }
 
+    /// From now on nothing is written, since the data only stand in for missing ones.
+    pub fn leave_alone(&mut self) {
+        self.is_left_alone = true;
+    }
+
     /// Replaces a file whole or not at all, readable by its owner alone.
     pub fn write_secret(&self, name: &str, contents: &str) -> anyhow::Result<()> {
+        if self.is_left_alone {
+            return Ok(());
+        }
         let (path, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
         let write = || -> io::Result<()> {
             create_folder(&self.path)?;

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use tyler_spec::Range;
+use tyler_spec::{ListName, Range};
 
 use super::time::{Seconds, date_and_time, end_in_words};
 use super::{Agent, Block, BlockTarget, Delivery, Email, Grant, Link, State};
@@ -64,6 +64,7 @@ impl Inquiry<'_> {
             findings
                 .extend(self.membership(email, if admitting.is_empty() { Verdict::Cause } else { Verdict::Suspect }));
         }
+        findings.extend(self.email.and_then(|email| self.closed_list(email)).filter(|_| admitting.is_empty()));
         findings.extend(self.family(&held, &admitting));
         if admitting.is_empty() {
             findings.push(self.nothing_granted(&held));
@@ -112,6 +113,15 @@ impl Inquiry<'_> {
         let link =
             self.state.links_of(email).max_by_key(|link| (link.used_at.unwrap_or(link.created_at), link.used_at))?;
         link.used_at.is_none().then(|| self.unused_link(link, verdict))
+    }
+
+    fn closed_list(&self, email: &Email) -> Option<Finding> {
+        let may_use_one = self.state.lists.values().any(|list| list.is_open_to(email));
+        let is_left_out =
+            self.state.members.contains_key(email) && !self.state.lists.get(&ListName::default())?.is_open_to(email);
+        let text = format!("The list default does not name {email}, so a link opens nothing for them. Add them to it.");
+        is_left_out
+            .then(|| finding(if may_use_one { Verdict::Suspect } else { Verdict::Cause }, "Not on the list", text))
     }
 
     fn unused_link(&self, link: &Link, verdict: Verdict) -> Finding {

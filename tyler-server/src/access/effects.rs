@@ -19,6 +19,8 @@ pub struct Effects {
     pub lost: Affected,
     /// Admins who lose their last grant, or their last on `default`.
     pub admins_shut_out: Vec<Email>,
+    /// Members who may no longer use a list.
+    pub barred: usize,
     /// What else changes that may not be meant, in sentences.
     pub warnings: Vec<String>,
     /// The rest, in sentences.
@@ -39,9 +41,8 @@ impl Effects {
         self.lost.members > 1 || self.lost.grants >= MANY_GRANTS
     }
 
-    /// Whether it may shut an admin out, open a list wide, or leave requests with no one to decide.
     pub fn is_risky(&self) -> bool {
-        !self.admins_shut_out.is_empty() || !self.warnings.is_empty()
+        !self.admins_shut_out.is_empty() || !self.warnings.is_empty() || self.barred > 0
     }
 
     /// Each group under its heading.
@@ -97,6 +98,9 @@ impl Edit<'_> {
                     devices.push(format!("{} of {}", device.label, device.member))
                 }
                 Change::Put(Record::Agent(agent)) if agent.revoked_at.is_some() => revoked_agent = Some(agent.id),
+                Change::Put(Record::List(list)) if !state.lists.contains_key(&list.name) => {
+                    notes.push(format!("The list {} is new.", list.name));
+                }
                 Change::Put(Record::List(list)) => notes.extend(self.users_in_words(list)),
                 _ => {}
             }
@@ -135,6 +139,7 @@ impl Edit<'_> {
             admins_shut_out: self.admins_shut_out(&ended, blocked_after),
             gained: self.affected(gained, about_gained),
             lost: self.affected(lost, about_lost),
+            barred: self.barred(),
             warnings: self.warnings(),
             notes,
         }

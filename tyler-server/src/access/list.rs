@@ -111,6 +111,9 @@ impl Edit<'_> {
         if old.is_none() && self.state.lists.len() >= MAX_LISTS {
             return Err(Refusal::Conflict(format!("there can be at most {MAX_LISTS} lists; remove one first")));
         }
+        if old.is_none() && !change.remove_members.is_empty() {
+            return Err(Refusal::NotFound(format!("there is no list {name}; `list list` shows the lists")));
+        }
         let base = old.cloned().unwrap_or(List {
             name,
             description: String::new(),

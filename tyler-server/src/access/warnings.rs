@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use tyler_spec::ListName;
+
 use super::{Change, Edit, Email, Grant, Id, List, Record};
 use crate::wording::{counted, some_of};
 
@@ -14,17 +16,46 @@ impl Edit<'_> {
             if old.members.is_some() && new.members.is_none() {
                 warnings.push(format!("Every member may now use {name}, later ones too."));
             }
+            if old.members.is_none() && new.members.is_some() {
+                warnings.push(format!("Members who are added later may not use {name} until it names them."));
+            }
             if old.approvers.is_some() && new.approvers.is_none() {
                 warnings.push(format!("Requests for {name} now open without approval."));
             }
-            let is_barred = |admin: &&Email| new.is_default() && old.is_open_to(admin) && !new.is_open_to(admin);
-            let barred: Vec<&Email> = self.policy.admins.iter().filter(is_barred).collect();
-            if !barred.is_empty() {
-                warnings.push(format!("The admin {} can no longer authorize a network.", some_of(&barred)));
+            let admins: Vec<&Email> = self.policy.admins.iter().filter(|admin| is_barred(admin, old, new)).collect();
+            if !admins.is_empty() {
+                let what = if new.is_default() { "authorize a network".into() } else { format!("ask for {name}") };
+                warnings.push(format!("The admin {} can no longer {what}.", some_of(&admins)));
             }
             warnings.extend(self.undecidable(old, new));
         }
+        warnings.extend(self.newcomers_left_out());
         warnings
+    }
+
+    /// How many members stay members and lose the use of a list.
+    pub(super) fn barred(&self) -> usize {
+        let gone = self.changes.iter().filter_map(|change| match change {
+            Change::Delete(Record::Member(member)) => Some(&member.email),
+            _ => None,
+        });
+        let gone: HashSet<&Email> = gone.collect();
+        let lists: Vec<_> =
+            self.changed_lists().filter_map(|new| Some((self.state.lists.get(&new.name)?, new))).collect();
+        let loses = |member: &&Email| lists.iter().any(|(old, new)| is_barred(member, old, new));
+        self.state.members.keys().filter(loses).filter(|member| !gone.contains(member)).count()
+    }
+
+    fn newcomers_left_out(&self) -> Option<String> {
+        let default = self.state.lists.get(&ListName::default())?;
+        let is_left_out = |email: &&Email| !self.state.members.contains_key(email) && !default.is_open_to(email);
+        let saved = self.changes.iter().filter_map(|change| match change {
+            Change::Put(Record::Member(member)) => Some(&member.email),
+            _ => None,
+        });
+        let left_out: Vec<&Email> = saved.filter(is_left_out).collect();
+        (!left_out.is_empty())
+            .then(|| format!("{} cannot authorize a network until the list default names them.", some_of(&left_out)))
     }
 
     fn changed_lists(&self) -> impl Iterator<Item = &List> {
@@ -49,9 +80,14 @@ impl Edit<'_> {
         };
         let requests = match self.state.requests(self.now).filter(is_stuck).count() {
             0 if deciders.is_empty() => "requests".into(),
+            0 if deciders.len() == 1 && new.is_open_to(deciders[0]) => format!("requests by {}", deciders[0]),
             0 => return None,
             stuck => counted(stuck, "waiting request"),
         };
         Some(format!("Nobody can decide on {requests} for {} until another member is made an approver.", new.name))
     }
+}
+
+fn is_barred(member: &Email, old: &List, new: &List) -> bool {
+    old.is_open_to(member) && !new.is_open_to(member)
 }

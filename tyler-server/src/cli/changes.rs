@@ -9,6 +9,7 @@ use clap::Args;
 use super::client::Client;
 use super::output::tell_part;
 use crate::access::Effects;
+use crate::control::Object;
 use crate::control::changes::{Operation, Outcome};
 
 #[derive(Args, Clone, Copy)]
@@ -16,7 +17,7 @@ pub struct Care {
     /// Show who would gain and lose access, and change nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// Do not ask before a mass revoke or a risky change
+    /// Do not ask before a mass revoke
     #[arg(long, short)]
     pub yes: bool,
 }
@@ -29,7 +30,7 @@ pub async fn run(client: &mut Client, operation: Operation, care: Care) -> Resul
     let Outcome { summary, effects } = client.call(Method::POST, "changes", &operation).await?;
     // The summary of one addition has said it all.
     let is_one_addition = match operation {
-        Operation::AddMembers(emails) => emails.0.len() == 1,
+        Operation::AddMembers(emails) => emails.0.len() == 1 && effects.warnings.is_empty(),
         Operation::AddGrants(ranges) => {
             ranges.0.len() == 1 && effects.gained.shown.iter().any(|it| !it.ends_with("blocked"))
         }
@@ -48,7 +49,7 @@ pub fn as_dry_run(Outcome { summary, effects }: &Outcome) -> String {
     format!("Dry run: nothing was changed. The result would be:\n{summary}\n{details}")
 }
 
-/// Scripts are never asked.
+/// Only a terminal is asked.
 pub async fn ask_first(client: &mut Client, operation: &Operation, care: Care) -> Result<()> {
     let only_adds =
         matches!(operation, Operation::AddMembers(_) | Operation::AddGrants(_) | Operation::ImportLegacy(_));
@@ -56,14 +57,21 @@ pub async fn ask_first(client: &mut Client, operation: &Operation, care: Care) -
         return Ok(());
     }
     let effects = rehearse(client, operation).await?.effects;
-    // A change of policy does not name those whom it shuts out.
-    let is_unnamed = matches!(operation, Operation::SetList(_)) && effects.lost.grants > 0;
-    let is_risky = effects.is_risky() && !matches!(operation, Operation::RevokeGrants(_) | Operation::RevokeDevice(_));
-    if is_unnamed || is_risky || effects.is_mass_revoke() {
+    let may_surprise = match operation {
+        // `--member` does not name those whom it shuts out.
+        Operation::SetList(Object(list)) => {
+            effects.lost.grants > 0 || (effects.barred > 0 && list.policy.0.members.is_some())
+        }
+        Operation::AddBlock(_) | Operation::RemoveList(_) => !effects.admins_shut_out.is_empty(),
+        _ => false,
+    };
+    if may_surprise || effects.is_mass_revoke() {
+        client.let_go();
         tell_part(format_args!("{}Go on? [y/N] ", in_words(&effects)));
         let mut answer = String::new();
         stdin().read_line(&mut answer)?;
         ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was changed");
+        client.reconnect().await?;
     }
     Ok(())
 }

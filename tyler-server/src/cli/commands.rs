@@ -193,16 +193,18 @@ async fn set_list(name: ListName, policy: Policy, care: Care, client: &mut Clien
         no_deciders: false,
         max_seconds: policy.max_seconds,
         needs_reason: policy.needs_reason,
-        // A dry run shows what would be refused, too.
-        force: policy.force || care.dry_run,
+        force: policy.force,
     };
-    let operation = Operation::SetList(Object(NamedPolicy { name, policy: Object(change) }));
+    let operation = |force| {
+        let policy = Object(PolicyChange { force, ..change.clone() });
+        Operation::SetList(Object(NamedPolicy { name: name.clone(), policy }))
+    };
     let text = if care.dry_run {
-        let outcome = changes::rehearse(client, &operation).await?;
-        let takes_force = !policy.force && !outcome.effects.admins_shut_out.is_empty();
-        changes::as_dry_run(&outcome) + if takes_force { "This change takes --force." } else { "" }
+        let text = changes::as_dry_run(&changes::rehearse(client, &operation(true)).await?);
+        let takes_force = changes::rehearse(client, &operation(policy.force)).await.is_err();
+        text + if takes_force { "This change takes --force." } else { "" }
     } else {
-        changes::run(client, operation, Care { yes: care.yes || policy.force, ..care }).await?
+        changes::run(client, operation(policy.force), care).await?
     };
     let known: Vec<MemberView> = client.get("members").await?;
     for email in named.iter().filter(|email| known.iter().all(|member| member.email != **email)) {

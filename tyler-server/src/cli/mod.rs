@@ -10,6 +10,7 @@ mod grant_list;
 mod need;
 mod output;
 mod progress;
+mod route;
 
 use std::path::Path;
 use std::process::ExitCode;

@@ -18,6 +18,11 @@ pub struct Need {
 }
 
 impl Need {
+    /// Missing data are not created yet.
+    pub fn on_trial(self) -> Self {
+        Self { may_be_empty: self.may_be_empty || self.mode == Mode::Create, ..self }
+    }
+
     pub fn of(command: &AdminCommand, reader: &Reader) -> Self {
         use AdminCommand::*;
         let (mode, is_dry_run) = match command {

@@ -13,6 +13,7 @@ pub use self::backup_file::{Draft, is_draft, remove_abandoned_drafts};
 pub use self::claim::{Busy, Claim};
 use self::identity::Identity;
 pub use self::restore::restore;
+use crate::access::Email;
 use crate::reserve::Reserve;
 use crate::secrets::{self, KEYS_FILE, Missing, Secrets};
 use crate::settings::Settings;
@@ -20,6 +21,8 @@ use crate::store::{Meta, SCHEMA, Store};
 
 /// In `meta`: where the server's socket is.
 const DATA_DIR: &str = "data_dir";
+/// In `meta`: the admins of the last start, one on each line.
+pub const ADMINS: &str = "admins";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -107,6 +110,7 @@ impl Install {
         let found = match find(settings, mode, makes_secrets)? {
             Some(found) => found,
             None if may_be_empty => {
+                claim.data_dir.leave_alone();
                 let Found { store, secrets, identity, .. } = begin(settings, Store::in_memory()?, Missing::Invent)?;
                 return Ok(Self { store, secrets, id: identity.id, mode, marks: Vec::new(), is_stand_in: true, claim });
             }
@@ -157,6 +161,7 @@ fn marks(settings: &Settings, mode: Mode, secrets: &Secrets, id: &str, meta: &Me
         marks.extend(secrets.marks());
     }
     if mode == Mode::Serve {
+        marks.push((ADMINS, settings.policy.admins.iter().map(Email::as_str).collect::<Vec<_>>().join("\n")));
         marks.push(("base_url", settings.base_url.to_string()));
         marks.extend(path::absolute(&settings.data_dir).map(|folder| (DATA_DIR, folder.display().to_string())));
     }

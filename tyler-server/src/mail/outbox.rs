@@ -29,7 +29,7 @@ pub struct Outbox {
     posting: Semaphore,
     waiting_links: Arc<Semaphore>,
     failures: AtomicU64,
-    failed_invitations: Mutex<BTreeMap<Email, String>>,
+    failed_invitations: Mutex<BTreeMap<Email, (Seconds, String)>>,
 }
 
 impl Outbox {
@@ -83,11 +83,13 @@ impl Outbox {
         self.failures.load(Ordering::Relaxed)
     }
 
-    /// Why the last invitation to each of these did not go out, since the start.
+    /// Why the last invitation to each of these did not go out, until they use a link or the server restarts.
     pub fn failed_invitations(&self) -> BTreeMap<Email, String> {
         let (mut failed, state) = (self.failed_invitations.lock(), self.service.state());
-        failed.retain(|email, _| state.members.contains_key(email));
-        failed.clone()
+        failed.retain(|email, (at, _)| {
+            state.members.contains_key(email) && state.links_of(email).all(|link| link.used_at <= Some(*at))
+        });
+        failed.iter().map(|(email, (_, why))| (email.clone(), why.clone())).collect()
     }
 
     /// Sends in the background, and goes on trying for an hour. The first failure goes into the audit log.
@@ -102,7 +104,7 @@ impl Outbox {
             while let Err(error) = attempt().await {
                 let (pause, to, reason) = (retries.after(&error), email.clone(), error.to_string());
                 let outlook = if pause.is_some() { "; it is being tried again" } else { "" };
-                outbox.failed_invitations.lock().insert(to.clone(), format!("{reason}{outlook}"));
+                outbox.failed_invitations.lock().insert(to.clone(), (now(), format!("{reason}{outlook}")));
                 if !std::mem::replace(&mut has_failed, true) {
                     _ = outbox.service.note(move |edit| edit.audit("invitation.failed", to, reason)).await;
                 }

@@ -32,7 +32,7 @@ use self::writer::Writer;
 use crate::access::time::Seconds;
 use crate::access::{Actor, AuditEntry, BlockTarget, Edit, Effects, Grant, Refusal, State};
 use crate::data_dir::DataDir;
-use crate::install::{Claim, Install, Mode};
+use crate::install::{ADMINS, Claim, Install, Mode};
 use crate::key_ring::KeyRing;
 use crate::reserve::Reserve;
 use crate::secrets::Secrets;
@@ -101,6 +101,10 @@ impl Service {
         let (meta, serving) = (store.meta()?, mode == Mode::Serve);
         if let Some(last) = meta.text("base_url").filter(|_| !serving && !settings.base_url_given) {
             settings.base_url = last.parse().map_err(anyhow::Error::msg)?;
+        }
+        // A command that is given only the folder must still know whom not to shut out.
+        if !serving && settings.policy.admins.is_empty() {
+            settings.policy.admins = meta.text(ADMINS).unwrap_or_default().lines().flat_map(str::parse).collect();
         }
         let reader = store.another()?;
         let state = store.load()?;

@@ -87,6 +87,7 @@ async fn a_change_that_bars_an_admin_widens_a_list_or_strands_a_request_warns() 
     site.change(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(MEMBER_ADDRESS), wish)).await;
     for (operation, words) in [
         (set_default(json!({ "members": [other()] })), "The admin admin@example.com can no longer authorize"),
+        (set_default(json!({ "remove_members": [other()] })), "added later may not use default"),
         (set_ssh(json!({ "members": [] })), "Every member may now use ssh"),
         (set_ssh(json!({ "approvers": [] })), "now open without approval"),
         (set_ssh(json!({ "approvers": [member()] })), "Nobody can decide on 1 waiting request"),
@@ -95,6 +96,8 @@ async fn a_change_that_bars_an_admin_widens_a_list_or_strands_a_request_warns() 
         let outcome = post(&site, "?dry_run=true", &operation).await.1;
         assert!(outcome["effects"]["warnings"].to_string().contains(words), "{outcome}");
     }
+    let typo = json!({ "set_list": { "name": "shh", "policy": { "remove_members": [member()] } } });
+    assert_eq!(post(&site, "", &typo).await.0, 404);
     let harmless = post(&site, "?dry_run=true", &set_ssh(json!({ "approvers": [ADMIN] }))).await.1;
     assert_eq!(harmless["effects"]["warnings"], json!([]));
 
@@ -102,6 +105,14 @@ async fn a_change_that_bars_an_admin_widens_a_list_or_strands_a_request_warns() 
     let digest = hidden(&admin.get("/admin/lists").await, "existing");
     let emptied = [("name", "default"), ("existing", &digest), ("members", "")];
     admin.post("/admin/lists", &emptied).await.expect(200, "Every member may now use default");
+    admin.submit("/admin/members", &[("emails", "late@example.com")]).await.expect(200, "cannot authorize a network");
+    admin.get("/admin/why?q=late@example.com").await.expect(200, "Not on the list");
+
+    post(&site, "", &set_ssh(json!({ "add_members": [ADMIN], "approvers": [ADMIN, other()] }))).await;
+    let effects = post(&site, "?dry_run=true", &set_ssh(json!({ "members": [other()] }))).await.1["effects"].take();
+    assert!(effects["barred"] == 2 && effects.to_string().contains("can no longer ask for ssh"), "{effects}");
+    let outcome = post(&site, "", &json!({ "remove_member": other() })).await.1;
+    assert!(outcome.to_string().contains("Nobody can decide on requests by admin@example.com"), "{outcome}");
 }
 
 #[tokio::test]

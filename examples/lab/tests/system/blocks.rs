@@ -38,8 +38,9 @@ fn blocking_the_address_of_ones_own_ssh_session_takes_force() -> Result<()> {
 
     let warning = format!("{:#}", run("block add 203.0.113.0/24").unwrap_err());
     assert!(warning.contains("covers 203.0.113.7, your own address"), "{warning}");
-    assert_eq!(run("block list --json")?.trim(), "[]");
     run("block add 198.51.100.0/24")?;
+    assert!(run("block add 203.0.113.0/24 --dry-run").is_err() && run("block add 203.0.113.0/24").is_err());
+    assert_eq!(run("block list")?.matches("/24").count(), 1);
     run("block add 203.0.113.0/24 --force")?;
     assert_eq!(run("block list")?.matches("/24").count(), 2);
     assert!(format!("{:#}", run("block add SE").unwrap_err()).contains("GEOIP_DB is not set"));

@@ -202,6 +202,29 @@ fn a_terminal_is_asked_before_a_mass_revoke_and_a_script_is_not() -> Result<()> 
 }
 
 #[test]
+fn a_stopped_servers_admins_are_known_and_an_open_question_does_not_keep_it_from_starting() -> Result<()> {
+    let scene = Scene::new()?;
+    let mut server = scene.server_with(&[("ADMIN_EMAILS", MEMBER)])?;
+    scene.browser(&scene.member)?.authorize(&login_link(&server)?)?;
+    server.process.stop(libc::SIGTERM)?;
+    let line = "list add default --member al@example.com";
+    expect_refusal(run(&server.host, &[], line)?, "--force")?;
+    assert!(run(&server.host, &[], &format!("{line} --dry-run"))?.success()?.contains("takes --force"));
+
+    let script = "import pty, sys; sys.exit(pty.spawn(sys.argv[1:]) >> 8)";
+    let program = format!("python3 -c '{script}' {} {line} --force", binary("tyler-server")?.display());
+    let mut shell = Settings::default().apply_to(tyler_lab::command("sh"));
+    shell.args(["-c", &format!("(until [ -e answer ]; do sleep 0.1; done; echo y) | {program}")]);
+    let asking = server.host.spawn(shell)?;
+    asking.wait_for_output("loses their last grant")?;
+    server.start_again()?;
+    server.host.write("answer", "")?;
+    asking.finish()?.success()?;
+    assert!(granted(&server, "")?.is_empty());
+    Ok(())
+}
+
+#[test]
 fn a_long_list_of_grants_comes_whole_and_in_order() -> Result<()> {
     let lab = Lab::new()?;
     let host = lab.host("server")?;

@@ -171,5 +171,7 @@ fn a_failed_invitation_shows_in_the_panel_and_the_audit_log() -> Result<()> {
         Ok(admin.get(&server.url("/admin/audit")?)?.text().contains("invitation.failed"))
     })?;
     assert!(admin.get(&members)?.text().contains("invitation failed"));
+    assert!(admin.get(&server.url("/admin/why?q=new@example.com")?)?.text().contains("Invitation failed"));
+    assert!(admin.get(&server.url("/admin")?)?.text().contains("invitation"));
     Ok(())
 }

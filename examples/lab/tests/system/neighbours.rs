@@ -180,6 +180,7 @@ fn a_set_declared_as_doctor_says_is_shared_with_the_operators_rules() -> Result<
 
     // A script of single commands may come to its declaration after the agent has made the set.
     nft(&scene, &format!("flush ruleset; {DEFAULT_DROP}"))?;
+    scene.wait_until_open(&scene.member)?;
     scene.expect_member_only()?;
     nft(&scene, &format!("add set inet filter friends {{ type ipv4_addr; {declaration}; }}")).map(drop)
 }

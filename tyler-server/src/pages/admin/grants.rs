@@ -107,8 +107,11 @@ async fn add_typed(who: &Admin) -> Result<String, Failure> {
         label: field(who, "label").into(),
         agent: given("agent").map(str::to_owned),
     };
-    let granted = who.app.service.change(who.actor(), |edit| edit.add_ranges(vec![range])).await?;
-    Ok(granted.iter().map(|grant| format!("Granted {} until {}.", grant.cidr, end_in_words(grant.ends_at))).collect())
+    let (service, cidr) = (&who.app.service, range.cidr);
+    let granted = service.change(who.actor(), |edit| edit.add_ranges(vec![range])).await?;
+    let is_cut = service.state().blocks.keys().any(|block| service.settings.geo.countries().overlaps(block, cidr));
+    let remark = if is_cut { " A block keeps all or part of it out." } else { "" };
+    Ok(granted.iter().map(|grant| format!("Granted {cidr} until {}.{remark}", end_in_words(grant.ends_at))).collect())
 }
 
 pub async fn revoke(who: Admin) -> Answer {

@@ -78,7 +78,7 @@ async fn add_typed(who: &Admin) -> Result<String, Failure> {
         }
         Ok(added)
     };
-    let added = who.app.service.change(who.actor(), operation).await?;
+    let (added, effects) = who.app.service.change_with_effects(who.actor(), false, operation).await?;
     let verb = if invite && !added.is_empty() { "Added and invited" } else { "Added" };
     let mut outcome = match &added[..] {
         [email] => format!("{verb} {email}"),
@@ -90,7 +90,8 @@ async fn add_typed(who: &Admin) -> Result<String, Failure> {
     if invite {
         added.into_iter().for_each(|email| who.app.outbox.invite(email));
     }
-    Ok([outcome].into_iter().chain(imported.notes).collect::<Vec<_>>().join("; ") + ".")
+    let outcome = [outcome].into_iter().chain(imported.notes).collect::<Vec<_>>().join("; ") + ".";
+    Ok([outcome].into_iter().chain(effects.warnings).collect::<Vec<_>>().join(" "))
 }
 
 fn record_invitations(edit: &mut Edit, emails: &[Email]) -> Result<(), Refusal> {

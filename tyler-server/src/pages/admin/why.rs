@@ -10,9 +10,10 @@ use tyler_spec::{Range, quoted};
 use super::{Admin, Answer, with_problem};
 use crate::access::diagnosis::{Enforcement, Finding, Inquiry, Verdict};
 use crate::access::{Agent, BlockTarget, Email};
+use crate::app::App;
 use crate::pages::render::sentence;
 use crate::service::views::AgentView;
-use crate::service::{Failure, Service, now};
+use crate::service::{Failure, now};
 use crate::store::{GrantSearch, Window};
 
 #[derive(Default, Deserialize)]
@@ -31,7 +32,7 @@ struct Why<'a> {
 
 pub async fn show(who: Admin, Query(Question { q }): Query<Question>) -> Answer {
     let (findings, problem) = match subjects(&q) {
-        Ok((email, address)) => (findings(&who.app.service, email, address).await?, None),
+        Ok((email, address)) => (findings(&who.app, email, address).await?, None),
         Err(problem) => (Vec::new(), Some(sentence(&problem))),
     };
     Ok(with_problem(problem.is_some(), who.page("Why can't they get in?", Why { typed: &q, problem, findings })))
@@ -58,7 +59,8 @@ fn subjects(text: &str) -> Result<(Option<Email>, Option<IpAddr>), String> {
     Ok((email, address))
 }
 
-async fn findings(service: &Service, email: Option<Email>, address: Option<IpAddr>) -> Result<Vec<Finding>, Failure> {
+async fn findings(app: &App, email: Option<Email>, address: Option<IpAddr>) -> Result<Vec<Finding>, Failure> {
+    let service = &app.service;
     let search = match (address, &email) {
         (Some(address), _) => GrantSearch::overlapping(address.into()),
         (None, Some(email)) => GrantSearch::held_by(email.clone()),
@@ -73,7 +75,13 @@ async fn findings(service: &Service, email: Option<Email>, address: Option<IpAdd
     };
     let countries = service.settings.geo.countries();
     let overlaps = &|target: &BlockTarget, range| countries.overlaps(target, range);
+    let failure = email.as_ref().and_then(|email| app.outbox.failed_invitations().remove(email));
+    let invitation =
+        failure.map(|why| Finding { verdict: Verdict::Suspect, heading: "Invitation failed", text: sentence(&why) });
     let state = service.state();
-    Ok(Inquiry { state: &state, now: now(), email: email.as_ref(), address, last_grant: past.items.first(), overlaps }
-        .findings(enforcement))
+    let inquiry =
+        Inquiry { state: &state, now: now(), email: email.as_ref(), address, last_grant: past.items.first(), overlaps };
+    let mut findings: Vec<Finding> = invitation.into_iter().chain(inquiry.findings(enforcement)).collect();
+    findings.sort_by_key(|finding| finding.verdict);
+    Ok(findings)
 }
