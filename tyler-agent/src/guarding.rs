@@ -11,7 +11,7 @@ use tyler_settings::Reader;
 use tyler_spec::{ListName, Report, Verified};
 
 use crate::enforcer::Enforcer;
-use crate::firewall::{self, Firewall, HostOutlook, Policy, Retained, Routed};
+use crate::firewall::{self, Firewall, HostOutlook, Policy, Retained, Routed, brings};
 use crate::guard::{self, Guard};
 use crate::lockout::{self, Facts, HeldBack, Kept};
 use crate::network::{self, NewRoute, RouteWatch};
@@ -118,7 +118,21 @@ impl Check {
         self.guarding.policy.has_prefixes() || self.proven.as_ref().is_some_and(|it| it.policy.has_prefixes())
     }
 
+    /// A lost list stays while it guards SSH, also once the change that was held back is undone.
     fn decide(&self, snapshot: Option<&Verified>) -> (Policy, Vec<HeldBack>) {
+        let (mut policy, held_back) = self.check_settings(snapshot);
+        if let Some(proven) = self.proven.as_ref().filter(|_| !self.guarding.allow_lockout) {
+            let (mut lost, ports) =
+                (proven.policy.retained.lost_lists.clone(), self.ssh_ports.iter().chain(self.refusals.keys()));
+            let lists: BTreeSet<&str> =
+                ports.flat_map(|port| policy.guards_on(*port)).map(|it| it.list.as_str()).collect();
+            lost.prune(clock::now(), |list| lists.contains(list) && snapshot.is_none_or(|it| !brings(it, list)));
+            policy.retained.lost_lists = lost;
+        }
+        (policy, held_back)
+    }
+
+    fn check_settings(&self, snapshot: Option<&Verified>) -> (Policy, Vec<HeldBack>) {
         let mut wanted = self.guarding.policy.clone();
         // Routes come and go, as in a boot or while a link is down.
         let remembered = self.proven.iter().flat_map(|proven| proven.policy.uplinks.clone());
@@ -137,6 +151,7 @@ impl Check {
             has_rebooted: proven.is_from_earlier_boot,
             shuts_port: &|port| self.shuts_port(proven, &wanted, port),
             snapshot,
+            lost_lists: &proven.policy.retained.lost_lists,
             now: clock::now(),
         };
         lockout::decide(&proven.policy, &wanted, &facts)
@@ -238,9 +253,7 @@ impl Guards {
     /// A refusal is recorded before anything else, so that no crash lets the change through at the next boot.
     fn review(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
         if let (Some((Some(old), _)), Some(new), Some(proven)) = (&self.recheck, snapshot, &mut self.check.proven) {
-            self.held_back.iter().for_each(|held| {
-                lockout::keep_lost_lists(&mut proven.policy, &self.check.guarding.policy, held.port, old, new)
-            });
+            self.held_back.iter().for_each(|held| lockout::keep_lost_lists(&mut proven.policy, held.port, old, new));
         }
         let (policy, held_back) = self.check.decide(snapshot);
         let refusals: BTreeMap<u16, Kept> = held_back.iter().map(|held| (held.port, held.kept)).collect();
@@ -318,7 +331,7 @@ impl Guards {
 
 impl Enforcer for Guards {
     async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
-        if self.held_back.is_empty() {
+        if self.held_back.is_empty() && self.firewall.policy().retained.lost_lists.is_empty() {
             return self.firewall.enforce(snapshot).await;
         }
         self.review(Some(snapshot))?;
@@ -336,7 +349,9 @@ impl Enforcer for Guards {
         if self.firewall.policy().has_prefixes() {
             self.record_routes();
             self.firewall.bound_prefixes(self.check.routed.clone());
-            info!("until the agent runs again, a prefix of interfaces admits only the networks that it has led to");
+            for prefix in self.check.routed.iter().flat_map(|routed| routed.bounded(self.firewall.policy())) {
+                info!("until the agent runs again, {prefix} admits only the networks that it has led to");
+            }
             if let Err(error) = self.firewall.ensure(snapshot).await {
                 warn!("a prefix of interfaces may come to cover a new uplink while no agent runs: {error:#}");
             }
@@ -380,6 +395,7 @@ impl Enforcer for Guards {
 
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report) {
         report.warnings.extend(self.held_back.iter().map(ToString::to_string));
+        report.warnings.extend(lockout::lost_list_warnings(&self.firewall.policy().retained.lost_lists));
         report.warnings.extend(self.saving_error.clone().or(self.routes_error.clone()));
         self.firewall.describe(snapshot, report);
     }

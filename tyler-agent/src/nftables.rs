@@ -98,8 +98,11 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     }
     let routed = Routed::load(directory);
     // Under release 0.1.0 a prefix covered the uplink, and the owner may rely on that.
-    if policy.has_prefixes() && routed.is_none() && store.load().is_some() && !store.has_old_copy() {
-        policy.exclude(&policy.uplinks.iter().cloned().chain(network::uplinks()).collect());
+    if policy.has_prefixes() && store.load().is_some() && !store.has_old_copy() {
+        // A bounded prefix keeps the internet out already, and an owner nearby in.
+        let is_open = |name: &String| routed.as_ref().is_none_or(|routed| routed.leaves_open(&policy, name));
+        let uplinks = policy.uplinks.iter().cloned().chain(network::uplinks().into_iter().filter(is_open)).collect();
+        policy.exclude(&uplinks);
     }
     let guards = guard::joined(&policy.guards);
     let enforce = async {

@@ -107,8 +107,9 @@ impl Store {
         if admit_alike(&stored.policy, &gate.policy) || (may_be_stale && !gate.is_of_first_release) {
             return Some(stored);
         }
-        let Policy { host, own_gate, keep_established, .. } = stored.policy;
-        of_this_boot(Policy { host, own_gate, keep_established, ..gate.policy.clone() })
+        let Policy { host, own_gate, keep_established, retained, .. } = stored.policy;
+        let retained = Retained { lost_lists: retained.lost_lists, ..gate.policy.retained.clone() };
+        of_this_boot(Policy { host, own_gate, keep_established, retained, ..gate.policy.clone() })
     }
 
     pub fn save(&self, policy: &Policy) -> Result<(), String> {
@@ -192,7 +193,7 @@ fn boot() -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::policy;
+    use crate::testing::{entry, policy};
 
     fn full() -> Policy {
         let policy = policy(&[
@@ -207,7 +208,8 @@ mod tests {
         let (ranges, interfaces) = (["192.0.2.0/24".parse().unwrap()].into(), ["tun*".into()].into());
         let ways = WaysIn { lists: ["ssh".into()].into(), ranges, interfaces };
         let (before, WaysIn { ranges, interfaces, .. }) = ([(22, ways.clone())].into(), ways);
-        let retained = Retained { ports: [22].into(), ranges, interfaces, redirects: true, before };
+        let retained =
+            Retained { ports: [22].into(), ranges, interfaces, redirects: true, before, ..Retained::default() };
         Policy { uplinks: vec!["br-ex".into()], retained, ..policy }
     }
 
@@ -225,7 +227,9 @@ mod tests {
         assert!(store.load().is_none());
         fs::write(directory.path().join(OLD_COPY), "API_KEY_FILE=/absent\nNFT_PORTS=80\n").unwrap();
         assert_eq!(store.load().unwrap().policy, policy(&[("NFT_PORTS", "80")]));
-        for policy in [full(), Policy::default()] {
+        let mut with_lost_list = full();
+        with_lost_list.retained.lost_lists.keep("ssh", &[entry("192.0.2.1", Some(9)), entry("2001:db8::/64", None)]);
+        for policy in [full(), with_lost_list, Policy::default()] {
             store.save(&policy).unwrap();
             let proven = store.load().unwrap();
             assert_eq!((proven.policy, proven.is_from_earlier_boot), (policy, false));

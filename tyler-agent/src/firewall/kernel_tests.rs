@@ -211,6 +211,7 @@ fn the_guards_and_exemptions_are_read_back_from_the_gate() {
         ]);
         firewall.policy.exclude(&["br-ex".into(), "eth0".into()].into());
         firewall.policy.retained = Retained {
+            lost_lists: LostLists::default(),
             ports: [22].into(),
             ranges: ["192.0.2.0/24".parse().unwrap()].into(),
             interfaces: ["tun*".into()].into(),

@@ -9,6 +9,7 @@ mod host_names;
 mod inspect;
 #[cfg(test)]
 mod kernel_tests;
+mod lost_lists;
 mod names;
 mod netlink;
 mod pace;
@@ -36,6 +37,7 @@ use self::elements::Known;
 use self::findings::Finding;
 use self::host_names::Displaced;
 pub use self::inspect::{HostOutlook, host_outlook, inspect, policy_in_force, state_dirs_in_force, uninstall};
+pub use self::lost_lists::{LostLists, brings};
 use self::netlink::{Concern, Error, Netlink};
 use self::pace::Pace;
 use self::plan::{HostForm, Surroundings};
@@ -420,7 +422,10 @@ impl Enforcer for Firewall {
             report.always_allowed.extend(self.surroundings.containers.bridges.iter().cloned());
         }
         report.warnings.extend(self.warnings());
-        let is_missing = |list: &str| snapshot.is_some_and(|snapshot| snapshot.list_names().all(|name| name != list));
+        let is_missing = |list: &str| {
+            let is_kept = self.policy.retained.lost_lists.ranges().any(|(lost, _)| lost == list);
+            !is_kept && snapshot.is_some_and(|snapshot| !brings(snapshot, list))
+        };
         report.warnings.extend(self.policy.guards.iter().filter(|guard| is_missing(guard.list.as_str())).map(|guard| {
             format!("guard {guard} admits no member, as this agent is not given that list; check NFT_PORTS and the agent's lists")
         }));

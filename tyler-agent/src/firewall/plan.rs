@@ -72,9 +72,9 @@ pub fn plan(policy: &Policy, surroundings: &Surroundings, snapshot: Option<&Veri
                     }
                     continue;
                 };
-                let entries = snapshot.list(name.as_str()).iter();
+                let entries = policy.retained.lost_lists.entries(name.as_str(), snapshot);
                 let within_reach = |end: &u64| *end <= now.saturating_add(LONGEST_TIMEOUT);
-                Coverage::of(entries.map(|e| Entry { expires_at: e.expires_at.filter(within_reach), ..*e }), now)
+                Coverage::of(entries.iter().map(|e| Entry { expires_at: e.expires_at.filter(within_reach), ..*e }), now)
             }
         };
         addresses.push((source, IpVersion::V4, coverage.ipv4().into()));

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use tyler_spec::Range;
 
+use super::lost_lists::LostLists;
 use super::ruleset::Table;
 use crate::guard::{Guard, Ports, Protocol};
 
@@ -42,6 +43,8 @@ pub struct Retained {
     pub interfaces: BTreeSet<String>,
     /// Anyone may come by a redirect from another port, as under release 0.1.0.
     pub redirects: bool,
+    #[serde(default, skip_serializing_if = "LostLists::is_empty")]
+    pub lost_lists: LostLists,
     /// By port, what got in before the change, which tells when it has been undone.
     #[serde(skip)]
     pub before: BTreeMap<u16, WaysIn>,
@@ -107,7 +110,7 @@ impl Policy {
         self.patterns().any(|pattern| pattern.ends_with('*'))
     }
 
-    fn patterns(&self) -> impl Iterator<Item = &String> {
+    pub(super) fn patterns(&self) -> impl Iterator<Item = &String> {
         self.always_allowed_interfaces.iter().chain(&self.retained.interfaces)
     }
 

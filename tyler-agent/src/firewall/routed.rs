@@ -78,6 +78,15 @@ impl Routed {
             && !self.unbounded.union(&self.unseen).any(|name| has_prefix(name, pattern))
     }
 
+    pub fn bounded<'a>(&self, policy: &'a Policy) -> Vec<&'a str> {
+        policy.patterns().filter(|pattern| self.bounds(pattern)).map(String::as_str).collect()
+    }
+
+    /// Whether `policy` would admit anyone who comes by `interface`, for a prefix that is not bounded.
+    pub fn leaves_open(&self, policy: &Policy, interface: &str) -> bool {
+        policy.patterns().any(|pattern| has_prefix(interface, pattern) && !self.bounds(pattern))
+    }
+
     pub fn has_led_to(&self, interface: &str, address: IpAddr) -> bool {
         self.unbounded.contains(interface) || self.networks.iter().any(|network| network.contains(address))
     }

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use tyler_spec::{ListName, Range, Verified};
 
-use super::{HeldBack, Kept, Peer, brings};
-use crate::firewall::{Policy, Routed, WaysIn};
+use super::{HeldBack, Kept, Peer};
+use crate::firewall::{LostLists, Policy, Routed, WaysIn};
 use crate::guard::{self, Guard};
 
 pub struct Facts<'a> {
@@ -23,6 +23,7 @@ pub struct Facts<'a> {
     /// Whether the wanted policy takes away a host chain that alone opens a port.
     pub shuts_port: &'a dyn Fn(u16) -> bool,
     pub snapshot: Option<&'a Verified>,
+    pub lost_lists: &'a LostLists,
     pub now: u64,
 }
 
@@ -41,7 +42,7 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
         // Without a snapshot, the connection itself must show that its peer was admitted.
         let was_admitted = |peer: &&Peer| facts.snapshot.is_none() || facts.admits(proven, peer);
         let shut_out: Vec<&Peer> = others.into_iter().filter(was_admitted).collect();
-        let is_undone = facts.refused.contains(&port) && !shuts_port && is_undone(proven, wanted, port, facts);
+        let is_undone = facts.refused.contains(&port) && !shuts_port && is_undone(proven, wanted, port);
         let was_refused = facts.refused.contains(&port) && !is_undone;
         let is_refused = if admitted.is_empty() {
             !shut_out.is_empty() || was_refused || (facts.has_rebooted && !is_undone)
@@ -98,7 +99,7 @@ fn narrows(proven: &Policy, wanted: &Policy, port: u16) -> bool {
 }
 
 /// Whether `wanted` gives all that `port` had before a change to it was held back, as when a slip is taken back.
-fn is_undone(proven: &Policy, wanted: &Policy, port: u16, facts: &Facts<'_>) -> bool {
+fn is_undone(proven: &Policy, wanted: &Policy, port: u16) -> bool {
     let Some(WaysIn { lists, ranges, interfaces }) = proven.retained.before.get(&port).cloned() else { return false };
     let before = Policy {
         guards: lists.iter().filter_map(|list| Some(Guard::on_tcp(port, list.parse().ok()?))).collect(),
@@ -107,10 +108,7 @@ fn is_undone(proven: &Policy, wanted: &Policy, port: u16, facts: &Facts<'_>) -> 
         uplinks: proven.uplinks.clone(),
         ..Policy::default()
     };
-    // Members who are kept by address need their list back first.
-    let keeps_members = !dropped_ranges(proven, wanted, port).is_empty();
-    let lacks_a_list = facts.snapshot.is_some_and(|snapshot| lists.iter().any(|list| !brings(snapshot, list)));
-    !(drops_a_way_in(&before, wanted, port) || proven.passes_redirects_to(port) || (keeps_members && lacks_a_list))
+    !drops_a_way_in(&before, wanted, port) && !proven.passes_redirects_to(port)
 }
 
 fn drops_a_way_in(proven: &Policy, wanted: &Policy, port: u16) -> bool {
@@ -187,7 +185,7 @@ impl Facts<'_> {
     }
 
     fn is_on(&self, list: &ListName, peer: &Peer) -> bool {
-        self.snapshot.is_some_and(|snapshot| peer.is_on(list, snapshot, self.now))
+        self.snapshot.is_some_and(|snapshot| peer.is_among(&self.lost_lists.entries(list.as_str(), snapshot), self.now))
     }
 }
 
@@ -220,6 +218,7 @@ mod tests {
             has_rebooted: false,
             shuts_port: &|_| false,
             snapshot: Some(&held),
+            lost_lists: &LostLists::default(),
             now: NOW,
         };
         change(&mut facts);

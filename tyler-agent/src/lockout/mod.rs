@@ -8,16 +8,15 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::net::IpAddr;
 
-use tyler_spec::{ListName, Range, Verified};
+use tyler_spec::{Entry, ListName, Range, Verified};
 
 pub use self::decide::{Facts, decide};
 pub use self::ssh::{knows_logins, ports as ssh_ports};
-use crate::firewall::Policy;
+use crate::firewall::{LostLists, Policy, brings};
 use crate::{clock, network};
 
 const MAX_NAMED: usize = 10;
-/// Few enough for the proven policy's file to take them on a full disk.
-const MAX_KEPT_MEMBERS: usize = 32;
+const MAX_KEPT_MEMBERS: usize = 1024;
 
 /// An open connection to an SSH port.
 #[derive(Clone)]
@@ -30,9 +29,8 @@ pub struct Peer {
 }
 
 impl Peer {
-    fn is_on(&self, list: &ListName, snapshot: &Verified, now: u64) -> bool {
-        let mut entries = snapshot.list(list.as_str()).iter();
-        entries.any(|entry| entry.cidr.contains(self.address) && entry.expires_at.is_none_or(|end| end > now))
+    fn is_among(&self, entries: &[Entry], now: u64) -> bool {
+        entries.iter().any(|entry| entry.cidr.contains(self.address) && entry.expires_at.is_none_or(|end| end > now))
     }
 }
 
@@ -58,37 +56,41 @@ pub fn needed_lists(
 ) -> BTreeSet<ListName> {
     let (peers, now, mut lists) = (peers(ports), clock::now(), BTreeSet::new());
     for &port in ports {
-        let stays_in = |peer: &Peer| wanted.guards_on(port).any(|guard| peer.is_on(&guard.list, new, now));
+        let stays_in =
+            |peer: &Peer| wanted.guards_on(port).any(|guard| peer.is_among(new.list(guard.list.as_str()), now));
         let at_risk = || peers.iter().filter(|peer| peer.port == port && !stays_in(peer));
         let has_no_successor = wanted.guards_on(port).all(|guard| !brings(new, guard.list.as_str()));
         let kept = in_force.guards_on(port);
-        let is_too_long = |list: &ListName| old.list(list.as_str()).len() > MAX_KEPT_MEMBERS;
+        let is_proven = peers.iter().any(|peer| peer.port == port && stays_in(peer));
+        let is_too_long = |list: &ListName| old.list(list.as_str()).len() > MAX_KEPT_MEMBERS && !is_proven;
         let kept = kept.filter(|guard| {
-            has_no_successor || is_too_long(&guard.list) || at_risk().any(|peer| peer.is_on(&guard.list, old, now))
+            has_no_successor
+                || is_too_long(&guard.list)
+                || at_risk().any(|peer| peer.is_among(old.list(guard.list.as_str()), now))
         });
         lists.extend(wanted.guards_on(port).chain(kept).map(|guard| guard.list.clone()));
     }
     lists
 }
 
-/// A new API key may not bring a list that a held-back change keeps on `port`. If the change would leave none of the
-/// port's old lists, that one's standing members stay in by address, until they are blocked.
-pub fn keep_lost_lists(policy: &mut Policy, wanted: &Policy, port: u16, old: &Verified, new: &Verified) {
-    let Some(before) = policy.retained.before.get(&port).cloned() else { return };
-    let retained = &mut policy.retained;
-    if wanted.guards_on(port).all(|guard| !before.lists.contains(guard.list.as_str())) {
-        let members = before.lists.iter().filter(|list| !brings(new, list)).flat_map(|list| old.list(list));
-        for entry in members.filter(|entry| entry.expires_at.is_none()) {
-            retained.ports.insert(port);
-            retained.ranges.insert(entry.cidr);
-        }
+/// A new API key may not bring a list that a held-back change keeps on `port`. The list then stays as it last was.
+pub fn keep_lost_lists(policy: &mut Policy, port: u16, old: &Verified, new: &Verified) {
+    let lists: Vec<String> = policy.guards_on(port).map(|guard| guard.list.to_string()).collect();
+    for list in lists.iter().filter(|list| brings(old, list) && !brings(new, list)) {
+        let entries = old.list(list);
+        policy.retained.lost_lists.keep(list, &entries[..entries.len().min(MAX_KEPT_MEMBERS)]);
     }
-    let was_exempt = |range: &Range| retained.before.values().flat_map(|it| &it.ranges).any(|it| it.overlaps(*range));
-    retained.ranges.retain(|range| was_exempt(range) || new.blocked().iter().all(|block| !block.overlaps(*range)));
 }
 
-fn brings(snapshot: &Verified, list: &str) -> bool {
-    snapshot.list_names().any(|name| name == list)
+pub fn lost_list_warnings(lost: &LostLists) -> impl Iterator<Item = String> {
+    lost.ranges().map(|(list, ranges)| {
+        format!(
+            "API_KEY is not given the list {list}, so its last grants ({}) keep SSH until they end or are blocked, \
+             even if revoked; make a key with `tyler-server agent add NAME --list {list}` and your other lists, or \
+             go on without that list",
+            named_few(&ranges)
+        )
+    })
 }
 
 /// What holding a change back keeps as it was.

@@ -410,7 +410,53 @@ fn a_held_back_list_outlasts_a_lost_cache_and_a_key_that_lacks_it() -> Result<()
     scene.wait_until_open(&scene.stranger)?;
     let agent = restart(&scene, agent, &slip)?;
     assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
-    assert!(agent.wait_for_log("held back", 1)?.contains(&format!("{}/32", owner.v4)));
+    assert!(agent.wait_for_log("not given the list ssh", 1)?.contains(&format!("{}/32", owner.v4)));
     server.command(&format!("block add {}", owner.v4))?;
     owner.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Dropped)
+}
+
+#[test]
+fn a_lost_list_keeps_time_boxed_grants_less_what_is_blocked_until_a_key_brings_it_again() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
+    let (owner, colleague, _ssh) = (scene.lab.host("owner")?, scene.lab.host("colleague")?, scene.guarded.echo(SSH)?);
+    server.command("list add ssh")?;
+    server.command("grant add 203.0.113.0/24 --list ssh --for 8h")?;
+    let first = server.add_agent("first --list default --list ssh")?;
+    let with_first_key = settings.clone().with("API_KEY", first.get("API_KEY")?);
+    scene.agent_with(&with_first_key.clone().with("NFT_PORTS", "8920,22/tcp,22/tcp@ssh"))?.stop(libc::SIGTERM)?;
+    reboot(&scene)?;
+    let agent = started(&scene, &settings.with("NFT_PORTS", BOTH), NEXT_BOOT)?;
+    agent.wait_for_log("not given the list ssh", 1)?;
+    for (line, outcome) in [("add", Outcome::Dropped), ("remove", Outcome::Answered)] {
+        server.command(&format!("block {line} {}", colleague.v4))?;
+        colleague.wait_for_tcp((scene.guarded.v4, SSH), outcome)?;
+        assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
+    }
+    scene.expect_member_only()?;
+
+    let _agent = restart(&scene, agent, &with_first_key.with("NFT_PORTS", BOTH))?;
+    server.command("grant revoke 203.0.113.0/24")?;
+    colleague.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Dropped)
+}
+
+#[test]
+fn an_undone_typo_leaves_nothing_behind_though_the_key_never_had_the_ports_list() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    server.command("list add media")?;
+    let key = server.add_agent("media --list media")?;
+    let settings = settings.with("API_KEY", key.get("API_KEY")?).with("NFT_PORTS", "8920@media,22/tcp");
+    let right = settings.clone().with("ALWAYS_ALLOW_IPS", owner.v4);
+    let agent = scene.agent_with(&right)?;
+    let login = owner.connect((scene.guarded.v4, SSH))?;
+    let agent = restart(&scene, agent, &settings.with("ALWAYS_ALLOW_IPS", scene.stranger.v4))?;
+    agent.wait_for_log("held back", 1)?;
+    drop(login);
+    agent.stop(libc::SIGTERM)?;
+    reboot(&scene)?;
+    started(&scene, &right, NEXT_BOOT)?.wait_for_log("connected", 1)?;
+    assert_eq!((ssh(&scene, &owner)?, ssh(&scene, &scene.stranger)?), (Outcome::Answered, Outcome::Dropped));
+    Ok(())
 }

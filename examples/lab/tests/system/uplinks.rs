@@ -147,6 +147,18 @@ fn bad_settings_leave_out_a_new_uplink_with_no_record_of_routes() -> Result<()> 
 }
 
 #[test]
+fn bad_settings_leave_out_a_new_uplink_under_a_prefix_that_is_not_bounded() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let settings = settings.with("ALWAYS_ALLOW_INTERFACES", "tun*");
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    scene.guarded.sh("ip link set eth0 down; ip link set eth0 name tun0 up; ip route add default dev tun0")?;
+    scene.wait_until_open(&scene.stranger)?;
+    expect(&run(&scene, &settings.with("LOG_LEVEL", "loud"), "run")?, 2, &[])?;
+    scene.expect_member_only()
+}
+
+#[test]
 fn a_login_that_came_by_a_new_uplink_keeps_ssh_for_its_own_address_alone() -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = prepared(&scene)?;
