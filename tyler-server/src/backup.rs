@@ -31,7 +31,7 @@ pub async fn write(service: &Arc<Service>, Destination { path }: Destination) ->
         };
         outcome = service.while_unchanged(alone).await?;
     }
-    outcome.map_err(|error| match error.downcast::<Refusal>() {
+    let remark = outcome.map_err(|error| match error.downcast::<Refusal>() {
         Ok(refusal) => Failure::Refused(refusal),
         Err(error) => Failure::Unavailable(format!("no backup was written: {error:#}")),
     })?;
@@ -43,7 +43,8 @@ pub async fn write(service: &Arc<Service>, Destination { path }: Destination) ->
     });
     // A database that takes no more writes is a reason to want the backup.
     let _ = record.await;
-    Ok(format!("Wrote {}. It holds the signing key, so keep it private.", path.display()))
+    let remark = remark.map(|remark| format!("\n{remark}")).unwrap_or_default();
+    Ok(format!("Wrote {}. It holds the signing key, so keep it private.{remark}", path.display()))
 }
 
 /// For reading, the service may hold an upgraded copy in place of the database.
@@ -54,6 +55,6 @@ fn frozen(service: &Service, store: &Store) -> Result<Store, StoreError> {
     Ok(own)
 }
 
-fn copy(service: &Service, store: &mut Store, secrets: &Secrets, path: &Path) -> anyhow::Result<()> {
+fn copy(service: &Service, store: &mut Store, secrets: &Secrets, path: &Path) -> anyhow::Result<Option<String>> {
     Draft::begin(path, &service.settings, store, secrets)?.finish(store, secrets)
 }

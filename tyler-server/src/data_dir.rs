@@ -15,7 +15,7 @@ const LONGEST_SOCKET_PATH: usize = 107;
 pub struct DataDir {
     path: PathBuf,
     /// The open folder carries the lock. None if there is no such folder.
-    _lock: Option<File>,
+    lock: Option<File>,
     is_left_alone: bool,
 }
 
@@ -23,16 +23,21 @@ impl DataDir {
     /// None if another process holds it.
     pub fn claim(path: &Path, may_create: bool) -> anyhow::Result<Option<Self>> {
         if !may_create && path.try_exists().is_ok_and(|exists| !exists) {
-            return Ok(Some(Self { path: path.to_owned(), _lock: None, is_left_alone: false }));
+            return Ok(Some(Self { path: path.to_owned(), lock: None, is_left_alone: false }));
         }
         let folder = create_folder(path).and_then(|()| File::open(path));
         let remedy = || format!("cannot use {}; set DATA_DIR to a folder that this user may write to", path.display());
         let folder = folder.with_context(remedy)?;
         match folder.try_lock() {
-            Ok(()) => Ok(Some(Self { path: path.to_owned(), _lock: Some(folder), is_left_alone: false })),
+            Ok(()) => Ok(Some(Self { path: path.to_owned(), lock: Some(folder), is_left_alone: false })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error).with_context(remedy),
         }
+    }
+
+    /// When it was claimed.
+    pub fn exists(&self) -> bool {
+        self.lock.is_some()
     }
 
     pub fn path(&self) -> &Path {

@@ -85,10 +85,10 @@ impl Reserve {
         self.spare_files().for_each(|path| _ = create_private(&path));
     }
 
-    pub fn release_spare_files_if_needed(&self) {
-        if statvfs(&self.folder).is_ok_and(|disk| disk.f_files > 0 && disk.f_favail < SPARE_FILES) {
-            self.spare_files().for_each(|path| _ = fs::remove_file(path));
-        }
+    /// Returns whether any made way.
+    pub fn release_spare_files_if_needed(&self) -> bool {
+        statvfs(&self.folder).is_ok_and(|disk| disk.f_files > 0 && disk.f_favail < SPARE_FILES)
+            && self.spare_files().filter(|path| fs::remove_file(path).is_ok()).count() > 0
     }
 
     fn spare_files(&self) -> impl Iterator<Item = PathBuf> {

@@ -57,7 +57,7 @@ impl Edit<'_> {
     /// Ends everything the member holds. Returns the number of grants that ended.
     pub fn remove_member(&mut self, email: &Email) -> Result<usize, Refusal> {
         self.state.member(email)?;
-        if self.policy.admins.contains(email) {
+        if self.policy.admins.contains(email) && !self.policy.admins_are_recalled {
             return Err(Refusal::Conflict(format!(
                 "{email} is an admin; take them out of ADMIN_EMAILS and restart first"
             )));

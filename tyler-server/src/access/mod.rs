@@ -50,6 +50,8 @@ pub use urgent::is_urgent;
 #[derive(Debug, Clone)]
 pub struct Policy {
     pub admins: BTreeSet<Email>,
+    /// The admins are those of the last start. They are not shut out by accident, but may be admins no more.
+    pub admins_are_recalled: bool,
     pub link_lifetime: time::Seconds,
     pub standing_lifetime: time::Seconds,
     /// How long a request waits for a decision.

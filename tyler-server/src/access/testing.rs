@@ -20,6 +20,7 @@ impl World {
     pub fn new() -> Self {
         let policy = Policy {
             admins: [].into(),
+            admins_are_recalled: false,
             link_lifetime: 15 * MINUTE,
             standing_lifetime: 90 * DAY,
             request_lifetime: 60 * MINUTE,

@@ -60,7 +60,8 @@ pub async fn ask_first(client: &mut Client, operation: &Operation, care: Care) -
     let may_surprise = match operation {
         // `--member` does not name those whom it shuts out.
         Operation::SetList(Object(list)) => {
-            effects.lost.grants > 0 || (effects.barred > 0 && list.policy.0.members.is_some())
+            effects.lost.grants > 0
+                || (effects.barred > 0 && (list.policy.0.members.is_some() || list.policy.0.no_members))
         }
         Operation::AddBlock(_) | Operation::RemoveList(_) => !effects.admins_shut_out.is_empty(),
         _ => false,

@@ -52,7 +52,7 @@ impl Route {
         let (settings, started) = (super::checked(reader.clone(), false)?, Instant::now());
         let progress = Progress::start("Opening the data");
         let (claim, notice) = loop {
-            let busy = match Claim::take(&settings, false)? {
+            let busy = match Claim::take(&settings, need.mode == Mode::Create && !need.may_be_empty)? {
                 Ok(claim) => break (claim, format!("No server is running on {}", settings.data_dir.display())),
                 Err(busy) => busy,
             };

@@ -23,8 +23,8 @@ const DRAFT_PREFIX: &str = ".tyler-backup-";
 pub struct Draft {
     path: PathBuf,
     destination: PathBuf,
-    /// Where an unreadable backup at the destination goes.
-    aside: Option<PathBuf>,
+    /// If the backup at the destination is to be renamed: a word for its new name, and why.
+    aside: Option<(&'static str, &'static str)>,
     /// Locked, which tells it from one that a killed process left.
     file: File,
 }
@@ -52,14 +52,13 @@ impl Draft {
                     refuse("exists and is not a backup")
                 );
                 match read(destination) {
-                    Ok(theirs) => {
-                        if let Some(why) = reason_to_keep(theirs, store, secrets, settings)? {
-                            bail!(refuse(&format!("{why}, and was kept")));
-                        }
-                        None
-                    }
+                    Ok(theirs) => match fate(theirs, store, secrets, settings)? {
+                        Fate::Kept(why) => bail!(refuse(&format!("{why}, and was kept"))),
+                        Fate::SetAside => Some(("other-key", "holds a signing key that was never retired")),
+                        Fate::Replaced => None,
+                    },
                     // Nobody can tell whose it is, but it must not hold up a timer for good.
-                    Err(_) => Some(destination.with_added_extension(format!("unreadable-{}", hex(&random::<4>())))),
+                    Err(_) => Some(("unreadable", "is damaged or of a newer release")),
                 }
             }
         };
@@ -76,7 +75,8 @@ impl Draft {
         self
     }
 
-    pub fn finish(self, store: &mut Store, secrets: &Secrets) -> anyhow::Result<()> {
+    /// Returns a sentence on the earlier backup, if that was set aside.
+    pub fn finish(self, store: &mut Store, secrets: &Secrets) -> anyhow::Result<Option<String>> {
         let extras = [
             ("format", FORMAT.to_owned()),
             ("made_at", now().to_string()),
@@ -91,12 +91,14 @@ impl Draft {
             other => other.into(),
         })?;
         let put_in_place = || {
-            if let Some(aside) = &self.aside {
-                fs::rename(&self.destination, aside)?;
-                tracing::warn!("the earlier backup is damaged or of a newer release; it is now {}", aside.display());
+            let mut remark = None;
+            if let Some((word, why)) = self.aside {
+                let path = self.destination.with_added_extension(format!("{word}-{}", hex(&random::<4>())));
+                fs::rename(&self.destination, &path)?;
+                remark = Some(format!("The earlier backup {why}, so it is kept as {}.", path.display()));
             }
             fs::rename(&self.path, &self.destination)?;
-            self.destination.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+            self.destination.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all()).map(|()| remark)
         };
         Ok(put_in_place().map_err(|error| unwritable(&self.destination, &error))?)
     }
@@ -108,25 +110,33 @@ impl Drop for Draft {
     }
 }
 
-/// Why a backup of these data must not take the place of that one.
-fn reason_to_keep(
+/// What becomes of the backup at the destination.
+enum Fate {
+    Replaced,
+    SetAside,
+    Kept(String),
+}
+
+fn fate(
     (mut theirs, their_secrets): (BackupFile, Secrets),
     store: &mut Store,
     secrets: &Secrets,
     settings: &Settings,
-) -> anyhow::Result<Option<String>> {
+) -> anyhow::Result<Fate> {
     let (database, shares_a_key) = (&settings.database, secrets.keys.shares_a_key_with(&their_secrets.keys));
     let their_identity = Identity::of(&mut theirs.store, &their_secrets)?;
     // One from the future was made under a wrong clock.
     let their_change = theirs.store.changed_at().ok().filter(|at| *at <= now());
     Ok(if !Identity::of(store, secrets)?.is_same_as(&their_identity, shares_a_key) {
-        Some(format!("is a backup of another install than {database}"))
-    } else if !shares_a_key && secrets.has_other_keys_than(&store.meta()?) {
-        Some("may hold the only copy of the right signing key".into())
+        Fate::Kept(format!("is a backup of another install than {database}"))
+    } else if secrets.has_other_keys_than(&store.meta()?) {
+        Fate::Kept("may hold the only copy of the right signing key".into())
     } else if their_change > Some(store.changed_at()?) {
-        Some(format!("holds later changes than {database}"))
+        Fate::Kept(format!("holds later changes than {database}"))
+    } else if !shares_a_key && !store.has_retired_a_key_since(their_change.unwrap_or(0))? {
+        Fate::SetAside
     } else {
-        None
+        Fate::Replaced
     })
 }
 

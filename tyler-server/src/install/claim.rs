@@ -7,6 +7,7 @@ use anyhow::{Context, ensure};
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
 use crate::data_dir::DataDir;
+use crate::reserve::Reserve;
 use crate::settings::Settings;
 use crate::store::Database;
 
@@ -14,6 +15,10 @@ use crate::store::Database;
 pub struct Claim {
     pub data_dir: DataDir,
     database: Option<File>,
+    /// There was nothing to lock, so whatever appears later is another process's.
+    pub(super) found_nothing: bool,
+    /// Its spare files have made way, and are held again once the database's own are gone.
+    pub(super) lent: Option<Reserve>,
 }
 
 /// What another process holds.
@@ -26,13 +31,22 @@ pub enum Busy {
 impl Claim {
     pub fn take(settings: &Settings, makes_folder: bool) -> anyhow::Result<Result<Self, Busy>> {
         let Some(data_dir) = DataDir::claim(&settings.data_dir, makes_folder)? else { return Ok(Err(Busy::Folder)) };
-        let mut claim = Self { data_dir, database: None };
-        Ok(if claim.lock(&settings.database)? { Ok(claim) } else { Err(Busy::Database) })
+        let mut claim = Self::of(data_dir);
+        if !claim.lock(&settings.database)? {
+            return Ok(Err(Busy::Database));
+        }
+        claim.found_nothing =
+            settings.database.file().is_some() && claim.database.is_none() && !claim.data_dir.exists();
+        Ok(Ok(claim))
+    }
+
+    fn of(data_dir: DataDir) -> Self {
+        Self { data_dir, database: None, found_nothing: false, lent: None }
     }
 
     /// For reading a database that another process holds.
     pub fn of_folder(settings: &Settings) -> anyhow::Result<Option<Self>> {
-        Ok(DataDir::claim(&settings.data_dir, false)?.map(|data_dir| Self { data_dir, database: None }))
+        Ok(DataDir::claim(&settings.data_dir, false)?.map(Self::of))
     }
 
     /// Whether another process has the database open through SQLite.
@@ -65,6 +79,12 @@ impl Claim {
             Err(TryLockError::Error(error)) => return Err(error).with_context(remedy),
         }
         Ok(true)
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.lent.iter().for_each(Reserve::hold_spare_files);
     }
 }
 

@@ -104,10 +104,10 @@ impl Install {
     pub fn open(settings: &Settings, mut claim: Claim, mode: Mode, may_be_empty: bool) -> anyhow::Result<Self> {
         let (database, may_create) = (&settings.database, matches!(mode, Mode::Serve | Mode::Create));
         let makes_secrets = if mode == Mode::Read { Missing::Invent } else { Missing::Generate(&claim.data_dir) };
-        if let Some(file) = database.file().filter(|_| mode != Mode::Read) {
-            Reserve::beside(file).release_spare_files_if_needed();
-        }
-        let found = match find(settings, mode, makes_secrets)? {
+        let reserve = database.file().filter(|_| mode != Mode::Read).map(Reserve::beside);
+        claim.lent = reserve.filter(Reserve::release_spare_files_if_needed);
+        let found = if claim.found_nothing { None } else { find(settings, mode, makes_secrets)? };
+        let found = match found {
             Some(found) => found,
             None if may_be_empty => {
                 claim.data_dir.leave_alone();

@@ -105,6 +105,7 @@ impl Service {
         // A command that is given only the folder must still know whom not to shut out.
         if !serving && settings.policy.admins.is_empty() {
             settings.policy.admins = meta.text(ADMINS).unwrap_or_default().lines().flat_map(str::parse).collect();
+            settings.policy.admins_are_recalled = true;
         }
         let reader = store.another()?;
         let state = store.load()?;

@@ -26,8 +26,8 @@ impl fmt::Display for Trouble {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::DiskFull => f.write_str(
-                "the disk is full; free some megabytes beside the database. Until then only revokes and admins' \
-                 sign-ins are stored",
+                "the disk is full; free some megabytes beside the database. Until then only urgent changes are \
+                 stored, such as revokes and admins' sign-ins",
             ),
             Self::Failing(why) => f.write_str(why),
         }
@@ -148,7 +148,8 @@ impl Service {
                 edit.abandon_unsent_links();
             }
             marks.into_iter().for_each(|(name, value)| edit.store_value(name, value));
-            edit.add_members(edit.policy.admins.iter().cloned())
+            let policy = edit.policy;
+            edit.add_members(policy.admins.iter().filter(|_| !policy.admins_are_recalled).cloned())
         });
         match outcome {
             Ok(_) => {

@@ -160,6 +160,11 @@ impl Store {
         Ok(last_entry.parse().unwrap_or(0).max(self.meta()?.snapshot_version() / 1000))
     }
 
+    pub fn has_retired_a_key_since(&mut self, time: Seconds) -> Result<bool, StoreError> {
+        let sql = "SELECT action FROM audit WHERE at >= ? AND action = 'key.retired' LIMIT 1";
+        Ok(!self.first_column(&Statement::new(sql, [time.into()]))?.is_empty())
+    }
+
     /// By agent, the key that was newest when it was added. Those added before any rotation are left out.
     pub fn keys_at_enrolment(&mut self) -> Result<BTreeMap<String, String>, StoreError> {
         let (mut keys, mut newest) = (BTreeMap::new(), None);

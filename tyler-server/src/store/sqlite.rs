@@ -27,7 +27,10 @@ impl Sqlite {
     /// The file must exist.
     pub fn open(path: &Path, is_read_only: bool) -> Result<Self, StoreError> {
         let unusable = |error: &dyn std::fmt::Display| {
-            StoreError::Unusable(format!("cannot open {}: {error}; check DATABASE_URL and its folder", path.display()))
+            StoreError::Unusable(format!(
+                "cannot open {}: {error}; check DATABASE_URL, its folder and the disk",
+                path.display()
+            ))
         };
         let whole = path.canonicalize().map_err(|error| unusable(&error))?;
         let uri = Url::from_file_path(&whole).map_err(|()| unusable(&"its path has no URL"))?;

@@ -62,11 +62,14 @@ fn a_backup_keeps_one_with_the_right_key_or_later_changes_and_sets_a_damaged_one
     succeed("backup saved")?;
     expect_refusal(run(&host, &[("DATA_DIR", "stale")], "backup saved")?, "holds later changes")?;
 
-    host.sh("mv data/signing.key right; head -c 32 /dev/urandom | base64 > data/signing.key")?;
+    host.sh("head -c 32 /dev/urandom | base64 > data/signing.key")?;
     expect_refusal(run(&host, &[], "check")?, "signing key is not the one")?;
     expect_refusal(run(&host, &[], "backup saved")?, "right signing key")?;
 
-    host.sh("mv right data/signing.key; truncate -s 5000 saved")?;
+    Server::start(&host, Server::http_settings(&host))?.process.stop(libc::SIGTERM)?;
+    assert!(succeed("backup saved")?.contains("saved.other-key-"));
+
+    host.sh("truncate -s 5000 saved")?;
     succeed("backup saved")?;
     assert_eq!(host.sh("stat -c %s saved.unreadable-*")?, "5000\n");
     run(&host, &[("DATA_DIR", "restored")], "restore saved")?.success().map(drop)
@@ -221,6 +224,23 @@ fn a_stopped_servers_admins_are_known_and_an_open_question_does_not_keep_it_from
     server.host.write("answer", "")?;
     asking.finish()?.success()?;
     assert!(granted(&server, "")?.is_empty());
+
+    server.process.stop(libc::SIGTERM)?;
+    for line in [&format!("member remove {MEMBER}"), "grant add 192.0.2.1"] {
+        run(&server.host, &[], line)?.success()?;
+    }
+    assert!(!run(&server.host, &[], "member list")?.success()?.contains(MEMBER));
+    Ok(())
+}
+
+#[test]
+fn first_commands_that_run_at_once_wait_for_each_other() -> Result<()> {
+    let lab = Lab::new()?;
+    let (host, program) = (lab.host("server")?, binary("tyler-server")?);
+    for _ in 0..5 {
+        host.sh(&format!("rm -rf data; seq 6 | xargs -P6 -I@ {} agent add a@ >/dev/null", program.display()))?;
+        assert_eq!(run(&host, &[], "agent list")?.success()?.lines().count(), 7);
+    }
     Ok(())
 }
 

@@ -190,8 +190,10 @@ fn ends_that_do_not_fit_at_once_are_recorded_in_steps() -> Result<()> {
 fn a_server_starts_and_revokes_when_no_file_can_be_made() -> Result<()> {
     let lab = Lab::new()?;
     let disk = Disk::new(&lab.host("server")?)?.with_grants(2)?;
-    disk.serve()?.stop(libc::SIGTERM)?;
-    disk.sh("! (cd disk; seq 100 | xargs touch 2>/dev/null)")?;
+    for round in 0..2 {
+        disk.serve()?.stop(libc::SIGTERM)?;
+        disk.sh(&format!("! (cd disk; seq -f {round}-%g 100 | xargs touch 2>/dev/null)"))?;
+    }
     let _server = disk.serve()?;
     disk.run("grant revoke 192.0.2.1")?.success()?;
     assert_eq!((disk.admits("192.0.2.1")?, disk.admits("192.0.2.2")?), (false, true));
