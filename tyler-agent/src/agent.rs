@@ -23,6 +23,9 @@ use crate::{clock, report};
 const RETRY_ENFORCING_AFTER: Duration = Duration::from_secs(5);
 /// The server issues a snapshot at least every 15 minutes.
 const STALE_AFTER_SECONDS: u64 = 3600;
+const RETRY_REFUSED_AFTER: Duration = Duration::from_secs(3);
+const OLD_CACHE: &str = "the cache keeps an older snapshot for its SSH list, so a restart with the server away would \
+                         admit revoked addresses again; check the disk and STATE_DIR";
 
 struct Agent<E> {
     enforcer: E,
@@ -32,6 +35,8 @@ struct Agent<E> {
     applied_version: Option<u64>,
     /// Signed by a retired key. It is tried again, in case `reset-trust` has been run.
     set_aside: Option<Vec<u8>>,
+    /// Refused for lacking an SSH list, which depends on who is connected, and when to try it again.
+    refused: Option<(Vec<u8>, Instant)>,
     rejection: Option<String>,
     enforcing_error: Option<String>,
     saving_error: Option<String>,
@@ -104,6 +109,7 @@ impl<E: Enforcer> Agent<E> {
             applied_version: held.snapshot.as_ref().ok().filter(|_| is_in_force).map(Verified::version),
             held,
             set_aside: None,
+            refused: None,
             rejection: None,
             enforcing_error: None,
             saving_error: None,
@@ -137,6 +143,7 @@ impl<E: Enforcer> Agent<E> {
                 systemd::notify_status(&summary);
                 observers.summary = summary;
             }
+            let retry_at = self.refused.as_ref().map(|(_, at)| *at);
             tokio::select! {
                 event = &mut next => return event,
                 () = sleep_until(self.ensure_at) => self.ensure().await,
@@ -149,6 +156,11 @@ impl<E: Enforcer> Agent<E> {
                 }
                 () = self.state.trust_is_reset(), if self.set_aside.is_some() => {
                     if let Some(document) = self.set_aside.take() {
+                        self.take(document).await;
+                    }
+                }
+                () = sleep_until(retry_at.unwrap_or_else(Instant::now)), if retry_at.is_some() => {
+                    if let Some((document, _)) = self.refused.take() {
                         self.take(document).await;
                     }
                 }
@@ -165,10 +177,18 @@ impl<E: Enforcer> Agent<E> {
     /// Returns whether the document was a new snapshot that passed its checks.
     async fn take(&mut self, document: Vec<u8>) -> bool {
         let arrived_at = Instant::now();
-        self.set_aside = None;
+        (self.set_aside, self.refused) = (None, None);
+        let copy = self.held.is_under_old_keys.then(|| document.clone());
         let accepted = match self.state.accept(&mut self.held, document) {
             Ok(()) => self.held.snapshot.as_ref().ok(),
             Err(Refusal::Rejected(Rejection::AlreadyHeld(_))) => None,
+            Err(refusal @ Refusal::LacksSshList(_)) => {
+                if self.rejection != Some(refusal.to_string()) {
+                    self.reject(&refusal);
+                }
+                self.refused = copy.map(|document| (document, Instant::now() + RETRY_REFUSED_AFTER));
+                return false;
+            }
             Err(refusal) => {
                 self.reject(&refusal);
                 if let Refusal::RetiredKey(document) = refusal {
@@ -208,7 +228,9 @@ impl<E: Enforcer> Agent<E> {
         }
         // Background work may take long, and a restart meanwhile must not bring back what the snapshot withdrew.
         let Some(snapshot) = self.held.snapshot.as_ref().ok().filter(|_| was_taken) else { return };
-        if let Some((document, checked_with)) = &self.held.unsaved {
+        if self.held.unsaved.is_some() && self.enforcer.needs_old_cache() {
+            self.saving_error = Some(OLD_CACHE.into());
+        } else if let Some((document, checked_with)) = &self.held.unsaved {
             self.saving_error = self.state.save(document, checked_with, snapshot).err();
             self.held.unsaved.take_if(|_| self.saving_error.is_none());
         }

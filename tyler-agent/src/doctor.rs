@@ -12,6 +12,7 @@ use tyler_spec::{MAX_DOCUMENT_BYTES, Rejection};
 use crate::clock;
 use crate::firewall::{self, Policy};
 use crate::guarding::{self, Guarding};
+use crate::lockout;
 use crate::server::{Failure, Server, successful};
 use crate::settings::SyncSettings;
 use crate::state::{Refusal, State};
@@ -40,6 +41,8 @@ pub async fn examine(mut sync: SyncSettings, guarding: Guarding) -> ExitCode {
     let mut findings = Findings { notes: guarding.warnings.clone(), ..Findings::default() };
     let (policy, held_back) = guarding::preview(guarding, sync.state.directory());
     held_back.iter().for_each(|held| findings.fail("rules", held.problem(), held.remedy()));
+    let lost = lockout::lost_list_findings(&policy.retained.lost_lists);
+    lost.for_each(|(problem, remedy)| findings.fail("rules", problem, remedy));
     findings.check_host(&policy);
     findings.check_server(sync).await;
     _ = io::stdout().write_all(findings.text().as_bytes());

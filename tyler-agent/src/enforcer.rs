@@ -10,6 +10,11 @@ pub trait Enforcer {
     /// Checks what is really in force and corrects it. Without a snapshot no member is added.
     async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()>;
 
+    /// Whether the cache holds the only lasting copy of something that is in force, and so must not be replaced.
+    fn needs_old_cache(&self) -> bool {
+        false
+    }
+
     /// Whether, for want of a snapshot, it goes on admitting those whom it found admitted at its start.
     fn has_inherited_members(&self) -> bool {
         false

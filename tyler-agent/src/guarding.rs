@@ -118,15 +118,20 @@ impl Check {
         self.guarding.policy.has_prefixes() || self.proven.as_ref().is_some_and(|it| it.policy.has_prefixes())
     }
 
+    fn keep_lost_lists(&mut self, old: &Verified, new: &Verified) {
+        let Some(proven) = &mut self.proven else { return };
+        for &port in self.ssh_ports.iter().chain(self.refusals.keys()) {
+            lockout::keep_lost_lists(&mut proven.policy, port, old, new);
+        }
+    }
+
     /// A lost list stays while it guards SSH, also once the change that was held back is undone.
     fn decide(&self, snapshot: Option<&Verified>) -> (Policy, Vec<HeldBack>) {
         let (mut policy, held_back) = self.check_settings(snapshot);
         if let Some(proven) = self.proven.as_ref().filter(|_| !self.guarding.allow_lockout) {
-            let (mut lost, ports) =
-                (proven.policy.retained.lost_lists.clone(), self.ssh_ports.iter().chain(self.refusals.keys()));
-            let lists: BTreeSet<&str> =
-                ports.flat_map(|port| policy.guards_on(*port)).map(|it| it.list.as_str()).collect();
-            lost.prune(clock::now(), |list| lists.contains(list) && snapshot.is_none_or(|it| !brings(it, list)));
+            let mut lost = proven.policy.retained.lost_lists.clone();
+            let guards = |list: &str, port| policy.guards_on(port).any(|guard| guard.list.as_str() == list);
+            lost.prune(clock::now(), |list, port| guards(list, port) && snapshot.is_none_or(|it| !brings(it, list)));
             policy.retained.lost_lists = lost;
         }
         (policy, held_back)
@@ -179,7 +184,7 @@ pub struct Guards {
     check: Check,
     store: Store,
     held_back: Vec<HeldBack>,
-    /// While a change is held back: the snapshot to check it against, and when.
+    /// While a change is held back or a list is lost: the snapshot to check it against, and when.
     recheck: Option<(Option<Verified>, Instant)>,
     saving_error: Option<String>,
     routes_error: Option<String>,
@@ -231,6 +236,11 @@ impl Guards {
         !self.check.decide(snapshot).1.is_empty()
     }
 
+    /// For a snapshot that takes the cached one's place before either is in force.
+    pub fn follow_refresh(&mut self, cached: &Verified, new: &Verified) {
+        self.check.keep_lost_lists(cached, new);
+    }
+
     pub fn held_back(&self) -> &[HeldBack] {
         &self.held_back
     }
@@ -252,8 +262,8 @@ impl Guards {
 
     /// A refusal is recorded before anything else, so that no crash lets the change through at the next boot.
     fn review(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
-        if let (Some((Some(old), _)), Some(new), Some(proven)) = (&self.recheck, snapshot, &mut self.check.proven) {
-            self.held_back.iter().for_each(|held| lockout::keep_lost_lists(&mut proven.policy, held.port, old, new));
+        if let (Some((Some(old), _)), Some(new)) = (&self.recheck, snapshot) {
+            self.check.keep_lost_lists(old, new);
         }
         let (policy, held_back) = self.check.decide(snapshot);
         let refusals: BTreeMap<u16, Kept> = held_back.iter().map(|held| (held.port, held.kept)).collect();
@@ -264,7 +274,8 @@ impl Guards {
         if self.check.is_start || refusals != self.check.refusals || self.is_warning_outdated(&held_back) {
             self.held_back = held_back;
         }
-        self.recheck = (!refusals.is_empty()).then(|| (snapshot.cloned(), Instant::now() + RECHECK_EVERY));
+        let may_change = !refusals.is_empty() || !policy.retained.lost_lists.is_empty();
+        self.recheck = may_change.then(|| (snapshot.cloned(), Instant::now() + RECHECK_EVERY));
         if self.check.is_start || policy != *self.firewall.policy() {
             self.announce(&policy);
             self.firewall.set_policy(policy)?;
@@ -331,7 +342,7 @@ impl Guards {
 
 impl Enforcer for Guards {
     async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
-        if self.held_back.is_empty() && self.firewall.policy().retained.lost_lists.is_empty() {
+        if self.recheck.is_none() {
             return self.firewall.enforce(snapshot).await;
         }
         self.review(Some(snapshot))?;
@@ -357,6 +368,13 @@ impl Enforcer for Guards {
             }
         }
         self.firewall.before_exit(snapshot).await;
+    }
+
+    fn needs_old_cache(&self) -> bool {
+        let has_lost_lists = |policy: &Policy| !policy.retained.lost_lists.is_empty();
+        self.saving_error.is_some()
+            && has_lost_lists(self.firewall.policy())
+            && !self.store.load().is_some_and(|stored| has_lost_lists(&stored.policy))
     }
 
     fn has_inherited_members(&self) -> bool {
@@ -395,7 +413,8 @@ impl Enforcer for Guards {
 
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report) {
         report.warnings.extend(self.held_back.iter().map(ToString::to_string));
-        report.warnings.extend(lockout::lost_list_warnings(&self.firewall.policy().retained.lost_lists));
+        let lost = lockout::lost_list_findings(&self.firewall.policy().retained.lost_lists);
+        report.warnings.extend(lost.map(|(problem, remedy)| format!("{problem}; {remedy}")));
         report.warnings.extend(self.saving_error.clone().or(self.routes_error.clone()));
         self.firewall.describe(snapshot, report);
     }

@@ -29,7 +29,11 @@ pub async fn run(mut sync: SyncSettings, guarding: Guarding) -> anyhow::Result<(
     let is_first = !store.is_installed() && is_gate_missing();
     let needs_grant = !store.is_installed() && guards.would_hold_back(held.snapshot.as_ref().ok());
     if needs_grant || (held.snapshot.is_ok() && is_cache_suspect(directory.path())) {
+        let cached = held.snapshot.clone();
         start::refresh(&sync, &mut held).await;
+        if let (Ok(cached), Ok(new)) = (&cached, &held.snapshot) {
+            guards.follow_refresh(cached, new);
+        }
     }
     let stop = agent::stop_signal()?;
     // Before anything else that can fail, so that no other fault leaves the ports open.

@@ -228,7 +228,11 @@ mod tests {
         fs::write(directory.path().join(OLD_COPY), "API_KEY_FILE=/absent\nNFT_PORTS=80\n").unwrap();
         assert_eq!(store.load().unwrap().policy, policy(&[("NFT_PORTS", "80")]));
         let mut with_lost_list = full();
-        with_lost_list.retained.lost_lists.keep("ssh", &[entry("192.0.2.1", Some(9)), entry("2001:db8::/64", None)]);
+        with_lost_list.retained.lost_lists.keep(
+            "ssh",
+            22,
+            &[entry("192.0.2.1", Some(9)), entry("2001:db8::/64", None)],
+        );
         for policy in [full(), with_lost_list, Policy::default()] {
             store.save(&policy).unwrap();
             let proven = store.load().unwrap();

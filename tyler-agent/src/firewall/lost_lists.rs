@@ -1,33 +1,42 @@
 //! The last entries of SSH lists that a new API key is not given.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Entry, Range, Verified};
 
-/// By list, each range with its end.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LostLists(BTreeMap<String, Vec<(Range, Option<u64>)>>);
+pub struct LostLists(BTreeMap<String, LostList>);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct LostList {
+    /// The SSH ports that it is kept for.
+    ports: BTreeSet<u16>,
+    /// Each range with its end.
+    entries: Vec<(Range, Option<u64>)>,
+}
 
 impl LostLists {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn ranges(&self) -> impl Iterator<Item = (&str, Vec<Range>)> {
-        self.0.iter().map(|(list, entries)| (list.as_str(), entries.iter().map(|(range, _)| *range).collect()))
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &[(Range, Option<u64>)])> {
+        self.0.iter().map(|(name, list)| (name.as_str(), list.entries.as_slice()))
     }
 
-    pub fn keep(&mut self, list: &str, entries: &[Entry]) {
-        self.0.insert(list.into(), entries.iter().map(|entry| (entry.cidr, entry.expires_at)).collect());
+    pub fn keep(&mut self, name: &str, port: u16, entries: &[Entry]) {
+        let list = self.0.entry(name.into()).or_default();
+        list.ports.insert(port);
+        list.entries = entries.iter().map(|entry| (entry.cidr, entry.expires_at)).collect();
     }
 
-    /// Forgets what has ended, and each list that is not `needed`.
-    pub fn prune(&mut self, now: u64, is_needed: impl Fn(&str) -> bool) {
-        self.0.retain(|list, entries| {
-            entries.retain(|(_, end)| end.is_none_or(|end| end > now));
-            !entries.is_empty() && is_needed(list)
+    /// Forgets what has ended, and each list that none of its ports needs.
+    pub fn prune(&mut self, now: u64, is_needed: impl Fn(&str, u16) -> bool) {
+        self.0.retain(|name, list| {
+            list.entries.retain(|(_, end)| end.is_none_or(|end| end > now));
+            !list.entries.is_empty() && list.ports.iter().any(|port| is_needed(name, *port))
         });
     }
 
@@ -37,7 +46,7 @@ impl LostLists {
             return snapshot.list(list).into();
         };
         let (blocked, mut entries) = (Range::merged(snapshot.blocked().iter().copied()), Vec::new());
-        for &(range, expires_at) in kept {
+        for &(range, expires_at) in &kept.entries {
             range.cut(&blocked, &mut |cidr| entries.push(Entry { cidr, expires_at }));
         }
         entries.into()

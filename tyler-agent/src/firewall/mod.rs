@@ -423,7 +423,7 @@ impl Enforcer for Firewall {
         }
         report.warnings.extend(self.warnings());
         let is_missing = |list: &str| {
-            let is_kept = self.policy.retained.lost_lists.ranges().any(|(lost, _)| lost == list);
+            let is_kept = self.policy.retained.lost_lists.iter().any(|(lost, _)| lost == list);
             !is_kept && snapshot.is_some_and(|snapshot| !brings(snapshot, list))
         };
         report.warnings.extend(self.policy.guards.iter().filter(|guard| is_missing(guard.list.as_str())).map(|guard| {

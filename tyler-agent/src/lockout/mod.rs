@@ -73,22 +73,29 @@ pub fn needed_lists(
     lists
 }
 
-/// A new API key may not bring a list that a held-back change keeps on `port`. The list then stays as it last was.
+/// A new API key may not bring a list that guards `port`. The list then stays as it last was.
 pub fn keep_lost_lists(policy: &mut Policy, port: u16, old: &Verified, new: &Verified) {
     let lists: Vec<String> = policy.guards_on(port).map(|guard| guard.list.to_string()).collect();
     for list in lists.iter().filter(|list| brings(old, list) && !brings(new, list)) {
         let entries = old.list(list);
-        policy.retained.lost_lists.keep(list, &entries[..entries.len().min(MAX_KEPT_MEMBERS)]);
+        policy.retained.lost_lists.keep(list, port, &entries[..entries.len().min(MAX_KEPT_MEMBERS)]);
     }
 }
 
-pub fn lost_list_warnings(lost: &LostLists) -> impl Iterator<Item = String> {
-    lost.ranges().map(|(list, ranges)| {
-        format!(
-            "API_KEY is not given the list {list}, so its last grants ({}) keep SSH until they end or are blocked, \
-             even if revoked; make a key with `tyler-server agent add NAME --list {list}` and your other lists, or \
-             go on without that list",
-            named_few(&ranges)
+/// The problem and the remedy for each.
+pub fn lost_list_findings(lost: &LostLists) -> impl Iterator<Item = (String, String)> {
+    let in_words = |&(range, end): &(Range, Option<u64>)| {
+        let end = end.and_then(|end| jiff::Timestamp::from_second(end.try_into().ok()?).ok());
+        end.map_or(range.to_string(), |end| format!("{range} until {end}"))
+    };
+    lost.iter().map(move |(list, entries)| {
+        let grants = named_few(&entries.iter().map(in_words).collect::<Vec<_>>());
+        (
+            format!("API_KEY is not given the list {list}, so its last grants ({grants}) stay in, even if revoked"),
+            format!(
+                "make a key with `tyler-server agent add NAME --list {list}` and your other lists, or guard SSH by \
+                 another list and log in by that"
+            ),
         )
     })
 }

@@ -406,8 +406,10 @@ fn a_held_back_list_outlasts_a_lost_cache_and_a_key_that_lacks_it() -> Result<()
     // With nobody connected grants get through again, and the old list's members stay in.
     drop(logins);
     wait_until("the logins to end", || Ok(scene.guarded.sh("ss -Htn state established sport = :22")?.is_empty()))?;
+    agent.wait_for_log("not given the list ssh, so", 1)?;
     grant(&server, &scene.stranger)?;
     scene.wait_until_open(&scene.stranger)?;
+    expect(&run(&scene, &slip, "doctor")?, 1, &["even if revoked"])?;
     let agent = restart(&scene, agent, &slip)?;
     assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
     assert!(agent.wait_for_log("not given the list ssh", 1)?.contains(&format!("{}/32", owner.v4)));
@@ -438,6 +440,32 @@ fn a_lost_list_keeps_time_boxed_grants_less_what_is_blocked_until_a_key_brings_i
     let _agent = restart(&scene, agent, &with_first_key.with("NFT_PORTS", BOTH))?;
     server.command("grant revoke 203.0.113.0/24")?;
     colleague.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Dropped)
+}
+
+#[test]
+fn a_lost_list_outlasts_a_policy_that_cannot_be_written_and_an_ssh_port_that_is_not_known() -> Result<()> {
+    let unwritable = format!("{NEXT_BOOT}; mount --bind -o ro state/policy.json state/policy.json");
+    for script in [&format!("{NEXT_BOOT}; {READ_ONLY}"), &unwritable, NEXT_BOOT] {
+        let scene = Scene::new()?;
+        let (server, settings) = prepared(&scene)?;
+        let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(2222)?);
+        server.command("list add ssh")?;
+        server.command(&format!("grant add {} --list ssh", owner.v4))?;
+        let first = server.add_agent("first --list default --list ssh")?;
+        let undone = settings.with("NFT_PORTS", "2222/tcp@ssh");
+        let known = undone.clone().with("SSH_CONNECTION", "192.0.2.9 50000 192.0.2.1 2222");
+        scene.agent_with(&known.clone().with("API_KEY", first.get("API_KEY")?))?.stop(libc::SIGTERM)?;
+        let slip = known.clone().with("NFT_PORTS", "2222/tcp");
+        let starts = if script == NEXT_BOOT { [&slip, &known, &undone] } else { [&slip; 3] };
+        reboot(&scene)?;
+        for settings in starts {
+            let agent = start_after(&scene, settings, script)?;
+            agent.wait_for_log("not given the list ssh, so", 1)?;
+            assert_eq!(owner.tcp((scene.guarded.v4, 2222))?, Outcome::Answered, "{script}");
+            agent.stop(libc::SIGTERM)?;
+        }
+    }
+    Ok(())
 }
 
 #[test]
