@@ -133,7 +133,9 @@ fn fate(
         Fate::Kept("may hold the only copy of the right signing key".into())
     } else if their_change > Some(store.changed_at()?) {
         Fate::Kept(format!("holds later changes than {database}"))
-    } else if !shares_a_key && !store.has_retired_a_key_since(their_change.unwrap_or(0))? {
+    } else if !shares_a_key
+        && !store.has_retired(&their_secrets.keys.newest().to_string(), their_change.unwrap_or(0))?
+    {
         Fate::SetAside
     } else {
         Fate::Replaced

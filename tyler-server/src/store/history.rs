@@ -160,9 +160,10 @@ impl Store {
         Ok(last_entry.parse().unwrap_or(0).max(self.meta()?.snapshot_version() / 1000))
     }
 
-    pub fn has_retired_a_key_since(&mut self, time: Seconds) -> Result<bool, StoreError> {
-        let sql = "SELECT action FROM audit WHERE at >= ? AND action = 'key.retired' LIMIT 1";
-        Ok(!self.first_column(&Statement::new(sql, [time.into()]))?.is_empty())
+    /// Whether `key retire` has left another key than the one that was newest at that time.
+    pub fn has_retired(&mut self, key: &str, since: Seconds) -> Result<bool, StoreError> {
+        let sql = "SELECT action FROM audit WHERE at >= ? AND action = 'key.retired' AND subject != ? LIMIT 1";
+        Ok(!self.first_column(&Statement::new(sql, [since.into(), key.into()]))?.is_empty())
     }
 
     /// By agent, the key that was newest when it was added. Those added before any rotation are left out.

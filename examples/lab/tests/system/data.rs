@@ -58,8 +58,7 @@ fn a_backup_keeps_one_with_the_right_key_or_later_changes_and_sets_a_damaged_one
     let succeed = |line: &str| run(&host, &[], line)?.success();
     succeed("member add a@example.com")?;
     host.sh("cp -a data stale; sleep 1")?;
-    succeed("member add b@example.com")?;
-    succeed("backup saved")?;
+    ["key rotate", "key retire", "backup saved"].iter().try_for_each(|line| succeed(line).map(drop))?;
     expect_refusal(run(&host, &[("DATA_DIR", "stale")], "backup saved")?, "holds later changes")?;
 
     host.sh("head -c 32 /dev/urandom | base64 > data/signing.key")?;
