@@ -213,11 +213,19 @@ mod tests {
         Policy { uplinks: vec!["br-ex".into()], retained, ..policy }
     }
 
+    fn with_lost_list() -> Policy {
+        let mut policy = full();
+        policy.retained.lost_lists.keep("ssh", 22, &[entry("192.0.2.1", Some(9)), entry("2001:db8::/64", None)]);
+        policy
+    }
+
     #[test]
     fn a_format_1_file_gives_its_policy() {
-        let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/policy-1");
-        let proven = Store::new(&fixture).load().unwrap();
-        assert_eq!((proven.policy, proven.is_from_earlier_boot), (full(), true));
+        for (name, policy) in [("policy-1", full()), ("policy-1-lost-list", with_lost_list())] {
+            let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
+            let proven = Store::new(&fixture).load().unwrap();
+            assert_eq!((proven.policy, proven.is_from_earlier_boot), (policy, true));
+        }
     }
 
     #[test]
@@ -227,13 +235,7 @@ mod tests {
         assert!(store.load().is_none());
         fs::write(directory.path().join(OLD_COPY), "API_KEY_FILE=/absent\nNFT_PORTS=80\n").unwrap();
         assert_eq!(store.load().unwrap().policy, policy(&[("NFT_PORTS", "80")]));
-        let mut with_lost_list = full();
-        with_lost_list.retained.lost_lists.keep(
-            "ssh",
-            22,
-            &[entry("192.0.2.1", Some(9)), entry("2001:db8::/64", None)],
-        );
-        for policy in [full(), with_lost_list, Policy::default()] {
+        for policy in [full(), with_lost_list(), Policy::default()] {
             store.save(&policy).unwrap();
             let proven = store.load().unwrap();
             assert_eq!((proven.policy, proven.is_from_earlier_boot), (policy, false));
