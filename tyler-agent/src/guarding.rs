@@ -65,7 +65,8 @@ impl Guarding {
 
 /// What a start would put in force, and what it would hold back. Changes nothing.
 pub fn preview(guarding: Guarding, directory: &Path) -> (Policy, Vec<HeldBack>) {
-    let check = Check { is_start: false, ..Check::new(guarding, directory, true) };
+    let mut check = Check { is_start: false, ..Check::new(guarding, directory, true) };
+    check.check_old_prefixes();
     check.decide(state::cached(directory).ok().as_ref())
 }
 
@@ -78,6 +79,8 @@ struct Check {
     refusals: BTreeMap<u16, Kept>,
     /// Where prefixes of interfaces have led. `None` if some were in force and nothing tells.
     routed: Option<Routed>,
+    /// The host has booted since release 0.1.0 enforced these prefixes, and has had no uplink yet.
+    has_unchecked_prefixes: bool,
     is_start: bool,
 }
 
@@ -112,7 +115,24 @@ impl Check {
         let routed = Routed::load(directory).or(can_begin.then(Routed::default));
         let routed =
             routed.map(|routed| proven.iter().fold(routed, |it, old| it.after_change(&old.policy, &guarding.policy)));
-        Self { guarding, proven, ssh_ports, refusals, routed, is_start: true }
+        let has_unchecked_prefixes = proven.as_ref().is_some_and(|proven| {
+            let is_upgrade_by_boot = store.has_old_copy() && proven.is_from_earlier_boot;
+            let is_new = |name: &String| name.ends_with('*') && !proven.policy.always_allowed_interfaces.contains(name);
+            let are_the_same = !guarding.policy.always_allowed_interfaces.iter().any(is_new);
+            proven.policy.has_prefixes() && (is_upgrade_by_boot || (store.has_unchecked_prefixes() && are_the_same))
+        });
+        Self { guarding, proven, ssh_ports, refusals, routed, has_unchecked_prefixes, is_start: true }
+    }
+
+    /// The boot has ended the login that would show whether the owner needs the uplink, so closing it is held back.
+    /// Returns the ports on which it is.
+    fn check_old_prefixes(&mut self) -> Vec<u16> {
+        let Some(proven) = self.proven.as_mut().filter(|_| self.has_unchecked_prefixes) else { return Vec::new() };
+        let uplinks = network::uplinks();
+        self.has_unchecked_prefixes = uplinks.is_empty();
+        let ports = proven.policy.retain_covered(&uplinks, &self.ssh_ports);
+        self.refusals.extend(ports.iter().map(|port| (*port, Kept::WaysIn)));
+        ports
     }
 
     fn has_prefixes(&self) -> bool {
@@ -277,13 +297,19 @@ impl Guards {
         if let (Some((Some(old), _)), Some(new)) = (&self.recheck, snapshot) {
             self.check.keep_lost_lists(old, new);
         }
+        let newly_refused = self.check.check_old_prefixes();
+        newly_refused.iter().for_each(|port| self.store.set_refusal(*port, Some(Kept::WaysIn)));
+        if self.check.has_unchecked_prefixes {
+            self.store.set_unchecked_prefixes(true);
+        }
         let (policy, held_back) = self.check.decide(snapshot);
         let refusals: BTreeMap<u16, Kept> = held_back.iter().map(|held| (held.port, held.kept)).collect();
         let ports = refusals.keys().chain(self.check.refusals.keys());
         for port in ports.filter(|port| refusals.get(port) != self.check.refusals.get(port)) {
             self.store.set_refusal(*port, refusals.get(port).copied());
         }
-        if self.check.is_start || refusals != self.check.refusals || self.is_warning_outdated(&held_back) {
+        let has_changed = self.check.is_start || refusals != self.check.refusals || !newly_refused.is_empty();
+        if has_changed || self.is_warning_outdated(&held_back) {
             self.held_back = held_back;
         }
         let may_change = !refusals.is_empty() || !policy.retained.lost_lists.is_empty();
@@ -325,6 +351,9 @@ impl Guards {
     fn record(&mut self) {
         let policy = self.firewall.policy().clone();
         self.saving_error = self.store.save(&policy).err();
+        if self.saving_error.is_none() && !self.check.has_unchecked_prefixes {
+            self.store.set_unchecked_prefixes(false);
+        }
         self.check.proven = Some(Proven { policy, is_from_earlier_boot: false });
     }
 
@@ -415,6 +444,9 @@ impl Enforcer for Guards {
                     self.record_routes_at.get_or_insert(Instant::now() + GATHER_ROUTES);
                     if added != NewRoute::ToInternet {
                         continue;
+                    }
+                    if self.check.has_unchecked_prefixes {
+                        return;
                     }
                 }
                 () = sleep_until(record_at.unwrap_or_else(Instant::now)), if record_at.is_some() => {

@@ -9,7 +9,7 @@ use tracing::{error, info, warn};
 
 use crate::firewall::{self, Firewall, Policy, Routed};
 use crate::guarding::{Guarding, Guards};
-use crate::lockout::Lockout;
+use crate::lockout::{self, Lockout};
 use crate::proven::Store;
 use crate::settings::SyncSettings;
 use crate::state::State;
@@ -101,17 +101,9 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
         return true;
     }
     let mut routed = Routed::load(directory);
-    // Under release 0.1.0 a prefix covered the uplink, and the owner may rely on that.
-    if policy.has_prefixes() && store.load().is_some() && !store.has_old_copy() {
-        // A bounded prefix keeps the internet out already, and an owner nearby in.
-        let is_open = |name: &String| routed.as_ref().is_none_or(|routed| routed.unbounded().any(|it| it == name));
-        let uplinks = policy.uplinks.iter().cloned().chain(network::uplinks().into_iter().filter(is_open)).collect();
-        policy.exclude(&uplinks);
-        routed.get_or_insert_with(|| Routed::guess(&policy));
-    } else if policy.has_prefixes() {
-        warn!(
-            "until the settings are mended, a prefix in ALWAYS_ALLOW_INTERFACES admits EVERYONE if it covers the uplink"
-        );
+    if policy.has_prefixes() {
+        let is_of_first_release = store.load().is_none() || store.has_old_copy() || store.has_unchecked_prefixes();
+        limit_prefixes(&mut policy, &mut routed, is_of_first_release);
     }
     let guards = guard::joined(&policy.guards);
     let enforce = async {
@@ -125,6 +117,25 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
         Err(error) => error!("cannot guard {guards} by the last settings that worked: {error:#}"),
     }
     outcome.is_ok()
+}
+
+/// Keeps the internet from coming in by a prefix of interfaces, with no lockout check to go by.
+fn limit_prefixes(policy: &mut Policy, routed: &mut Option<Routed>, is_of_first_release: bool) {
+    let uplinks = network::uplinks();
+    if is_of_first_release && uplinks.is_empty() {
+        let until = "until the agent is started with the network up";
+        return warn!("{until}, a prefix in ALWAYS_ALLOW_INTERFACES admits EVERYONE if it covers the uplink");
+    }
+    if is_of_first_release {
+        for port in policy.retain_covered(&uplinks, &lockout::ssh_ports()) {
+            let why = "a prefix in ALWAYS_ALLOW_INTERFACES covers the uplink, and you may rely on that";
+            warn!("until the settings are mended, port {port} stays open to EVERYONE: {why}");
+        }
+    }
+    // A bounded prefix keeps the internet out already, and an owner nearby in.
+    let is_open = |name: &String| routed.as_ref().is_none_or(|routed| routed.unbounded().any(|it| it == name));
+    policy.exclude(&policy.uplinks.iter().cloned().chain(uplinks.into_iter().filter(is_open)).collect());
+    routed.get_or_insert_with(|| Routed::guess(policy));
 }
 
 /// `installed` is the folder that the package's settings name, if none were given.

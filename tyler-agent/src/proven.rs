@@ -22,6 +22,8 @@ const FILE_NAME: &str = "policy.json";
 const OLD_COPY: &str = "last-good.env";
 /// Set once a start has gone through.
 const INSTALLED: &str = "installed";
+/// Set while the policy has prefixes from release 0.1.0, and no uplink has shown yet whether they cover it.
+const UNCHECKED_PREFIXES: &str = "unchecked-prefixes";
 /// Markers, each followed by the port.
 const REFUSALS: [(&str, Kept); 3] =
     [("held-open-", Kept::OpenPort), ("held-back-", Kept::WaysIn), ("held-host-chain-", Kept::HostChain)];
@@ -130,6 +132,15 @@ impl Store {
 
     pub fn mark_installed(&self) {
         self.complain(Marker::new(&self.0, INSTALLED).set());
+    }
+
+    pub fn has_unchecked_prefixes(&self) -> bool {
+        Marker::new(&self.0, UNCHECKED_PREFIXES).is_set()
+    }
+
+    pub fn set_unchecked_prefixes(&self, is_set: bool) {
+        let marker = Marker::new(&self.0, UNCHECKED_PREFIXES);
+        self.complain(if is_set { marker.set() } else { marker.clear() });
     }
 
     /// The SSH ports on which a change is held back.

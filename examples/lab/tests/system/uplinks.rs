@@ -249,3 +249,44 @@ fn a_prefix_that_a_held_back_change_keeps_leaves_out_a_new_uplink_too() -> Resul
     assert_eq!([scene.stranger.tcp(ssh)?, owner.tcp(ssh)?], [Outcome::Dropped, Outcome::Answered]);
     Ok(())
 }
+
+#[test]
+fn an_upgrade_by_reboot_keeps_the_first_releases_uplink_for_ssh_alone_until_an_admitted_login() -> Result<()> {
+    for (prefix, is_network_late) in [("eth*", false), ("eth*", true), ("br-*", false), ("br-*", true)] {
+        let scene = Scene::new()?;
+        let (_server, settings) = prepared(&scene)?;
+        let (_ssh, ssh) = (scene.guarded.echo(SSH)?, (scene.guarded.v4, SSH));
+        let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", prefix);
+        let as_before = if prefix == "eth*" { Outcome::Answered } else { Outcome::Dropped };
+        scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+        scene.guarded.sh(&format!(
+            "nft flush ruleset; cd state; rm policy.json routed.json; \
+             printf 'NFT_PORTS={BOTH}\\nALWAYS_ALLOW_INTERFACES={prefix}\\n' > last-good.env; touch -d 2001-01-01 last-good.env"
+        ))?;
+        let route = "ip route add default dev eth0";
+        if is_network_late {
+            run(&scene, &settings, "restore")?.success()?;
+        } else {
+            scene.guarded.sh(route)?;
+            expect(&run(&scene, &settings.clone().with("LOG_LEVEL", "loud"), "run")?, 2, &[])?;
+            scene.expect_member_only()?;
+            assert_eq!(scene.stranger.tcp(ssh)?, as_before, "{prefix} with bad settings");
+        }
+        let mut agent = started(&scene, &settings, NO_LOGIND)?;
+        if is_network_late {
+            scene.guarded.sh(route)?;
+            scene.stranger.wait_for_tcp((scene.guarded.v4, PORT), Outcome::Dropped)?;
+        }
+        for _ in 0..2 {
+            scene.expect_member_only()?;
+            assert_eq!(scene.stranger.tcp(ssh)?, as_before, "{prefix}, late network: {is_network_late}");
+            assert_eq!(agent.logged("open to everyone who comes by eth0").is_empty(), prefix != "eth*");
+            agent = restart(&scene, agent, &settings)?;
+        }
+        let _login = scene.member.connect(ssh)?;
+        scene.stranger.wait_for_tcp(ssh, Outcome::Dropped)?;
+        restart(&scene, agent, &settings)?;
+        assert_eq!(scene.stranger.tcp(ssh)?, Outcome::Dropped);
+    }
+    Ok(())
+}
