@@ -7,9 +7,10 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use reqwest::header::DATE;
 use reqwest::{Method, Response, StatusCode};
-use tyler_spec::{MAX_DOCUMENT_BYTES, Rejection};
+use tyler_spec::{MAX_DOCUMENT_BYTES, Rejection, Verified};
 
 use crate::clock;
+use crate::enforcer::brings;
 use crate::firewall::{self, Policy};
 use crate::guarding::{self, Guarding};
 use crate::lockout;
@@ -44,7 +45,7 @@ pub async fn examine(mut sync: SyncSettings, guarding: Guarding) -> ExitCode {
     let lost = lockout::lost_list_findings(&policy);
     lost.for_each(|(problem, remedy)| findings.fail("rules", problem, remedy));
     findings.check_host(&policy);
-    findings.check_server(sync).await;
+    findings.check_server(sync, &policy).await;
     _ = io::stdout().write_all(findings.text().as_bytes());
     if findings.checks.iter().all(|(_, found)| found.is_ok()) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
@@ -100,7 +101,7 @@ impl Findings {
         inspection.findings.iter().for_each(|finding| self.fail("rules", &finding.problem, &finding.remedy));
     }
 
-    async fn check_server(&mut self, sync: SyncSettings) {
+    async fn check_server(&mut self, sync: SyncSettings, policy: &Policy) {
         let (has_proxy, has_tls) = (sync.route.proxy.is_some(), sync.route.url.scheme() == "https");
         let server = match Server::new(sync.route) {
             Ok(server) => server,
@@ -118,7 +119,7 @@ impl Findings {
         self.pass("TLS", if has_tls { "the certificate is trusted" } else { "not used: SERVER_URL is plain HTTP" });
         self.check_clock(&response);
         match successful(response) {
-            Ok(response) => self.check_snapshot(response, &sync.state).await,
+            Ok(response) => self.check_snapshot(response, &sync.state, policy).await,
             Err(Failure::Unauthorized) => {
                 self.pass("server", "it answers");
                 let remedy = "copy API_KEY again, or make a new one with `tyler-server agent add NAME`";
@@ -160,7 +161,17 @@ impl Findings {
         }
     }
 
-    async fn check_snapshot(&mut self, mut response: Response, state: &State) {
+    fn check_lists_in_gate(&mut self, policy: &Policy, snapshot: &Verified) {
+        for (port, list, _) in lockout::members_in_gate(policy, &lockout::ssh_ports()) {
+            if !brings(snapshot, list.as_str()) {
+                let remedy =
+                    format!("make a key with `tyler-server agent add NAME --list {list}` and your other lists");
+                self.fail("API key", format!("it is not given the list {list}, which guards port {port}"), remedy);
+            }
+        }
+    }
+
+    async fn check_snapshot(&mut self, mut response: Response, state: &State, policy: &Policy) {
         let mut document = Vec::new();
         while document.len() <= MAX_DOCUMENT_BYTES {
             match response.chunk().await {
@@ -176,7 +187,10 @@ impl Findings {
                 self.pass("signing key", format!("a trusted key signed snapshot {}", snapshot.version()));
                 if let Err(refusal) = state.check_lists(&held, &snapshot) {
                     self.pass("server", "it answers");
-                    return self.fail("API key", refusal, "put that key in API_KEY, and restart the agent");
+                    return self.fail("API key", refusal, "change API_KEY, and restart the agent");
+                }
+                if held.snapshot.is_err() {
+                    self.check_lists_in_gate(policy, &snapshot);
                 }
             }
             Err(Refusal::RetiredKey(_)) => {

@@ -9,9 +9,9 @@ use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
 use tyler_settings::Reader;
-use tyler_spec::{ListName, Report, Verified};
+use tyler_spec::{Entry, ListName, Report, Verified};
 
-use crate::enforcer::Enforcer;
+use crate::enforcer::{Enforcer, brings};
 use crate::firewall::{self, Firewall, HostOutlook, Policy, Retained, Routed};
 use crate::guard::{self, Guard};
 use crate::lockout::{self, Facts, HeldBack, Kept, Peer};
@@ -155,6 +155,7 @@ impl Check {
                 in_force: &policy,
                 wanted: &self.guarding.policy,
                 peers: &peers,
+                knows_logins: lockout::knows_logins(),
                 ssh_ports: &ssh_ports,
                 snapshot,
                 allow_lockout: self.guarding.allow_lockout,
@@ -218,6 +219,8 @@ pub struct Guards {
     held_back: Vec<HeldBack>,
     /// While a change is held back or a list is lost: the snapshot to check it against, and when.
     recheck: Option<(Option<Verified>, Instant)>,
+    /// From a start with no cache until the first snapshot, which may lack their lists.
+    ssh_members: Vec<(u16, ListName, Vec<Entry>)>,
     saving_error: Option<String>,
     routes_error: Option<String>,
     /// Only while a prefix of interfaces could come to cover an uplink.
@@ -255,6 +258,7 @@ impl Guards {
             store: Store::new(directory),
             held_back: Vec::new(),
             recheck: None,
+            ssh_members: Vec::new(),
             saving_error: None,
             routes_error: None,
             routes,
@@ -266,6 +270,13 @@ impl Guards {
 
     pub fn would_hold_back(&self, snapshot: Option<&Verified>) -> bool {
         !self.check.decide(snapshot).1.is_empty()
+    }
+
+    /// For a start with no cache, before the gate is written.
+    pub fn note_ssh_members(&mut self) {
+        let ports = self.check.ssh_ports.iter().chain(self.check.refusals.keys()).copied().collect();
+        let proven = self.check.proven.as_ref().filter(|_| !self.check.guarding.allow_lockout);
+        self.ssh_members = proven.map(|proven| lockout::members_in_gate(&proven.policy, &ports)).unwrap_or_default();
     }
 
     /// For a snapshot that takes the cached one's place before either is in force.
@@ -297,6 +308,11 @@ impl Guards {
         if let (Some((Some(old), _)), Some(new)) = (&self.recheck, snapshot) {
             self.check.keep_lost_lists(old, new);
         }
+        if let (Some(proven), Some(new)) = (&mut self.check.proven, snapshot) {
+            for (port, list, members) in self.ssh_members.drain(..).filter(|(_, list, _)| !brings(new, list.as_str())) {
+                lockout::keep_lost_list(&mut proven.policy, list.as_str(), port, &members);
+            }
+        }
         let newly_refused = self.check.check_old_prefixes();
         newly_refused.iter().for_each(|port| self.store.set_refusal(*port, Some(Kept::WaysIn)));
         if self.check.has_unchecked_prefixes {
@@ -327,7 +343,7 @@ impl Guards {
         let keeps_scanners_out = self.firewall.policy().retained.interfaces.is_empty();
         let names_a_member =
             |held: &&HeldBack| keeps_scanners_out && held.kept != Kept::OpenPort && held.names_a_peer();
-        !held_back.iter().map(HeldBack::ranges).eq(self.held_back.iter().map(HeldBack::ranges))
+        !held_back.iter().map(HeldBack::lasting_facts).eq(self.held_back.iter().map(HeldBack::lasting_facts))
             || held_back.iter().filter(names_a_member).any(|held| !self.held_back.contains(held))
     }
 
@@ -394,7 +410,7 @@ impl Guards {
 
 impl Enforcer for Guards {
     async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
-        if self.recheck.is_none() {
+        if self.recheck.is_none() && self.ssh_members.is_empty() {
             return self.firewall.enforce(snapshot).await;
         }
         self.review(Some(snapshot))?;

@@ -26,6 +26,9 @@ pub async fn run(mut sync: SyncSettings, guarding: Guarding) -> anyhow::Result<(
     let store = Store::new(directory.path());
     let mut guards = Guards::for_run(guarding, directory.path())?;
     let mut held = sync.state.restore();
+    if held.snapshot.is_err() {
+        guards.note_ssh_members();
+    }
     let is_first = !store.is_installed() && is_gate_missing();
     let needs_grant = !store.is_installed() && guards.would_hold_back(held.snapshot.as_ref().ok());
     if needs_grant || (held.snapshot.is_ok() && is_cache_suspect(directory.path())) {

@@ -61,7 +61,8 @@ pub enum Refusal {
     RetiredKey(Vec<u8>),
     #[error(
         "the new API_KEY is not given the list {0}, which guards SSH; make a key with \
-         `tyler-server agent add NAME --list {0}` and your other lists, or set ALLOW_LOCKOUT=true for one start"
+         `tyler-server agent add NAME --list {0}` and your other lists, and put it in API_KEY \
+         (ALLOW_LOCKOUT=true takes this key as it is, and shuts that list's members out of SSH)"
     )]
     LacksSshList(ListName),
 }

@@ -8,11 +8,13 @@ use serde::Serialize;
 
 use super::containers::Containers;
 use super::findings::{self, Finding};
-use super::names::{ALWAYS_PREFIX, LOST_PREFIX, counter_name};
+use tyler_spec::{Entry, ListName};
+
+use super::names::{ALWAYS_PREFIX, LOST_PREFIX, Source, counter_name, gate_set};
 use super::netlink::Netlink;
 use super::policy::Policy;
 use super::read_policy::{self, InForce};
-use super::ruleset::{Change, HeldCounter, HeldTable, Table, TableState, find};
+use super::ruleset::{Change, HeldCounter, HeldSet, HeldTable, IpVersion, Table, TableState, find};
 use super::{host, host_names, plan, refusals, state_dir_note};
 use crate::clock;
 use crate::guard::Guard;
@@ -89,6 +91,15 @@ pub fn policy_in_force() -> anyhow::Result<Option<InForce>> {
         table.is_gate_or_copy() && [ALWAYS_PREFIX, LOST_PREFIX].iter().any(|it| name.starts_with(it))
     };
     Ok(read_policy::of(&Netlink::open()?.read_some(&|table, set| is_exemption(table, &set.name))?))
+}
+
+/// Whom the gate admits by a list. Nobody, if it cannot be read.
+pub fn members_in_force(list: &ListName) -> Vec<Entry> {
+    let names = IpVersion::BOTH.map(|ip| gate_set(Source::List(list), ip));
+    let is_wanted = |table: &Table, set: &HeldSet| table.is_gate_or_copy() && names.contains(&set.name);
+    let tables = Netlink::open().and_then(|mut netlink| netlink.read_some(&is_wanted)).unwrap_or_default();
+    let gate = tables.iter().find(|held| held.is_guarding());
+    gate.map(|gate| read_policy::entries(gate, Source::List(list))).unwrap_or_default()
 }
 
 /// The folders of the agents that have written the gate, as they saw the file system.

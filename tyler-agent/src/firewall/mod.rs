@@ -36,7 +36,9 @@ use self::containers::Containers;
 use self::elements::Known;
 use self::findings::Finding;
 use self::host_names::Displaced;
-pub use self::inspect::{HostOutlook, host_outlook, inspect, policy_in_force, state_dirs_in_force, uninstall};
+pub use self::inspect::{
+    HostOutlook, host_outlook, inspect, members_in_force, policy_in_force, state_dirs_in_force, uninstall,
+};
 pub use self::lost_lists::LostLists;
 use self::netlink::{Concern, Error, Netlink};
 use self::pace::Pace;

@@ -63,13 +63,19 @@ pub fn of(tables: &[HeldTable]) -> Option<InForce> {
 }
 
 fn lost_list(gate: &HeldTable, summary: &Summary) -> Option<(Guard, Vec<Entry>)> {
-    let (lost, mut entries) = (guard(summary, LOST_PREFIX)?, Vec::new());
+    let lost = guard(summary, LOST_PREFIX)?;
+    let entries = entries(gate, Source::LostList(&lost.list));
+    Some((lost, entries))
+}
+
+pub fn entries(gate: &HeldTable, source: Source<'_>) -> Vec<Entry> {
+    let mut entries = Vec::new();
     for ip in IpVersion::BOTH {
-        for span in gate.set(&gate_set(Source::LostList(&lost.list), ip)).iter().flat_map(|set| &set.elements) {
+        for span in gate.set(&gate_set(source, ip)).iter().flat_map(|set| &set.elements) {
             entries.extend(ranges(ip, span).into_iter().map(|cidr| Entry { cidr, expires_at: span.expires_at }));
         }
     }
-    Some((lost, entries))
+    entries
 }
 
 fn guard(summary: &Summary, set_prefix: &str) -> Option<Guard> {

@@ -39,13 +39,16 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
             continue;
         }
         let peers = facts.peers.iter().filter(|peer| peer.port == port);
-        let (admitted, others): (Vec<_>, Vec<_>) = peers.partition(|peer| !shuts_port && facts.admits(wanted, peer));
+        let (mut admitted, others): (Vec<_>, Vec<_>) =
+            peers.partition(|peer| !shuts_port && facts.admits(wanted, peer));
+        // Nothing brings a lost list back, so it takes a login to show that the owner can do without it.
+        let drops_a_lost_list = drops_a_lost_list(proven, wanted, port, facts);
+        admitted.retain(|peer| !drops_a_lost_list || peer.is_logged_in || !facts.knows_logins);
         // Without a snapshot, the connection itself must show that its peer was admitted.
         let was_admitted = |peer: &&Peer| facts.snapshot.is_none() || facts.admits(proven, peer);
         let shut_out: Vec<&Peer> = others.into_iter().filter(was_admitted).collect();
         let is_undone = facts.refused.contains(&port) && !shuts_port && is_undone(proven, wanted, port);
-        let was_refused =
-            (facts.refused.contains(&port) || drops_a_lost_list(proven, wanted, port, facts)) && !is_undone;
+        let was_refused = (facts.refused.contains(&port) || drops_a_lost_list) && !is_undone;
         let is_refused = if admitted.is_empty() {
             !shut_out.is_empty() || was_refused || (facts.has_rebooted && !is_undone)
         } else {
@@ -74,9 +77,25 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
         };
         let interfaces = policy.retained.interfaces.iter().filter(|_| policy.retained.ports.contains(&port));
         let ranges = policy.retained.ranges.iter().filter(|_| policy.retained.ports.contains(&port)).copied().collect();
-        held_back.push(HeldBack { port, kept, shuts_out, interfaces: interfaces.cloned().collect(), ranges });
+        let (interfaces, missing_list) = (interfaces.cloned().collect(), missing_list(wanted, port, facts));
+        held_back.push(HeldBack {
+            port,
+            kept,
+            shuts_out,
+            interfaces,
+            ranges,
+            missing_list: missing_list.filter(|_| !shuts_port),
+        });
     }
     (policy, held_back)
+}
+
+/// A list of `wanted` on `port` to which no grant can get through, if the port has no other.
+fn missing_list(wanted: &Policy, port: u16, facts: &Facts<'_>) -> Option<ListName> {
+    let snapshot = facts.snapshot?;
+    let is_known = |list: &str| brings(snapshot, list) || facts.lost_lists.ports(list).next().is_some();
+    let has_none = wanted.guards_on(port).all(|guard| !is_known(guard.list.as_str()));
+    wanted.guards_on(port).next().filter(|_| has_none).map(|guard| guard.list.clone())
 }
 
 /// A new uplink is no change of settings, and keeping it would let in everyone. So no prefix covers it any more, and

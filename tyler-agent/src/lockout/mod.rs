@@ -15,7 +15,7 @@ pub use self::decide::{Facts, decide};
 pub use self::ssh::{knows_logins, ports as ssh_ports};
 pub use self::succession::Succession;
 use crate::enforcer::brings;
-use crate::firewall::Policy;
+use crate::firewall::{self, Policy};
 use crate::{clock, network};
 
 const MAX_NAMED: usize = 10;
@@ -80,9 +80,19 @@ pub fn needed_lists(
 pub fn keep_lost_lists(policy: &mut Policy, port: u16, old: &Verified, new: &Verified) {
     let lists: Vec<String> = policy.guards_on(port).map(|guard| guard.list.to_string()).collect();
     for list in lists.iter().filter(|list| brings(old, list) && !brings(new, list)) {
-        let entries = old.list(list);
-        policy.retained.lost_lists.keep(list, port, &entries[..entries.len().min(MAX_KEPT_MEMBERS)]);
+        keep_lost_list(policy, list, port, old.list(list));
     }
+}
+
+pub fn keep_lost_list(policy: &mut Policy, list: &str, port: u16, entries: &[Entry]) {
+    policy.retained.lost_lists.keep(list, port, &entries[..entries.len().min(MAX_KEPT_MEMBERS)]);
+}
+
+/// The members that the kernel's gate admits to each of `ports`, by list. With no cache, nothing else tells.
+pub fn members_in_gate(policy: &Policy, ports: &BTreeSet<u16>) -> Vec<(u16, ListName, Vec<Entry>)> {
+    let guards = ports.iter().flat_map(|port| policy.guards_on(*port).map(|guard| (*port, guard.list.clone())));
+    let with_members = guards.map(|(port, list)| (port, list.clone(), firewall::members_in_force(&list)));
+    with_members.filter(|(_, _, members)| !members.is_empty()).collect()
 }
 
 /// The problem and the remedy for each.
@@ -95,15 +105,15 @@ pub fn lost_list_findings(policy: &Policy) -> impl Iterator<Item = (String, Stri
         let grants = named_few(&entries.iter().map(in_words).collect::<Vec<_>>());
         if !policy.retained.lost_lists.ports(list).any(|port| policy.guards_by(port, list)) {
             return (
-                format!("the last grants of the list {list} ({grants}) are kept, in case a guard on SSH names it again"),
-                "log in by another list that guards SSH, or start once with ALLOW_LOCKOUT=true, to erase them".into(),
+                format!("the last grants of the list {list} ({grants}) are kept, and count again once a guard on SSH that names it is in force"),
+                format!("to erase them, take @{list} out of NFT_PORTS, and log in by another list or start once with ALLOW_LOCKOUT=true"),
             );
         }
         (
-            format!("API_KEY is not given the list {list}, so its last grants ({grants}) pass its guard on SSH, even if revoked"),
+            format!("API_KEY is not given the list {list}, so its last grants ({grants}) pass its guard on SSH, even if revoked, and none is added or renewed"),
             format!(
-                "make a key with `tyler-server agent add NAME --list {list}` and your other lists, or guard SSH by \
-                 another list and log in by that; meanwhile `tyler-server block add` shuts an address out"
+                "make a key with `tyler-server agent add NAME --list {list}` and your other lists, or put another \
+                 list in the place of @{list} and log in by that; meanwhile `tyler-server block add` shuts an address out"
             ),
         )
     })
@@ -129,6 +139,8 @@ pub struct HeldBack {
     /// Those that pass the guard only because of this.
     interfaces: Vec<String>,
     ranges: Vec<Range>,
+    /// One that the settings name for this port, and `API_KEY` is not given.
+    missing_list: Option<ListName>,
 }
 
 impl HeldBack {
@@ -136,8 +148,9 @@ impl HeldBack {
         !self.shuts_out.is_empty()
     }
 
-    pub fn ranges(&self) -> &[Range] {
-        &self.ranges
+    /// What the warning says apart from who is connected.
+    pub fn lasting_facts(&self) -> (&[Range], Option<&ListName>) {
+        (&self.ranges, self.missing_list.as_ref())
     }
 
     pub fn problem(&self) -> String {
@@ -152,10 +165,22 @@ impl HeldBack {
             (_, names) if names.is_empty() => format!("keeps its old ways in, and admits {}", named_few(&self.ranges)),
             (_, names) => format!("stays open to everyone who comes by {names}"),
         };
-        format!("a change of settings is held back, as {why}; port {} {state}", self.port)
+        let missing = self.missing_list.as_ref().map(|list| format!("; API_KEY is not given its list {list}"));
+        format!(
+            "a change of settings is held back, as {why}; port {} {state}{}",
+            self.port,
+            missing.unwrap_or_default()
+        )
     }
 
     pub fn remedy(&self) -> String {
+        if let Some(list) = &self.missing_list {
+            return format!(
+                "mend the list's name in NFT_PORTS, or make a key with `tyler-server agent add NAME --list {list}` and \
+                 your other lists, and put it in API_KEY; or, if only the always-allowed are to get in, put your \
+                 address in ALWAYS_ALLOW_IPS and be logged in from it"
+            );
+        }
         let first = if self.kept == Kept::HostChain {
             format!(
                 "your own firewall refused port {} without Tyler's host chain, so once the port is open there, restart the agent",

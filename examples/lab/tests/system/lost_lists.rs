@@ -98,6 +98,11 @@ fn a_lost_list_keeps_time_boxed_grants_less_what_is_blocked_until_a_key_brings_i
     colleague.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Dropped)
 }
 
+/// As `SSH_CONNECTION` tells of it.
+fn login_of(host: &Host, port: u16) -> String {
+    format!("{} 50000 192.0.2.1 {port}", host.v4)
+}
+
 /// Settings under which `owner` got in by the list ssh, and settings whose key lacks that list.
 fn with_list_ssh(scene: &Scene, owner: &Host) -> Result<(Server, Settings, Settings)> {
     let (server, settings) = prepared(scene)?;
@@ -189,6 +194,7 @@ fn a_lost_list_outlasts_a_typo_that_is_undone_and_follows_ssh_to_another_port() 
 
     // Once a login has shown that another list will do, it is gone for good.
     agent.stop(libc::SIGTERM)?;
+    let moved = moved.with("SSH_CONNECTION", login_of(&scene.member, 2222));
     let agent = started(&scene, &moved.clone().with("NFT_PORTS", "2222/tcp"), NEXT_BOOT)?;
     let _login = scene.member.connect(to)?;
     owner.wait_for_tcp(to, Outcome::Dropped)?;
@@ -235,17 +241,18 @@ fn a_lost_list_outlasts_a_guard_by_no_known_list_and_goes_once_a_member_is_in_on
     let lacking = lacking.with("ALWAYS_ALLOW_IPS", scene.stranger.v4);
     started(&scene, &lacking, NEXT_BOOT)?.stop(libc::SIGTERM)?;
     let _login = scene.stranger.connect((scene.guarded.v4, SSH))?;
-    let agent = started(&scene, &lacking.clone().with("NFT_PORTS", "22/tcp@shh"), NEXT_BOOT)?;
-    agent.wait_for_log("in case a guard on SSH names it again", 1)?;
+    let by_hand = lacking.clone().with("SSH_CONNECTION", login_of(&scene.stranger, SSH));
+    let agent = started(&scene, &by_hand.with("NFT_PORTS", "22/tcp@shh"), NEXT_BOOT)?;
+    agent.wait_for_log("count again once a guard on SSH", 1)?;
     agent.stop(libc::SIGTERM)?;
     let agent = started(&scene, &lacking, NEXT_BOOT)?;
     assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
     agent.stop(libc::SIGTERM)?;
 
     let _login = scene.member.connect((scene.guarded.v4, 2222))?;
-    let moved = lacking.with("NFT_PORTS", "2222/tcp").with("SSH_CONNECTION", "192.0.2.9 50000 192.0.2.1 2222");
+    let moved = lacking.with("NFT_PORTS", "2222/tcp").with("SSH_CONNECTION", login_of(&scene.member, 2222));
     let mistyped = moved.clone().with("NFT_PORTS", "222/tcp@ssh,2222/tcp");
-    started(&scene, &mistyped, NEXT_BOOT)?.wait_for_log("in case a guard on SSH names it again", 1)?;
+    started(&scene, &mistyped, NEXT_BOOT)?.wait_for_log("count again once a guard on SSH", 1)?;
     started(&scene, &moved, NEXT_BOOT)?.wait_for_log("erasing the grants that were kept of the list ssh", 1)?;
     Ok(())
 }
@@ -306,4 +313,57 @@ fn an_undone_typo_leaves_nothing_behind_though_the_key_never_had_the_ports_list(
     started(&scene, &right, NEXT_BOOT)?.wait_for_log("connected", 1)?;
     assert_eq!((ssh(&scene, &owner)?, ssh(&scene, &scene.stranger)?), (Outcome::Answered, Outcome::Dropped));
     Ok(())
+}
+
+#[test]
+fn a_guard_by_a_list_that_the_key_never_had_names_the_remedy_while_it_is_held_back() -> Result<()> {
+    let scene = Scene::new()?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    let (_server, first, lacking) = with_list_ssh(&scene, &owner)?;
+    let agent = scene.agent_with(&lacking.clone().with("NFT_PORTS", "8920"))?;
+    let (_login, lacking) = (owner.connect((scene.guarded.v4, SSH))?, lacking.with("NFT_PORTS", "8920,22/tcp@ssh"));
+    let agent = restart(&scene, agent, &lacking)?;
+    assert!(agent.wait_for_log("NOT guarded; API_KEY is not given its list ssh", 1)?.contains("NAME --list ssh"));
+    expect(&run(&scene, &lacking, "doctor")?, 1, &["NAME --list ssh"])?;
+    let _agent = restart(&scene, agent, &first)?;
+    scene.stranger.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Dropped)?;
+    assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
+    Ok(())
+}
+
+#[test]
+fn with_no_cache_a_key_that_lacks_the_list_for_ssh_keeps_the_members_in_the_kernel() -> Result<()> {
+    for loss in ["rm state/state.jsonl", "truncate -s -9 state/state.jsonl", "rm -r state/*"] {
+        let scene = Scene::new()?;
+        let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+        let (server, first, lacking) = with_list_ssh(&scene, &owner)?;
+        let lacking = lacking.with("NFT_PORTS", "8920@ssh,22/tcp@ssh");
+        scene.agent_with(&first)?.stop(libc::SIGTERM)?;
+        scene.guarded.sh(loss)?;
+        expect(&run(&scene, &lacking, "doctor")?, 1, &["NAME --list ssh"])?;
+        let agent = started(&scene, &lacking, "true")?;
+        agent.wait_for_log("not given the list ssh, so", 1)?;
+        assert_eq!((ssh(&scene, &owner)?, ssh(&scene, &scene.stranger)?), (Outcome::Answered, Outcome::Dropped));
+        expect_silence(&owner, &[scene.guarded.v4])?;
+        let _agent = restart(&scene, agent, &first)?;
+        server.command(&format!("grant revoke {}", owner.v4))?;
+        owner.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Dropped)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn where_logins_are_known_a_bare_connection_does_not_erase_a_lost_list() -> Result<()> {
+    let scene = Scene::new()?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    let (_server, lacking) = with_lost_list(&scene, &owner)?;
+    let lacking = lacking.with("NFT_PORTS", BOTH);
+    started(&scene, &lacking, NEXT_BOOT)?.stop(libc::SIGTERM)?;
+    let _probe = scene.member.connect((scene.guarded.v4, SSH))?;
+    let logind = format!("{NEXT_BOOT}; mkdir -p run/systemd/sessions; mount --bind run /run");
+    let agent = started(&scene, &lacking, &logind)?;
+    agent.wait_for_log("held back", 1)?;
+    assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
+    scene.guarded.write("run/systemd/sessions/1", format!("REMOTE_HOST={}\n", scene.member.v4))?;
+    owner.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Dropped)
 }
