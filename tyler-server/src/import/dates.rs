@@ -104,9 +104,11 @@ pub fn is_in(text: &str) -> bool {
         || words.iter().copied().filter(|word| *word != "de").collect::<Vec<_>>().windows(3).any(|it| {
             is_number(it[0]) && is_small(it[0]) && !starts_with_digit(it[1]) && is_number(it[2]) && is_year(it[2])
         })
-        || words.windows(2).any(|pair| {
-            (starts_with_digit(pair[0]) && (is_month(pair[1]) || is_unit(pair[1])))
-                || (is_month(pair[0]) && starts_with_digit(pair[1]))
+        || words.windows(2).enumerate().any(|(at, pair)| {
+            let is_street = words.get(at + 2).is_some_and(|next| words::is_kind_of_street(next));
+            !is_street
+                && ((starts_with_digit(pair[0]) && (is_month(pair[1]) || is_unit(pair[1])))
+                    || (is_month(pair[0]) && starts_with_digit(pair[1])))
         })
 }
 

@@ -88,7 +88,10 @@ fn on_its_own(row: &Row) -> Result<Reading, String> {
     let is_surname = |cell: &&str| {
         ["Black", "White"].contains(cell)
             && row.cells.windows(2).take(1000).any(|it| {
-                it[0] == *cell && it[1].starts_with(char::is_uppercase) && (!it[1].contains('@') || it[1].contains('<'))
+                it[0] == *cell
+                    && it[1].starts_with(char::is_uppercase)
+                    && !words::is_among(&it[1], "list listed")
+                    && (!it[1].contains('@') || it[1].contains('<'))
             })
     };
     without.into_iter().filter(|cell| !is_initial(cell) && !is_surname(cell)).try_for_each(check_words)?;

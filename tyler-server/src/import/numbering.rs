@@ -34,9 +34,16 @@ fn as_header(line: &str, separator: Separator, purpose: Purpose, context: Contex
         _ => line.replace('#', STAND_IN),
     };
     let header = cells(&unhidden).filter(|header| header.filled().count() > 1)?;
+    // As in `IP   # one per line`.
+    let is_remark = |cell: &str| cell.strip_prefix(STAND_IN).is_some_and(|rest| !rest.is_empty());
+    let ends_in_comment = separator == Separator::Aligned && header.filled().last().is_some_and(is_remark);
     let names_entries = headers::names_entries(&header, purpose, context);
     let is_one = match after_mark {
-        None => names_entries && cells(line).is_none_or(|cut| cut.filled().count() < header.filled().count()),
+        None => {
+            names_entries
+                && !ends_in_comment
+                && cells(line).is_none_or(|cut| cut.filled().count() < header.filled().count())
+        }
         Some(rest) if is_cell(rest) => header.cell(0) == STAND_IN,
         // Other comments stay comments, unless rows would be misread without them.
         Some(_) => {

@@ -160,9 +160,16 @@ fn check_sequel(rule: &Rule, rest: &[(usize, &str)], purpose: Purpose) -> Result
         _ if purpose == Purpose::Blocks => false,
         ["to", "any"] | ["any"] | [] => false,
         [word, ..] if rule.verdict.is_some() => CLAUSES.split(' ').any(|clause| clause == word),
-        [word, ..] => words::is_among(word, REPLY_CODES),
+        _ => is_reply(&words),
     };
     if carries_on { Err(beside_an_address(&words.join(" "))) } else { Ok(()) }
+}
+
+/// Like `550 go away`, and unlike `550 Main Street`.
+fn is_reply(words: &[&str]) -> bool {
+    let is_street =
+        |word: &&str| word.starts_with(char::is_uppercase) && words::is_kind_of_street(word.trim_end_matches('.'));
+    words.first().is_some_and(|code| words::is_among(code, REPLY_CODES)) && !words.iter().take(5).any(is_street)
 }
 
 fn beside_an_address(doubt: &str) -> String {
@@ -180,7 +187,7 @@ impl Rule {
         let first = text.split(' ').next().unwrap_or_default();
         let action = words::verdict(first)
             .filter(|it| matches!(it, Verdict::Allow | Verdict::Deny) && !first.contains(char::is_lowercase));
-        let action = action.or(words::is_among(first, REPLY_CODES).then_some(Verdict::Deny));
+        let action = action.or(is_reply(&text.split(' ').collect::<Vec<_>>()).then_some(Verdict::Deny));
         if let Some(reason) =
             text.strip_prefix(first).filter(|rest| !rest.is_empty() && action.is_some() && self.verdict.is_none())
         {

@@ -203,9 +203,14 @@ fn plain_labels_and_harmless_columns_are_no_reason_to_refuse() {
 #[test]
 fn everyday_words_may_stand_in_a_label() {
     let labels = "Don's house|Till Meyer|Port of Hamburg|Left wing|Drop-in centre|12 bis|Off-site backup|read-only replica|\
-                  Temp sensor|Non-profit|3d printer|Spam filter|INC-20240117|Office [Berlin]|Bo <bo@example.com>|old laptop|Al Black";
+                  Temp sensor|Non-profit|3d printer|Spam filter|INC-20240117|Office [Berlin]|Bo <bo@example.com>|old laptop|Al Black|\
+                  May 5th Street|12 March Road|450 Main Street";
     for label in labels.split('|') {
-        for text in [format!("192.0.2.7 {label}"), format!("ip,label\n192.0.2.7,{label}")] {
+        for text in [
+            format!("192.0.2.7 {label}"),
+            format!("ip,label\n192.0.2.7,{label}"),
+            format!("IP   # one per line\n192.0.2.7  {label}"),
+        ] {
             assert_eq!(grants(&text), Ok(vec![format!("192.0.2.7/32 default None {label}")]));
         }
     }
@@ -442,6 +447,7 @@ fn what_may_change_who_is_meant_is_refused_with_its_line() {
     assert_refused_at(
         emails,
         &[
+            ("eve@example.net, Black, Listed", 1),
             ("Do not add\neve@example.net", 1),
             ("name,email\nA,a@example.com\nBanned,\nEve,eve@example.net", 3),
             ("a@example.com\neve@example.net (left)", 2),

@@ -121,6 +121,11 @@ pub fn is_among(word: &str, words: &str) -> bool {
     words.split(' ').any(|known| known.eq_ignore_ascii_case(word))
 }
 
+/// Whether the numbers and months before this word are part of a postal address.
+pub fn is_kind_of_street(word: &str) -> bool {
+    is_among(word, "street st road rd avenue ave lane drive boulevard blvd square place court plaza broadway")
+}
+
 /// What a cell or rule says, if it is one word that leaves no doubt.
 pub fn verdict(word: &str) -> Option<Verdict> {
     match sense(word)? {
