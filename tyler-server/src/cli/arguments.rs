@@ -264,7 +264,15 @@ pub enum KeyCommand {
     /// Show the public keys, and which agents do not trust the newest yet
     Show(Format),
     /// Make a new key and sign with it as well; agents learn it from their next snapshot
-    Rotate,
+    Rotate {
+        /// Show what would happen, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
     /// Tell agents to trust only the newest key
-    Retire,
+    Retire {
+        /// Show which keys would end and which agents are behind, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
 }

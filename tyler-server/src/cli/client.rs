@@ -32,6 +32,11 @@ impl Client {
         matches!(self.route, Route::Files(_))
     }
 
+    /// `None` unless a running server takes the calls.
+    pub fn server_user(&self) -> Option<u32> {
+        if let Route::Socket { user, .. } = self.route { Some(user) } else { None }
+    }
+
     /// So that a server can start while a question waits.
     pub fn let_go(&mut self) {
         self.route = Route::Files(Router::new());

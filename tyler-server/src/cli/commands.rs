@@ -1,7 +1,5 @@
 //! The commands that go through the admin API. Each returns what to print.
 
-use std::path::Path;
-
 use anyhow::{Result, bail};
 use axum::http::Method;
 use serde::Serialize;
@@ -19,14 +17,13 @@ use super::client::{Client, escaped};
 use super::imports::Planned;
 use super::need::Need;
 use super::output::{columns, table, tell};
-use super::progress::Progress;
 use crate::access::time::date_and_time;
-use crate::access::{Email, List, NewRange, PolicyChange};
-use crate::control::changes::{GrantedRange, NamedPolicy, Operation};
+use crate::access::{Effects, Email, List, NewRange, PolicyChange};
+use crate::control::changes::{GrantedRange, NamedPolicy, Operation, Outcome};
 use crate::control::{Many, Object};
+use crate::legacy;
 use crate::service::views::{AgentView, DeviceView, MemberView, Status};
 use crate::service::{Enrolment, KeyStatus};
-use crate::{install, legacy};
 
 /// None if the command has printed for itself.
 pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>> {
@@ -47,7 +44,7 @@ pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>
             client.call(Method::POST, &format!("members/{}/links", escaped(email)), ()).await
         }
         AdminCommand::TestMail { email } => client.call(Method::POST, "test-mail", json!({ "to": email })).await,
-        AdminCommand::Backup { file } => backup(&std::path::absolute(file)?, client).await,
+        AdminCommand::Backup { file } => super::backup::run(&std::path::absolute(file)?, client).await,
         AdminCommand::Member(MemberCommand::List(format)) => show(format, client.get("members").await?, member_table),
         AdminCommand::Agent(AgentCommand::Add { name, lists, dry_run }) => {
             add_agent(name, lists, dry_run, client).await
@@ -118,14 +115,6 @@ fn status(status: Status) -> String {
     let rows = rows.into_iter().chain(storage);
     let agents = if status.agents.is_empty() { String::new() } else { agent_table(status.agents) };
     format!("{}\n{agents}", columns(rows.map(|(name, value)| [name.to_owned(), value])))
-}
-
-async fn backup(path: &Path, client: &mut Client) -> Result<String> {
-    let folder = path.parent().unwrap_or(path).to_owned();
-    let files = move || folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    let _progress = Progress::writing("Backing up", move || files().filter(|file| install::is_draft(file)).collect());
-    client.shows_progress = false;
-    client.call(Method::POST, "backup", json!({ "path": path })).await
 }
 
 fn member_table(members: Vec<MemberView>) -> String {
@@ -226,14 +215,22 @@ fn list_table(lists: Vec<List>) -> String {
 }
 
 async fn key(command: KeyCommand, client: &mut Client) -> Result<String> {
-    let (path, advice) = match command {
+    let (path, dry_run, advice) = match command {
         KeyCommand::Show(format) => return show(format, client.get("keys").await?, key_status),
-        KeyCommand::Rotate => ("keys/rotate", "Old and new keys now both sign. Run `key retire` to end the old."),
-        KeyCommand::Retire => (
+        KeyCommand::Rotate { dry_run } => {
+            ("keys/rotate", dry_run, "Old and new keys now both sign. Run `key retire` to end the old.")
+        }
+        KeyCommand::Retire { dry_run } => (
             "keys/retire",
+            dry_run,
             "Agents now trust only this key. Put it in their SERVER_PUBLIC_KEY, which they start from if they lose their state.",
         ),
     };
+    if dry_run {
+        // A route of its own, since an older server would pass over a query and make the change.
+        let summary = client.call(Method::POST, &format!("{path}/dry-run"), ()).await?;
+        return Ok(changes::as_dry_run(&Outcome { summary, effects: Effects::default() }));
+    }
     Ok(format!("{}{advice}", key_status(client.call(Method::POST, path, ()).await?)))
 }
 

@@ -1,6 +1,7 @@
 //! The program's entry: settings, then the server or one command.
 
 mod arguments;
+mod backup;
 mod blocks;
 mod changes;
 mod check;

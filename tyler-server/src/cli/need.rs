@@ -36,8 +36,7 @@ impl Need {
             | Grant(GrantCommand::Add { care, .. } | GrantCommand::Import { care, .. })
             | List(ListCommand::Add { care, .. })
             | Block(BlockCommand::Add { care, .. } | BlockCommand::Import { care, .. }) => (Mode::Create, care.dry_run),
-            Agent(AgentCommand::Add { dry_run, .. }) => (Mode::Create, *dry_run),
-            Key(KeyCommand::Rotate) => (Mode::Create, false),
+            Agent(AgentCommand::Add { dry_run, .. }) | Key(KeyCommand::Rotate { dry_run }) => (Mode::Create, *dry_run),
             // Admins are members from the first start on.
             LoginLink { .. } if reader.is_set("ADMIN_EMAILS") => (Mode::Create, false),
             Member(MemberCommand::Remove { care, .. })
@@ -46,7 +45,8 @@ impl Need {
             | Device(DeviceCommand::Revoke { care, .. })
             | List(ListCommand::Remove { care, .. })
             | Block(BlockCommand::Remove { care, .. }) => (Mode::Write, care.dry_run),
-            LoginLink { .. } | Key(KeyCommand::Retire) => (Mode::Write, false),
+            Key(KeyCommand::Retire { dry_run }) => (Mode::Write, *dry_run),
+            LoginLink { .. } => (Mode::Write, false),
             TestMail { .. } => {
                 return Self { mode: Mode::Write, may_be_empty: true, may_share: false, asks_to_create: false };
             }
@@ -69,7 +69,7 @@ impl Need {
                 Block(BlockCommand::Add { care, force, .. } | BlockCommand::Import { care, force, .. }) => {
                     !care.yes && !force
                 }
-                _ => matches!(command, Key(KeyCommand::Rotate)),
+                _ => matches!(command, Key(KeyCommand::Rotate { .. })),
             },
         }
     }

@@ -34,7 +34,11 @@ const PATIENCE_OF_READERS: Duration = Duration::from_secs(2);
 pub const OTHER_RELEASE: &str = "the running server is of another release; restart it";
 
 pub enum Route {
-    Socket(SendRequest<Body>),
+    Socket {
+        sender: SendRequest<Body>,
+        /// The server's user id.
+        user: u32,
+    },
     Files(Router),
     /// Empty data in memory, in place of a database that is missing.
     StandIn {
@@ -115,9 +119,11 @@ impl Route {
             }
         };
         stream.set_nonblocking(true)?;
-        let (sender, connection) = http1::handshake(TokioIo::new(tokio::net::UnixStream::from_std(stream)?)).await?;
+        let stream = tokio::net::UnixStream::from_std(stream)?;
+        let user = stream.peer_cred()?.uid();
+        let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
-        Ok(Some(Self::Socket(sender)))
+        Ok(Some(Self::Socket { sender, user }))
     }
 
     /// `path` follows `/admin/v1/`. A refusal becomes an error with the server's own words.
@@ -125,7 +131,7 @@ impl Route {
         let request = Request::builder().method(method).uri(format!("/admin/v1/{path}"));
         let request = request.header(HOST, "localhost").header(CONTENT_TYPE, "application/json").body(body.into())?;
         let response = match self {
-            Self::Socket(sender) => {
+            Self::Socket { sender, .. } => {
                 let exchange = async { sender.ready().await.and(sender.send_request(request).await) };
                 exchange
                     .await

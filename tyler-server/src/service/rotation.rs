@@ -49,17 +49,44 @@ impl Service {
         self.replace_keys(actor, RETIRED, retire).await
     }
 
+    /// What [`Self::rotate_key`] would do, in words.
+    pub fn rehearse_rotation(&self) -> Result<String, Failure> {
+        self.check_keys_are_ours()?;
+        let keys = self.edition().keys.clone();
+        keys.rotated().map_err(Refusal::Conflict)?;
+        Ok(format!("A new key signs beside {}. Agents learn it from their next snapshot.", some_of(&keys.public())))
+    }
+
+    /// What [`Self::retire_keys`] would do, in words.
+    pub fn rehearse_retirement(&self) -> Result<String, Failure> {
+        self.check_keys_are_ours()?;
+        let (KeyStatus { mut keys, agents_behind, agents_unheard }, newest) =
+            (self.key_status(), self.edition().keys.newest());
+        keys.retain(|key| *key != newest);
+        let mut text = match some_of(&keys) {
+            older if older.is_empty() => format!("Only {newest} signs, as it does now."),
+            older => format!("Only {newest} signs, in place of {older}."),
+        };
+        let waiting = [agents_behind, if keys.is_empty() { Vec::new() } else { agents_unheard }].concat();
+        if !waiting.is_empty() {
+            text += &format!("\nAn older key is kept for these agents until they connect: {}.", some_of(&waiting));
+        }
+        Ok(text)
+    }
+
+    fn check_keys_are_ours(&self) -> Result<(), Refusal> {
+        let remedy = "the key comes from SIGNING_KEY, so change it there: add a comma and a new key to rotate, \
+                      and once `key show` lists no agent behind, take the old one out";
+        if self.settings.secrets.keys.is_some() { Err(Refusal::Conflict(remedy.into())) } else { Ok(()) }
+    }
+
     async fn replace_keys(
         self: &Arc<Self>,
         actor: Actor,
         action: &'static str,
         replace: fn(&KeyRing, &State) -> Result<KeyRing, String>,
     ) -> Result<KeyStatus, Failure> {
-        if self.settings.secrets.keys.is_some() {
-            let remedy = "the key comes from SIGNING_KEY, so change it there: add a comma and a new key to rotate, \
-                          and once `key show` lists no agent behind, take the old one out";
-            return Err(Refusal::Conflict(remedy.into()).into());
-        }
+        self.check_keys_are_ours()?;
         self.as_writer(move |service, writer| {
             service.note_keys_of_unheard_agents(writer)?;
             let keys = replace(&writer.keys, &service.state()).map_err(Refusal::Conflict)?;

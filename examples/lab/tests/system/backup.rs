@@ -190,3 +190,52 @@ fn what_root_makes_in_another_users_data_folder_is_that_users() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn a_dry_run_of_rotating_or_retiring_a_key_names_keys_and_agents_and_changes_nothing() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    run(&host, &[], "key rotate --dry-run")?.success()?;
+    host.sh("test ! -e data")?;
+    run(&host, &[], "agent add attic")?.success()?;
+    run(&host, &[], "key rotate")?.success()?;
+    let (files, shown) = (host.sh("sha256sum data/*.key data/*.db")?, run(&host, &[], "key show")?.success()?);
+    let keys: Vec<_> = shown.lines().take(2).collect();
+    let rotation = run(&host, &[], "key rotate --dry-run")?.success()?;
+    assert!(rotation.starts_with("Dry run") && keys.iter().all(|key| rotation.contains(key)), "{rotation}");
+    let retirement = run(&host, &[], "key retire --dry-run")?.success()?;
+    assert!(retirement.contains(&format!("Only {} signs, in place of {}.", keys[1], keys[0])), "{retirement}");
+    assert!(retirement.contains("until they connect: attic."), "{retirement}");
+    assert_eq!(host.sh("sha256sum data/*.key data/*.db")?, files);
+    let key = host.sh("cat data/signing.key")?.trim().replace('\n', ",");
+    expect_refusal(run(&host, &[("SIGNING_KEY", &key)], "key retire --dry-run")?, "comes from SIGNING_KEY")
+}
+
+#[test]
+fn roots_backup_through_another_users_server_fills_its_temporary_file_or_says_that_it_has_not() -> Result<()> {
+    let lab = Lab::new()?;
+    let host = lab.host("server")?;
+    if host.sh("setpriv --reuid 1234 true").is_err() {
+        ensure!(std::env::var_os("CI").is_none(), "changing users needs real root");
+        eprintln!("not run: changing users needs real root");
+        return Ok(());
+    }
+    // The checkout may be closed to other users.
+    fs::copy(tyler_lab::binary("tyler-server")?, host.folder().join("tyler-server"))?;
+    host.sh("chmod a+rx .. . tyler-server; install -d -o 1234 data; mkdir -m 1777 shared private")?;
+    let settings = [("BASE_URL", "http://localhost:8080"), ("ADMIN_EMAILS", MEMBER), ("MAIL_DRIVER", "log")];
+    let mut server = Settings::default().with_all(&settings).apply_to(tyler_lab::command("unshare"));
+    let script =
+        "mount -t tmpfs none private; exec setpriv --reuid 1234 --regid 1234 --clear-groups ./tyler-server serve";
+    server.args(["--mount", "sh", "-ec", script]);
+    let server = host.spawn(server)?;
+    server.wait_for("its socket", || Ok(host.folder().join("data/tyler.sock").exists().then_some(())))?;
+    host.sh("touch shared/made private/made")?;
+    run(&host, &[], "backup shared/made")?.success()?;
+    run(&host, &[("DATA_DIR", "new")], "restore shared/made")?.success()?;
+    for file in ["private/made", "private/new"] {
+        expect_refusal(run(&host, &[], &format!("backup {file}"))?, "NO new backup")?;
+    }
+    assert_eq!(host.sh("stat -c '%u %s' private/*")?, "0 0\n");
+    Ok(())
+}
