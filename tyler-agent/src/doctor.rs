@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use reqwest::header::DATE;
 use reqwest::{Method, Response, StatusCode};
-use tyler_spec::{MAX_DOCUMENT_BYTES, Rejection, Verified};
+use tyler_spec::{ListName, MAX_DOCUMENT_BYTES, Rejection, Verified};
 
 use crate::clock;
 use crate::enforcer::brings;
@@ -161,12 +161,24 @@ impl Findings {
         }
     }
 
-    fn check_lists_in_gate(&mut self, policy: &Policy, snapshot: &Verified) {
-        for (port, list, _) in lockout::members_in_gate(policy, &lockout::ssh_ports()) {
-            if !brings(snapshot, list.as_str()) {
-                let remedy =
-                    format!("make a key with `tyler-server agent add NAME --list {list}` and your other lists");
-                self.fail("API key", format!("it is not given the list {list}, which guards port {port}"), remedy);
+    /// A guard on SSH may be meant for the always-allowed alone, unless it has had members.
+    fn check_ssh_lists(&mut self, policy: &Policy, snapshot: &Verified) {
+        let is_missing = |list: &ListName| {
+            !brings(snapshot, list.as_str()) && policy.retained.lost_lists.ports(list.as_str()).next().is_none()
+        };
+        for port in lockout::ssh_ports() {
+            let admits_nobody = policy.guards_on(port).all(|guard| is_missing(&guard.list))
+                && policy.ranges_on(port).next().is_none()
+                && policy.interfaces_on(port).next().is_none();
+            for list in policy.guards_on(port).map(|guard| &guard.list).filter(|list| is_missing(list)) {
+                let problem = format!("API_KEY is not given the list {list}, which guards port {port}");
+                if admits_nobody || !firewall::members_in_force(list).is_empty() {
+                    let remedy =
+                        format!("make a key with `tyler-server agent add NAME --list {list}` and your other lists");
+                    self.fail("API key", problem, remedy);
+                } else {
+                    self.notes.push(problem);
+                }
             }
         }
     }
@@ -189,9 +201,7 @@ impl Findings {
                     self.pass("server", "it answers");
                     return self.fail("API key", refusal, "change API_KEY, and restart the agent");
                 }
-                if held.snapshot.is_err() {
-                    self.check_lists_in_gate(policy, &snapshot);
-                }
+                self.check_ssh_lists(policy, &snapshot);
             }
             Err(Refusal::RetiredKey(_)) => {
                 let remedy = "if you restored the server from an older backup, run `tyler-agent reset-trust`";

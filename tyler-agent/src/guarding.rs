@@ -14,7 +14,7 @@ use tyler_spec::{Entry, ListName, Report, Verified};
 use crate::enforcer::{Enforcer, brings};
 use crate::firewall::{self, Firewall, HostOutlook, Policy, Retained, Routed};
 use crate::guard::{self, Guard};
-use crate::lockout::{self, Facts, HeldBack, Kept, Peer};
+use crate::lockout::{self, Facts, HeldBack, Kept, OldPrefixes, Peer};
 use crate::network::{self, NewRoute, RouteWatch};
 use crate::proven::{Proven, Store};
 use crate::settings::ALLOW_LOCKOUT;
@@ -79,8 +79,7 @@ struct Check {
     refusals: BTreeMap<u16, Kept>,
     /// Where prefixes of interfaces have led. `None` if some were in force and nothing tells.
     routed: Option<Routed>,
-    /// The host has booted since release 0.1.0 enforced these prefixes, and has had no uplink yet.
-    has_unchecked_prefixes: bool,
+    old_prefixes: Option<OldPrefixes>,
     is_start: bool,
 }
 
@@ -115,24 +114,32 @@ impl Check {
         let routed = Routed::load(directory).or(can_begin.then(Routed::default));
         let routed =
             routed.map(|routed| proven.iter().fold(routed, |it, old| it.after_change(&old.policy, &guarding.policy)));
-        let has_unchecked_prefixes = proven.as_ref().is_some_and(|proven| {
-            let is_upgrade_by_boot = store.has_old_copy() && proven.is_from_earlier_boot;
+        let with_old_prefixes = proven.as_ref().filter(|proven| {
             let is_new = |name: &String| name.ends_with('*') && !proven.policy.always_allowed_interfaces.contains(name);
             let are_the_same = !guarding.policy.always_allowed_interfaces.iter().any(is_new);
-            proven.policy.has_prefixes() && (is_upgrade_by_boot || (store.has_unchecked_prefixes() && are_the_same))
+            // Within the boot of an upgrade, the owner's login is there to be checked.
+            let needs_check = if store.has_old_copy() {
+                proven.is_from_earlier_boot || store.has_old_prefixes()
+            } else {
+                are_the_same
+            };
+            proven.policy.has_prefixes() && store.has_unchecked_prefixes() && needs_check
         });
-        Self { guarding, proven, ssh_ports, refusals, routed, has_unchecked_prefixes, is_start: true }
+        let old_prefixes = with_old_prefixes.map(|proven| OldPrefixes::new(&proven.policy));
+        Self { guarding, proven, ssh_ports, refusals, routed, old_prefixes, is_start: true }
     }
 
-    /// The boot has ended the login that would show whether the owner needs the uplink, so closing it is held back.
-    /// Returns the ports on which it is.
+    /// Returns the ports on which this holds a change back.
     fn check_old_prefixes(&mut self) -> Vec<u16> {
-        let Some(proven) = self.proven.as_mut().filter(|_| self.has_unchecked_prefixes) else { return Vec::new() };
-        let uplinks = network::uplinks();
-        self.has_unchecked_prefixes = uplinks.is_empty();
-        let ports = proven.policy.retain_covered(&uplinks, &self.ssh_ports);
+        let (Some(old), Some(proven)) = (&mut self.old_prefixes, &mut self.proven) else { return Vec::new() };
+        let ports = old.retain(&mut proven.policy, &network::uplinks(), &self.ssh_ports);
         self.refusals.extend(ports.iter().map(|port| (*port, Kept::WaysIn)));
         ports
+    }
+
+    /// Those of SSH, and those that an earlier check took for such.
+    fn ports(&self) -> BTreeSet<u16> {
+        self.ssh_ports.iter().chain(self.refusals.keys()).copied().collect()
     }
 
     fn has_prefixes(&self) -> bool {
@@ -147,7 +154,7 @@ impl Check {
     }
 
     fn decide(&self, snapshot: Option<&Verified>) -> (Policy, Vec<HeldBack>) {
-        let ssh_ports = self.ssh_ports.iter().chain(self.refusals.keys()).copied().collect();
+        let ssh_ports = self.ports();
         let peers = LazyCell::new(|| lockout::peers(&ssh_ports));
         let (mut policy, held_back) = self.check_settings(snapshot, || &peers);
         if let Some(proven) = self.proven.as_ref().filter(|proven| !proven.policy.retained.lost_lists.is_empty()) {
@@ -249,6 +256,7 @@ impl Guards {
     fn new(guarding: Guarding, directory: &Path, open: fn(Policy) -> anyhow::Result<Firewall>) -> anyhow::Result<Self> {
         let firewall = open(guarding.policy.clone())?.with_state_dir(directory, state::has_cache(directory));
         let check = Check::new(guarding, directory, state_dir::is_writable(directory));
+        let firewall = firewall.with_ssh_ports(check.ports());
         let routes = check.has_prefixes().then(RouteWatch::open).and_then(|watch| {
             watch.inspect_err(|error| warn!("new routes are noticed only at each check: {error}")).ok()
         });
@@ -274,7 +282,7 @@ impl Guards {
 
     /// For a start with no cache, before the gate is written.
     pub fn note_ssh_members(&mut self) {
-        let ports = self.check.ssh_ports.iter().chain(self.check.refusals.keys()).copied().collect();
+        let ports = self.check.ports();
         let proven = self.check.proven.as_ref().filter(|_| !self.check.guarding.allow_lockout);
         self.ssh_members = proven.map(|proven| lockout::members_in_gate(&proven.policy, &ports)).unwrap_or_default();
     }
@@ -315,8 +323,8 @@ impl Guards {
         }
         let newly_refused = self.check.check_old_prefixes();
         newly_refused.iter().for_each(|port| self.store.set_refusal(*port, Some(Kept::WaysIn)));
-        if self.check.has_unchecked_prefixes {
-            self.store.set_unchecked_prefixes(true);
+        if self.check.old_prefixes.is_some() {
+            self.store.mark_old_prefixes();
         }
         let (policy, held_back) = self.check.decide(snapshot);
         let refusals: BTreeMap<u16, Kept> = held_back.iter().map(|held| (held.port, held.kept)).collect();
@@ -367,8 +375,9 @@ impl Guards {
     fn record(&mut self) {
         let policy = self.firewall.policy().clone();
         self.saving_error = self.store.save(&policy).err();
-        if self.saving_error.is_none() && !self.check.has_unchecked_prefixes {
-            self.store.set_unchecked_prefixes(false);
+        self.check.old_prefixes.take_if(|old| old.is_settled(!self.held_back.is_empty(), self.saving_error.is_none()));
+        if self.check.old_prefixes.is_none() {
+            self.store.mark_prefixes_checked();
         }
         self.check.proven = Some(Proven { policy, is_from_earlier_boot: false });
     }
@@ -461,7 +470,7 @@ impl Enforcer for Guards {
                     if added != NewRoute::ToInternet {
                         continue;
                     }
-                    if self.check.has_unchecked_prefixes {
+                    if self.check.old_prefixes.is_some() {
                         return;
                     }
                 }

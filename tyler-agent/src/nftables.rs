@@ -105,12 +105,14 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     }
     let mut routed = Routed::load(directory);
     if policy.has_prefixes() {
-        let is_of_first_release = store.load().is_none() || store.has_old_copy() || store.has_unchecked_prefixes();
+        let is_of_first_release = store.load().is_none() || store.has_unchecked_prefixes();
         limit_prefixes(&mut policy, &mut routed, is_of_first_release);
     }
     let guards = guard::joined(&policy.guards);
     let enforce = async {
-        let mut firewall = Firewall::open_briefly(policy)?.with_state_dir(directory, state::has_cache(directory));
+        let mut firewall = Firewall::open_briefly(policy)?
+            .with_state_dir(directory, state::has_cache(directory))
+            .with_ssh_ports(lockout::ssh_ports());
         firewall.bound_prefixes(routed);
         start::enforce_cached(state::cached(directory), &mut firewall).await
     };

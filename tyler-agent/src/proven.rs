@@ -22,8 +22,9 @@ const FILE_NAME: &str = "policy.json";
 const OLD_COPY: &str = "last-good.env";
 /// Set once a start has gone through.
 const INSTALLED: &str = "installed";
-/// Set while the policy has prefixes from release 0.1.0, and no uplink has shown yet whether they cover it.
-const UNCHECKED_PREFIXES: &str = "unchecked-prefixes";
+/// The policy has prefixes from release 0.1.0, and the first boot since has shown whether they cover the uplink.
+const OLD_PREFIXES: &str = "old-prefixes";
+const CHECKED_PREFIXES: &str = "old-prefixes-checked";
 /// Markers, each followed by the port.
 const REFUSALS: [(&str, Kept); 3] =
     [("held-open-", Kept::OpenPort), ("held-back-", Kept::WaysIn), ("held-host-chain-", Kept::HostChain)];
@@ -134,13 +135,25 @@ impl Store {
         self.complain(Marker::new(&self.0, INSTALLED).set());
     }
 
+    /// Whether the policy is one that release 0.1.0 enforced, and may have prefixes that cover the uplink.
     pub fn has_unchecked_prefixes(&self) -> bool {
-        Marker::new(&self.0, UNCHECKED_PREFIXES).is_set()
+        let is_upgrade = self.has_old_copy() && !self.0.join(FILE_NAME).exists();
+        !Marker::new(&self.0, CHECKED_PREFIXES).is_set() && (is_upgrade || self.has_old_prefixes())
     }
 
-    pub fn set_unchecked_prefixes(&self, is_set: bool) {
-        let marker = Marker::new(&self.0, UNCHECKED_PREFIXES);
-        self.complain(if is_set { marker.set() } else { marker.clear() });
+    pub fn has_old_prefixes(&self) -> bool {
+        Marker::new(&self.0, OLD_PREFIXES).is_set()
+    }
+
+    pub fn mark_old_prefixes(&self) {
+        self.complain(Marker::new(&self.0, OLD_PREFIXES).set());
+    }
+
+    /// A full disk keeps the old copy, but has room for a marker.
+    pub fn mark_prefixes_checked(&self) {
+        if self.has_unchecked_prefixes() {
+            self.complain(Marker::new(&self.0, CHECKED_PREFIXES).set());
+        }
     }
 
     /// The SSH ports on which a change is held back.

@@ -6,6 +6,7 @@ mod findings;
 mod gate;
 mod host;
 mod host_names;
+mod inheritance;
 mod inspect;
 #[cfg(test)]
 mod kernel_tests;
@@ -25,6 +26,7 @@ mod state_dir_note;
 mod udp_peers;
 mod writer;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -36,6 +38,7 @@ use self::containers::Containers;
 use self::elements::Known;
 use self::findings::Finding;
 use self::host_names::Displaced;
+use self::inheritance::Inheritance;
 pub use self::inspect::{
     HostOutlook, host_outlook, inspect, members_in_force, policy_in_force, state_dirs_in_force, uninstall,
 };
@@ -72,7 +75,7 @@ pub struct Firewall {
     is_brief: bool,
     displaced: Displaced,
     /// Cleared at the first read of the gate.
-    may_inherit: bool,
+    inheritance: Option<Inheritance>,
     reservations: Reservations,
     /// `None` whenever the kernel's state is in doubt.
     written: Option<Written>,
@@ -111,7 +114,7 @@ impl Firewall {
             available: None,
             is_brief: false,
             displaced: Displaced::default(),
-            may_inherit: false,
+            inheritance: None,
             reservations: Reservations::default(),
             written: None,
             host_trouble: None,
@@ -135,7 +138,14 @@ impl Firewall {
     /// Keeps what must outlive the gate in `directory`. If that has no cache, its name may be mistyped, so the members
     /// of a gate that is there already stay until there is a snapshot.
     pub fn with_state_dir(mut self, directory: &Path, has_cache: bool) -> Self {
-        (self.state_dir, self.may_inherit) = (Some(directory.into()), !has_cache);
+        self.state_dir = Some(directory.into());
+        self.inheritance = (!has_cache).then_some(Inheritance::All);
+        self
+    }
+
+    /// A cache that is damaged must not cost the owner SSH.
+    pub fn with_ssh_ports(mut self, ports: BTreeSet<u16>) -> Self {
+        self.inheritance.get_or_insert(Inheritance::OnPorts(ports));
         self
     }
 
@@ -336,10 +346,9 @@ impl Firewall {
 
     /// Fits the surroundings to what other programs have made.
     fn take_in(&mut self, held: &[HeldTable], snapshot: Option<&Verified>) {
-        if std::mem::take(&mut self.may_inherit) && snapshot.is_none() {
+        if let Some(inheritance) = self.inheritance.take().filter(|_| snapshot.is_none()) {
             let sets = held.iter().filter(|it| it.is_guarding()).take(1).flat_map(|gate| &gate.sets);
-            let is_list = |name: &str| [names::LIST_PREFIX, names::LOST_PREFIX].iter().any(|it| name.starts_with(it));
-            let lists = sets.filter(|set| is_list(&set.name) && !set.elements.is_empty());
+            let lists = sets.filter(|set| inheritance.includes(&set.name, &self.policy) && !set.elements.is_empty());
             self.surroundings.inherited = lists.map(|set| (set.name.clone(), set.elements.clone())).collect();
         }
         self.surroundings.containers = Containers::find(&self.policy.guards, held);

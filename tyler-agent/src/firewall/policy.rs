@@ -125,8 +125,7 @@ impl Policy {
         self.uplinks = unnamed.filter(is_covered).cloned().collect();
     }
 
-    /// Under release 0.1.0 a prefix covered the uplink too, and that may be the owner's only way to SSH. This keeps such
-    /// `uplinks` by name, on `ssh_ports` alone. Returns the ports on which it does.
+    /// Keeps those `uplinks` that a prefix covers by name, on `ssh_ports` alone. Returns the ports on which it does.
     pub fn retain_covered(&mut self, uplinks: &[String], ssh_ports: &BTreeSet<u16>) -> Vec<u16> {
         let is_covered = |name: &&String| self.covers_by_prefix(name) && !self.always_allowed_interfaces.contains(name);
         let covered: Vec<String> = uplinks.iter().filter(is_covered).cloned().collect();

@@ -2,6 +2,7 @@
 
 mod connections;
 mod decide;
+mod old_prefixes;
 mod ssh;
 mod succession;
 
@@ -12,6 +13,7 @@ use std::net::IpAddr;
 use tyler_spec::{Entry, ListName, Range, Verified};
 
 pub use self::decide::{Facts, decide};
+pub use self::old_prefixes::OldPrefixes;
 pub use self::ssh::{knows_logins, ports as ssh_ports};
 pub use self::succession::Succession;
 use crate::enforcer::brings;

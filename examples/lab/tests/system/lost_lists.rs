@@ -341,6 +341,10 @@ fn with_no_cache_a_key_that_lacks_the_list_for_ssh_keeps_the_members_in_the_kern
         scene.agent_with(&first)?.stop(libc::SIGTERM)?;
         scene.guarded.sh(loss)?;
         expect(&run(&scene, &lacking, "doctor")?, 1, &["NAME --list ssh"])?;
+        if loss.starts_with("truncate") {
+            run(&scene, &lacking, "restore")?.success()?;
+            started(&scene, &lacking.clone().with("SERVER_URL", "http://127.0.0.1:9"), "true")?.stop(libc::SIGTERM)?;
+        }
         let agent = started(&scene, &lacking, "true")?;
         agent.wait_for_log("not given the list ssh, so", 1)?;
         assert_eq!((ssh(&scene, &owner)?, ssh(&scene, &scene.stranger)?), (Outcome::Answered, Outcome::Dropped));

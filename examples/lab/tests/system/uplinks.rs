@@ -274,6 +274,8 @@ fn an_upgrade_by_reboot_keeps_the_first_releases_uplink_for_ssh_alone_until_an_a
         }
         let mut agent = started(&scene, &settings, NO_LOGIND)?;
         if is_network_late {
+            scene.guarded.sh("ip link add wwan0 up type veth; ip route add default dev wwan0 metric 700")?;
+            agent = restart(&scene, agent, &settings)?;
             scene.guarded.sh(route)?;
             scene.stranger.wait_for_tcp((scene.guarded.v4, PORT), Outcome::Dropped)?;
         }
@@ -283,9 +285,13 @@ fn an_upgrade_by_reboot_keeps_the_first_releases_uplink_for_ssh_alone_until_an_a
             assert_eq!(agent.logged("open to everyone who comes by eth0").is_empty(), prefix != "eth*");
             agent = restart(&scene, agent, &settings)?;
         }
-        let _login = scene.member.connect(ssh)?;
+        let login = scene.member.connect(ssh)?;
         scene.stranger.wait_for_tcp(ssh, Outcome::Dropped)?;
-        restart(&scene, agent, &settings)?;
+        agent.stop(libc::SIGTERM)?;
+        // The unit of release 0.1.0 may still be there to write its copy.
+        let copy = format!("printf 'NFT_PORTS={BOTH}\\nALWAYS_ALLOW_INTERFACES={prefix}\\n' > state/last-good.env");
+        drop(login);
+        started(&scene, &settings, &format!("nft flush ruleset; {copy}; touch -d 2001-01-01 state/last-good.env"))?;
         assert_eq!(scene.stranger.tcp(ssh)?, Outcome::Dropped);
     }
     Ok(())
