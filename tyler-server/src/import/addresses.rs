@@ -63,8 +63,18 @@ pub fn with_prefix(address: &str, prefix: &str) -> String {
     }
 }
 
+/// Some programs read `010` as ten, and others as eight.
+pub fn check_zeros(word: &str) -> Result<(), String> {
+    let is_padded = |part: &str| part.len() > 1 && part.starts_with('0');
+    if !word.contains(':') && word.split('.').any(is_padded) {
+        return Err(format!("{} has leading zeros, which programs read in two ways; leave them out", quoted(word)));
+    }
+    Ok(())
+}
+
 /// The fewest ranges that hold just the addresses from `first` to `last`.
 pub fn span(first: &str, last: &str) -> Result<Vec<Range>, String> {
+    [first, last].into_iter().try_for_each(check_zeros)?;
     let shown = quoted(&format!("{first}-{last}"));
     let subnets: IpSubnets = match (first.parse(), last.parse()) {
         (Ok(IpAddr::V4(first)), Ok(IpAddr::V4(last))) if first <= last => Ipv4Subnets::new(first, last, 0).into(),

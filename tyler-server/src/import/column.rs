@@ -3,7 +3,8 @@
 use tyler_spec::quoted;
 
 use super::fields::Field;
-use super::headers::{Name, field_of};
+use super::headers::{Name, field_of, leaves_yes_open};
+use super::numbering::STAND_IN;
 use super::words::{self, Verdict};
 use super::{Purpose, dates};
 
@@ -16,6 +17,8 @@ pub struct Column {
     marks_the_active: bool,
     /// What a yes means in a status.
     yes: Verdict,
+    /// Only words like `allow` and `deny` tell then.
+    leaves_yes_open: bool,
     takes_date_for_yes: bool,
     holds_verdicts: bool,
 }
@@ -29,16 +32,16 @@ impl Column {
         purpose: Purpose,
     ) -> Self {
         let name = Name::of(header);
-        let (field, yes) = (
-            chosen.unwrap_or_else(|| field_of(&name, values.clone(), purpose)),
-            name.verdict(purpose).unwrap_or(Verdict::On),
-        );
+        let field = chosen.unwrap_or_else(|| field_of(&name, values.clone(), purpose));
+        let leaves_yes_open = field == Field::Status && leaves_yes_open(header, purpose);
+        let yes = name.verdict(purpose).filter(|_| !leaves_yes_open).unwrap_or(Verdict::On);
         let mut column = Self {
             header: header.to_owned(),
             field,
             is_chosen: chosen.is_some(),
             marks_the_active: false,
             yes,
+            leaves_yes_open,
             takes_date_for_yes: !yes.serves(purpose) || yes == Verdict::Deny || name.dates_a_yes(),
             holds_verdicts: matches!(field, Field::Status | Field::Unknown | Field::Limit)
                 && values.clone().any(|cell| words::expected_verdict(cell).is_some()),
@@ -66,6 +69,7 @@ impl Column {
         match (words::flag(cell).or_else(|| is_mark().then_some(true)), words::expected_verdict(cell)) {
             _ if cell.is_empty() && self.marks_the_active => Err("a blank may mean no".into()),
             _ if cell.is_empty() || (is_barred && dates::is_none(cell)) => Ok(None),
+            (Some(_), _) if self.leaves_yes_open => Err(format!("{} could stand for either answer", quoted(cell))),
             (Some(true), _) => Ok(Some(self.yes)),
             (Some(false), _) => Ok(Some(self.yes.opposite())),
             // An `active` suspension is no active member.
@@ -81,6 +85,10 @@ impl Column {
         let is_verdict = words::expected_verdict(cell).is_some();
         let remedy = match self.field {
             _ if self.header.is_empty() => return format!("{problem}; name its column in the header, or remove it"),
+            Field::Unknown if self.header == STAND_IN => "remove the row, or what follows its number".into(),
+            Field::Status if self.leaves_yes_open => {
+                "write `allowed` or `denied` there, or head the column with the one word that a yes stands for".into()
+            }
             Field::Status if self.holds_verdicts || self.marks_the_active => {
                 "write yes or no there, or remove the row".into()
             }

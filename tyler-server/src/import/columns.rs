@@ -5,6 +5,7 @@ use tyler_spec::quoted;
 use super::column::Column;
 use super::fields::{Field, MAX_COLUMNS};
 use super::headers::Name;
+use super::numbering::STAND_IN;
 use super::rows::Row;
 use super::words::{self, Verdict};
 use super::{Context, Purpose, addresses, aligned, dates, labels};
@@ -157,6 +158,8 @@ impl Columns {
             Field::Unknown if std::ptr::eq(column, &self.unnamed) && words::is_among(cell, "x 0 1") => {
                 may_change(cell)?
             }
+            // A router prints flags there, such as X for a disabled row.
+            Field::Unknown if column.header == STAND_IN && cell.contains(' ') => may_change(cell)?,
             Field::Person => labels::doubtful_in_name(cell).map_or(Ok(None), may_change)?,
             Field::Label | Field::Unknown if !column.is_chosen => {
                 self.in_free_text(cell, column.field == Field::Label)?

@@ -89,6 +89,17 @@ impl Name {
         self.has(OTHER_PARTIES)
     }
 
+    /// Whether such a column can change what a row means.
+    pub fn bears_on_rows(&self, purpose: Purpose) -> bool {
+        let is_of_terms = purpose == Purpose::Grants && (self.is("list") || self.has(UNITS));
+        let is_of_mask = purpose != Purpose::Members && self.is("prefix mask netmask");
+        !self.is_of_entries(purpose)
+            && (self.verdict(purpose).is_some()
+                || is_of_terms
+                || is_of_mask
+                || [STATUS, ENDS, DURATIONS, LIMITS, OTHER_PARTIES].iter().any(|names| self.has(names)))
+    }
+
     /// What a yes under it means, if it says so, as `Disabled` and `Not allowed` do.
     pub fn verdict(&self, purpose: Purpose) -> Option<Verdict> {
         let is_negation = |word: &&String| words::is_among(word, "not no non never dont don nicht kein");
@@ -105,7 +116,9 @@ impl Name {
         // In `Access denied` and `Block enabled` the one that says no decides.
         let said = said.max();
         // `Room no` is a number.
-        let is_negated = self.words.iter().rev().skip(1).any(|word| is_negation(&word))
+        // Nor does `(no/yes)` deny anything.
+        let is_answer = |word: &String| word == "no" && self.has("yes");
+        let is_negated = self.words.iter().rev().skip(1).any(|word| is_negation(&word) && !is_answer(word))
             && !self.has("of")
             && !self.is("notbefore notafter");
         match said {
@@ -130,10 +143,18 @@ pub fn names_entries(row: &Row, purpose: Purpose, context: Context) -> bool {
 
 /// Whether some column is named as one that can change what a row means.
 pub fn bears_on_rows(header: &Row, purpose: Purpose) -> bool {
-    header.filled().take(MAX_COLUMNS).map(Name::of).filter(|name| !name.is_of_entries(purpose)).any(|name| {
-        name.verdict(purpose).is_some()
-            || [STATUS, ENDS, DURATIONS, LIMITS, OTHER_PARTIES].iter().any(|names| name.has(names))
-    })
+    header.filled().take(MAX_COLUMNS).any(|cell| Name::of(cell).bears_on_rows(purpose))
+}
+
+/// Whether a header leaves open what a yes under it means, as `Allow/Deny` and `Status (0 = disabled)` do.
+pub fn leaves_yes_open(header: &str, purpose: Purpose) -> bool {
+    let said = |text: &str| Name::of(text).verdict(purpose);
+    let parts = header.to_lowercase().replace(" or ", "/");
+    let sides: Vec<bool> = (parts.split(['/', '|', '(', '[', '=']).filter_map(said))
+        .map(|verdict| matches!(verdict, Verdict::Allow | Verdict::On))
+        .collect();
+    let before_remark = header.split(['(', '[']).next().unwrap_or_default();
+    (sides.contains(&true) && sides.contains(&false)) || said(before_remark) != said(header)
 }
 
 /// `values` are its filled cells.
@@ -208,6 +229,7 @@ fn by_header<'a>(name: &Name, values: impl Iterator<Item = &'a str> + Clone, pur
                 Field::Ignore
             }
         }
+        () if purpose == Purpose::Blocks && name.is("size") => Field::Limit,
         () if purpose == Purpose::Grants && (name.has(SIZES) || name.has(MASKS)) => Field::Limit,
         () => return None,
     })

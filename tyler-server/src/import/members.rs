@@ -8,7 +8,7 @@ use super::columns::Columns;
 use super::fields::Field;
 use super::rows::Row;
 use super::sheet::Sheet;
-use super::{Context, Imported, Purpose, at_line, dates, labels, vcard, words};
+use super::{Context, Imported, Purpose, at_line, comments, dates, labels, vcard, words};
 use crate::access::Email;
 
 const PURPOSE: Purpose = Purpose::Members;
@@ -42,6 +42,7 @@ pub fn members(text: &str, context: Context) -> Result<Imported<Email>, String> 
             "this would add {email}, whom line {other} leaves out; remove one of the two"
         )));
     }
+    comments::check(text, PURPOSE, &mut found)?;
     found.finish(WANTED)
 }
 

@@ -6,6 +6,7 @@ mod addresses;
 mod aligned;
 mod column;
 mod columns;
+mod comments;
 mod dates;
 mod defaults;
 mod fields;

@@ -8,7 +8,7 @@ use super::fields::Field;
 use super::rows::Row;
 use super::rules::{self, Rule};
 use super::sheet::Sheet;
-use super::{Context, Imported, Purpose, addresses, at_line};
+use super::{Context, Imported, Purpose, addresses, at_line, comments};
 use crate::access::time::{LONGEST_DURATION, Seconds, parse_duration};
 use crate::access::{BlockTarget, MAX_LABEL, NewRange};
 
@@ -102,6 +102,7 @@ fn read<T>(
         found.items.iter().zip(&found.lines).filter_map(|(item, line)| Some((range_of(item)?, *line))),
         purpose,
     )?;
+    comments::check(text, purpose, &mut found)?;
     found.finish("addresses or ranges")
 }
 

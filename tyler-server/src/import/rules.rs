@@ -58,6 +58,7 @@ pub fn read(cells: &[&str], purpose: Purpose) -> Result<Rule, String> {
             [(_, first), (_, dash), (_, last), rest @ ..]
                 if addresses::DASHES.contains(dash) && addresses::looks_like_one(last) =>
             {
+                [first, last].into_iter().try_for_each(|word| addresses::check_zeros(word))?;
                 if !addresses::are_near(first, last) {
                     return Err(format!(
                         "{} may or may not be a span; if it is, leave out the spaces",
@@ -155,7 +156,7 @@ fn check_sequel(rule: &Rule, rest: &[(usize, &str)], purpose: Purpose) -> Result
     };
     let is_further = |number: &str| matches!((range.first(), number.parse::<u8>()), (IpAddr::V4(first), Ok(last)) if last > first.octets()[3]);
     let carries_on = match words[..] {
-        [number] if addresses::may_be_prefix(number, *range) => true,
+        [number, ..] if addresses::may_be_prefix(number, *range) => true,
         [dash, number, ..] if (addresses::DASHES.contains(&dash) || dash == "to") && is_further(number) => true,
         _ if purpose == Purpose::Blocks => false,
         ["to", "any"] | ["any"] | [] => false,
@@ -194,11 +195,13 @@ impl Rule {
             self.verdict = action;
             return self.take_text(reason.trim(), purpose);
         }
-        let said = words::verdict(text).filter(|_| !labels::is_reason(text, purpose)).or(match text {
+        let said = match text {
             "DROP" => Some(Verdict::Deny),
             "RELAY" => Some(Verdict::Allow),
-            _ => None,
-        });
+            // It excepts its address from the rules that follow.
+            "DUNNO" | "dunno" => Some(if purpose == Purpose::Blocks { Verdict::Allow } else { Verdict::Deny }),
+            _ => words::verdict(text).filter(|_| !labels::is_reason(text, purpose)),
+        };
         if said.is_some() && self.verdict.is_none_or(|verdict| verdict.serves(purpose)) {
             self.verdict = said;
             return Ok(());
@@ -214,8 +217,9 @@ impl Rule {
         let is_data = addresses::is_in(label)
             || label.starts_with('/')
             || label.split(' ').any(addresses::looks_like_one) && purpose == Purpose::Grants;
-        let limits = purpose == Purpose::Grants
-            && (is_number || label == "x" || words::flag(label).is_some() || dates::may_be_an_end(label));
+        let limits = label == "0"
+            || (purpose == Purpose::Grants
+                && (is_number || label == "x" || words::flag(label).is_some() || dates::may_be_an_end(label)));
         let doubt = labels::doubtful(label, purpose).or_else(|| labels::syntax_in(label)).or(limits.then_some(label));
         if let Some(doubt) = is_data.then_some(label).or(doubt.filter(|_| !is_left_out)) {
             return Err(beside_an_address(doubt));

@@ -28,7 +28,7 @@ impl Sheet {
             return Err(too_many());
         }
         let text = with_plain_line_ends(text);
-        let unhidden = numbering::unhide_header(&text, purpose, context).and_then(|(text, line)| {
+        let unhidden = numbering::unhidden_headers(&text, purpose, context).find_map(|(text, line)| {
             let header = best_header(&text, purpose, context).filter(|(header, _)| header.line == line)?;
             Some((Some(header), text))
         });
@@ -175,7 +175,7 @@ fn check_title(title: &Row, purpose: Purpose) -> Result<(), String> {
     }
     match labels::doubtful(bare, purpose).or_else(|| labels::syntax_in(bare)) {
         Some(word) => Err(format!(
-            "{} in this title may change what the lines under it mean; remove the title, or begin it with #",
+            "{} in this title may change what the lines under it mean; remove those that it speaks against, and then the title",
             quoted(word)
         )),
         None => Ok(()),

@@ -543,3 +543,102 @@ proptest! {
 fn the_files_of_that_property_are_not_all_refused() {
     assert_eq!([strict::check(&[]), strict::check(&[1, 0, 0, 0, 0, 0, 0, 0, 0, 1])], [2, 2]);
 }
+
+#[test]
+fn a_header_that_names_both_answers_takes_words_and_refuses_flags() {
+    for header in [
+        "Allow/Deny",
+        "Active or Inactive",
+        "Status (1=active 0=disabled)",
+        "Status (0 = disabled)",
+        "Access (if not leave blank)",
+    ] {
+        assert_eq!(
+            ranges(&format!("IP,{header}\n192.0.2.7,allowed\n203.0.113.7,denied")).as_deref(),
+            Ok("192.0.2.7/32")
+        );
+        for flag in ["yes", "N", "0", "x"] {
+            assert_refused_at(ranges, &[(&format!("IP,{header}\n203.0.113.7,{flag}"), 2)]);
+            assert_refused_at(emails, &[(&format!("Email,{header}\neve@example.net,{flag}"), 2)]);
+        }
+    }
+    let texts = ["IP,Blocked (no/yes)\n192.0.2.7,no\n203.0.113.7,yes", "IP,Active (Y/N)\n192.0.2.7,Y\n203.0.113.7,N"];
+    assert_read_as(ranges, "192.0.2.7/32", &texts);
+}
+
+#[test]
+fn a_header_with_a_number_sign_reads_as_it_does_without() {
+    for (header, rows) in [
+        ("Ticket #,Public IP,Owner,Revoked", "A1,192.0.2.1,Office,\nA2,192.0.2.9,Bob,X"),
+        ("Ticket #,Public IP,Owner,Approved", "A1,192.0.2.1,Office,X\nA2,192.0.2.9,Bob,"),
+        ("Store #,WAN IP,Gateway,DNS", "12,192.0.2.2,192.0.2.1,198.51.100.53"),
+        ("Name,Store #,WAN IP", "Leeds,12,192.0.2.1"),
+        ("#\tName\tIP\tOld IP", "1\tOffice\t192.0.2.1\t203.0.113.7"),
+        ("#\tName\tIP\tList", "1\tOffice\t192.0.2.1\tdb"),
+        ("#\tName\tIP\tAdded", "1\tOffice\t192.0.2.1\t2024-01-05"),
+        ("#\tOwner\tPublic IP\tRevoked", "1\tAl\t192.0.2.1\t\n2\tBob\t192.0.2.9\tX"),
+        ("Employee #,Name,User Principal Name,Terminated", "101,Al,al@example.com,\n102,Bob,bob@example.com,X"),
+        ("Employee #\tName\tUsername\tManager", "101\tAl\ta@example.com\tboss@example.net"),
+        ("#\tName\tEmail\tParent Email", "1\tAl\tal@example.com\tmum@example.net"),
+    ] {
+        assert_read_alike(&format!("{header}\n{rows}"), &format!("{}\n{rows}", header.replace('#', "Nr")));
+    }
+    for text in [
+        "login,disabled\na@example.com,\nb@example.com,1",
+        "host,name,disabled\n192.0.2.1,Office,\n192.0.2.9,Bob,X",
+        "user,manager\na@example.com,boss@example.net",
+        "name,email,recovery email\nAl,a@example.com,mum@example.net",
+        "name,ip,old ip\nOffice,192.0.2.1,203.0.113.7",
+        "ip,list\n192.0.2.1,db",
+    ] {
+        ["#", "# ", "# Kept by hand, daily\n#"]
+            .iter()
+            .for_each(|mark| assert_read_alike(&format!("{mark}{text}"), text));
+    }
+    assert_read_alike("# IP addresses, admin access\n192.0.2.1, Office", "192.0.2.1, Office");
+    assert_read_alike("Offices # north, south\n192.0.2.1, Office", "192.0.2.1, Office");
+}
+
+fn assert_read_alike(text: &str, plain: &str) {
+    let read = |text: &str| (grants(text).ok(), emails(text).ok());
+    assert_eq!(read(text), read(plain), "{text}");
+}
+
+#[test]
+fn flags_headings_and_exceptions_beside_the_rows_are_not_lost() {
+    let printed = " #   LIST      ADDRESS\n 0   office    192.0.2.1\n 1 X office    203.0.113.7";
+    assert_refused_at(
+        ranges,
+        &[
+            (printed, 3),
+            ("IP Name Active\n192.0.2.1 Office Y\n192.0.2.9 Bob N", 1),
+            ("# ip name enabled\n192.0.2.9 Bob Jones 0", 1),
+            ("IP Name Days\n192.0.2.9 Bob 7", 1),
+            ("192.0.2.7 DUNNO\n192.0.2.0/24 OK", 1),
+            ("192.0.2.7\n\n## Blocked\n\n203.0.113.7", 3),
+        ],
+    );
+    assert_refused_at(emails, &[("a@example.com\n# Banned users\neve@example.net", 2)]);
+    assert_refused_at(
+        |text| blocks(text, Context::at(NOW)),
+        &[
+            (printed, 3),
+            ("192.0.2.1 DUNNO\n192.0.2.0/24 REJECT", 1),
+            ("203.0.113.0/24 1;\n192.0.2.7 0;", 2),
+            ("203.0.113.0,24,Scanner", 1),
+            ("ip,size\n203.0.113.0,256", 2),
+            ("# Whitelist\n192.0.2.7", 1),
+        ],
+    );
+    assert_read_as(
+        ranges,
+        "192.0.2.7/32",
+        &[
+            "# Blocked\n# 203.0.113.7\n192.0.2.7",
+            "# Blocked\ndeny 203.0.113.7;\nallow 192.0.2.7;",
+            "IP allow list\n192.0.2.7 Room 4",
+        ],
+    );
+    assert!(ranges("203.000.113.000 - 203.000.113.255").unwrap_err().contains("leading zeros"));
+    assert!(read_grants("192.0.2.9 # expires 2020-01-31", &[]).unwrap().notes[0].contains("not kept"));
+}
