@@ -33,7 +33,7 @@ pub async fn run(path: &Path, client: &mut Client) -> Result<String> {
     ensure!(
         !folder.is_dir() || before.is_none() || version_of(path) != before,
         "there is NO new backup at {}: the server has a {} of its own, as under systemd or in a container, and what it \
-         wrote there may not last; choose a folder that both see, such as DATA_DIR",
+         wrote there may not last; choose a folder that both see, such as DATA_DIR, or stop the server first",
         path.display(),
         folder.display()
     );

@@ -170,7 +170,8 @@ pub fn remove_abandoned_drafts(folder: &Path) {
 }
 
 fn unwritable(path: &Path, error: &io::Error) -> Refusal {
-    let remedy = "choose a folder that exists and that the server may write to, such as DATA_DIR";
+    let remedy = "choose a folder that exists and that the server may write to, such as DATA_DIR; \
+                  for one that only you see or may write to, stop the server first";
     Refusal::Invalid(format!("cannot write {}: {error}; {remedy}", path.display()))
 }
 

@@ -52,9 +52,8 @@ impl Service {
     /// What [`Self::rotate_key`] would do, in words.
     pub fn rehearse_rotation(&self) -> Result<String, Failure> {
         self.check_keys_are_ours()?;
-        let keys = self.edition().keys.clone();
-        keys.rotated().map_err(Refusal::Conflict)?;
-        Ok(format!("A new key signs beside {}. Agents learn it from their next snapshot.", some_of(&keys.public())))
+        let count = self.edition().keys.rotated().map_err(Refusal::Conflict)?.active().len();
+        Ok(format!("{count} keys sign, one of them new. Agents learn it from their next snapshot."))
     }
 
     /// What [`Self::retire_keys`] would do, in words.
