@@ -4,34 +4,39 @@ use tyler_spec::quoted;
 
 use super::headers::Name;
 use super::sheet::with_plain_line_ends;
+use super::spaced::SpacedHeader;
 use super::words::{self, Sense};
 use super::{Imported, Purpose, at_line, dates, labels};
 
-const MAX_HEADER_BYTES: usize = 200;
+const MAX_HEADING_WORDS: usize = 4;
 
-/// Refuses a row right under a heading like `# Blocked`, and reports an end that a comment gives.
+/// Refuses a row under a heading like `# Blocked`, and reports an end that a comment gives.
 pub fn check<T>(text: &str, purpose: Purpose, found: &mut Imported<T>) -> Result<(), String> {
-    let (mut heading, mut imported, mut notes) = (None, found.lines.iter().peekable(), Vec::new());
-    let (first_row, mut spaced_header) = (found.lines.first().copied().unwrap_or(0), None::<(usize, SpacedHeader)>);
+    let (mut heading, mut end_above, mut spaced_header) = (None, None, None::<(usize, SpacedHeader)>);
+    let (mut imported, mut ends) = (found.lines.iter().peekable(), Vec::new());
+    let first_row = found.lines.first().copied().unwrap_or(0);
     for (number, line) in (1..).zip(with_plain_line_ends(text).split('\n').map(str::trim)) {
+        let (row, comment) = split_off_comment(line);
+        let gives_an_end = purpose != Purpose::Blocks && gives_an_end(comment);
         if std::iter::from_fn(|| imported.next_if(|it| **it <= number)).count() > 0 {
-            if let Some((at, heading)) = heading {
+            if let Some((at, heading)) = heading.take().filter(|_| !has_own_verdict(row, purpose)) {
                 let remedy = "remove the rows that it speaks of, or the comment if they are meant";
-                return Err(at_line(at)(format!(
-                    "{} may be a heading for the rows under it; {remedy}",
-                    quoted(heading)
-                )));
+                let problem = format!("{} may be a heading for the rows under it; {remedy}", quoted(heading));
+                return Err(at_line(at)(problem));
             }
-            if let Some((at, _)) = spaced_header.as_ref().filter(|(_, header)| header.has_value_in(line)) {
-                return Err(at_line(*at)(
-                    "this may be a header; separate its cells and those of the rows by commas".into(),
-                ));
+            if let Some((at, _)) = spaced_header.as_ref().filter(|(_, header)| header.has_value_in(row, purpose)) {
+                let remedy = "separate its cells and those of the rows by commas, or remove it";
+                return Err(at_line(*at)(format!("this may be a header that changes line {number}; {remedy}")));
             }
-            if purpose == Purpose::Grants && gives_an_end(line) {
-                notes.push(format!("line {number}: the end in its comment is not kept; a column `ends` would be"));
+            ends.extend(end_above.take().into_iter().chain(gives_an_end.then_some(number)));
+        } else if purpose.finds_entry_in(line) {
+            // What stood above spoke of this entry, which is left out.
+            (heading, end_above) = (None, None);
+        } else {
+            end_above = gives_an_end.then_some(number);
+            if let Some(is_against) = heading_is_against(comment, purpose).filter(|_| row.is_empty()) {
+                heading = is_against.then_some((number, line));
             }
-        } else if !line.is_empty() {
-            heading = says_no(line, purpose).then_some((number, line));
             if number < first_row
                 && let Some(header) = SpacedHeader::of(line, purpose)
             {
@@ -39,80 +44,47 @@ pub fn check<T>(text: &str, purpose: Purpose, found: &mut Imported<T>) -> Result
             }
         }
     }
-    notes.into_iter().for_each(|note| found.note(note));
+    let remedy = if purpose == Purpose::Grants { "a column `ends` would be" } else { "a membership has none" };
+    ends.into_iter().for_each(|at| found.note(format!("line {at}: the end in its comment is not kept; {remedy}")));
     Ok(())
 }
 
-/// Single spaces cannot tell cells apart, so `192.0.2.7 Bob N` under `IP Name Active` would be given one label.
-struct SpacedHeader {
-    columns: Vec<Holds>,
-}
-
-/// The values by which a column can change what a row means.
-#[derive(Clone, Copy)]
-enum Holds {
-    Nothing,
-    Flags,
-    FlagsOrNumbers,
-}
-
-impl Holds {
-    fn of(word: &str, purpose: Purpose) -> Self {
-        let name = Name::of(word);
-        if !name.bears_on_rows(purpose) {
-            Self::Nothing
-        } else if name.verdict(purpose).is_some() || word.eq_ignore_ascii_case("list") {
-            Self::Flags
-        } else {
-            Self::FlagsOrNumbers
-        }
-    }
-
-    fn includes(self, cell: &str) -> bool {
-        let is_flag = words::flag(cell).is_some() || cell.eq_ignore_ascii_case("x");
-        match self {
-            Self::Nothing => false,
-            Self::Flags => is_flag,
-            Self::FlagsOrNumbers => is_flag || cell.parse::<u32>().is_ok(),
-        }
-    }
-}
-
-impl SpacedHeader {
-    fn of(line: &str, purpose: Purpose) -> Option<Self> {
-        let text = line.trim_start_matches(['#', ' ']);
-        if text.len() > MAX_HEADER_BYTES || text.contains([',', ';', '|', '\t']) || text.contains("  ") {
-            return None;
-        }
-        let names_entries = text.split(' ').any(|word| Name::of(word).is_of_entries(purpose));
-        names_entries.then(|| Self { columns: text.split(' ').map(|word| Holds::of(word, purpose)).collect() })
-    }
-
-    fn has_value_in(&self, row: &str) -> bool {
-        let cells = || row.split(" #").next().unwrap_or_default().split_whitespace();
-        // A name of two words moves the cells after it.
-        let last = cells().last().zip(self.columns.last()).filter(|_| cells().count() >= self.columns.len());
-        cells().zip(&self.columns).chain(last).any(|(cell, column)| column.includes(cell))
-    }
-}
-
-/// A comment of no more than `Blocked` or `Banned addresses`.
-fn says_no(line: &str, purpose: Purpose) -> bool {
-    let comment = line
-        .strip_prefix(['#', ';', '/'])
-        .filter(|rest| !rest.trim_start_matches([';', '\t']).contains([',', ';', '|', '\t']));
-    let words = words::split(comment.unwrap_or_default());
-    let objects = |word: &&str| labels::objection(word, purpose).is_some();
-    let is_subject = |word: &&str| {
-        words::is_among(
-            word,
-            "ip ips address addresses range ranges network networks host hosts list email emails members users people",
-        )
+fn split_off_comment(line: &str) -> (&str, &str) {
+    let begins = |(at, _): &(usize, &str)| {
+        (*at == 0 || line[..*at].ends_with([' ', '\t']))
+            && ["#", ";", "//"].iter().any(|it| line[*at..].starts_with(it))
     };
-    words.len() <= 3 && words.iter().any(objects) && words.iter().all(|word| objects(word) || is_subject(word))
+    line.split_at(line.match_indices(['#', ';', '/']).find(begins).map_or(line.len(), |(at, _)| at))
 }
 
-fn gives_an_end(line: &str) -> bool {
-    let limits = |word: &&str| words::sense(word) == Some(Sense::Limits);
-    line.split_once(" #").is_some_and(|(_, comment)| words::split(comment).iter().any(limits) && dates::is_in(comment))
+/// As in `allow 192.0.2.7;`, which holds under any comment.
+fn has_own_verdict(row: &str, purpose: Purpose) -> bool {
+    let mut before_entry = row.split_whitespace().take_while(|word| !purpose.finds_entry_in(word));
+    purpose != Purpose::Members && before_entry.any(|word| words::verdict(word).is_some_and(|it| it.serves(purpose)))
+}
+
+/// None unless the comment is no more than a verdict, like `Allowed`, `Former employees` or `Blocked (abuse)`.
+fn heading_is_against(comment: &str, purpose: Purpose) -> Option<bool> {
+    let text = comment.trim_start_matches(|c: char| c.is_ascii() && !c.is_alphanumeric());
+    let text = text.split(['(', ':']).next()?.split(" - ").next()?;
+    let words = words::split(text);
+    let is_known =
+        |word: &&str| words::sense(word).is_some() || words::is_among(word, "do to be use clients devices servers");
+    if words.len() > MAX_HEADING_WORDS || !words.iter().all(is_known) || text.contains([',', ';', '|', '\t']) {
+        return None;
+    }
+    // `Do not remove` is a yes.
+    if Name::of(text).verdict(purpose).is_some_and(|verdict| verdict.serves(purpose)) {
+        return Some(false);
+    }
+    let sense = words::sense(labels::doubtful(text, purpose)?)?;
+    matches!(sense, Sense::Says(_) | Sense::Hints(_) | Sense::MaySay(_)).then_some(true)
+}
+
+fn gives_an_end(comment: &str) -> bool {
+    let limits = |word: &&str| {
+        matches!(words::sense(word), Some(Sense::Limits | Sense::MayLimit))
+            || words::is_among(word, "expired ended valid remove delete revoke")
+    };
+    words::split(comment).iter().any(limits) && dates::is_in(comment)
 }

@@ -50,7 +50,10 @@ impl Name {
             let bare = |word: String| {
                 word.trim_end_matches(|c: char| c.is_ascii_digit() && !word.starts_with("ipv")).to_owned()
             };
-            words.map(bare).filter(|word| !word.is_empty()).collect()
+            let words: Vec<String> = words.map(bare).filter(|word| !word.is_empty()).collect();
+            // `(true/false)` says how to answer, and denies nothing.
+            let offers_both = ["true", "false"].iter().all(|flag| words.iter().any(|word| word == flag));
+            words.into_iter().filter(|word| !(offers_both && words::is_among(word, "true false"))).collect()
         };
         Self { words: words_before(&[]), whole: words_before(&['[', '(']).concat() }
     }
@@ -150,11 +153,18 @@ pub fn bears_on_rows(header: &Row, purpose: Purpose) -> bool {
 pub fn leaves_yes_open(header: &str, purpose: Purpose) -> bool {
     let said = |text: &str| Name::of(text).verdict(purpose);
     let parts = header.to_lowercase().replace(" or ", "/");
-    let sides: Vec<bool> = (parts.split(['/', '|', '(', '[', '=']).filter_map(said))
+    let is_flag = |part: &&str| words::is_among(part.trim_matches([' ', ')', ']']), "true false");
+    let sides: Vec<bool> = (parts.split(['/', '|', '(', '[', '=']).filter(|part| !is_flag(part)).filter_map(said))
         .map(|verdict| matches!(verdict, Verdict::Allow | Verdict::On))
         .collect();
     let before_remark = header.split(['(', '[']).next().unwrap_or_default();
-    (sides.contains(&true) && sides.contains(&false)) || said(before_remark) != said(header)
+    let of_word = |word| match words::sense(word) {
+        Some(Sense::Says(verdict)) => Some(verdict),
+        _ => words::is_among(word, "block ban drop").then_some(Verdict::Deny),
+    };
+    let named: Vec<Verdict> = words::split(header).into_iter().filter_map(of_word).collect();
+    let names_opposites = named.iter().any(|verdict| named.contains(&verdict.opposite()));
+    names_opposites || (sides.contains(&true) && sides.contains(&false)) || said(before_remark) != said(header)
 }
 
 /// `values` are its filled cells.

@@ -19,6 +19,7 @@ mod ranges;
 mod rows;
 mod rules;
 mod sheet;
+mod spaced;
 #[cfg(any(test, fuzzing))]
 pub mod strict;
 #[cfg(test)]

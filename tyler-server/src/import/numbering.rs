@@ -8,6 +8,8 @@ use super::{Context, Purpose, words};
 const MAX_LINES_BEFORE_DATA: usize = 200;
 const MAX_HEADER_BYTES: usize = 64 << 10;
 const MAX_CANDIDATES: usize = 8;
+const ONE_ENTRY: &str = "ip ipv4 ipv6 address addr cidr range network net subnet host hostname server device client peer \
+    source src email mail login user username account member";
 /// Looks the same in a message.
 pub const STAND_IN: &str = "\u{ff03}";
 
@@ -84,21 +86,37 @@ impl Layout<'_> {
 
     /// A comment stays one, unless the rows would be misread without it.
     fn is_needed(&self, header: &Row, line: &str) -> bool {
-        let is_terse = header.filled().all(|cell| cell.split_whitespace().count() <= 2);
         let value = |column| self.first_row.as_ref().map_or("", |row| row.cell(column));
+        let columns = || header.cells.iter().map(String::as_str).enumerate().take(MAX_COLUMNS);
+        let holds_entries = |column| self.purpose.finds_entry_in(value(column));
+        let is_spaced = [", ", "; ", "| "].iter().any(|gap| line.contains(gap));
+        // A header speaks of one row, as `WAN IP` does; `Office IPs` and `Allowlist` speak of the file.
+        let names_one = columns().any(|(column, name)| holds_entries(column) && ends_in(name, ONE_ENTRY));
+        let is_terse = header.filled().all(|cell| cell.split_whitespace().count() <= 2);
+        let is_like_a_header =
+            is_terse && (self.names_entries(header) || (self.fits_first_row(header) && (names_one || !is_spaced)));
+
         // As in `# IP addresses, admin access` above `192.0.2.7, Office`.
         let is_prose = |column, name: &str| {
             let is_label = value(column).contains(char::is_lowercase)
                 && !value(column).contains(|c: char| c.is_ascii_digit() || c == '@')
                 && words::expected_verdict(value(column)).is_none();
-            line.contains(", ") && name.contains(' ') && is_label
+            is_spaced && !names_one && name.contains(' ') && (is_label || value(column).is_empty())
         };
-        let bears =
-            |(column, name): (usize, &String)| Name::of(name).bears_on_rows(self.purpose) && !is_prose(column, name);
-        let columns_of_entries = (0..header.cells.len()).filter(|column| self.purpose.finds_entry_in(value(*column)));
-        let has_own = header.filled().any(|name| Name::of(name).is_of_entries(self.purpose));
-        let picks_entries = has_own && self.fits_first_row(header) && columns_of_entries.count() > 1;
-        let is_like_a_header = is_terse && (self.names_entries(header) || self.fits_first_row(header));
-        is_like_a_header && (picks_entries || header.cells.iter().enumerate().take(MAX_COLUMNS).any(bears))
+        let has_several = columns().filter(|(column, _)| holds_entries(*column)).count() > 1;
+        let bears = |(column, name)| {
+            Name::of(name).bears_on_rows(self.purpose)
+                && (has_several || !holds_entries(column))
+                && !is_prose(column, name)
+        };
+        let is_own = |name: &str| Name::of(name).is_of_entries(self.purpose);
+        let names_others = header.filled().any(|name| !is_own(name) && ends_in(name, "ip email mail address"));
+        let picks_entries = header.filled().any(is_own)
+            && ((has_several && self.fits_first_row(header)) || (names_one && names_others));
+        is_like_a_header && (picks_entries || columns().any(bears))
     }
+}
+
+fn ends_in(name: &str, names: &str) -> bool {
+    words::split(name).last().is_some_and(|word| words::is_among(word, names))
 }

@@ -548,6 +548,10 @@ fn the_files_of_that_property_are_not_all_refused() {
 fn a_header_that_names_both_answers_takes_words_and_refuses_flags() {
     for header in [
         "Allow/Deny",
+        "AllowOrDeny",
+        "allow_block",
+        "Allow & Deny",
+        "active_inactive",
         "Active or Inactive",
         "Status (1=active 0=disabled)",
         "Status (0 = disabled)",
@@ -564,6 +568,8 @@ fn a_header_that_names_both_answers_takes_words_and_refuses_flags() {
     }
     let texts = ["IP,Blocked (no/yes)\n192.0.2.7,no\n203.0.113.7,yes", "IP,Active (Y/N)\n192.0.2.7,Y\n203.0.113.7,N"];
     assert_read_as(ranges, "192.0.2.7/32", &texts);
+    assert_read_as(ranges, "192.0.2.7/32", &["IP,Enabled (true/false)\n192.0.2.7,true\n203.0.113.7,false"]);
+    assert_refused_at(ranges, &[("IP,True/False\n192.0.2.7,true\n203.0.113.7,false", 2)]);
 }
 
 #[test]
@@ -590,13 +596,69 @@ fn a_header_with_a_number_sign_reads_as_it_does_without() {
         "name,email,recovery email\nAl,a@example.com,mum@example.net",
         "name,ip,old ip\nOffice,192.0.2.1,203.0.113.7",
         "ip,list\n192.0.2.1,db",
+        "name,email,recovery email\nAl,a@example.com,\nBo,b@example.com,mum@example.net",
+        "name,ip,old ip\nOffice,192.0.2.1\nLab,192.0.2.2,203.0.113.7",
+        "ip, access level\n192.0.2.1, full\n203.0.113.7, none",
+        "ip, allowed ports\n192.0.2.1, any\n203.0.113.7, ssh",
+        "ip, end date\n192.0.2.1, permanent\n203.0.113.7, 2020-01-31",
+        "WAN IP, disabled\n192.0.2.1,\n203.0.113.7, 1",
     ] {
         ["#", "# ", "# Kept by hand, daily\n#"]
             .iter()
             .for_each(|mark| assert_read_alike(&format!("{mark}{text}"), text));
     }
-    assert_read_alike("# IP addresses, admin access\n192.0.2.1, Office", "192.0.2.1, Office");
     assert_read_alike("Offices # north, south\n192.0.2.1, Office", "192.0.2.1, Office");
+}
+
+#[test]
+fn an_opening_comment_changes_nothing() {
+    let comments = "IP addresses, admin access/IP allowlist, updated daily/VPN access, London region/Allowlist, production/\
+        Panel access, IT department/Updated 2024-01-05, by Bob/Acme Ltd, IP allowlist/Office IPs | admin access/\
+        Members, by invitation/IP allowlist/IP address list/Office IP access/Addresses that may reach staging/\
+        Do not edit/Do not remove/Old office/Temporary access";
+    for comment in comments.split('/') {
+        for rows in [
+            "192.0.2.1,Office\n192.0.2.2,Warehouse 1",
+            "192.0.2.1 Office 1\n192.0.2.2 Building F ; proxy 1",
+            "192.0.2.1 | Office",
+            "192.0.2.1,Office\n203.0.113.7,until 2020-01-31",
+            "a@example.com, b@example.com",
+            "Al,a@example.com",
+            "a@example.com,Al\neve@example.net,left",
+        ] {
+            assert_read_alike(&format!("# {comment}\n{rows}"), rows);
+        }
+    }
+}
+
+#[test]
+fn a_heading_that_says_no_holds_until_the_next_entry_or_a_yes() {
+    let headings = "Blocked\n# ------/Blocked\n#\n# added by Bob/Block list/Do not allow/No longer allowed/Denied clients/\
+        Revoked access/Blocked (abuse)/Former employees/Old addresses/Disabled accounts/Leavers";
+    for heading in headings.split('/') {
+        assert_refused_at(ranges, &[(&format!("192.0.2.7\n\n# {heading}\n203.0.113.7"), 3)]);
+        assert_refused_at(emails, &[(&format!("a@example.com\n# {heading}\neve@example.net"), 2)]);
+        for rest in ["# Allowed\n192.0.2.7", "# 203.0.113.7\n192.0.2.7", "allow 192.0.2.7;"] {
+            assert_read_as(ranges, "192.0.2.7/32", &[&format!("# {heading}\n{rest}")]);
+        }
+    }
+    assert_refused_at(ranges, &[("# Blocked\nIP,Name\n203.0.113.7,Bob", 1)]);
+}
+
+#[test]
+fn an_end_in_a_comment_is_reported() {
+    for text in [
+        "192.0.2.9 # expires 2020-01-31",
+        "192.0.2.9\t# valid to 2020-01-31",
+        "192.0.2.9 ; ends 2020-01-31",
+        "192.0.2.9 // remove after 2020-01-31",
+        "# until 2020-01-31\n192.0.2.9",
+    ] {
+        let notes = read_grants(text, &[]).unwrap().notes;
+        assert!(notes.len() == 1 && notes[0].starts_with("line 1: the end in its comment is not kept"), "{text}");
+    }
+    assert!(members("a@example.com # until 2020-01-31", Context::at(NOW)).unwrap().notes[0].contains("not kept"));
+    assert!(read_grants("# Do not edit; made 2020-01-31\n192.0.2.9", &[]).unwrap().notes.is_empty());
 }
 
 fn assert_read_alike(text: &str, plain: &str) {
@@ -613,6 +675,8 @@ fn flags_headings_and_exceptions_beside_the_rows_are_not_lost() {
             (printed, 3),
             ("IP Name Active\n192.0.2.1 Office Y\n192.0.2.9 Bob N", 1),
             ("# ip name enabled\n192.0.2.9 Bob Jones 0", 1),
+            ("IP Address Active Name\n203.0.113.7 N Bob", 1),
+            ("Public IP Name Status\n203.0.113.7 Al I", 1),
             ("IP Name Days\n192.0.2.9 Bob 7", 1),
             ("192.0.2.7 DUNNO\n192.0.2.0/24 OK", 1),
             ("192.0.2.7\n\n## Blocked\n\n203.0.113.7", 3),
@@ -640,5 +704,4 @@ fn flags_headings_and_exceptions_beside_the_rows_are_not_lost() {
         ],
     );
     assert!(ranges("203.000.113.000 - 203.000.113.255").unwrap_err().contains("leading zeros"));
-    assert!(read_grants("192.0.2.9 # expires 2020-01-31", &[]).unwrap().notes[0].contains("not kept"));
 }

@@ -1,0 +1,71 @@
+//! A header whose cells only single spaces separate, like `IP Name Active`.
+//!
+//! Such cells cannot be told apart, so `192.0.2.7 Bob N` under it would be given one label.
+
+use super::Purpose;
+use super::headers::Name;
+use super::words;
+
+const MAX_HEADER_BYTES: usize = 200;
+/// A line with one of these is a title or a sentence.
+const PROSE: &str = "the that which who may can are is of our with";
+
+pub struct SpacedHeader {
+    columns: Vec<Holds>,
+}
+
+/// The values by which a column can change what a row means.
+#[derive(Clone, Copy, PartialEq)]
+enum Holds {
+    Entries,
+    Nothing,
+    Flags,
+    FlagsOrNumbers,
+}
+
+impl Holds {
+    fn of(word: &str, purpose: Purpose) -> Self {
+        let name = Name::of(word);
+        match () {
+            () if name.is_of_entries(purpose) => Self::Entries,
+            // `IP allowlist` and `IP allow list` are titles.
+            () if !name.bears_on_rows(purpose) || word.to_lowercase().ends_with("list") => Self::Nothing,
+            () if name.verdict(purpose).is_some() => Self::Flags,
+            () => Self::FlagsOrNumbers,
+        }
+    }
+
+    fn includes(self, cell: &str) -> bool {
+        let is_flag = words::flag(cell).is_some() || (cell.len() == 1 && cell.starts_with(char::is_alphabetic));
+        match self {
+            Self::Entries | Self::Nothing => false,
+            Self::Flags => is_flag,
+            Self::FlagsOrNumbers => is_flag || cell.parse::<u32>().is_ok(),
+        }
+    }
+}
+
+impl SpacedHeader {
+    pub fn of(line: &str, purpose: Purpose) -> Option<Self> {
+        let text = line.trim_start_matches(['#', ' ']);
+        let is_prose = || text.split(' ').any(|word| words::is_among(word, PROSE));
+        if text.len() > MAX_HEADER_BYTES || text.contains([',', ';', '|', '\t']) || text.contains("  ") || is_prose() {
+            return None;
+        }
+        let mut columns: Vec<Holds> = text.split(' ').map(|word| Holds::of(word, purpose)).collect();
+        // `IP Address` is one column.
+        columns.dedup_by(|next, last| *next == Holds::Entries && *last == Holds::Entries);
+        columns.contains(&Holds::Entries).then_some(Self { columns })
+    }
+
+    pub fn has_value_in(&self, row: &str, purpose: Purpose) -> bool {
+        let cells: Vec<&str> = row.split([' ', '\t', ',', ';', '|']).filter(|cell| !cell.is_empty()).collect();
+        let named = self.columns.iter().position(|column| *column == Holds::Entries).unwrap_or(0);
+        let found = cells.iter().position(|cell| purpose.finds_entry_in(cell)).unwrap_or(0);
+        // Words before `IP` may be part of its name, as in `Public IP`.
+        let columns = &self.columns[if found == 0 { named } else { 0 }..];
+        // A name of two words moves the cells after it.
+        let last = cells.last().zip(columns.last()).filter(|_| columns.len() > 2 && cells.len() >= columns.len());
+        cells.iter().zip(columns).chain(last).any(|(cell, column)| column.includes(cell))
+    }
+}
