@@ -15,9 +15,9 @@ pub trait Enforcer {
         false
     }
 
-    /// Whether, for want of a snapshot, it goes on admitting those whom it found admitted at its start.
-    fn has_inherited_members(&self) -> bool {
-        false
+    /// In words, whom it found admitted at its start and goes on admitting for want of a snapshot.
+    fn inherited_members(&self) -> Option<&'static str> {
+        None
     }
 
     /// For an enforcer that works in the background: whether the last snapshot it was given is in force yet, or why

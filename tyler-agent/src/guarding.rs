@@ -92,7 +92,17 @@ impl Check {
         let gate = firewall::policy_in_force().ok().flatten();
         let may_be_uninstalled =
             |proven: &Proven| gate.is_none() && store.has_old_copy() && !proven.is_from_earlier_boot;
+        // Release 0.1.0 recorded no settings unless its unit did, so these are taken for its own.
+        let has_unrecorded_prefixes = guarding.policy.has_prefixes()
+            && gate.is_none()
+            && can_record
+            && refusals.is_empty()
+            && store.has_no_record()
+            && Routed::load(directory).is_none();
         let mut proven = match store.last_in_force(gate.as_ref()) {
+            None if has_unrecorded_prefixes => {
+                Some(Proven { policy: guarding.policy.clone(), is_from_earlier_boot: true })
+            }
             Some(proven) if may_be_uninstalled(&proven) => Some(of_this_boot(Policy::default())),
             Some(proven) => Some(proven),
             None if store.is_installed() && !refusals.is_empty() => {
@@ -109,7 +119,8 @@ impl Check {
             proven.is_from_earlier_boot = false;
         }
         // Earlier releases had prefixes and kept no record of them.
-        let had_prefixes = stored.as_ref().or(proven.as_ref().filter(|_| is_of_first_release));
+        let had_prefixes =
+            stored.as_ref().or(proven.as_ref().filter(|_| is_of_first_release || has_unrecorded_prefixes));
         let can_begin = proven.is_some() && !had_prefixes.is_some_and(|it| it.policy.has_prefixes());
         let routed = Routed::load(directory).or(can_begin.then(Routed::default));
         let routed =
@@ -119,11 +130,11 @@ impl Check {
             let are_the_same = !guarding.policy.always_allowed_interfaces.iter().any(is_new);
             // Within the boot of an upgrade, the owner's login is there to be checked.
             let needs_check = if store.has_old_copy() {
-                proven.is_from_earlier_boot || store.has_old_prefixes()
+                stored.as_ref().is_some_and(|stored| stored.is_from_earlier_boot) || store.has_old_prefixes()
             } else {
                 are_the_same
             };
-            proven.policy.has_prefixes() && store.has_unchecked_prefixes() && needs_check
+            has_unrecorded_prefixes || (proven.policy.has_prefixes() && store.has_unchecked_prefixes() && needs_check)
         });
         let old_prefixes = with_old_prefixes.map(|proven| OldPrefixes::new(&proven.policy));
         Self { guarding, proven, ssh_ports, refusals, routed, old_prefixes, is_start: true }
@@ -140,6 +151,12 @@ impl Check {
     /// Those of SSH, and those that an earlier check took for such.
     fn ports(&self) -> BTreeSet<u16> {
         self.ssh_ports.iter().chain(self.refusals.keys()).copied().collect()
+    }
+
+    /// After a boot the gate may come from a saved ruleset, and admit those who were revoked since.
+    /// A folder that cannot be written may only have missed this boot.
+    fn may_find_stale_gate(&self, directory: &Path) -> bool {
+        self.proven.as_ref().is_some_and(|proven| proven.is_from_earlier_boot) && state_dir::is_writable(directory)
     }
 
     fn has_prefixes(&self) -> bool {
@@ -254,9 +271,11 @@ impl Guards {
     }
 
     fn new(guarding: Guarding, directory: &Path, open: fn(Policy) -> anyhow::Result<Firewall>) -> anyhow::Result<Self> {
-        let firewall = open(guarding.policy.clone())?.with_state_dir(directory, state::has_cache(directory));
+        let mut firewall = open(guarding.policy.clone())?.with_state_dir(directory);
         let check = Check::new(guarding, directory, state_dir::is_writable(directory));
-        let firewall = firewall.with_ssh_ports(check.ports());
+        if !check.may_find_stale_gate(directory) {
+            firewall.inherit(state::has_cache(directory), check.ports());
+        }
         let routes = check.has_prefixes().then(RouteWatch::open).and_then(|watch| {
             watch.inspect_err(|error| warn!("new routes are noticed only at each check: {error}")).ok()
         });
@@ -283,7 +302,8 @@ impl Guards {
     /// For a start with no cache, before the gate is written.
     pub fn note_ssh_members(&mut self) {
         let ports = self.check.ports();
-        let proven = self.check.proven.as_ref().filter(|_| !self.check.guarding.allow_lockout);
+        let is_wanted = !self.check.guarding.allow_lockout && !self.check.may_find_stale_gate(&self.directory);
+        let proven = self.check.proven.as_ref().filter(|_| is_wanted);
         self.ssh_members = proven.map(|proven| lockout::members_in_gate(&proven.policy, &ports)).unwrap_or_default();
     }
 
@@ -454,8 +474,8 @@ impl Enforcer for Guards {
             && !self.store.load().is_some_and(|stored| has_lost_lists(&stored.policy))
     }
 
-    fn has_inherited_members(&self) -> bool {
-        self.firewall.has_inherited_members()
+    fn inherited_members(&self) -> Option<&'static str> {
+        self.firewall.inherited_members()
     }
 
     async fn disturbed(&mut self) {

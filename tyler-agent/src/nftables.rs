@@ -90,6 +90,7 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     let gate = firewall::policy_in_force().ok().flatten();
     // A gate alone does not tell where its host chain goes, and needs no help.
     let proven = store.load().and_then(|_| store.last_in_force(gate.as_ref()));
+    let has_rebooted = proven.as_ref().is_some_and(|proven| proven.is_from_earlier_boot);
     let policy = proven.map(|proven| proven.policy).or_else(spare);
     let Some(mut policy) = policy.filter(|policy| !policy.guards.is_empty()) else {
         return store.is_installed() && !is_gate_missing();
@@ -110,9 +111,10 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     }
     let guards = guard::joined(&policy.guards);
     let enforce = async {
-        let mut firewall = Firewall::open_briefly(policy)?
-            .with_state_dir(directory, state::has_cache(directory))
-            .with_ssh_ports(lockout::ssh_ports());
+        let mut firewall = Firewall::open_briefly(policy)?.with_state_dir(directory);
+        if !has_rebooted {
+            firewall.inherit(state::has_cache(directory), lockout::ssh_ports());
+        }
         firewall.bound_prefixes(routed);
         start::enforce_cached(state::cached(directory), &mut firewall).await
     };

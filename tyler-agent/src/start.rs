@@ -38,11 +38,7 @@ async fn enforce_from(
     }
     if let Err(why) = &held {
         enforcer.ensure(None).await.context("cannot start enforcing")?;
-        let outlook = if enforcer.has_inherited_members() {
-            "the members in the kernel's gate stay in (is STATE_DIR right?)"
-        } else {
-            "only the always-allowed get in"
-        };
+        let outlook = enforcer.inherited_members().unwrap_or("only the always-allowed get in");
         warn!("{why}; {outlook} until the server sends a snapshot");
     }
     Ok(())

@@ -7,8 +7,9 @@ use super::policy::Policy;
 use super::ruleset::IpVersion;
 
 pub enum Inheritance {
+    /// With no cache, the name of the folder may be mistyped.
     All,
-    /// Those of the lists that guard these TCP ports.
+    /// Those of the lists that guard these TCP ports: a damaged cache must not cost the owner SSH.
     OnPorts(BTreeSet<u16>),
 }
 
@@ -17,7 +18,17 @@ impl Inheritance {
         match self {
             Self::All => set.starts_with(LIST_PREFIX) || set.starts_with(LOST_PREFIX),
             Self::OnPorts(ports) => (ports.iter().flat_map(|port| policy.guards_on(*port)))
-                .any(|guard| IpVersion::BOTH.into_iter().any(|ip| gate_set(Source::List(&guard.list), ip) == set)),
+                .flat_map(|guard| [Source::List(&guard.list), Source::LostList(&guard.list)])
+                .any(|source| IpVersion::BOTH.into_iter().any(|ip| gate_set(source, ip) == set)),
+        }
+    }
+
+    pub fn in_words(&self) -> &'static str {
+        match self {
+            Self::All => "the members in the kernel's gate stay in (is STATE_DIR right?)",
+            Self::OnPorts(_) => {
+                "only the always-allowed, and the members that the kernel holds of a list for SSH, get in"
+            }
         }
     }
 }

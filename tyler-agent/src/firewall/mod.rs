@@ -76,6 +76,7 @@ pub struct Firewall {
     displaced: Displaced,
     /// Cleared at the first read of the gate.
     inheritance: Option<Inheritance>,
+    inherited_in_words: Option<&'static str>,
     reservations: Reservations,
     /// `None` whenever the kernel's state is in doubt.
     written: Option<Written>,
@@ -115,6 +116,7 @@ impl Firewall {
             is_brief: false,
             displaced: Displaced::default(),
             inheritance: None,
+            inherited_in_words: None,
             reservations: Reservations::default(),
             written: None,
             host_trouble: None,
@@ -135,18 +137,15 @@ impl Firewall {
         Ok(Self { is_brief: true, ..Self::open(policy)? })
     }
 
-    /// Keeps what must outlive the gate in `directory`. If that has no cache, its name may be mistyped, so the members
-    /// of a gate that is there already stay until there is a snapshot.
-    pub fn with_state_dir(mut self, directory: &Path, has_cache: bool) -> Self {
+    /// Keeps what must outlive the gate in `directory`.
+    pub fn with_state_dir(mut self, directory: &Path) -> Self {
         self.state_dir = Some(directory.into());
-        self.inheritance = (!has_cache).then_some(Inheritance::All);
         self
     }
 
-    /// A cache that is damaged must not cost the owner SSH.
-    pub fn with_ssh_ports(mut self, ports: BTreeSet<u16>) -> Self {
-        self.inheritance.get_or_insert(Inheritance::OnPorts(ports));
-        self
+    /// Lets members of a gate that is there already stay until there is a snapshot.
+    pub fn inherit(&mut self, has_cache: bool, ssh_ports: BTreeSet<u16>) {
+        self.inheritance = Some(if has_cache { Inheritance::OnPorts(ssh_ports) } else { Inheritance::All });
     }
 
     /// Takes effect at the next write.
@@ -350,6 +349,7 @@ impl Firewall {
             let sets = held.iter().filter(|it| it.is_guarding()).take(1).flat_map(|gate| &gate.sets);
             let lists = sets.filter(|set| inheritance.includes(&set.name, &self.policy) && !set.elements.is_empty());
             self.surroundings.inherited = lists.map(|set| (set.name.clone(), set.elements.clone())).collect();
+            self.inherited_in_words = Some(inheritance.in_words());
         }
         self.surroundings.containers = Containers::find(&self.policy.guards, held);
         self.surroundings.folder_notes = state_dir_note::chain_names(self.state_dir.as_deref(), held);
@@ -397,8 +397,8 @@ impl Enforcer for Firewall {
         self.exchange_peers();
     }
 
-    fn has_inherited_members(&self) -> bool {
-        !self.surroundings.inherited.is_empty()
+    fn inherited_members(&self) -> Option<&'static str> {
+        self.inherited_in_words.filter(|_| !self.surroundings.inherited.is_empty())
     }
 
     /// Cancel-safe: what the events said is kept in the watcher until a read of the ruleset answers it.

@@ -43,7 +43,9 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
             peers.partition(|peer| !shuts_port && facts.admits(wanted, peer));
         // Nothing brings a lost list back, so it takes a login to show that the owner can do without it.
         let drops_a_lost_list = drops_a_lost_list(proven, wanted, port, facts);
-        admitted.retain(|peer| !drops_a_lost_list || peer.is_logged_in || !facts.knows_logins);
+        // Nor does anything bring back the uplink that a prefix covered under release 0.1.0.
+        let drops_an_uplink = wanted.uplinks.iter().any(|name| proven.retained.interfaces.contains(name));
+        admitted.retain(|peer| !(drops_a_lost_list || drops_an_uplink) || peer.is_logged_in || !facts.knows_logins);
         // Without a snapshot, the connection itself must show that its peer was admitted.
         let was_admitted = |peer: &&Peer| facts.snapshot.is_none() || facts.admits(proven, peer);
         let shut_out: Vec<&Peer> = others.into_iter().filter(was_admitted).collect();

@@ -10,6 +10,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::net::IpAddr;
 
+use tracing::warn;
 use tyler_spec::{Entry, ListName, Range, Verified};
 
 pub use self::decide::{Facts, decide};
@@ -87,7 +88,19 @@ pub fn keep_lost_lists(policy: &mut Policy, port: u16, old: &Verified, new: &Ver
 }
 
 pub fn keep_lost_list(policy: &mut Policy, list: &str, port: u16, entries: &[Entry]) {
-    policy.retained.lost_lists.keep(list, port, &entries[..entries.len().min(MAX_KEPT_MEMBERS)]);
+    let mut entries = entries.to_vec();
+    if entries.len() > MAX_KEPT_MEMBERS {
+        let peers = peers(&[port].into());
+        entries.sort_by_cached_key(|entry| !peers.iter().any(|peer| entry.cidr.contains(peer.address)));
+        warn!(
+            "API_KEY is not given the list {list}; of its {} grants, only {MAX_KEPT_MEMBERS} are kept for port {port}, \
+             first those of whoever is connected",
+            entries.len()
+        );
+        entries.truncate(MAX_KEPT_MEMBERS);
+        entries.sort_by_key(|entry| entry.cidr);
+    }
+    policy.retained.lost_lists.keep(list, port, &entries);
 }
 
 /// The members that the kernel's gate admits to each of `ports`, by list. With no cache, nothing else tells.

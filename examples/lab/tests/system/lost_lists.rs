@@ -371,3 +371,60 @@ fn where_logins_are_known_a_bare_connection_does_not_erase_a_lost_list() -> Resu
     scene.guarded.write("run/systemd/sessions/1", format!("REMOTE_HOST={}\n", scene.member.v4))?;
     owner.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Dropped)
 }
+
+#[test]
+fn a_lost_list_outlasts_a_damaged_cache() -> Result<()> {
+    let scene = Scene::new()?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    let (_server, first, lacking) = with_list_ssh(&scene, &owner)?;
+    let lacking = lacking.with("NFT_PORTS", "8920,22/tcp@ssh");
+    scene.agent_with(&first)?.stop(libc::SIGTERM)?;
+    scene.guarded.sh("rm state/state.jsonl")?;
+    scene.agent_with(&lacking)?.stop(libc::SIGTERM)?;
+    scene.guarded.sh("truncate -s -9 state/state.jsonl")?;
+    let agent = started(&scene, &lacking.with("SERVER_URL", "http://127.0.0.1:9"), "true")?;
+    agent.wait_for_log("the members that the kernel holds of a list for SSH", 1)?;
+    assert_eq!((ssh(&scene, &owner)?, ssh(&scene, &scene.stranger)?), (Outcome::Answered, Outcome::Dropped));
+    Ok(())
+}
+
+#[test]
+fn a_saved_ruleset_brings_back_no_revoked_member_when_the_cache_is_lost() -> Result<()> {
+    for loss in ["rm state/state.jsonl", "truncate -s -9 state/state.jsonl"] {
+        let scene = Scene::new()?;
+        let (colleague, _ssh) = (scene.lab.host("colleague")?, scene.guarded.echo(SSH)?);
+        let (server, first, lacking) = with_list_ssh(&scene, &colleague)?;
+        let [first, lacking] =
+            [first, lacking].map(|it| it.with("NFT_PORTS", "8920,22/tcp@ssh").with("NFT_OWN_TABLE", "false"));
+        let agent = scene.agent_with(&first)?;
+        scene.guarded.sh("nft list ruleset > saved.nft")?;
+        server.command(&format!("grant revoke {}", colleague.v4))?;
+        colleague.wait_for_tcp((scene.guarded.v4, SSH), Outcome::Dropped)?;
+        agent.stop(libc::SIGTERM)?;
+        let agent = started(&scene, &lacking, &format!("{NEXT_BOOT}; {loss}; nft flush ruleset; nft -f saved.nft"))?;
+        agent.wait_for_log("only the always-allowed get in", 1)?;
+        agent.wait_for_log("applied snapshot", 1)?;
+        assert_eq!(ssh(&scene, &colleague)?, Outcome::Dropped, "{loss}");
+    }
+    Ok(())
+}
+
+#[test]
+fn of_a_list_too_long_to_keep_whoever_is_connected_stays_in() -> Result<()> {
+    let scene = Scene::new()?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    let (server, first, lacking) = with_list_ssh(&scene, &owner)?;
+    let many: String = (0..1100).map(|at| format!("9.{}.{}.1\n", at / 256, at % 256)).collect();
+    let file = tempfile::NamedTempFile::new()?;
+    std::fs::write(&file, many)?;
+    server.command(&format!("grant import {} --list ssh", file.path().display()))?;
+    scene.agent_with(&first)?.stop(libc::SIGTERM)?;
+    let mistyped = first.with("NFT_PORTS", "22/tcp@shh").with("ALWAYS_ALLOW_IPS", "192.0.2.99");
+    expect(&run(&scene, &mistyped, "doctor")?, 1, &["mend the list's name"])?;
+    let _login = owner.connect((scene.guarded.v4, SSH))?;
+    let agent = started(&scene, &lacking.with("NFT_PORTS", "8920,22/tcp@ssh"), "rm state/state.jsonl")?;
+    agent.wait_for_log("only 1024 are kept", 1)?;
+    agent.wait_for_log("not given the list ssh, so", 1)?;
+    assert_eq!(ssh(&scene, &owner)?, Outcome::Answered);
+    Ok(())
+}

@@ -4,7 +4,7 @@ use anyhow::Result;
 use tyler_lab::{Host, Outcome, wait_until};
 
 use crate::scene::{PORT, Scene, expect_silence};
-use crate::steps::{NEXT_BOOT, SSH, expect, prepared, reboot, restart, run, started};
+use crate::steps::{NEXT_BOOT, OLD_RULESET, SSH, expect, prepared, reboot, restart, run, started};
 
 const NO_LOGIND: &str = "mount -t tmpfs none /run";
 const BOTH: &str = "8920,22/tcp";
@@ -283,7 +283,8 @@ fn an_upgrade_by_reboot_keeps_the_first_releases_uplink_for_ssh_alone_until_an_a
             scene.expect_member_only()?;
             assert_eq!(scene.stranger.tcp(ssh)?, as_before, "{prefix}, late network: {is_network_late}");
             assert_eq!(agent.logged("open to everyone who comes by eth0").is_empty(), prefix != "eth*");
-            agent = restart(&scene, agent, &settings)?;
+            agent.stop(libc::SIGTERM)?;
+            agent = started(&scene, &settings, NO_LOGIND)?;
         }
         let login = scene.member.connect(ssh)?;
         scene.stranger.wait_for_tcp(ssh, Outcome::Dropped)?;
@@ -294,5 +295,45 @@ fn an_upgrade_by_reboot_keeps_the_first_releases_uplink_for_ssh_alone_until_an_a
         started(&scene, &settings, &format!("nft flush ruleset; {copy}; touch -d 2001-01-01 state/last-good.env"))?;
         assert_eq!(scene.stranger.tcp(ssh)?, Outcome::Dropped);
     }
+    Ok(())
+}
+
+#[test]
+fn the_first_releases_uplink_is_kept_with_no_copy_of_its_settings_and_outlasts_a_bare_connection() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let (_ssh, ssh) = (scene.guarded.echo(SSH)?, (scene.guarded.v4, SSH));
+    let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "eth*");
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    scene.guarded.sh("nft flush ruleset; rm state/policy.json state/routed.json")?;
+    run(&scene, &settings, "restore")?.success()?;
+    scene.guarded.sh("ip route add default dev eth0")?;
+    let _probe = scene.member.connect(ssh)?;
+    let agent = started(&scene, &settings, "mkdir -p run/systemd/sessions; mount --bind run /run")?;
+    agent.wait_for_log("open to everyone who comes by eth0", 1)?;
+    scene.expect_member_only()?;
+    assert_eq!(scene.stranger.tcp(ssh)?, Outcome::Answered);
+    scene.guarded.write("run/systemd/sessions/1", format!("REMOTE_HOST={}\n", scene.member.v4))?;
+    scene.stranger.wait_for_tcp(ssh, Outcome::Dropped)
+}
+
+#[test]
+fn the_first_releases_uplink_is_kept_when_a_boot_loads_its_saved_ruleset() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let _ssh = scene.guarded.echo(SSH)?;
+    let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "eth*");
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    scene.guarded.sh(&format!(
+        "nft 'flush ruleset\n{}'; nft delete table inet filter; cd state; rm policy.json routed.json; \
+         printf 'NFT_PORTS={BOTH}\\nALWAYS_ALLOW_INTERFACES=eth*\\n' > last-good.env; touch -d 2001-01-01 last-good.env",
+        OLD_RULESET.replace("wg*", "eth*")
+    ))?;
+    run(&scene, &settings, "restore")?;
+    scene.guarded.sh("ip route add default dev eth0")?;
+    let agent = started(&scene, &settings, NO_LOGIND)?;
+    agent.wait_for_log("open to everyone who comes by eth0", 1)?;
+    scene.expect_member_only()?;
+    assert_eq!(scene.stranger.tcp((scene.guarded.v4, SSH))?, Outcome::Answered);
     Ok(())
 }
