@@ -142,12 +142,6 @@ impl Store {
         !Marker::new(&self.0, CHECKED_PREFIXES).is_set() && (is_upgrade || self.has_old_prefixes())
     }
 
-    /// Whether an agent has run here that wrote no policy, as release 0.1.0 did outside its units.
-    pub fn has_no_record(&self) -> bool {
-        let has_policy = self.has_old_copy() || self.0.join(FILE_NAME).exists();
-        self.is_installed() && !has_policy && !Marker::new(&self.0, CHECKED_PREFIXES).is_set()
-    }
-
     pub fn has_old_prefixes(&self) -> bool {
         Marker::new(&self.0, OLD_PREFIXES).is_set()
     }
@@ -156,9 +150,9 @@ impl Store {
         self.complain(Marker::new(&self.0, OLD_PREFIXES).set());
     }
 
-    /// A full disk takes no policy, but has room for a marker.
+    /// A full disk keeps the old copy, but has room for a marker.
     pub fn mark_prefixes_checked(&self) {
-        if self.has_unchecked_prefixes() || !self.0.join(FILE_NAME).exists() {
+        if self.has_unchecked_prefixes() {
             self.complain(Marker::new(&self.0, CHECKED_PREFIXES).set());
         }
     }

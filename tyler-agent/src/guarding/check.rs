@@ -80,17 +80,7 @@ impl Check {
         let gate = firewall::policy_in_force().ok().flatten();
         let may_be_uninstalled =
             |proven: &Proven| gate.is_none() && store.has_old_copy() && !proven.is_from_earlier_boot;
-        // Release 0.1.0 recorded no settings unless its unit did, so these are taken for its own.
-        let has_unrecorded_prefixes = guarding.policy.has_prefixes()
-            && gate.is_none()
-            && can_record
-            && refusals.is_empty()
-            && store.has_no_record()
-            && Routed::load(directory).is_none();
         let mut proven = match store.last_in_force(gate.as_ref()) {
-            None if has_unrecorded_prefixes => {
-                Some(Proven { policy: guarding.policy.clone(), is_from_earlier_boot: true })
-            }
             Some(proven) if may_be_uninstalled(&proven) => Some(of_this_boot(Policy::default())),
             Some(proven) => Some(proven),
             None if store.is_installed() && !refusals.is_empty() => {
@@ -107,8 +97,7 @@ impl Check {
             proven.is_from_earlier_boot = false;
         }
         // Earlier releases had prefixes and kept no record of them.
-        let had_prefixes =
-            stored.as_ref().or(proven.as_ref().filter(|_| is_of_first_release || has_unrecorded_prefixes));
+        let had_prefixes = stored.as_ref().or(proven.as_ref().filter(|_| is_of_first_release));
         let can_begin = proven.is_some() && !had_prefixes.is_some_and(|it| it.policy.has_prefixes());
         let routed = Routed::load(directory).or(can_begin.then(Routed::default));
         let routed =
@@ -122,7 +111,7 @@ impl Check {
             } else {
                 are_the_same
             };
-            has_unrecorded_prefixes || (proven.policy.has_prefixes() && store.has_unchecked_prefixes() && needs_check)
+            proven.policy.has_prefixes() && store.has_unchecked_prefixes() && needs_check
         });
         let old_prefixes = with_old_prefixes.map(|proven| OldPrefixes::new(&proven.policy));
         Self { guarding, proven, ssh_ports, refusals, routed, old_prefixes, is_start: true }

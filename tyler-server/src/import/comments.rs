@@ -5,7 +5,7 @@ use tyler_spec::quoted;
 use super::headers::Name;
 use super::sheet::with_plain_line_ends;
 use super::spaced::SpacedHeader;
-use super::words::{self, Sense};
+use super::words::{self, Sense, Verdict};
 use super::{Imported, Purpose, at_line, dates, labels};
 
 const MAX_HEADING_WORDS: usize = 4;
@@ -14,6 +14,7 @@ const MAX_HEADING_WORDS: usize = 4;
 pub fn check<T>(text: &str, purpose: Purpose, found: &mut Imported<T>) -> Result<(), String> {
     let (mut heading, mut end_above, mut spaced_header) = (None, None, None::<(usize, SpacedHeader)>);
     let (mut imported, mut ends) = (found.lines.iter().peekable(), Vec::new());
+    let mut follows_blank = false;
     let first_row = found.lines.first().copied().unwrap_or(0);
     for (number, line) in (1..).zip(with_plain_line_ends(text).split('\n').map(str::trim)) {
         let (row, comment) = split_off_comment(line);
@@ -34,6 +35,9 @@ pub fn check<T>(text: &str, purpose: Purpose, found: &mut Imported<T>) -> Result
             (heading, end_above) = (None, None);
         } else {
             end_above = gives_an_end.then_some(number);
+            if follows_blank && comment.contains(char::is_alphabetic) {
+                heading = None;
+            }
             if let Some(is_against) = heading_is_against(comment, purpose).filter(|_| row.is_empty()) {
                 heading = is_against.then_some((number, line));
             }
@@ -43,6 +47,8 @@ pub fn check<T>(text: &str, purpose: Purpose, found: &mut Imported<T>) -> Result
                 spaced_header = Some((number, header));
             }
         }
+        // A ruled line may stand between a blank one and the next heading.
+        follows_blank = line.is_empty() || (follows_blank && !line.contains(char::is_alphanumeric));
     }
     let remedy = if purpose == Purpose::Grants { "a column `ends` would be" } else { "a membership has none" };
     ends.into_iter().for_each(|at| found.note(format!("line {at}: the end in its comment is not kept; {remedy}")));
@@ -60,13 +66,18 @@ fn split_off_comment(line: &str) -> (&str, &str) {
 /// As in `allow 192.0.2.7;`, which holds under any comment.
 fn has_own_verdict(row: &str, purpose: Purpose) -> bool {
     let mut before_entry = row.split_whitespace().take_while(|word| !purpose.finds_entry_in(word));
-    purpose != Purpose::Members && before_entry.any(|word| words::verdict(word).is_some_and(|it| it.serves(purpose)))
+    let verdict = |word| words::verdict(word).or(words::is_among(word, "require").then_some(Verdict::Allow));
+    purpose != Purpose::Members && before_entry.any(|word| verdict(word).is_some_and(|it| it.serves(purpose)))
 }
 
 /// None unless the comment is no more than a verdict, like `Allowed`, `Former employees` or `Blocked (abuse)`.
 fn heading_is_against(comment: &str, purpose: Purpose) -> Option<bool> {
     let text = comment.trim_start_matches(|c: char| c.is_ascii() && !c.is_alphanumeric());
-    let text = text.split(['(', ':']).next()?.split(" - ").next()?;
+    let text = text.split('(').next()?.split(" - ").next()?;
+    // `Removed: 12` states a fact.
+    if text.split_once(':').is_some_and(|(_, value)| value.contains(char::is_alphanumeric)) {
+        return None;
+    }
     let words = words::split(text);
     let is_known =
         |word: &&str| words::sense(word).is_some() || words::is_among(word, "do to be use clients devices servers");

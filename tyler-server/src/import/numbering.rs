@@ -101,12 +101,15 @@ impl Layout<'_> {
             let is_label = value(column).contains(char::is_lowercase)
                 && !value(column).contains(|c: char| c.is_ascii_digit() || c == '@')
                 && words::expected_verdict(value(column)).is_none();
-            is_spaced && !names_one && name.contains(' ') && (is_label || value(column).is_empty())
+            is_spaced
+                && !names_one
+                && name.contains(' ')
+                && (is_label || !self.fits_first_row(header) && value(column).is_empty())
         };
         let has_several = columns().filter(|(column, _)| holds_entries(*column)).count() > 1;
         let bears = |(column, name)| {
             Name::of(name).bears_on_rows(self.purpose)
-                && (has_several || !holds_entries(column))
+                && (has_several || !holds_entries(column) || Name::of(name).speaks_against_entries(self.purpose))
                 && !is_prose(column, name)
         };
         let is_own = |name: &str| Name::of(name).is_of_entries(self.purpose);

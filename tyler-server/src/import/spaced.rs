@@ -20,7 +20,8 @@ enum Holds {
     Entries,
     Nothing,
     Flags,
-    FlagsOrNumbers,
+    /// Also numbers, and letters like `I` for inactive.
+    FlagsOrCodes,
 }
 
 impl Holds {
@@ -31,16 +32,16 @@ impl Holds {
             // `IP allowlist` and `IP allow list` are titles.
             () if !name.bears_on_rows(purpose) || word.to_lowercase().ends_with("list") => Self::Nothing,
             () if name.verdict(purpose).is_some() => Self::Flags,
-            () => Self::FlagsOrNumbers,
+            () => Self::FlagsOrCodes,
         }
     }
 
     fn includes(self, cell: &str) -> bool {
-        let is_flag = words::flag(cell).is_some() || (cell.len() == 1 && cell.starts_with(char::is_alphabetic));
+        let is_flag = words::flag(cell).is_some() || cell.eq_ignore_ascii_case("x");
         match self {
             Self::Entries | Self::Nothing => false,
             Self::Flags => is_flag,
-            Self::FlagsOrNumbers => is_flag || cell.parse::<u32>().is_ok(),
+            Self::FlagsOrCodes => is_flag || cell.len() == 1 || cell.parse::<u32>().is_ok(),
         }
     }
 }
@@ -53,8 +54,8 @@ impl SpacedHeader {
             return None;
         }
         let mut columns: Vec<Holds> = text.split(' ').map(|word| Holds::of(word, purpose)).collect();
-        // `IP Address` is one column.
-        columns.dedup_by(|next, last| *next == Holds::Entries && *last == Holds::Entries);
+        // `IP Address` is one column, and so is `Access Allowed`.
+        columns.dedup_by(|next, last| next == last && matches!(last, Holds::Entries | Holds::Flags));
         columns.contains(&Holds::Entries).then_some(Self { columns })
     }
 

@@ -598,6 +598,9 @@ fn a_header_with_a_number_sign_reads_as_it_does_without() {
         "ip,list\n192.0.2.1,db",
         "name,email,recovery email\nAl,a@example.com,\nBo,b@example.com,mum@example.net",
         "name,ip,old ip\nOffice,192.0.2.1\nLab,192.0.2.2,203.0.113.7",
+        "banned email,name\nbob@example.com,Bob",
+        "Denied IPs,Comment\n203.0.113.7,Bob",
+        "IP addresses, name, is blocked\n192.0.2.7, Bob,\n203.0.113.7, Al, 1",
         "ip, access level\n192.0.2.1, full\n203.0.113.7, none",
         "ip, allowed ports\n192.0.2.1, any\n203.0.113.7, ssh",
         "ip, end date\n192.0.2.1, permanent\n203.0.113.7, 2020-01-31",
@@ -615,7 +618,7 @@ fn an_opening_comment_changes_nothing() {
     let comments = "IP addresses, admin access/IP allowlist, updated daily/VPN access, London region/Allowlist, production/\
         Panel access, IT department/Updated 2024-01-05, by Bob/Acme Ltd, IP allowlist/Office IPs | admin access/\
         Members, by invitation/IP allowlist/IP address list/Office IP access/Addresses that may reach staging/\
-        Do not edit/Do not remove/Old office/Temporary access";
+        Do not edit/Removed: 12/IP addresses allowed access/Do not remove/Old office/Temporary access";
     for comment in comments.split('/') {
         for rows in [
             "192.0.2.1,Office\n192.0.2.2,Warehouse 1",
@@ -632,13 +635,19 @@ fn an_opening_comment_changes_nothing() {
 }
 
 #[test]
-fn a_heading_that_says_no_holds_until_the_next_entry_or_a_yes() {
+fn a_heading_that_says_no_holds_until_the_next_entry_or_heading() {
     let headings = "Blocked\n# ------/Blocked\n#\n# added by Bob/Block list/Do not allow/No longer allowed/Denied clients/\
         Revoked access/Blocked (abuse)/Former employees/Old addresses/Disabled accounts/Leavers";
     for heading in headings.split('/') {
         assert_refused_at(ranges, &[(&format!("192.0.2.7\n\n# {heading}\n203.0.113.7"), 3)]);
         assert_refused_at(emails, &[(&format!("a@example.com\n# {heading}\neve@example.net"), 2)]);
-        for rest in ["# Allowed\n192.0.2.7", "# 203.0.113.7\n192.0.2.7", "allow 192.0.2.7;"] {
+        for rest in [
+            "# Allowed\n192.0.2.7",
+            "# 203.0.113.7\n192.0.2.7",
+            "allow 192.0.2.7;",
+            "Require ip 192.0.2.7",
+            "\n####\n# Home\n192.0.2.7",
+        ] {
             assert_read_as(ranges, "192.0.2.7/32", &[&format!("# {heading}\n{rest}")]);
         }
     }

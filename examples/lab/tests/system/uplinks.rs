@@ -299,15 +299,21 @@ fn an_upgrade_by_reboot_keeps_the_first_releases_uplink_for_ssh_alone_until_an_a
 }
 
 #[test]
-fn the_first_releases_uplink_is_kept_with_no_copy_of_its_settings_and_outlasts_a_bare_connection() -> Result<()> {
+fn the_first_releases_uplink_is_kept_only_by_its_copy_of_the_settings_and_outlasts_a_bare_connection() -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = prepared(&scene)?;
     let (_ssh, ssh) = (scene.guarded.echo(SSH)?, (scene.guarded.v4, SSH));
     let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "eth*");
     scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
-    scene.guarded.sh("nft flush ruleset; rm state/policy.json state/routed.json")?;
-    run(&scene, &settings, "restore")?.success()?;
+    let lose_records = "nft flush ruleset; rm state/policy.json state/routed.json";
     scene.guarded.sh("ip route add default dev eth0")?;
+    let agent = started(&scene, &settings, lose_records)?;
+    assert_eq!(scene.stranger.tcp(ssh)?, Outcome::Dropped);
+    agent.stop(libc::SIGTERM)?;
+    scene.guarded.sh(&format!(
+        "{lose_records}; cd state; printf 'NFT_PORTS={BOTH}\\nALWAYS_ALLOW_INTERFACES=eth*\\n' > last-good.env; \
+         touch -d 2001-01-01 last-good.env"
+    ))?;
     let _probe = scene.member.connect(ssh)?;
     let agent = started(&scene, &settings, "mkdir -p run/systemd/sessions; mount --bind run /run")?;
     agent.wait_for_log("open to everyone who comes by eth0", 1)?;
