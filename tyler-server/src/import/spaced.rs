@@ -8,7 +8,7 @@ use super::words;
 
 const MAX_HEADER_BYTES: usize = 200;
 /// A line with one of these is a title or a sentence.
-const PROSE: &str = "the that which who may can are is of our with";
+const PROSE: &str = "the that which who may can are of our with";
 
 pub struct SpacedHeader {
     columns: Vec<Holds>,
@@ -29,8 +29,8 @@ impl Holds {
         let name = Name::of(word);
         match () {
             () if name.is_of_entries(purpose) => Self::Entries,
-            // `IP allowlist` and `IP allow list` are titles.
-            () if !name.bears_on_rows(purpose) || word.to_lowercase().ends_with("list") => Self::Nothing,
+            // `IP allow list` is a title.
+            () if !name.bears_on_rows(purpose) || name.is("list") => Self::Nothing,
             () if name.verdict(purpose).is_some() => Self::Flags,
             () => Self::FlagsOrCodes,
         }
@@ -53,7 +53,8 @@ impl SpacedHeader {
         if text.len() > MAX_HEADER_BYTES || text.contains([',', ';', '|', '\t']) || text.contains("  ") || is_prose() {
             return None;
         }
-        let mut columns: Vec<Holds> = text.split(' ').map(|word| Holds::of(word, purpose)).collect();
+        let names = text.split(' ').filter(|word| !word.eq_ignore_ascii_case("is"));
+        let mut columns: Vec<Holds> = names.map(|word| Holds::of(word, purpose)).collect();
         // `IP Address` is one column, and so is `Access Allowed`.
         columns.dedup_by(|next, last| next == last && matches!(last, Holds::Entries | Holds::Flags));
         columns.contains(&Holds::Entries).then_some(Self { columns })

@@ -686,6 +686,8 @@ fn flags_headings_and_exceptions_beside_the_rows_are_not_lost() {
             ("# ip name enabled\n192.0.2.9 Bob Jones 0", 1),
             ("IP Address Active Name\n203.0.113.7 N Bob", 1),
             ("Public IP Name Status\n203.0.113.7 Al I", 1),
+            ("# IP Name Is Active\n203.0.113.7 Bob N", 1),
+            ("IP Name Whitelist\n203.0.113.7 Bob N", 1),
             ("IP Name Days\n192.0.2.9 Bob 7", 1),
             ("192.0.2.7 DUNNO\n192.0.2.0/24 OK", 1),
             ("192.0.2.7\n\n## Blocked\n\n203.0.113.7", 3),
