@@ -8,7 +8,7 @@ use serde_json::Value;
 use tyler_lab::wait_until;
 
 use super::machine::Machine;
-use super::model::{Change, Model};
+use super::model::Change;
 use super::operator;
 use super::world::{World, server_listens};
 
@@ -226,8 +226,8 @@ fn damaged_state(world: &mut World) -> Result<()> {
     ];
     let damage = &damages[world.dice.below(damages.len())];
     world.note(damage);
-    // With no cache at all, the gate is left as it is.
-    let expected = if damage.starts_with("rm") { world.model } else { Model::default() };
+    // The list guards SSH, so those whom the kernel holds stay in, and the damaged file adds nobody.
+    let expected = world.model;
     world.agent.kill()?;
     world.agent.sh(&format!("cd disk/state; {damage}"))?;
     while_cut_off(world, |world| {
