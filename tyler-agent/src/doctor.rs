@@ -10,7 +10,6 @@ use reqwest::{Method, Response, StatusCode};
 use tyler_spec::{ListName, MAX_DOCUMENT_BYTES, Rejection, Verified};
 
 use crate::clock;
-use crate::enforcer::brings;
 use crate::firewall::{self, Policy};
 use crate::guarding::{self, Guarding};
 use crate::lockout;
@@ -163,24 +162,17 @@ impl Findings {
 
     /// A guard on SSH may be meant for the always-allowed alone, unless it has had members.
     fn check_ssh_lists(&mut self, policy: &Policy, snapshot: &Verified) {
-        let is_missing = |list: &ListName| {
-            !brings(snapshot, list.as_str()) && policy.retained.lost_lists.ports(list.as_str()).next().is_none()
-        };
+        let is_missing = |list: &ListName| lockout::is_missing(list, snapshot, &policy.retained.lost_lists);
         let (ports, gate) = (lockout::ssh_ports(), firewall::policy_in_force().ok().flatten());
         let in_force = gate.map(|gate| lockout::members_in_gate(&gate.policy, &ports)).unwrap_or_default();
         for port in ports {
-            let admits_nobody = policy.guards_on(port).all(|guard| is_missing(&guard.list))
-                && policy.ranges_on(port).next().is_none()
-                && policy.interfaces_on(port).next().is_none();
+            let has_no_list = policy.guards_on(port).all(|guard| is_missing(&guard.list));
+            let exempts_nobody = policy.ranges_on(port).next().is_none() && policy.interfaces_on(port).next().is_none();
             let has_members = in_force.iter().any(|(guarded, ..)| *guarded == port);
-            let drops_members = has_members && policy.guards_on(port).all(|guard| is_missing(&guard.list));
             for list in policy.guards_on(port).map(|guard| &guard.list).filter(|list| is_missing(list)) {
                 let problem = format!("API_KEY is not given the list {list}, which guards port {port}");
-                if admits_nobody || drops_members || !firewall::members_in_force(list).is_empty() {
-                    let remedy = format!(
-                        "mend the list's name in NFT_PORTS, or make a key with `tyler-server agent add NAME --list {list}` and your other lists"
-                    );
-                    self.fail("API key", problem, remedy);
+                if (has_no_list && (exempts_nobody || has_members)) || !firewall::members_in_force(list).is_empty() {
+                    self.fail("API key", problem, lockout::remedy_for_missing(list));
                 } else {
                     self.notes.push(problem);
                 }

@@ -5,11 +5,10 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use serde::Serialize;
+use tyler_spec::{Entry, ListName};
 
 use super::containers::Containers;
 use super::findings::{self, Finding};
-use tyler_spec::{Entry, ListName};
-
 use super::names::{ALWAYS_PREFIX, LOST_PREFIX, Source, counter_name, gate_set};
 use super::netlink::Netlink;
 use super::policy::Policy;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tyler_spec::{ListName, Range, Verified};
 
-use super::{HeldBack, Kept, Peer};
+use super::{HeldBack, Kept, Peer, is_missing};
 use crate::enforcer::brings;
 use crate::firewall::{LostLists, Policy, Routed, WaysIn};
 use crate::guard::{self, Guard};
@@ -45,7 +45,7 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
         let drops_a_lost_list = drops_a_lost_list(proven, wanted, port, facts);
         // Nor does anything bring back the uplink that a prefix covered under release 0.1.0.
         let drops_an_uplink = wanted.uplinks.iter().any(|name| proven.retained.interfaces.contains(name));
-        admitted.retain(|peer| !(drops_a_lost_list || drops_an_uplink) || peer.is_logged_in || !facts.knows_logins);
+        admitted.retain(|peer| !(drops_a_lost_list || drops_an_uplink) || peer.counts_as_login(facts.knows_logins));
         // Without a snapshot, the connection itself must show that its peer was admitted.
         let was_admitted = |peer: &&Peer| facts.snapshot.is_none() || facts.admits(proven, peer);
         let shut_out: Vec<&Peer> = others.into_iter().filter(was_admitted).collect();
@@ -95,8 +95,7 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
 /// A list of `wanted` on `port` to which no grant can get through, if the port has no other.
 fn missing_list(wanted: &Policy, port: u16, facts: &Facts<'_>) -> Option<ListName> {
     let snapshot = facts.snapshot?;
-    let is_known = |list: &str| brings(snapshot, list) || facts.lost_lists.ports(list).next().is_some();
-    let has_none = wanted.guards_on(port).all(|guard| !is_known(guard.list.as_str()));
+    let has_none = wanted.guards_on(port).all(|guard| is_missing(&guard.list, snapshot, facts.lost_lists));
     wanted.guards_on(port).next().filter(|_| has_none).map(|guard| guard.list.clone())
 }
 

@@ -18,7 +18,7 @@ pub use self::old_prefixes::OldPrefixes;
 pub use self::ssh::{knows_logins, ports as ssh_ports};
 pub use self::succession::Succession;
 use crate::enforcer::brings;
-use crate::firewall::{self, Policy};
+use crate::firewall::{self, LostLists, Policy};
 use crate::{clock, network};
 
 const MAX_NAMED: usize = 10;
@@ -35,6 +35,11 @@ pub struct Peer {
 }
 
 impl Peer {
+    /// On a host that does not tell of logins, any connection must do.
+    fn counts_as_login(&self, knows_logins: bool) -> bool {
+        self.is_logged_in || !knows_logins
+    }
+
     fn is_among(&self, entries: &[Entry], now: u64) -> bool {
         entries.iter().any(|entry| entry.cidr.contains(self.address) && entry.expires_at.is_none_or(|end| end > now))
     }
@@ -77,6 +82,18 @@ pub fn needed_lists(
         lists.extend(wanted.guards_on(port).chain(kept).map(|guard| guard.list.clone()));
     }
     lists
+}
+
+/// Whether the key does not bring `list`, and nothing is kept of it.
+pub fn is_missing(list: &ListName, snapshot: &Verified, lost_lists: &LostLists) -> bool {
+    !brings(snapshot, list.as_str()) && lost_lists.ports(list.as_str()).next().is_none()
+}
+
+pub fn remedy_for_missing(list: &ListName) -> String {
+    format!(
+        "mend the list's name in NFT_PORTS, or make a key with `tyler-server agent add NAME --list {list}` and your \
+         other lists"
+    )
 }
 
 /// A new API key may not bring a list that guards `port`. The list then stays as it last was.
@@ -191,9 +208,9 @@ impl HeldBack {
     pub fn remedy(&self) -> String {
         if let Some(list) = &self.missing_list {
             return format!(
-                "mend the list's name in NFT_PORTS, or make a key with `tyler-server agent add NAME --list {list}` and \
-                 your other lists, and put it in API_KEY; or, if only the always-allowed are to get in, put your \
-                 address in ALWAYS_ALLOW_IPS and be logged in from it"
+                "{}, and put it in API_KEY; or, if only the always-allowed are to get in, put your address in \
+                 ALWAYS_ALLOW_IPS and be logged in from it",
+                remedy_for_missing(list)
             );
         }
         let first = if self.kept == Kept::HostChain {

@@ -52,7 +52,7 @@ impl Succession<'_> {
     /// Whether someone on SSH passes its guard by a list that the key brings.
     fn has_member_connected(&self) -> bool {
         let Some(snapshot) = self.snapshot else { return false };
-        self.peers.iter().filter(|peer| peer.is_logged_in || !self.knows_logins).any(|peer| {
+        self.peers.iter().filter(|peer| peer.counts_as_login(self.knows_logins)).any(|peer| {
             self.in_force.guards_on(peer.port).any(|guard| peer.is_among(snapshot.list(guard.list.as_str()), self.now))
         })
     }
