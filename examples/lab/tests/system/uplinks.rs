@@ -250,6 +250,15 @@ fn a_prefix_that_a_held_back_change_keeps_leaves_out_a_new_uplink_too() -> Resul
     Ok(())
 }
 
+/// Release 0.1.0 kept neither.
+const LOSE_RECORDS: &str = "rm state/policy.json state/routed.json";
+
+/// Writes the settings as the units of release 0.1.0 did in an earlier boot.
+fn old_copy(prefix: &str) -> String {
+    let file = "state/last-good.env";
+    format!("printf 'NFT_PORTS={BOTH}\\nALWAYS_ALLOW_INTERFACES={prefix}\\n' > {file}; touch -d 2001-01-01 {file}")
+}
+
 #[test]
 fn an_upgrade_by_reboot_keeps_the_first_releases_uplink_for_ssh_alone_until_an_admitted_login() -> Result<()> {
     for (prefix, is_network_late) in [("eth*", false), ("eth*", true), ("br-*", false), ("br-*", true)] {
@@ -259,10 +268,7 @@ fn an_upgrade_by_reboot_keeps_the_first_releases_uplink_for_ssh_alone_until_an_a
         let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", prefix);
         let as_before = if prefix == "eth*" { Outcome::Answered } else { Outcome::Dropped };
         scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
-        scene.guarded.sh(&format!(
-            "nft flush ruleset; cd state; rm policy.json routed.json; \
-             printf 'NFT_PORTS={BOTH}\\nALWAYS_ALLOW_INTERFACES={prefix}\\n' > last-good.env; touch -d 2001-01-01 last-good.env"
-        ))?;
+        scene.guarded.sh(&format!("nft flush ruleset; {LOSE_RECORDS}; {}", old_copy(prefix)))?;
         let route = "ip route add default dev eth0";
         if is_network_late {
             run(&scene, &settings, "restore")?.success()?;
@@ -290,9 +296,8 @@ fn an_upgrade_by_reboot_keeps_the_first_releases_uplink_for_ssh_alone_until_an_a
         scene.stranger.wait_for_tcp(ssh, Outcome::Dropped)?;
         agent.stop(libc::SIGTERM)?;
         // The unit of release 0.1.0 may still be there to write its copy.
-        let copy = format!("printf 'NFT_PORTS={BOTH}\\nALWAYS_ALLOW_INTERFACES={prefix}\\n' > state/last-good.env");
         drop(login);
-        started(&scene, &settings, &format!("nft flush ruleset; {copy}; touch -d 2001-01-01 state/last-good.env"))?;
+        started(&scene, &settings, &format!("nft flush ruleset; {}", old_copy(prefix)))?;
         assert_eq!(scene.stranger.tcp(ssh)?, Outcome::Dropped);
     }
     Ok(())
@@ -305,15 +310,12 @@ fn the_first_releases_uplink_is_kept_only_by_its_copy_of_the_settings_and_outlas
     let (_ssh, ssh) = (scene.guarded.echo(SSH)?, (scene.guarded.v4, SSH));
     let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "eth*");
     scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
-    let lose_records = "nft flush ruleset; rm state/policy.json state/routed.json";
+    let lose_records = &format!("nft flush ruleset; {LOSE_RECORDS}");
     scene.guarded.sh("ip route add default dev eth0")?;
     let agent = started(&scene, &settings, lose_records)?;
     assert_eq!(scene.stranger.tcp(ssh)?, Outcome::Dropped);
     agent.stop(libc::SIGTERM)?;
-    scene.guarded.sh(&format!(
-        "{lose_records}; cd state; printf 'NFT_PORTS={BOTH}\\nALWAYS_ALLOW_INTERFACES=eth*\\n' > last-good.env; \
-         touch -d 2001-01-01 last-good.env"
-    ))?;
+    scene.guarded.sh(&format!("{lose_records}; {}", old_copy("eth*")))?;
     let _probe = scene.member.connect(ssh)?;
     let agent = started(&scene, &settings, "mkdir -p run/systemd/sessions; mount --bind run /run")?;
     agent.wait_for_log("open to everyone who comes by eth0", 1)?;
@@ -331,9 +333,9 @@ fn the_first_releases_uplink_is_kept_when_a_boot_loads_its_saved_ruleset() -> Re
     let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "eth*");
     scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
     scene.guarded.sh(&format!(
-        "nft 'flush ruleset\n{}'; nft delete table inet filter; cd state; rm policy.json routed.json; \
-         printf 'NFT_PORTS={BOTH}\\nALWAYS_ALLOW_INTERFACES=eth*\\n' > last-good.env; touch -d 2001-01-01 last-good.env",
-        OLD_RULESET.replace("wg*", "eth*")
+        "nft 'flush ruleset\n{}'; nft delete table inet filter; {LOSE_RECORDS}; {}",
+        OLD_RULESET.replace("wg*", "eth*"),
+        old_copy("eth*")
     ))?;
     run(&scene, &settings, "restore")?;
     scene.guarded.sh("ip route add default dev eth0")?;
