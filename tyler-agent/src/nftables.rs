@@ -90,7 +90,7 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     let gate = firewall::policy_in_force().ok().flatten();
     // A gate alone does not tell where its host chain goes, and needs no help.
     let proven = store.load().and_then(|_| store.last_in_force(gate.as_ref()));
-    let has_rebooted = proven.as_ref().is_some_and(|proven| proven.is_from_earlier_boot);
+    let may_be_stale = proven.as_ref().is_some_and(|proven| store.may_find_stale_gate(proven));
     let policy = proven.map(|proven| proven.policy).or_else(spare);
     let Some(mut policy) = policy.filter(|policy| !policy.guards.is_empty()) else {
         return store.is_installed() && !is_gate_missing();
@@ -112,7 +112,7 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     let guards = guard::joined(&policy.guards);
     let enforce = async {
         let mut firewall = Firewall::open_briefly(policy)?.with_state_dir(directory);
-        if !has_rebooted {
+        if !may_be_stale {
             firewall.inherit(state::has_cache(directory), lockout::ssh_ports());
         }
         firewall.bound_prefixes(routed);
@@ -120,7 +120,10 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     };
     let outcome = enforce.await;
     match &outcome {
-        Ok(()) => warn!("guarding {guards} by the last settings that worked, since these cannot be used"),
+        Ok(()) => {
+            store.mark_fallen_back();
+            warn!("guarding {guards} by the last settings that worked, since these cannot be used");
+        }
         Err(error) => error!("cannot guard {guards} by the last settings that worked: {error:#}"),
     }
     outcome.is_ok()

@@ -26,6 +26,8 @@ const INSTALLED: &str = "installed";
 const OLD_PREFIXES: &str = "old-prefixes";
 /// The first boot since has shown whether they cover the uplink.
 const CHECKED_PREFIXES: &str = "old-prefixes-checked";
+/// Followed by the id of the boot in which the proven policy was enforced in the place of unusable settings.
+const FELL_BACK: &str = "fell-back-";
 /// Markers, each followed by the port.
 const REFUSALS: [(&str, Kept); 3] =
     [("held-open-", Kept::OpenPort), ("held-back-", Kept::WaysIn), ("held-host-chain-", Kept::HostChain)];
@@ -114,6 +116,19 @@ impl Store {
         let Policy { host, own_gate, keep_established, retained, .. } = stored.policy;
         let retained = Retained { lost_lists: retained.lost_lists, ..gate.policy.retained.clone() };
         of_this_boot(Policy { host, own_gate, keep_established, retained, ..gate.policy.clone() })
+    }
+
+    /// After a boot the gate may come from a saved ruleset, and admit those who were revoked since.
+    /// A folder that cannot be written may only have missed this boot.
+    pub fn may_find_stale_gate(&self, proven: &Proven) -> bool {
+        let has_fallen_back = Marker::new(&self.0, &format!("{FELL_BACK}{}", boot())).is_set();
+        proven.is_from_earlier_boot && !has_fallen_back && state_dir::is_writable(&self.0)
+    }
+
+    /// The policy keeps its own boot, which the lockout check goes by.
+    pub fn mark_fallen_back(&self) {
+        Marker::clear_all(&self.0, FELL_BACK);
+        _ = Marker::new(&self.0, &format!("{FELL_BACK}{}", boot())).set();
     }
 
     pub fn save(&self, policy: &Policy) -> Result<(), String> {

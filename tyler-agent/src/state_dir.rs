@@ -72,6 +72,13 @@ impl Marker {
     pub fn clear(&self) -> io::Result<()> {
         if self.is_set() { fs::remove_file(&self.0).and_then(|()| sync_folder_of(&self.0)) } else { Ok(()) }
     }
+
+    /// Clears those whose names begin with `prefix`, as far as it can.
+    pub fn clear_all(directory: &Path, prefix: &str) {
+        let files = fs::read_dir(directory).into_iter().flatten().flatten();
+        let markers = files.filter(|file| file.file_name().to_string_lossy().starts_with(prefix));
+        markers.for_each(|marker| _ = fs::remove_file(marker.path()));
+    }
 }
 
 pub fn is_writable(directory: &Path) -> bool {

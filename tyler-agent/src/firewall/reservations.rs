@@ -4,7 +4,6 @@
 //! for SSH.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -68,7 +67,5 @@ impl Reservations {
 }
 
 pub fn forget(directory: &Path) {
-    let files = fs::read_dir(directory).into_iter().flatten().flatten();
-    let markers = files.filter(|file| file.file_name().to_string_lossy().starts_with(DECLARED));
-    markers.for_each(|marker| _ = fs::remove_file(marker.path()));
+    Marker::clear_all(directory, DECLARED);
 }

@@ -13,7 +13,7 @@ use crate::lockout::{self, Facts, HeldBack, Kept, OldPrefixes, Peer};
 use crate::proven::{Proven, Store};
 use crate::settings::ALLOW_LOCKOUT;
 use crate::state::SshLists;
-use crate::{clock, network, state, state_dir};
+use crate::{clock, network, state};
 
 /// What `run` and `restore` are told beside where to find snapshots.
 pub struct Guarding {
@@ -130,10 +130,8 @@ impl Check {
         self.ssh_ports.iter().chain(self.refusals.keys()).copied().collect()
     }
 
-    /// After a boot the gate may come from a saved ruleset, and admit those who were revoked since.
-    /// A folder that cannot be written may only have missed this boot.
     pub fn may_find_stale_gate(&self, directory: &Path) -> bool {
-        self.proven.as_ref().is_some_and(|proven| proven.is_from_earlier_boot) && state_dir::is_writable(directory)
+        self.proven.as_ref().is_some_and(|proven| Store::new(directory).may_find_stale_gate(proven))
     }
 
     pub fn has_prefixes(&self) -> bool {

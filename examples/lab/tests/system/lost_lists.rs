@@ -389,6 +389,20 @@ fn a_lost_list_outlasts_a_damaged_cache() -> Result<()> {
 }
 
 #[test]
+fn a_damaged_cache_keeps_the_list_for_ssh_and_closes_the_others() -> Result<()> {
+    let scene = Scene::new()?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    let (_server, settings, _) = with_list_ssh(&scene, &owner)?;
+    let settings = settings.with("NFT_PORTS", "8920,22/tcp@ssh");
+    scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+    scene.expect_member_only()?;
+    let offline = settings.with("SERVER_URL", "http://127.0.0.1:9");
+    let _agent = started(&scene, &offline, "truncate -s -9 state/state.jsonl")?;
+    assert_eq!((ssh(&scene, &owner)?, ssh(&scene, &scene.stranger)?), (Outcome::Answered, Outcome::Dropped));
+    expect_silence(&scene.member, &[scene.guarded.v4])
+}
+
+#[test]
 fn a_saved_ruleset_brings_back_no_revoked_member_when_the_cache_is_lost() -> Result<()> {
     for loss in ["rm state/state.jsonl", "truncate -s -9 state/state.jsonl"] {
         let scene = Scene::new()?;

@@ -5,7 +5,7 @@ use tyler_lab::{Outcome, Process, Server, Settings, start_agent, wait_until};
 use tyler_spec::SigningKey;
 
 use crate::scene::{PORT, Scene, expect_silence, grant};
-use crate::steps::{expect, prepared, reboot, restart, run, start_after, started, status};
+use crate::steps::{NEXT_BOOT, expect, prepared, reboot, restart, run, start_after, started, status};
 
 /// An agent has run with these settings, and is stopped.
 fn proven(scene: &Scene) -> Result<(Server, Settings)> {
@@ -31,6 +31,21 @@ fn a_boot_with_bad_settings_guards_as_before_and_then_exits_2() -> Result<()> {
         scene.expect_member_only()?;
     }
     Ok(())
+}
+
+#[test]
+fn members_outlast_a_lost_cache_in_a_boot_that_began_with_bad_settings() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = proven(&scene)?;
+    server.process.stop(libc::SIGTERM)?;
+    reboot(&scene)?;
+    let slip = settings.clone().with("LOG_LEVEL", "loud");
+    for loss in ["true", "rm state/state.jsonl"] {
+        expect(&start_after(&scene, &slip, &format!("{NEXT_BOOT}; {loss}"))?.finish()?, 2, &["last settings"])?;
+        scene.expect_member_only()?;
+    }
+    let _agent = started(&scene, &settings, NEXT_BOOT)?;
+    scene.expect_member_only()
 }
 
 #[test]
