@@ -9,7 +9,7 @@ use tracing::{error, info, warn};
 
 use crate::firewall::{self, Firewall, Policy, Routed};
 use crate::guarding::{Guarding, Guards};
-use crate::lockout::{self, Lockout};
+use crate::lockout::{self, Lockout, OldPrefixes};
 use crate::proven::Store;
 use crate::settings::SyncSettings;
 use crate::state::State;
@@ -107,7 +107,7 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     let mut routed = Routed::load(directory);
     if policy.has_prefixes() {
         let is_of_first_release = store.load().is_none() || store.has_unchecked_prefixes();
-        limit_prefixes(&mut policy, &mut routed, is_of_first_release);
+        limit_prefixes(&mut policy, &mut routed, directory, is_of_first_release);
     }
     let guards = guard::joined(&policy.guards);
     let enforce = async {
@@ -130,14 +130,16 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
 }
 
 /// Keeps the internet from coming in by a prefix of interfaces, with no lockout check to go by.
-fn limit_prefixes(policy: &mut Policy, routed: &mut Option<Routed>, is_of_first_release: bool) {
+fn limit_prefixes(policy: &mut Policy, routed: &mut Option<Routed>, directory: &Path, is_of_first_release: bool) {
     let uplinks = network::uplinks();
     if is_of_first_release && uplinks.is_empty() {
         let until = "until the agent is started with the network up";
         return warn!("{until}, a prefix in ALWAYS_ALLOW_INTERFACES admits EVERYONE if it covers the uplink");
     }
     if is_of_first_release {
-        for port in policy.retain_covered(&uplinks, &lockout::ssh_ports()) {
+        // No grant can arrive while the settings are bad, so doubt about the prefixes must not shut the owner out.
+        let mut old = OldPrefixes::new(policy, true, lockout::last_login());
+        for port in old.retain(policy, &uplinks, &lockout::ssh_ports(), state::cached(directory).ok().as_ref()) {
             let why = "a prefix in ALWAYS_ALLOW_INTERFACES covers the uplink, and you may rely on that";
             warn!("until the settings are mended, port {port} stays open to EVERYONE: {why}");
         }

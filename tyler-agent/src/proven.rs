@@ -24,6 +24,8 @@ const OLD_COPY: &str = "last-good.env";
 const INSTALLED: &str = "installed";
 /// The policy has prefixes from release 0.1.0.
 const OLD_PREFIXES: &str = "old-prefixes";
+/// The policy has prefixes that may be from release 0.1.0, which was run without its units.
+const UNRECORDED_PREFIXES: &str = "unrecorded-prefixes";
 /// The first boot since has shown whether they cover the uplink.
 const CHECKED_PREFIXES: &str = "old-prefixes-checked";
 /// Followed by the id of the boot in which the proven policy was enforced in the place of unusable settings.
@@ -161,13 +163,20 @@ impl Store {
         Marker::new(&self.0, OLD_PREFIXES).is_set()
     }
 
-    pub fn mark_old_prefixes(&self) {
-        self.complain(Marker::new(&self.0, OLD_PREFIXES).set());
+    /// Whether an agent has run here that left no record of its settings, and its prefixes are yet to be checked.
+    pub fn may_have_unrecorded_prefixes(&self) -> bool {
+        let is_upgrade = self.is_installed() && !self.has_old_copy() && !self.0.join(FILE_NAME).exists();
+        !Marker::new(&self.0, CHECKED_PREFIXES).is_set()
+            && (is_upgrade || Marker::new(&self.0, UNRECORDED_PREFIXES).is_set())
+    }
+
+    pub fn mark_old_prefixes(&self, are_recorded: bool) {
+        self.complain(Marker::new(&self.0, if are_recorded { OLD_PREFIXES } else { UNRECORDED_PREFIXES }).set());
     }
 
     /// A full disk keeps the old copy, but has room for a marker.
     pub fn mark_prefixes_checked(&self) {
-        if self.has_unchecked_prefixes() {
+        if self.has_unchecked_prefixes() || Marker::new(&self.0, UNRECORDED_PREFIXES).is_set() {
             self.complain(Marker::new(&self.0, CHECKED_PREFIXES).set());
         }
     }

@@ -125,18 +125,10 @@ impl Policy {
         self.uplinks = unnamed.filter(is_covered).cloned().collect();
     }
 
-    /// Keeps those `uplinks` that a prefix covers by name, on `ssh_ports` alone. Returns the ports on which it does.
-    pub fn retain_covered(&mut self, uplinks: &[String], ssh_ports: &BTreeSet<u16>) -> Vec<u16> {
+    /// Those of `uplinks` that pass only because a prefix covers them.
+    pub fn covered_uplinks(&self, uplinks: &[String]) -> Vec<String> {
         let is_covered = |name: &&String| self.covers_by_prefix(name) && !self.always_allowed_interfaces.contains(name);
-        let covered: Vec<String> = uplinks.iter().filter(is_covered).cloned().collect();
-        let is_guarded = |port: &u16| self.guards_on(*port).next().is_some();
-        let ports: Vec<u16> = ssh_ports.iter().copied().filter(is_guarded).collect();
-        if covered.is_empty() || ports.is_empty() {
-            return Vec::new();
-        }
-        self.retained.interfaces.extend(covered);
-        self.retained.ports.extend(&ports);
-        ports
+        uplinks.iter().filter(is_covered).cloned().collect()
     }
 }
 

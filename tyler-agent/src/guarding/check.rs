@@ -54,8 +54,9 @@ impl Guarding {
 /// What a start would put in force, and what it would hold back. Changes nothing.
 pub fn preview(guarding: Guarding, directory: &Path) -> (Policy, Vec<HeldBack>) {
     let mut check = Check { is_start: false, ..Check::new(guarding, directory, true) };
-    check.check_old_prefixes();
-    check.decide(state::cached(directory).ok().as_ref())
+    let cached = state::cached(directory).ok();
+    check.check_old_prefixes(cached.as_ref());
+    check.decide(cached.as_ref())
 }
 
 /// The wanted policy, and what it is checked against.
@@ -113,14 +114,27 @@ impl Check {
             };
             proven.policy.has_prefixes() && store.has_unchecked_prefixes() && needs_check
         });
-        let old_prefixes = with_old_prefixes.map(|proven| OldPrefixes::new(&proven.policy));
+        let last_policy = proven.as_ref().map_or(&guarding.policy, |proven| &proven.policy);
+        let are_recorded = with_old_prefixes.is_some();
+        let may_be_old = are_recorded || (last_policy.has_prefixes() && store.may_have_unrecorded_prefixes());
+        let old_prefixes = may_be_old.then(|| OldPrefixes::new(last_policy, are_recorded, lockout::last_login()));
         Self { guarding, proven, ssh_ports, refusals, routed, old_prefixes, is_start: true }
     }
 
     /// Returns the ports on which this holds a change back.
-    pub fn check_old_prefixes(&mut self) -> Vec<u16> {
-        let (Some(old), Some(proven)) = (&mut self.old_prefixes, &mut self.proven) else { return Vec::new() };
-        let ports = old.retain(&mut proven.policy, &network::uplinks(), &self.ssh_ports);
+    pub fn check_old_prefixes(&mut self, snapshot: Option<&Verified>) -> Vec<u16> {
+        let Some(old) = &mut self.old_prefixes else { return Vec::new() };
+        let uplinks = network::uplinks();
+        let ports = if let Some(proven) = &mut self.proven {
+            old.retain(&mut proven.policy, &uplinks, &self.ssh_ports, snapshot)
+        } else {
+            let mut policy = self.guarding.policy.clone();
+            let ports = old.retain(&mut policy, &uplinks, &self.ssh_ports, snapshot);
+            // Whoever is connected may have come while there was no gate, and must not count as admitted.
+            policy.exclude(&uplinks.into_iter().collect());
+            self.proven = (!ports.is_empty()).then_some(Proven { policy, is_from_earlier_boot: false });
+            ports
+        };
         self.refusals.extend(ports.iter().map(|port| (*port, Kept::WaysIn)));
         ports
     }

@@ -131,10 +131,10 @@ impl Guards {
                 lockout::keep_lost_list(&mut proven.policy, list.as_str(), port, &members);
             }
         }
-        let newly_refused = self.check.check_old_prefixes();
+        let newly_refused = self.check.check_old_prefixes(snapshot);
         newly_refused.iter().for_each(|port| self.store.set_refusal(*port, Some(Kept::WaysIn)));
-        if self.check.old_prefixes.is_some() {
-            self.store.mark_old_prefixes();
+        if let Some(old) = &self.check.old_prefixes {
+            self.store.mark_old_prefixes(old.are_recorded());
         }
         let (policy, held_back) = self.check.decide(snapshot);
         let refusals: BTreeMap<u16, Kept> = held_back.iter().map(|held| (held.port, held.kept)).collect();

@@ -15,7 +15,7 @@ use tyler_spec::{Entry, ListName, Range, Verified};
 
 pub use self::decide::{Facts, decide};
 pub use self::old_prefixes::OldPrefixes;
-pub use self::ssh::{knows_logins, ports as ssh_ports};
+pub use self::ssh::{knows_logins, last_login, ports as ssh_ports};
 pub use self::succession::Succession;
 use crate::enforcer::brings;
 use crate::firewall::{self, LostLists, Policy};
@@ -41,8 +41,12 @@ impl Peer {
     }
 
     fn is_among(&self, entries: &[Entry], now: u64) -> bool {
-        entries.iter().any(|entry| entry.cidr.contains(self.address) && entry.expires_at.is_none_or(|end| end > now))
+        is_among(self.address, entries, now)
     }
+}
+
+fn is_among(address: IpAddr, entries: &[Entry], now: u64) -> bool {
+    entries.iter().any(|entry| entry.cidr.contains(address) && entry.expires_at.is_none_or(|end| end > now))
 }
 
 /// Leaves out this host's own connections, which say nothing of whether its owner can get in.

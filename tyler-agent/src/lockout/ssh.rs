@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::ffi::CStr;
-use std::fs;
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::mem::offset_of;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -14,6 +15,10 @@ use super::connections;
 const USUAL_PORT: u16 = 22;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const SESSIONS: &str = "/run/systemd/sessions";
+/// The newest first.
+const LOGIN_HISTORY: [&str; 2] = ["/var/log/wtmp", "/var/log/wtmp.1"];
+const RECORD_BYTES: usize = size_of::<libc::utmpx>();
+const MAX_RECORDS: u64 = 2048;
 const SETTINGS_FILES: [&str; 3] = ["/etc/ssh/sshd_config", "/etc/default/dropbear", "/etc/systemd/system/ssh.socket"];
 const SETTINGS_FOLDERS: [&str; 2] = ["/etc/ssh/sshd_config.d", "/etc/systemd/system/ssh.socket.d"];
 
@@ -38,18 +43,39 @@ fn hosts_of_sessions() -> Vec<String> {
 
 /// The addresses of those who are logged in, as no scanner is. There may be more.
 pub fn logged_in() -> BTreeSet<IpAddr> {
-    let sessions = hosts_of_sessions();
-    let by_logind = sessions.iter().map(String::as_str);
-    let (records, own) = (fs::read("/run/utmp").unwrap_or_default(), own_connection(0));
-    let hosts =
-        by_logind.chain(records.chunks_exact(size_of::<libc::utmpx>()).filter_map(host_of)).chain(own.as_deref());
-    hosts.filter_map(|host| host.parse::<IpAddr>().ok()).map(|address| address.to_canonical()).collect()
+    let hosts = hosts_of_sessions().into_iter().chain(own_connection(0)).filter_map(|host| host.parse().ok());
+    let records = fs::read("/run/utmp").unwrap_or_default();
+    let recorded = records.chunks_exact(RECORD_BYTES).filter_map(address_of);
+    hosts.chain(recorded).map(|address| address.to_canonical()).collect()
 }
 
-fn host_of(record: &[u8]) -> Option<&str> {
+/// Where the newest login from another machine came from, in this boot or an earlier one.
+pub fn last_login() -> Option<IpAddr> {
+    LOGIN_HISTORY.into_iter().find_map(|path| {
+        let records = newest_records(path).ok()?;
+        let addresses = records.chunks_exact(RECORD_BYTES).rev().filter_map(address_of);
+        addresses.map(|address| address.to_canonical()).find(|address| !address.is_loopback())
+    })
+}
+
+fn newest_records(path: &str) -> io::Result<Vec<u8>> {
+    let (mut file, mut records) = (File::open(path)?, Vec::new());
+    let count = file.metadata()?.len() / RECORD_BYTES as u64;
+    file.seek(SeekFrom::Start(count.saturating_sub(MAX_RECORDS) * RECORD_BYTES as u64))?;
+    file.take(MAX_RECORDS * RECORD_BYTES as u64).read_to_end(&mut records)?;
+    Ok(records)
+}
+
+/// With sshd's `UseDNS` the host is a name, and the address is in a field of its own.
+fn address_of(record: &[u8]) -> Option<IpAddr> {
     let kind = record.get(offset_of!(libc::utmpx, ut_type)..)?.first_chunk().copied().map(i16::from_ne_bytes)?;
     let host = CStr::from_bytes_until_nul(record.get(offset_of!(libc::utmpx, ut_host)..)?).ok()?;
-    host.to_str().ok().filter(|_| kind == libc::USER_PROCESS)
+    let address = match *record.get(offset_of!(libc::utmpx, ut_addr_v6)..)?.first_chunk::<16>()? {
+        [a, b, c, d, rest @ ..] if rest == [0; 12] => IpAddr::from([a, b, c, d]),
+        octets => IpAddr::from(octets),
+    };
+    let address = host.to_str().ok().and_then(|host| host.parse().ok()).unwrap_or(address);
+    (kind == libc::USER_PROCESS && !address.is_unspecified()).then_some(address)
 }
 
 /// A field of `SSH_CONNECTION`: the client's address and port, then the server's.

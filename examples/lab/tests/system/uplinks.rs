@@ -4,7 +4,7 @@ use anyhow::Result;
 use tyler_lab::{Host, Outcome, wait_until};
 
 use crate::scene::{PORT, Scene, expect_silence};
-use crate::steps::{NEXT_BOOT, OLD_RULESET, SSH, expect, prepared, reboot, restart, run, started};
+use crate::steps::{NEXT_BOOT, OLD_RULESET, SSH, expect, prepared, reboot, restart, run, start_after, started};
 
 const NO_LOGIND: &str = "mount -t tmpfs none /run";
 const BOTH: &str = "8920,22/tcp";
@@ -343,5 +343,75 @@ fn the_first_releases_uplink_is_kept_when_a_boot_loads_its_saved_ruleset() -> Re
     agent.wait_for_log("open to everyone who comes by eth0", 1)?;
     scene.expect_member_only()?;
     assert_eq!(scene.stranger.tcp((scene.guarded.v4, SSH))?, Outcome::Answered);
+    Ok(())
+}
+
+/// A script that gives the host a history of logins, the newest last.
+fn logins(scene: &Scene, hosts: &[&Host]) -> Result<String> {
+    let record = |host: &&Host| {
+        let time = "2026-01-01T00:00:00,000000+00:00";
+        format!("[7] [01000] [ts/0] [owner] [pts/0] [laptop.example.com] [{}] [{time}]\n", host.v4)
+    };
+    let file = scene.guarded.write("logins", hosts.iter().map(record).collect::<String>())?;
+    scene.guarded.sh(&format!("mkdir -p log; utmpdump --reverse < {file} > log/wtmp"))?;
+    Ok(format!("mount --bind log /var/log; {NO_LOGIND}"))
+}
+
+#[test]
+fn an_upgrade_by_reboot_with_no_copy_of_the_settings_keeps_ssh_for_the_last_login_alone() -> Result<()> {
+    for is_network_late in [false, true] {
+        let scene = Scene::new()?;
+        let (_server, settings) = prepared(&scene)?;
+        let (owner, _ssh, ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?, (scene.guarded.v4, SSH));
+        let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "eth*");
+        scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+        scene.guarded.sh(&format!("nft flush ruleset; {LOSE_RECORDS}"))?;
+        let (history, route) = (logins(&scene, &[&scene.stranger, &owner])?, "ip route add default dev eth0");
+        // It comes before there is a gate.
+        let _scanner = (!is_network_late).then(|| scene.stranger.connect(ssh)).transpose()?;
+        let boot = if is_network_late { "\"$0\" restore" } else { route };
+        let mut agent = started(&scene, &settings, &format!("{history}; {boot}"))?;
+        if is_network_late {
+            scene.guarded.sh(route)?;
+        }
+        for _ in 0..2 {
+            agent.wait_for_log(&format!("admits {}", owner.v4), 1)?;
+            scene.stranger.wait_for_tcp(ssh, Outcome::Dropped)?;
+            assert_eq!([owner.tcp(ssh)?, owner.tcp((scene.guarded.v4, PORT))?], [Outcome::Answered, Outcome::Dropped]);
+            agent.stop(libc::SIGTERM)?;
+            agent = started(&scene, &settings, &history)?;
+        }
+        let login = scene.member.connect(ssh)?;
+        owner.wait_for_tcp(ssh, Outcome::Dropped)?;
+        agent.stop(libc::SIGTERM)?;
+        drop(login);
+        let _agent = started(&scene, &settings, &history)?;
+        assert_eq!(owner.tcp(ssh)?, Outcome::Dropped);
+    }
+    Ok(())
+}
+
+#[test]
+fn an_upgrade_by_reboot_opens_no_uplink_if_the_last_login_has_another_way_in() -> Result<()> {
+    for (is_member, slip) in [(true, "info"), (false, "info"), (true, "loud")] {
+        let scene = Scene::new()?;
+        let (server, settings) = prepared(&scene)?;
+        let (inner, _ssh) = (scene.lab.host_behind(&scene.guarded, "owner")?, scene.guarded.echo(SSH)?);
+        let (owner, ssh) = (if is_member { &scene.member } else { &inner }, (scene.guarded.v4, SSH));
+        let settings = settings.with("NFT_PORTS", BOTH).with("ALWAYS_ALLOW_INTERFACES", "br-*,inner*");
+        scene.agent_with(&settings)?.stop(libc::SIGTERM)?;
+        scene.guarded.sh(&format!("nft flush ruleset; {LOSE_RECORDS}; {}", old_copy("br-*,inner*")))?;
+        scene.guarded.sh("ip link set eth0 down name br-ex up; ip route add default dev br-ex")?;
+        let agent = start_after(&scene, &settings.with("LOG_LEVEL", slip), &logins(&scene, &[owner])?)?;
+        agent.wait_for_log("applied snapshot", 1)?;
+        owner.wait_for_tcp(ssh, Outcome::Answered)?;
+        assert_eq!(scene.stranger.tcp(ssh)?, Outcome::Dropped);
+        if is_member && slip == "info" {
+            server.command(&format!("grant revoke {}", owner.v4))?;
+            owner.wait_for_tcp(ssh, Outcome::Dropped)?;
+            scene.guarded.sh("ip route add default dev br-ex metric 9")?;
+            assert_eq!(scene.stranger.tcp(ssh)?, Outcome::Dropped);
+        }
+    }
     Ok(())
 }
