@@ -1,4 +1,4 @@
-//! The wall clock, read only at the edges.
+//! The wall clock and the current boot, read only at the edges.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -10,4 +10,9 @@ pub fn now_ms() -> u64 {
 /// Seconds since the Unix epoch.
 pub fn now() -> u64 {
     now_ms() / 1000
+}
+
+/// The kernel's id of this boot. Empty if it does not tell.
+pub fn boot() -> String {
+    std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use tracing::{error, info, warn};
 
-use crate::firewall::{self, Firewall, Policy, Routed};
+use crate::firewall::{self, Firewall, Policy, Retained, Routed};
 use crate::guarding::{Guarding, Guards};
 use crate::lockout::{self, Lockout, OldPrefixes};
 use crate::proven::Store;
@@ -86,28 +86,31 @@ pub async fn restore(directory: &Path, guarding: Guarding) -> anyhow::Result<()>
 /// `spare` serves a host whose last agent, of release 0.1.0, recorded none.
 pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     let store = Store::new(directory);
-    let spare = || spare.filter(|_| store.is_installed() && is_gate_missing());
     let gate = firewall::policy_in_force().ok().flatten();
     // A gate alone does not tell where its host chain goes, and needs no help.
     let proven = store.load().and_then(|_| store.last_in_force(gate.as_ref()));
-    let may_be_stale = proven.as_ref().is_some_and(|proven| store.may_find_stale_gate(proven));
+    let (may_be_stale, is_upgrade) =
+        (store.may_be_stale(gate.as_ref()), gate.is_some_and(|it| store.is_upgrade_of(&it)));
+    let spare = || spare.filter(|_| store.is_installed() && (may_be_stale || is_gate_missing()));
     let policy = proven.map(|proven| proven.policy).or_else(spare);
     let Some(mut policy) = policy.filter(|policy| !policy.guards.is_empty()) else {
         return store.is_installed() && !is_gate_missing();
     };
     let claim = StateDir::claim(directory);
     // The folder's holder may be a proxy, which keeps no gate. A gate of release 0.1.0 lets in more than its
-    // replacement would, and only a start with sound settings can check that.
-    if !is_gate_missing() && (claim.is_err() || gate.is_some_and(|gate| gate.is_of_first_release)) {
+    // replacement would, and only a start with sound settings can check that. A stale one must go all the same.
+    if !is_gate_missing() && (claim.is_err() || (is_upgrade && !may_be_stale)) {
         return true;
     }
     if is_cache_suspect(directory) {
         return true;
     }
+    if is_upgrade {
+        policy.retained = Retained { ports: lockout::ssh_ports(), redirects: true, ..policy.retained };
+    }
     let mut routed = Routed::load(directory);
     if policy.has_prefixes() {
-        let is_of_first_release = store.load().is_none() || store.has_unchecked_prefixes();
-        limit_prefixes(&mut policy, &mut routed, directory, is_of_first_release);
+        limit_prefixes(&mut policy, &mut routed, directory);
     }
     let guards = guard::joined(&policy.guards);
     let enforce = async {
@@ -120,28 +123,32 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
     };
     let outcome = enforce.await;
     match &outcome {
-        Ok(()) => {
-            store.mark_fallen_back();
-            warn!("guarding {guards} by the last settings that worked, since these cannot be used");
-        }
+        Ok(()) => warn!("guarding {guards} by the last settings that worked, since these cannot be used"),
         Err(error) => error!("cannot guard {guards} by the last settings that worked: {error:#}"),
     }
     outcome.is_ok()
 }
 
 /// Keeps the internet from coming in by a prefix of interfaces, with no lockout check to go by.
-fn limit_prefixes(policy: &mut Policy, routed: &mut Option<Routed>, directory: &Path, is_of_first_release: bool) {
-    let uplinks = network::uplinks();
-    if is_of_first_release && uplinks.is_empty() {
-        let until = "until the agent is started with the network up";
-        return warn!("{until}, a prefix in ALWAYS_ALLOW_INTERFACES admits EVERYONE if it covers the uplink");
-    }
-    if is_of_first_release {
-        // No grant can arrive while the settings are bad, so doubt about the prefixes must not shut the owner out.
+fn limit_prefixes(policy: &mut Policy, routed: &mut Option<Routed>, directory: &Path) {
+    let (store, uplinks, cached) = (Store::new(directory), network::uplinks(), state::cached(directory).ok());
+    // No grant can arrive while the settings are bad, so doubt about old prefixes must not shut the owner out.
+    if store.has_unchecked_prefixes() {
+        if uplinks.is_empty() {
+            let until = "until the agent is started with the network up";
+            return warn!("{until}, a prefix in ALWAYS_ALLOW_INTERFACES admits EVERYONE if it covers the uplink");
+        }
         let mut old = OldPrefixes::new(policy, true, lockout::last_login());
-        for port in old.retain(policy, &uplinks, &lockout::ssh_ports(), state::cached(directory).ok().as_ref()) {
+        for port in old.retain(policy, &uplinks, &lockout::ssh_ports(), cached.as_ref()) {
             let why = "a prefix in ALWAYS_ALLOW_INTERFACES covers the uplink, and you may rely on that";
             warn!("until the settings are mended, port {port} stays open to EVERYONE: {why}");
+        }
+    } else if store.may_have_unrecorded_prefixes() {
+        let mut old = OldPrefixes::new(policy, false, lockout::last_login());
+        if uplinks.is_empty() {
+            old.retain_last_login(policy, &lockout::ssh_ports(), cached.as_ref());
+        } else {
+            old.retain(policy, &uplinks, &lockout::ssh_ports(), cached.as_ref());
         }
     }
     // A bounded prefix keeps the internet out already, and an owner nearby in.

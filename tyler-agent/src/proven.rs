@@ -12,9 +12,9 @@ use tyler_settings::Reader;
 use tyler_spec::Range;
 
 use crate::firewall::{self, InForce, Policy, Retained, WaysIn};
-use crate::guard;
 use crate::lockout::Kept;
 use crate::state_dir::{self, Marker};
+use crate::{clock, guard};
 
 const FORMAT: u64 = 1;
 const FILE_NAME: &str = "policy.json";
@@ -26,10 +26,8 @@ const INSTALLED: &str = "installed";
 const OLD_PREFIXES: &str = "old-prefixes";
 /// The policy has prefixes that may be from release 0.1.0, which was run without its units.
 const UNRECORDED_PREFIXES: &str = "unrecorded-prefixes";
-/// The first boot since has shown whether they cover the uplink.
+/// No prefix from release 0.1.0 is left to check. It has room on a full disk, and outlasts a lost policy.
 const CHECKED_PREFIXES: &str = "old-prefixes-checked";
-/// Followed by the id of the boot in which the proven policy was enforced in the place of unusable settings.
-const FELL_BACK: &str = "fell-back-";
 /// Markers, each followed by the port.
 const REFUSALS: [(&str, Kept); 3] =
     [("held-open-", Kept::OpenPort), ("held-back-", Kept::WaysIn), ("held-host-chain-", Kept::HostChain)];
@@ -111,8 +109,10 @@ impl Store {
         let of_this_boot = |policy| Some(Proven { policy, is_from_earlier_boot: false });
         let Some(gate) = gate else { return self.load() };
         let Some(stored) = self.load() else { return of_this_boot(gate.policy.clone()) };
-        let may_be_stale = stored.is_from_earlier_boot && state_dir::is_writable(&self.0);
-        if admit_alike(&stored.policy, &gate.policy) || (may_be_stale && !gate.is_of_first_release) {
+        let has_booted = stored.is_from_earlier_boot || self.is_stale(gate) == Some(true);
+        // The old copy's time is no proof of a boot, since the clock may have been set since.
+        let may_be_stale = has_booted && state_dir::is_writable(&self.0) && !self.is_upgrade_of(gate);
+        if admit_alike(&stored.policy, &gate.policy) || may_be_stale {
             return Some(stored);
         }
         let Policy { host, own_gate, keep_established, retained, .. } = stored.policy;
@@ -120,23 +120,26 @@ impl Store {
         of_this_boot(Policy { host, own_gate, keep_established, retained, ..gate.policy.clone() })
     }
 
-    /// After a boot the gate may come from a saved ruleset, and admit those who were revoked since.
-    /// A folder that cannot be written may only have missed this boot.
-    pub fn may_find_stale_gate(&self, proven: &Proven) -> bool {
-        let has_fallen_back = Marker::new(&self.0, &format!("{FELL_BACK}{}", boot())).is_set();
-        proven.is_from_earlier_boot && !has_fallen_back && state_dir::is_writable(&self.0)
+    /// Whether `gate` is of release 0.1.0, and no later one has left a record since.
+    pub fn is_upgrade_of(&self, gate: &InForce) -> bool {
+        gate.is_of_first_release && (self.has_old_copy() || !self.0.join(FILE_NAME).exists())
     }
 
-    /// The policy keeps its own boot, which the lockout check goes by.
-    pub fn mark_fallen_back(&self) {
-        Marker::clear_all(&self.0, FELL_BACK);
-        _ = Marker::new(&self.0, &format!("{FELL_BACK}{}", boot())).set();
+    fn is_stale(&self, gate: &InForce) -> Option<bool> {
+        if gate.is_of_first_release && !self.is_upgrade_of(gate) { Some(true) } else { gate.is_from_earlier_boot }
+    }
+
+    /// A gate from a saved ruleset admits those who were revoked since. If it does not tell its boot, the record must
+    /// do, though not that of a folder which cannot be written and may only have missed this boot.
+    pub fn may_be_stale(&self, gate: Option<&InForce>) -> bool {
+        let by_record = || self.load().is_some_and(|it| it.is_from_earlier_boot) && state_dir::is_writable(&self.0);
+        gate.and_then(|gate| self.is_stale(gate)).unwrap_or_else(by_record)
     }
 
     pub fn save(&self, policy: &Policy) -> Result<(), String> {
         let path = self.0.join(FILE_NAME);
         let (uplinks, retained) = (policy.uplinks.clone(), policy.retained.clone().into());
-        let stored = Stored { boot: boot(), settings: firewall::as_settings(policy), uplinks, retained };
+        let stored = Stored { boot: clock::boot(), settings: firewall::as_settings(policy), uplinks, retained };
         // The old copy holds the API key.
         let saved = state_dir::save_json(&path, FORMAT, &stored).map(|()| _ = fs::remove_file(self.0.join(OLD_COPY)));
         saved.map_err(|error| {
@@ -174,11 +177,9 @@ impl Store {
         self.complain(Marker::new(&self.0, if are_recorded { OLD_PREFIXES } else { UNRECORDED_PREFIXES }).set());
     }
 
-    /// A full disk keeps the old copy, but has room for a marker.
     pub fn mark_prefixes_checked(&self) {
-        if self.has_unchecked_prefixes() || Marker::new(&self.0, UNRECORDED_PREFIXES).is_set() {
-            self.complain(Marker::new(&self.0, CHECKED_PREFIXES).set());
-        }
+        // A folder that cannot be written has been complained of.
+        _ = Marker::new(&self.0, CHECKED_PREFIXES).set();
     }
 
     /// The SSH ports on which a change is held back.
@@ -215,7 +216,7 @@ fn read(path: &Path) -> Result<Proven, String> {
     if reader.has_problems() {
         return Err(damaged());
     }
-    Ok(Proven { policy, is_from_earlier_boot: stored.boot != boot() })
+    Ok(Proven { policy, is_from_earlier_boot: stored.boot != clock::boot() })
 }
 
 /// Whether a gate that was read back as `read` could have been made from `stored`.
@@ -233,10 +234,6 @@ fn admit_alike(stored: &Policy, read: &Policy) -> bool {
 fn booted_at() -> Duration {
     let figures = fs::read_to_string("/proc/stat").unwrap_or_default();
     Duration::from_secs(figures.lines().find_map(|line| line.strip_prefix("btime ")?.parse().ok()).unwrap_or(0))
-}
-
-fn boot() -> String {
-    fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
 }
 
 #[cfg(test)]

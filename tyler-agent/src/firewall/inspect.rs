@@ -14,7 +14,7 @@ use super::netlink::Netlink;
 use super::policy::Policy;
 use super::read_policy::{self, InForce};
 use super::ruleset::{Change, HeldCounter, HeldSet, HeldTable, IpVersion, Table, TableState, find};
-use super::{host, host_names, plan, refusals, state_dir_note};
+use super::{host, host_names, notes, plan, refusals};
 use crate::clock;
 use crate::guard::Guard;
 
@@ -103,7 +103,7 @@ pub fn members_in_force(list: &ListName) -> Vec<Entry> {
 
 /// The folders of the agents that have written the gate, as they saw the file system.
 pub fn state_dirs_in_force() -> Vec<PathBuf> {
-    state_dir_note::directories(&Netlink::open().and_then(|mut netlink| netlink.read_rules()).unwrap_or_default())
+    notes::directories(&Netlink::open().and_then(|mut netlink| netlink.read_rules()).unwrap_or_default())
 }
 
 /// What the host's own rules would do to a TCP port after a change of the host chain.

@@ -13,6 +13,7 @@ mod kernel_tests;
 mod lost_lists;
 mod names;
 mod netlink;
+mod notes;
 mod pace;
 mod plan;
 mod policy;
@@ -22,7 +23,6 @@ mod reservations;
 mod routed;
 mod ruleset;
 mod settings;
-mod state_dir_note;
 mod udp_peers;
 mod writer;
 
@@ -352,7 +352,7 @@ impl Firewall {
             self.inherited_in_words = Some(inheritance.in_words());
         }
         self.surroundings.containers = Containers::find(&self.policy.guards, held);
-        self.surroundings.folder_notes = state_dir_note::chain_names(self.state_dir.as_deref(), held);
+        self.surroundings.notes = notes::chain_names(self.state_dir.as_deref(), held);
         let (script, directory) = (self.writer.netlink.script(), self.state_dir.as_deref());
         let Some((form, reserved)) = self.reservations.choose(&self.policy, held, script, directory) else { return };
         if form == HostForm::Renamed && self.surroundings.host_form != form {

@@ -26,8 +26,8 @@ pub struct Surroundings {
     pub reserved_names: BTreeSet<String>,
     /// While nothing watches for a new uplink, prefixes of interfaces admit only these.
     pub routed: Option<Routed>,
-    /// Chains that name the folders of the agents that have written this gate.
-    pub folder_notes: Vec<String>,
+    /// Empty chains whose names tell who wrote this gate, and when.
+    pub notes: Vec<String>,
     /// By name, the sets of the gate that the agent found at its start. They count until there is a snapshot.
     pub inherited: BTreeMap<String, Vec<Span>>,
 }
@@ -145,7 +145,7 @@ impl<'a> Planner<'a> {
             let rules = [admitting, self.replies(&Step::Return), dropping(&direct)].concat();
             chains.push(chain("containers", None, rules));
         }
-        chains.extend(self.surroundings.folder_notes.iter().map(|name| chain(name, None, Vec::new())));
+        chains.extend(self.surroundings.notes.iter().map(|name| chain(name, None, Vec::new())));
         let counters: BTreeSet<String> = self.policy.guards.iter().map(counter_name).collect();
         GatePart {
             sets: sets.into_iter().map(|(_, set)| set).collect(),

@@ -3,6 +3,7 @@
 use tyler_spec::{Entry, Range, Span};
 
 use super::names::{ALWAYS_PREFIX, LIST_PREFIX, LOST_PREFIX, RETAINED_PREFIX, Source, gate_set};
+use super::notes;
 use super::policy::{HostNames, Policy};
 use super::ruleset::{Comment, GATE_CHAIN, HeldTable, Hook, IpVersion, Point, Summary};
 use crate::guard::Guard;
@@ -12,6 +13,8 @@ pub struct InForce {
     pub policy: Policy,
     /// Release 0.1.0 wrote it, and so it passes whatever is redirected.
     pub is_of_first_release: bool,
+    /// `None` if it does not tell.
+    pub is_from_earlier_boot: Option<bool>,
 }
 
 /// `None` if nothing guards.
@@ -59,7 +62,8 @@ pub fn of(tables: &[HeldTable]) -> Option<InForce> {
         policy.retained.ports.insert(ports.first);
         policy.retained.redirects = true;
     }
-    Some(InForce { policy, is_of_first_release: gate.rules().any(|rule| rule.comment == Comment::OldMark) })
+    let is_of_first_release = gate.rules().any(|rule| rule.comment == Comment::OldMark);
+    Some(InForce { policy, is_of_first_release, is_from_earlier_boot: notes::is_from_earlier_boot(gate) })
 }
 
 fn lost_list(gate: &HeldTable, summary: &Summary) -> Option<(Guard, Vec<Entry>)> {

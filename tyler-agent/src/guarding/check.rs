@@ -69,6 +69,7 @@ pub(super) struct Check {
     /// Where prefixes of interfaces have led. `None` if some were in force and nothing tells.
     pub routed: Option<Routed>,
     pub old_prefixes: Option<OldPrefixes>,
+    pub may_find_stale_gate: bool,
     pub is_start: bool,
 }
 
@@ -90,7 +91,7 @@ impl Check {
             None if store.is_installed() || (!can_record && refusals.is_empty()) => None,
             None => Some(of_this_boot(Policy::default())),
         };
-        let (stored, is_of_first_release) = (store.load(), gate.is_some_and(|gate| gate.is_of_first_release));
+        let (stored, is_of_first_release) = (store.load(), gate.as_ref().is_some_and(|gate| store.is_upgrade_of(gate)));
         if let Some(proven) = proven.as_mut().filter(|_| is_of_first_release) {
             let ranges = stored.iter().flat_map(|stored| stored.policy.retained.ranges.clone()).collect();
             proven.policy.retained =
@@ -106,9 +107,11 @@ impl Check {
         let with_old_prefixes = proven.as_ref().filter(|proven| {
             let is_new = |name: &String| name.ends_with('*') && !proven.policy.always_allowed_interfaces.contains(name);
             let are_the_same = !guarding.policy.always_allowed_interfaces.iter().any(is_new);
-            // Within the boot of an upgrade, the owner's login is there to be checked.
+            // Within the boot of an upgrade, the owner's login may be there to be checked.
             let needs_check = if store.has_old_copy() {
-                stored.as_ref().is_some_and(|stored| stored.is_from_earlier_boot) || store.has_old_prefixes()
+                stored.as_ref().is_some_and(|stored| stored.is_from_earlier_boot)
+                    || store.has_old_prefixes()
+                    || !lockout::has_login(&ssh_ports)
             } else {
                 are_the_same
             };
@@ -118,7 +121,8 @@ impl Check {
         let are_recorded = with_old_prefixes.is_some();
         let may_be_old = are_recorded || (last_policy.has_prefixes() && store.may_have_unrecorded_prefixes());
         let old_prefixes = may_be_old.then(|| OldPrefixes::new(last_policy, are_recorded, lockout::last_login()));
-        Self { guarding, proven, ssh_ports, refusals, routed, old_prefixes, is_start: true }
+        let may_find_stale_gate = store.may_be_stale(gate.as_ref());
+        Self { guarding, proven, ssh_ports, refusals, routed, old_prefixes, may_find_stale_gate, is_start: true }
     }
 
     /// Returns the ports on which this holds a change back.
@@ -142,10 +146,6 @@ impl Check {
     /// Those of SSH, and those that an earlier check took for such.
     pub fn ports(&self) -> BTreeSet<u16> {
         self.ssh_ports.iter().chain(self.refusals.keys()).copied().collect()
-    }
-
-    pub fn may_find_stale_gate(&self, directory: &Path) -> bool {
-        self.proven.as_ref().is_some_and(|proven| Store::new(directory).may_find_stale_gate(proven))
     }
 
     pub fn has_prefixes(&self) -> bool {

@@ -63,7 +63,7 @@ impl Guards {
     fn new(guarding: Guarding, directory: &Path, open: fn(Policy) -> anyhow::Result<Firewall>) -> anyhow::Result<Self> {
         let mut firewall = open(guarding.policy.clone())?.with_state_dir(directory);
         let check = Check::new(guarding, directory, state_dir::is_writable(directory));
-        if !check.may_find_stale_gate(directory) {
+        if !check.may_find_stale_gate {
             firewall.inherit(state::has_cache(directory), check.ports());
         }
         let routes = check.has_prefixes().then(RouteWatch::open).and_then(|watch| {
@@ -92,7 +92,7 @@ impl Guards {
     /// For a start with no cache, before the gate is written.
     pub fn note_ssh_members(&mut self) {
         let ports = self.check.ports();
-        let is_wanted = !self.check.guarding.allow_lockout && !self.check.may_find_stale_gate(&self.directory);
+        let is_wanted = !self.check.guarding.allow_lockout && !self.check.may_find_stale_gate;
         let proven = self.check.proven.as_ref().filter(|_| is_wanted);
         self.ssh_members = proven.map(|proven| lockout::members_in_gate(&proven.policy, &ports)).unwrap_or_default();
     }

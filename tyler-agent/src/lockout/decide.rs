@@ -43,8 +43,9 @@ pub fn decide(proven: &Policy, wanted: &Policy, facts: &Facts<'_>) -> (Policy, V
             peers.partition(|peer| !shuts_port && facts.admits(wanted, peer));
         // Nothing brings a lost list back, so it takes a login to show that the owner can do without it.
         let drops_a_lost_list = drops_a_lost_list(proven, wanted, port, facts);
-        // Nor does anything bring back the uplink that a prefix covered under release 0.1.0.
-        let drops_an_uplink = wanted.uplinks.iter().any(|name| proven.retained.interfaces.contains(name));
+        // Nor does anything bring back an uplink that a prefix covered, or the address that was kept in its place.
+        let is_kept = |name| proven.retained.interfaces.contains(name) || !proven.retained.ranges.is_empty();
+        let drops_an_uplink = wanted.uplinks.iter().any(is_kept);
         admitted.retain(|peer| !(drops_a_lost_list || drops_an_uplink) || peer.counts_as_login(facts.knows_logins));
         // Without a snapshot, the connection itself must show that its peer was admitted.
         let was_admitted = |peer: &&Peer| facts.snapshot.is_none() || facts.admits(proven, peer);

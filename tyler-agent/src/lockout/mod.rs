@@ -62,6 +62,11 @@ pub fn peers(ports: &BTreeSet<u16>) -> Vec<Peer> {
     connections::peers(ports).into_iter().map(peer).filter(is_remote).collect()
 }
 
+pub fn has_login(ports: &BTreeSet<u16>) -> bool {
+    let knows_logins = knows_logins();
+    peers(ports).iter().any(|peer| peer.counts_as_login(knows_logins))
+}
+
 /// The lists of `wanted` on `ports`, and those of a held-back change that it cannot replace yet. With nobody connected
 /// an old list may go, since [`keep_lost_lists`] keeps its members and a grant on a wanted one must get through.
 pub fn needed_lists(

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use tyler_settings::text;
 
 use super::connections;
+use crate::network;
 
 const USUAL_PORT: u16 = 22;
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -51,10 +52,12 @@ pub fn logged_in() -> BTreeSet<IpAddr> {
 
 /// Where the newest login from another machine came from, in this boot or an earlier one.
 pub fn last_login() -> Option<IpAddr> {
+    let is_remote =
+        |address: &IpAddr| !address.is_loopback() && network::interface_towards(*address).is_none_or(|it| it != "lo");
     LOGIN_HISTORY.into_iter().find_map(|path| {
         let records = newest_records(path).ok()?;
         let addresses = records.chunks_exact(RECORD_BYTES).rev().filter_map(address_of);
-        addresses.map(|address| address.to_canonical()).find(|address| !address.is_loopback())
+        addresses.map(|address| address.to_canonical()).find(is_remote)
     })
 }
 

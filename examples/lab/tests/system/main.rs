@@ -24,6 +24,7 @@ mod lost_lists;
 mod mail;
 mod mail_apis;
 mod neighbours;
+mod old_prefixes;
 mod operators;
 mod other_enforcers;
 mod outages;

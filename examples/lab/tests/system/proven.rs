@@ -49,6 +49,27 @@ fn members_outlast_a_lost_cache_in_a_boot_that_began_with_bad_settings() -> Resu
 }
 
 #[test]
+fn a_ruleset_saved_in_an_earlier_boot_brings_back_nobody_when_it_is_loaded_again() -> Result<()> {
+    for (loss, slip) in [("rm state/state.jsonl", "info"), ("truncate -s 0 state/*.json*", "loud")] {
+        let scene = Scene::new()?;
+        let (server, settings) = prepared(&scene)?;
+        let settings = settings.with("NFT_OWN_TABLE", "false");
+        let agent = started(&scene, &settings, NEXT_BOOT)?;
+        scene.wait_until_open(&scene.member)?;
+        scene.guarded.sh("nft list ruleset > saved.nft")?;
+        let agent = restart(&scene, agent, &settings)?;
+        server.command(&format!("grant revoke {}", scene.member.v4))?;
+        scene.member.wait_for_tcp((scene.guarded.v4, PORT), Outcome::Dropped)?;
+        agent.stop(libc::SIGTERM)?;
+        scene.guarded.sh(&format!("{loss}; nft flush ruleset; nft -f saved.nft"))?;
+        scene.wait_until_open(&scene.member)?;
+        run(&scene, &settings.with("LOG_LEVEL", slip), "restore")?;
+        expect_silence(&scene.member, &[scene.guarded.v4])?;
+    }
+    Ok(())
+}
+
+#[test]
 fn the_state_of_the_first_release_is_enough_to_guard_with_bad_settings() -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = proven(&scene)?;

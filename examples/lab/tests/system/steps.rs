@@ -19,6 +19,7 @@ pub const DEFAULT_DROP: &str = "add table inet filter; add chain inet filter inp
 /// What release 0.1.0 wrote on a host that drops by default, as nft lists it.
 pub const OLD_RULESET: &str = include_str!("../fixtures/ruleset-0.1.0.nft");
 pub const NEXT_BOOT: &str = "echo next > boot_id; mount --bind boot_id /proc/sys/kernel/random/boot_id";
+pub const NO_LOGIND: &str = "mount -t tmpfs none /run";
 pub const WOULD_LOCK_OUT: i32 = 78;
 
 /// A server that admits the member, and settings for an agent that has not run yet.

@@ -1,20 +1,37 @@
-//! The gate tells its agent's `STATE_DIR` by the name of an empty chain, so that `uninstall` can find the folder.
+//! What the gate tells by the names of empty chains: its agent's `STATE_DIR`, so that `uninstall` can find the folder,
+//! and the boot in which it was written, which gives away one that comes from a saved ruleset.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{self, Path, PathBuf};
 
 use super::ruleset::HeldTable;
+use crate::clock;
 
 const MAX_FOLDERS: usize = 4;
 const PREFIX: &str = "state_dir";
+const BOOT_PREFIX: &str = "boot/";
 const MAX_NAME_BYTES: usize = 255;
 
-/// That of `own`, and those that the gate has: a start with a mistyped folder must not hide the right one.
+/// The folders are `own` and those that the gate has: a start with a mistyped folder must not hide the right one.
 pub fn chain_names(own: Option<&Path>, tables: &[HeldTable]) -> Vec<String> {
     let own = own.and_then(chain_name);
     let earlier = directories(tables).into_iter().filter_map(|directory| chain_name(&directory));
-    own.iter().cloned().chain(earlier.filter(|name| Some(name) != own.as_ref())).take(MAX_FOLDERS).collect()
+    let folders = own.iter().cloned().chain(earlier.filter(|name| Some(name) != own.as_ref())).take(MAX_FOLDERS);
+    folders.chain(this_boot()).collect()
+}
+
+/// `None` if the gate does not tell, as that of an earlier release does not.
+pub fn is_from_earlier_boot(gate: &HeldTable) -> Option<bool> {
+    let note = this_boot()?;
+    let noted = gate.chains.iter().filter(|chain| chain.name.starts_with(BOOT_PREFIX));
+    // A saved ruleset that is loaded over the gate adds its own note, and its members.
+    noted.map(|chain| chain.name != note).max()
+}
+
+fn this_boot() -> Option<String> {
+    let id: String = clock::boot().chars().filter(char::is_ascii_alphanumeric).take(32).collect();
+    (!id.is_empty()).then(|| format!("{BOOT_PREFIX}{id}"))
 }
 
 pub fn directories(tables: &[HeldTable]) -> Vec<PathBuf> {
