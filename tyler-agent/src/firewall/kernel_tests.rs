@@ -70,8 +70,9 @@ impl Firewall {
 
     /// What a check would write now.
     fn faults(&mut self, entries: &[Entry]) -> Transaction {
-        let wanted = self.plan(Some(&testing::snapshot(&[("default", entries)])), clock::now());
         let held = self.writer.netlink.read().unwrap();
+        self.surroundings.notes = notes::chain_names(None, &held);
+        let wanted = self.plan(Some(&testing::snapshot(&[("default", entries)])), clock::now());
         let ownership = if self.policy.own_gate && self.available != Some(Protection::Twin) {
             Ownership::Persistent
         } else {
