@@ -1,4 +1,4 @@
-# The server behind Caddy, on Linux. Write .env first, as docs/docker.md shows.
+# The server behind Caddy, on Linux. Write .env first, as docs/guides/docker.md shows.
 # Both use the host's network: behind a published port, Docker's userland proxy can hide a visitor's address.
 services:
   server:

@@ -222,7 +222,7 @@ mod tests {
 
     /// The quoted words in the first column of the table under `heading`.
     fn documented(heading: &str) -> BTreeSet<&'static str> {
-        let section = include_str!("../../docs/agent.md").split_once(heading).unwrap().1.split("\n#").next().unwrap();
+        let section = include_str!("../../docs/reference/agent.md").split_once(heading).unwrap().1.split("\n#").next().unwrap();
         let cells = section.lines().filter_map(|line| line.strip_prefix("| ")?.split(" |").next());
         cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect()
     }
@@ -233,7 +233,7 @@ mod tests {
         let (of_tailnet, own): (BTreeSet<_>, BTreeSet<_>) =
             SETTINGS.iter().map(|setting| setting.name).partition(elsewhere);
         assert_eq!(documented("\n## Settings\n"), own);
-        assert!(of_tailnet.iter().all(|name| include_str!("../../docs/tailnet.md").contains(&format!("`{name}`"))));
+        assert!(of_tailnet.iter().all(|name| include_str!("../../docs/guides/tailnet.md").contains(&format!("`{name}`"))));
         let command = Arguments::command();
         let names = documented("\n## Commands\n").into_iter().filter_map(|usage| usage.split(' ').nth(1));
         assert_eq!(

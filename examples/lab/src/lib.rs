@@ -1,5 +1,5 @@
 //! Throwaway hosts in network namespaces, with real programs and real packets between them.
-//! `docs/testing.md` shows how to use them.
+//! `docs/internals/testing.md` shows how to use them.
 //!
 //! A program that links this crate and lacks the privilege to make networks moves into a user namespace
 //! before `main`.

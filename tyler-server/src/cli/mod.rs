@@ -83,7 +83,7 @@ mod tests {
 
     #[test]
     fn the_manual_names_every_command() {
-        let (manual, command) = (include_str!("../../../docs/server.md"), Arguments::command());
+        let (manual, command) = (include_str!("../../../docs/reference/server.md"), Arguments::command());
         let is_named = |words: &str| {
             [format!("`{words}`"), format!("`{words} "), format!("[{words}]`")].iter().any(|form| manual.contains(form))
         };

@@ -100,7 +100,7 @@ fn grpc_port_is_plaintext_beside_a_main_port_with_tls() -> Result<()> {
 fn caddy_carries_grpc_as_the_manual_sets_it_up() -> Result<()> {
     let stage = Stage::without_tls()?.on_port(PROXY_PORT).speaking_tls()?;
     let identity = stage.scene.authority.certify(&stage.server.host)?;
-    let manual = std::fs::read_to_string(repository().join("docs/grpc.md"))?;
+    let manual = std::fs::read_to_string(repository().join("docs/reference/grpc.md"))?;
     let directive = manual.lines().find(|line| line.trim().starts_with("reverse_proxy")).context("no example")?;
     let (certificate, key) = (identity.certificate, identity.key);
     let config =

@@ -235,7 +235,7 @@ fn the_compose_file_fits_the_image_and_the_caddyfile() -> Result<()> {
     assert_eq!(server["volumes"][0], format!("data:{}", image.get("DATA_DIR")?));
     assert!(["server", "caddy"].iter().all(|name| services[name]["network_mode"] == "host"));
 
-    let manual = read("docs/docker.md")?;
+    let manual = read("docs/guides/docker.md")?;
     let env_file = manual.split("END").nth(1).context("the manual writes no .env")?;
     let settings = with_table(with_lines(image, env_file), &server["environment"])?;
     assert!(read("examples/Caddyfile")?.contains(&format!("://{}\n", settings.get("LISTEN_ADDR")?)));

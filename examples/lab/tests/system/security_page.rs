@@ -1,11 +1,11 @@
-//! `docs/security.md` stays true to the tests that it cites.
+//! `docs/reference/security.md` stays true to the tests that it cites.
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::Result;
 
-const PAGE: &str = include_str!("../../../../docs/security.md");
+const PAGE: &str = include_str!("../../../../docs/reference/security.md");
 /// Where the tests that `make test` runs are.
 const FOLDERS: [&str; 4] = ["spec", "tyler-agent", "tyler-server", "examples/lab/tests/system"];
 

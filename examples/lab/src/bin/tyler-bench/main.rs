@@ -1,4 +1,4 @@
-//! `make bench`: Tyler and its peers, measured in turns in the lab. `docs/performance.md` gives the method.
+//! `make bench`: Tyler and its peers, measured in turns in the lab. `docs/internals/performance.md` gives the method.
 
 mod agent;
 mod bulk;
