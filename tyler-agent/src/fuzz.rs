@@ -4,7 +4,7 @@
 mod events;
 
 use self::events::{EventParser, TooLarge};
-use crate::guard::Guard;
+use crate::enforce::nftables::guard::Guard;
 
 /// A stream reads alike however it is cut, and as a reader that holds all of it would read it.
 ///

@@ -1,38 +1,23 @@
-//! Tyler's agent: fetch, verify, plan, enforce, report.
+//! Tyler's agent: fetch, verify, enforce, report. Each module uses only those above it.
 //!
-//! `agent` runs that loop over any `Enforcer`. `fetch` brings documents, `tyler_spec` checks them, `firewall` makes
-//! them true in nftables, `state` caches them, and `report` tells the server.
+//! - `system`: the clock, files, routes and systemd
+//! - `config`: what the settings of several modules have in common
+//! - `fetch`: brings documents from the server, and trusts none
+//! - `verify`: accepts a document as a snapshot, and caches it with the chain of trusted keys
+//! - `enforce`: makes a snapshot true in nftables, in a TLS proxy or on a tailnet
+//! - `report`: tells the server, `status` and Prometheus how things stand
+//! - `run`: the loop that joins these, and how each enforcer starts
+//! - `cli`: the commands
+//! - `fuzz`: what the fuzzer checks
 
-mod agent;
 mod cli;
-mod clock;
-mod doctor;
-mod enforcer;
+mod config;
+mod enforce;
 mod fetch;
-mod firewall;
-mod go_settings;
-mod guard;
-mod guarding;
-mod lockout;
-mod metrics;
-mod network;
-mod nftables;
-mod proven;
-mod proxy;
 mod report;
-mod server;
-mod settings;
-mod start;
-mod state;
-mod state_dir;
-mod status;
-mod systemd;
-mod tailnet;
-#[cfg(test)]
-mod testing;
-mod unready;
+mod run;
+mod system;
 mod verify;
-mod wire;
 
 #[cfg(fuzzing)]
 pub mod fuzz;

@@ -95,7 +95,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::verify::testing::seeded;
 
     fn parse(stream: &str, piece: usize, max_data: usize) -> Result<Vec<String>, TooLarge> {
         let (mut parser, mut documents) = (EventParser::new(max_data), Vec::new());

@@ -1,7 +1,8 @@
 //! Gets documents from the server, by event stream or long-poll. Nothing here trusts them.
 
 pub mod backoff;
-mod course;
+pub mod client;
+mod schedule;
 mod events;
 mod poll;
 mod stream;
@@ -12,10 +13,10 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
-use self::course::{Attempt, Course, Request};
+use self::schedule::{Attempt, Course, Request};
 use self::poll::poll;
 use self::stream::Stream;
-use crate::server::{Failure, Server};
+use crate::fetch::client::{Failure, Server};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {

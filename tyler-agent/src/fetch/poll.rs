@@ -6,7 +6,7 @@ use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use tokio::time::timeout;
 use tyler_spec::MAX_DOCUMENT_BYTES;
 
-use crate::server::{Failure, Server, successful};
+use crate::fetch::client::{Failure, Server, successful};
 
 /// How long past its wait an answer may take, and how long its body may stall.
 const GRACE: Duration = Duration::from_secs(20);
@@ -33,7 +33,7 @@ pub async fn ask(server: &Server, after: u64, wait: u64) -> Result<Option<Respon
 
 /// A GET for an address that no cache has seen, since some ignore every header. `start` ends in `?` or `&`.
 pub fn uncached(server: &Server, start: &str) -> RequestBuilder {
-    let nonce = getrandom::u64().unwrap_or_else(|_| crate::clock::now_ms());
+    let nonce = getrandom::u64().unwrap_or_else(|_| crate::system::clock::now_ms());
     server.request(Method::GET, &format!("{start}nonce={nonce:x}"))
 }
 

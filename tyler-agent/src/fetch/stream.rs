@@ -9,7 +9,7 @@ use tyler_spec::MAX_DOCUMENT_BYTES;
 
 use super::events::{EventParser, TooLarge};
 use super::poll::{ask, uncached, within};
-use crate::server::{Failure, Server, has_type, successful};
+use crate::fetch::client::{Failure, Server, has_type, successful};
 
 const EVENT_STREAM: &str = "text/event-stream";
 /// Three missed heartbeats.

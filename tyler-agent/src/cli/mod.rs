@@ -1,0 +1,251 @@
+//! The command line.
+
+mod bad_settings;
+mod doctor;
+mod verify;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap::error::ErrorKind;
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
+use tracing::error;
+use tyler_settings::reference::Reference;
+use tyler_settings::{Reader, logging, with_flags};
+
+use crate::enforce::nftables::lockout::Lockout;
+use crate::config::{self, SETTINGS};
+use crate::enforce::nftables::{guarding};
+use crate::run::{nftables};
+use crate::enforce::{proxy, tailnet};
+use crate::report::{status};
+
+const INSTALLED_SETTINGS: &str = "/etc/tyler/agent.env";
+const BAD_USAGE: u8 = 2;
+/// `EX_CONFIG`: starting again will not help until the operator acts.
+const WOULD_LOCK_OUT: u8 = 78;
+
+/// Keeps this host's guarded ports open to a Tyler server's lists, and to nobody else.
+#[derive(Parser)]
+#[command(name = "tyler-agent", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Follow the server and enforce its snapshots (the default)
+    Run,
+    /// Guard TLS services by host name, as a proxy that never decrypts
+    Proxy {
+        /// The listeners and their routes, in TOML
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Give devices on a tailnet the tags that their grants call for
+    Tailnet,
+    /// Show what the running agent enforces; exit status 3 if none runs
+    Status {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Check this host and the way to the server, and name a remedy for each fault; changes nothing
+    Doctor,
+    /// Install the rules from the cached snapshot, with no network, and exit
+    Restore,
+    /// Remove all of Tyler's rules, which opens the guarded ports
+    Uninstall,
+    /// Trust SERVER_PUBLIC_KEY again, after the server was restored from a backup older than a key rotation
+    ResetTrust,
+    /// Say whether a snapshot would be accepted, and why; changes nothing
+    Verify {
+        /// The snapshot document, or - for standard input
+        file: PathBuf,
+    },
+    #[command(flatten)]
+    Reference(Reference),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let matches = with_flags(Arguments::command(), &SETTINGS).try_get_matches().unwrap_or_else(|error| refuse(&error));
+    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let command = arguments.command.unwrap_or(Command::Run);
+    let mut reader = match command {
+        Command::Doctor | Command::Verify { .. } => {
+            Reader::load_or_installed(&SETTINGS, &matches, "API_KEY", INSTALLED_SETTINGS.as_ref())
+        }
+        _ => Reader::load(&SETTINGS, &matches),
+    };
+    logging::start(&mut reader);
+    match command {
+        Command::Reference(reference) => {
+            conclude(reference.print(with_flags(Arguments::command(), &SETTINGS)).map_err(Into::into))
+        }
+        Command::Run => block_on(async {
+            let read = |reader: &mut Reader| config::sync(reader).zip(guarding::settings(reader));
+            match bad_settings::until_sound(reader, &matches, read, true).await {
+                Ok((sync, guarding)) => conclude(nftables::run(sync, guarding).await),
+                Err(status) => status,
+            }
+        }),
+        Command::Proxy { config } => block_on(async {
+            let read = |reader: &mut Reader| config::sync(reader).zip(proxy::config(reader, &config));
+            match bad_settings::until_sound(reader, &matches, read, false).await {
+                Ok((sync, config)) => conclude(beside_firewall(sync, |sync| proxy::run(sync, config)).await),
+                Err(status) => status,
+            }
+        }),
+        Command::Tailnet => block_on(async {
+            let read = |reader: &mut Reader| config::sync(reader).zip(tailnet::settings(reader));
+            match bad_settings::until_sound(reader, &matches, read, false).await {
+                Ok((sync, tags)) => conclude(beside_firewall(sync, |sync| tailnet::run(sync, tags)).await),
+                Err(status) => status,
+            }
+        }),
+        Command::Restore => block_on(restore(reader)),
+        Command::ResetTrust => {
+            let directory = config::state_dir(&reader);
+            with_settings(reader, Some(directory), |directory| conclude(reset_trust(&directory)))
+        }
+        Command::Uninstall => {
+            let directory = config::state_dir(&reader);
+            // No fault in that file may stand in the way out of a lockout.
+            let installed = || Reader::from_file(&SETTINGS, INSTALLED_SETTINGS.as_ref()).path("STATE_DIR");
+            let installed = (!reader.is_set("STATE_DIR") && !matches.contains_id("env-file")).then(installed).flatten();
+            with_settings(reader, Some(directory), |directory| conclude(nftables::uninstall(&directory, installed)))
+        }
+        Command::Status { json } => {
+            let directory = config::state_dir(&reader);
+            with_settings(reader, Some(directory), |directory| status::show(&directory, json))
+        }
+        Command::Doctor => {
+            let settings = config::sync(&mut reader).zip(guarding::settings(&mut reader));
+            with_settings(reader, settings, |(sync, guarding)| block_on(doctor::examine(sync, guarding)))
+        }
+        Command::Verify { file } => {
+            let anchor = config::anchor(&mut reader);
+            with_settings(reader, anchor, |anchor| verify::run(&anchor, &file))
+        }
+    }
+}
+
+/// Exits as clap does. A slip in the flags of `run` or `restore` must not leave the ports open either.
+fn refuse(error: &clap::Error) -> ArgMatches {
+    let words: Vec<String> = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
+    let command = Arguments::command();
+    let named = words.iter().find(|word| command.find_subcommand(word).is_some());
+    let is_slip =
+        matches!(error.kind(), ErrorKind::UnknownArgument | ErrorKind::InvalidValue | ErrorKind::ArgumentConflict);
+    if is_slip && named.is_none_or(|name| name == "run" || name == "restore") {
+        let kept = words.iter().enumerate().filter(|(index, word)| {
+            let flags = ["--env-file", "--state-dir"];
+            let follows_flag = index.checked_sub(1).is_some_and(|before| flags.contains(&words[before].as_str()));
+            follows_flag || flags.iter().any(|flag| word.split('=').next() == Some(flag))
+        });
+        let kept = ["tyler-agent"].into_iter().chain(kept.map(|(_, word)| word.as_str()));
+        if let Ok(matches) = with_flags(command, &SETTINGS).try_get_matches_from(kept) {
+            let mut reader = Reader::load(&SETTINGS, &matches);
+            logging::start(&mut reader);
+            block_on(async {
+                nftables::fall_back(&config::state_dir(&reader), None).await;
+                BAD_USAGE.into()
+            });
+        }
+    }
+    error.exit()
+}
+
+async fn restore(mut reader: Reader) -> ExitCode {
+    let (directory, spare) = (config::state_dir(&reader), bad_settings::sound_policy(&reader));
+    config::refuse_plain_grpc(&mut reader);
+    let guarding = config::anchor(&mut reader).zip(guarding::settings(&mut reader));
+    match (reader.finish(), guarding) {
+        (Ok(()), Some((_, guarding))) => conclude(nftables::restore(&directory, guarding).await),
+        (Ok(()), None) => BAD_USAGE.into(),
+        (Err(problems), _) => {
+            let is_guarded = nftables::fall_back(&directory, spare).await;
+            let status = problems.report();
+            // Before the network is up, a file may well be missing. The agent will wait for it.
+            if is_guarded && problems.are_missing_files() { ExitCode::SUCCESS } else { status }
+        }
+    }
+}
+
+async fn beside_firewall<F: Future<Output = anyhow::Result<()>>>(
+    sync: config::SyncSettings,
+    run: impl FnOnce(config::SyncSettings) -> F,
+) -> anyhow::Result<()> {
+    nftables::ensure_not_the_firewalls(&sync.state)?;
+    run(sync).await
+}
+
+fn reset_trust(directory: &Path) -> anyhow::Result<()> {
+    let shown = directory.display();
+    crate::verify::reset_trust(directory).with_context(|| {
+        format!("cannot use the agent's cache in {shown}; run this as root, with the agent's STATE_DIR")
+    })?;
+    _ = writeln!(
+        io::stdout(),
+        "The agent in {shown} will take its next snapshot under SERVER_PUBLIC_KEY too. That setting must hold the key \
+         that `tyler-server key show` prints."
+    );
+    Ok(())
+}
+
+fn with_settings<T>(reader: Reader, settings: Option<T>, command: impl FnOnce(T) -> ExitCode) -> ExitCode {
+    match reader.finish() {
+        Ok(()) => settings.map_or(BAD_USAGE.into(), command),
+        Err(problems) => problems.report(),
+    }
+}
+
+fn block_on(command: impl Future<Output = ExitCode>) -> ExitCode {
+    let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => runtime,
+        Err(error) => return conclude(Err(error.into())),
+    };
+    let status = runtime.block_on(command);
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    status
+}
+
+fn conclude(outcome: anyhow::Result<()>) -> ExitCode {
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    error!("{error:#}");
+    if error.is::<Lockout>() { WOULD_LOCK_OUT.into() } else { ExitCode::FAILURE }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    /// The quoted words in the first column of the table under `heading`.
+    fn documented(heading: &str) -> BTreeSet<&'static str> {
+        let section = include_str!("../../../docs/reference/agent.md").split_once(heading).unwrap().1.split("\n#").next().unwrap();
+        let cells = section.lines().filter_map(|line| line.strip_prefix("| ")?.split(" |").next());
+        cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect()
+    }
+
+    #[test]
+    fn the_manual_lists_exactly_the_settings_and_commands() {
+        let elsewhere = |name: &&str| tailnet::SETTINGS.iter().any(|setting| setting.name == *name);
+        let (of_tailnet, own): (BTreeSet<_>, BTreeSet<_>) =
+            SETTINGS.iter().map(|setting| setting.name).partition(elsewhere);
+        assert_eq!(documented("\n## Settings\n"), own);
+        assert!(of_tailnet.iter().all(|name| include_str!("../../../docs/guides/tailnet.md").contains(&format!("`{name}`"))));
+        let command = Arguments::command();
+        let names = documented("\n## Commands\n").into_iter().filter_map(|usage| usage.split(' ').nth(1));
+        assert_eq!(
+            names.map(|name| name.trim_matches(['[', ']'])).collect::<BTreeSet<_>>(),
+            command.get_subcommands().map(clap::Command::get_name).collect()
+        );
+    }
+}

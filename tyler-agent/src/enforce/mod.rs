@@ -1,0 +1,48 @@
+//! The seam between the agent's loop and whatever makes a snapshot true.
+
+pub mod nftables;
+pub mod proxy;
+pub mod tailnet;
+
+use tyler_spec::{Report, Verified};
+
+/// After an error the loop calls [`Enforcer::ensure`] every few seconds until it succeeds.
+pub trait Enforcer {
+    /// Makes a new snapshot true as fast as possible, trusting that earlier work still stands.
+    async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()>;
+
+    /// Checks what is really in force and corrects it. Without a snapshot no member is added.
+    async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()>;
+
+    /// Whether the cache holds the only lasting copy of something that is in force, and so must not be replaced.
+    fn needs_old_cache(&self) -> bool {
+        false
+    }
+
+    /// In words, whom it found admitted at its start and goes on admitting for want of a snapshot.
+    fn inherited_members(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// For an enforcer that works in the background: whether the last snapshot it was given is in force yet, or why
+    /// it cannot be. It resolves [`Enforcer::disturbed`] when the answer changes.
+    fn has_caught_up(&self) -> anyhow::Result<bool> {
+        Ok(true)
+    }
+
+    /// Resolves when someone else may have changed what is in force. Must be cancel-safe.
+    async fn disturbed(&mut self) {
+        std::future::pending().await
+    }
+
+    /// Readies what is in force for a time with no agent. A crash skips it.
+    async fn before_exit(&mut self, _snapshot: Option<&Verified>) {}
+
+    /// Adds the enforcer's warnings and local exceptions to a report.
+    fn describe(&self, snapshot: Option<&Verified>, report: &mut Report);
+}
+
+/// Whether the agent is given this list, which may still be empty.
+pub fn brings(snapshot: &Verified, list: &str) -> bool {
+    snapshot.list_names().any(|name| name == list)
+}

@@ -1,0 +1,349 @@
+//! The firewall against the real kernel. Each test runs itself again in a new network namespace.
+
+use std::net::Ipv4Addr;
+use std::process::Command;
+use std::time::Duration;
+
+use proptest::strategy::{Strategy, ValueTree};
+use proptest::test_runner::TestRunner;
+use tyler_spec::{Entry, Range};
+
+use super::inspect::Gate;
+use super::ruleset::{Ownership, Transaction, find};
+use super::*;
+use crate::verify::testing::{self, entry};
+
+const INSIDE: &str = "TYLER_TEST_OUTER_NAMESPACE";
+const DEFAULT_DROP: &str =
+    "add table inet filter; add chain inet filter input { type filter hook input priority 0; policy drop; }";
+
+fn cannot_run(why: &str) {
+    assert!(std::env::var("CI").is_err(), "cannot run: {why}");
+    eprintln!("NOT RUN: {why}");
+}
+
+fn in_namespace(test: impl FnOnce()) {
+    let namespace = std::fs::read_link("/proc/self/ns/net").unwrap();
+    if let Some(outer) = std::env::var_os(INSIDE) {
+        assert_ne!(namespace, outer);
+        return test();
+    }
+    let works = |flags: &&str| {
+        Command::new("unshare").args([flags, "nft", "list", "tables"]).output().is_ok_and(|run| run.status.success())
+    };
+    let Some(flags) = ["-n", "-rn"].into_iter().find(works) else {
+        return cannot_run("it needs unshare, nft, and root or user namespaces");
+    };
+    let mut command = Command::new("unshare");
+    command.arg(flags).arg(std::env::current_exe().unwrap()).env(INSIDE, namespace);
+    let run = command.args(["--exact", "--nocapture", std::thread::current().name().unwrap()]).output().unwrap();
+    eprint!("{}", String::from_utf8_lossy(&run.stderr));
+    assert!(String::from_utf8_lossy(&run.stdout).contains(" 1 passed"));
+}
+
+fn nft(commands: &str) -> String {
+    let run = Command::new("nft").arg(commands).output().unwrap();
+    assert!(run.status.success(), "{commands}: {}", String::from_utf8_lossy(&run.stderr));
+    String::from_utf8(run.stdout).unwrap()
+}
+
+fn firewall(settings: &[(&str, &str)]) -> Firewall {
+    Firewall::open(testing::policy(&[&[("NFT_PORTS", "8920")], settings].concat())).unwrap()
+}
+
+impl Firewall {
+    fn apply(&mut self, entries: &[Entry]) {
+        self.update(Some(&testing::snapshot(&[("default", entries)]))).unwrap();
+    }
+
+    fn check(&mut self, entries: &[Entry]) -> Result<(), Error> {
+        self.reconcile(Some(&testing::snapshot(&[("default", entries)])))
+    }
+
+    /// Applies, and fails if that took a look at the kernel.
+    fn apply_by_difference(&mut self, entries: &[Entry]) {
+        let checked_at = |firewall: &Self| firewall.written.as_ref().unwrap().checked_at;
+        let before = checked_at(self);
+        self.apply(entries);
+        assert_eq!(checked_at(self), before, "the update fell back to reading");
+    }
+
+    /// What a check would write now.
+    fn faults(&mut self, entries: &[Entry]) -> Transaction {
+        let held = self.writer.netlink.read().unwrap();
+        self.surroundings.notes = notes::chain_names(None, &held);
+        let wanted = self.plan(Some(&testing::snapshot(&[("default", entries)])), clock::now());
+        let ownership = if self.policy.own_gate && self.available != Some(Protection::Twin) {
+            Ownership::Persistent
+        } else {
+            Ownership::None
+        };
+        let gate = gate::repair(&wanted.gate, find(&held, &Table::gate()), ownership)
+            .map_or(vec![Change::DeleteTable], |it| [it.declare, it.fill_first, it.fill_rest, it.switch].concat());
+        let host = host::repair(wanted.host.as_ref().filter(|part| host::home(part, &held).is_some()), &held, false);
+        [in_table(&Table::gate(), gate), host.declare, host.fill, host.switch].concat()
+    }
+}
+
+#[test]
+fn differences_alone_carry_the_kernel_through_any_history() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        let mut firewall =
+            firewall(&[("NFT_PORTS", "8920,22/tcp@ssh,1-9/udp"), ("ALWAYS_ALLOW_INTERFACES", "wg0,ts*")]);
+        firewall.apply(&[]);
+        let (mut runner, histories) = (TestRunner::new(testing::seeded(1)), testing::entries(clock::now()));
+        let mut entries = Vec::new();
+        for _ in 0..100 {
+            entries.drain(..entries.len() / 2);
+            entries.extend(histories.new_tree(&mut runner).unwrap().current());
+            firewall.apply_by_difference(&entries);
+            assert_eq!(firewall.faults(&entries), []);
+        }
+    });
+}
+
+#[test]
+fn a_hundred_thousand_ranges_load_and_then_change_by_difference() {
+    in_namespace(|| {
+        let address = |index: u32| Range::from(std::net::IpAddr::from(Ipv4Addr::from_bits(0x0a00_0000 + 2 * index)));
+        let entries: Vec<Entry> = (0..100_000).map(address).map(Entry::from).collect();
+        let mut firewall = firewall(&[]);
+        firewall.check(&entries).unwrap();
+        firewall.apply_by_difference(&entries[1..]);
+        assert_eq!(firewall.faults(&entries[1..]), []);
+    });
+}
+
+#[test]
+fn the_kernel_ends_a_grant_by_itself_and_the_next_update_knows() {
+    in_namespace(|| {
+        let mut firewall = firewall(&[]);
+        let entries = [entry("192.0.2.0/25", Some(clock::now() + 3)), entry("192.0.2.128/25", None)];
+        firewall.apply(&entries);
+        let is_listed = || nft("list set inet tyler list_default_v4").contains("192.0.2.0/25");
+        assert!(is_listed());
+        assert!((0..300).any(|_| {
+            std::thread::sleep(Duration::from_millis(100));
+            !is_listed() && Some(clock::now()) >= entries[0].expires_at
+        }));
+        firewall.apply_by_difference(&entries[1..]);
+        assert!(nft("list set inet tyler list_default_v4").contains("{ 192.0.2.128/25 }"));
+    });
+}
+
+#[test]
+fn any_tampering_is_noticed_and_undone() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        let entries = [entry("192.0.2.1", None), entry("192.0.2.5", Some(clock::now() + 3600))];
+        let mut firewall = firewall(&[("NFT_OWN_TABLE", "false")]);
+        firewall.apply(&entries);
+        for tampering in [
+            "add element inet tyler list_default_v4 { 198.51.100.0/24 }",
+            "delete element inet tyler list_default_v4 { 192.0.2.1 }",
+            "delete element inet tyler list_default_v4 { 192.0.2.5 }; add element inet tyler list_default_v4 { 192.0.2.5 }",
+            "insert rule inet tyler guarded accept comment \"tyler\"",
+            "flush chain inet tyler prerouting",
+            "add chain inet tyler prerouting { policy drop; }",
+            "add table inet tyler { flags dormant; }",
+            "add set inet tyler theirs { type inet_service; }; add counter inet tyler theirs",
+            "add chain inet tyler theirs; insert rule inet tyler guarded tcp dport { 1, 2 } jump theirs",
+            "flush chain inet filter input",
+            "flush set inet filter allowed_ips",
+            "flush ruleset",
+        ] {
+            nft(tampering);
+            assert_ne!(firewall.faults(&entries), [], "{tampering}");
+            firewall.check(&entries).unwrap();
+            assert_eq!(firewall.faults(&entries), [], "{tampering}");
+        }
+        nft("flush ruleset");
+        firewall.apply(&entries[..1]);
+        assert!(nft("list set inet tyler list_default_v4").contains("{ 192.0.2.1 }"));
+    });
+}
+
+#[test]
+fn an_owned_gate_outlives_a_flush_and_its_agent_and_passes_to_the_next() {
+    in_namespace(|| {
+        let entries = [entry("192.0.2.1", None)];
+        let mut first = firewall(&[]);
+        first.apply(&entries);
+        if first.protection() != Protection::Owned {
+            return cannot_run("table ownership needs Linux 6.9");
+        }
+        nft("flush ruleset");
+        assert_eq!(first.faults(&entries), []);
+        let mut second = firewall(&[]);
+        assert!(second.check(&[]).unwrap_err().to_string().contains("owns table inet tyler"));
+        drop(first);
+        assert_eq!(second.faults(&entries), [(Table::gate(), Change::AddTable(Ownership::Persistent))]);
+        second.apply(&entries);
+        assert_eq!(second.faults(&entries), []);
+    });
+}
+
+#[test]
+fn on_an_older_kernel_a_twin_outlives_a_flush_and_the_gate_outlives_the_agent() {
+    in_namespace(|| {
+        let entries = [entry("192.0.2.1", None), entry("192.0.2.3", None)];
+        let mut older = Firewall { available: Some(Protection::Twin), ..firewall(&[]) };
+        older.apply(&entries[..1]);
+        older.apply_by_difference(&entries[1..]);
+        nft("flush ruleset");
+        assert_eq!(nft("list tables"), "table inet tyler_twin\n");
+        assert!(nft("list set inet tyler_twin list_default_v4").contains("{ 192.0.2.3 }"));
+        older.check(&entries[1..]).unwrap();
+        assert_eq!(older.faults(&entries[1..]), []);
+        assert!(uninstall(&[]).is_err() && firewall(&[]).check(&[]).is_err());
+        drop(older);
+        assert_eq!(nft("list tables"), "table inet tyler\n");
+    });
+}
+
+#[test]
+fn the_guards_and_exemptions_are_read_back_from_the_gate() {
+    in_namespace(|| {
+        let mut firewall = firewall(&[
+            ("NFT_PORTS", "20-30,8920/udp,22/tcp@a_v4-b"),
+            ("ALWAYS_ALLOW_IPS", "10.0.0.1,10.0.0.2/31,255.255.255.254/31,2001:db8::/32"),
+            ("ALWAYS_ALLOW_INTERFACES", "wg0,br-*"),
+        ]);
+        firewall.policy.exclude(&["br-ex".into(), "eth0".into()].into());
+        firewall.policy.retained = Retained {
+            lost_lists: LostLists::default(),
+            ports: [22].into(),
+            ranges: ["192.0.2.0/24".parse().unwrap()].into(),
+            interfaces: ["tun*".into()].into(),
+            redirects: true,
+            before: [].into(),
+        };
+        firewall.apply(&[]);
+        let mut read = policy_in_force().unwrap().unwrap().policy;
+        read.guards.rotate_left(1);
+        assert_eq!(read, Policy { host: None, own_gate: false, keep_established: Vec::new(), ..firewall.policy });
+    });
+}
+
+#[test]
+fn the_jump_goes_between_bans_and_broad_drops_and_leaves_with_its_settings() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        nft("add rule inet filter input ip saddr 192.0.2.9 drop; add rule inet filter input meta l4proto tcp reject");
+        let original = nft("list table inet filter");
+        firewall(&[]).apply(&[]);
+        let input = nft("list chain inet filter input");
+        let places = ["192.0.2.9", "jump allowlist_8920", "reject"].map(|text| input.find(text).unwrap());
+        assert!(places.is_sorted(), "{input}");
+
+        nft("insert rule inet filter input counter drop");
+        let mut moved = firewall(&[]);
+        moved.apply(&[]);
+        assert!(moved.warnings()[0].contains("above the jump"));
+        drop(moved);
+
+        firewall(&[("NFT_PORTS", "80"), ("NFT_SET", "members")]).apply(&[]);
+        let ruleset = nft("list ruleset");
+        assert!(ruleset.contains("allowlist_80") && !ruleset.contains("8920") && !ruleset.contains("allowed_ips"));
+        firewall(&[("NFT_TABLE", "none")]).apply(&[]);
+        assert_eq!(nft("list table inet filter").replace("\t\tcounter packets 0 bytes 0 drop\n", ""), original);
+    });
+}
+
+#[test]
+fn a_set_and_chain_that_the_operator_declared_are_used_as_they_are() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        nft(
+            "add set inet filter allowed_ips { type ipv4_addr; flags interval; }; add chain inet filter allowlist_8920",
+        );
+        nft(
+            "add rule inet filter allowlist_8920 ip saddr @allowed_ips accept; add rule inet filter allowlist_8920 drop",
+        );
+        let entries = [entry("192.0.2.1", Some(clock::now() + 3600))];
+        let mut firewall = firewall(&[]);
+        firewall.apply(&[]);
+        firewall.apply_by_difference(&entries);
+        assert_eq!((firewall.faults(&entries), firewall.warnings()), (vec![], vec![]));
+        let table = nft("list table inet filter");
+        assert!(
+            table.contains("{ 192.0.2.1 }") && table.contains("\t\tip saddr @allowed_ips accept\n\t\tdrop\n"),
+            "{table}"
+        );
+    });
+}
+
+#[test]
+fn a_set_that_serves_other_rules_is_left_alone() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        nft("add set inet filter allowed_ips { type ipv4_addr; flags interval; elements = { 198.51.100.7 }; }");
+        nft("add rule inet filter input ip saddr @allowed_ips tcp dport 22 accept");
+        let original = nft("list table inet filter");
+        let mut firewall = firewall(&[]);
+        firewall.apply(&[entry("192.0.2.1", None)]);
+        assert!(nft("list set inet filter tyler_allowed_ips").contains("{ 192.0.2.1 }"));
+        drop(firewall);
+        uninstall(&[]).unwrap();
+        assert_eq!(nft("list table inet filter"), original);
+    });
+}
+
+#[test]
+fn a_host_table_that_refuses_changes_does_not_hold_back_the_gate() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        nft("add set inet filter allowed_ips { type ipv4_addr; flags interval; size 2; }");
+        let mut firewall = firewall(&[]);
+        firewall.apply(&[entry("198.51.100.7", None)]);
+        firewall.apply(&["192.0.2.1", "192.0.2.3", "192.0.2.5", "192.0.2.7"].map(|cidr| entry(cidr, None)));
+        assert!(firewall.warnings()[0].contains("host chain is out of date"));
+        let gate = nft("list table inet tyler");
+        assert!(gate.contains("192.0.2.7") && !gate.contains("198.51.100.7"));
+        firewall.apply(&[entry("192.0.2.1", None)]);
+        assert_eq!(firewall.warnings(), [""; 0]);
+    });
+}
+
+#[test]
+fn only_changes_that_may_concern_tyler_disturb_it() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        nft("add set inet filter banned { type ipv4_addr; }");
+        let address = |index: u32| Ipv4Addr::from_bits(0x0a00_0000 + 2 * index);
+        let entries: Vec<_> = (0..1000).map(|index| entry(&address(index).to_string(), None)).collect();
+        let mut firewall = firewall(&[("NFT_PORTS", "8920,22"), ("NFT_OWN_TABLE", "false")]);
+        firewall.apply(&entries);
+        firewall.apply(&entries[1..]);
+        nft("add element inet filter banned { 192.0.2.1 }");
+        assert_eq!(firewall.writer.netlink.concern(), Concern::None);
+
+        let generation = firewall.writer.netlink.generation();
+        firewall.check(&entries[1..]).unwrap();
+        assert_eq!((firewall.writer.netlink.generation(), firewall.repairs()), (generation, 0));
+
+        // Enough events to overrun the queue.
+        for _ in 0..8 {
+            let bans: Vec<_> = (0..6000).map(|index| address(index).to_string()).collect();
+            nft(&format!("flush set inet filter banned; add element inet filter banned {{ {} }}", bans.join(",")));
+        }
+        assert_eq!(firewall.writer.netlink.concern(), Concern::Tyler);
+    });
+}
+
+#[test]
+fn a_saved_ruleset_loads_again_and_uninstall_leaves_only_what_was_there() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        let original = nft("list ruleset");
+        let mut firewall = firewall(&[("NFT_PORTS", "22"), ("NFT_OWN_TABLE", "false")]);
+        firewall.apply(&[entry("192.0.2.1", None)]);
+        let saved = nft("list ruleset");
+        nft(&format!("flush ruleset\n{saved}"));
+        assert_eq!(nft("list ruleset"), saved);
+        assert_eq!(inspect(&firewall.policy).unwrap().drops[0].guard, "22@default");
+        assert!(uninstall(&[]).unwrap().removed.contains(&"table inet tyler".into()));
+        assert_eq!((nft("list ruleset"), inspect(&firewall.policy).unwrap().gate), (original, Gate::Absent));
+    });
+}

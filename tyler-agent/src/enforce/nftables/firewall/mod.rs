@@ -1,0 +1,480 @@
+//! The nftables enforcer: the gate, and the host chain where the host has an input chain.
+
+mod containers;
+mod elements;
+mod findings;
+mod gate;
+mod host;
+mod host_names;
+mod inheritance;
+mod inspect;
+#[cfg(test)]
+mod kernel_tests;
+mod lost_lists;
+mod names;
+mod netlink;
+mod notes;
+mod plan;
+mod policy;
+mod read_policy;
+mod refusals;
+mod reservations;
+mod routed;
+mod ruleset;
+mod settings;
+mod udp_peers;
+mod writer;
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use tokio::time::{sleep, sleep_until};
+use tracing::{debug, info};
+use tyler_spec::{Report, Verified};
+
+use self::containers::Containers;
+use self::elements::Known;
+use self::findings::Finding;
+use self::host_names::Displaced;
+use self::inheritance::Inheritance;
+pub use self::inspect::{
+    HostOutlook, host_outlook, inspect, members_in_force, policy_in_force, state_dirs_in_force, uninstall,
+};
+pub use self::lost_lists::LostLists;
+use self::netlink::{Concern, Error, Netlink};
+use crate::system::throttle::Pace;
+use self::plan::{HostForm, Surroundings};
+pub use self::policy::{Policy, Retained, WaysIn};
+pub use self::read_policy::InForce;
+use self::reservations::Reservations;
+pub use self::routed::Routed;
+use self::ruleset::{Change, HeldTable, HostPart, Ruleset, Set, Table, TableState, in_table};
+pub use self::settings::{SETTINGS, as_settings, policy, stored_policy};
+use self::writer::{Protection, Writer};
+use crate::system::clock;
+use crate::enforce::{Enforcer, brings};
+use crate::enforce::nftables::guard::{Guard, Ports, Protocol};
+
+/// A write fails if another program changes the ruleset under it. The last attempt trusts nothing that it has read.
+const ATTEMPTS: usize = 4;
+/// A step of the wall clock beyond this leaves the kernel's timeouts out of line with the ends they stand for.
+const CLOCK_STEP_MS: u64 = 1000;
+/// Lets a burst of events gather, which bounds the wake-ups that a busy neighbour can cause.
+const GATHER_EVENTS: Duration = Duration::from_millis(10);
+
+pub struct Firewall {
+    policy: Policy,
+    surroundings: Surroundings,
+    state_dir: Option<PathBuf>,
+    writer: Writer,
+    /// The best that the kernel offers, once it has been asked.
+    available: Option<Protection>,
+    /// A twin is of no use to a command that exits at once.
+    is_brief: bool,
+    displaced: Displaced,
+    /// Cleared at the first read of the gate.
+    inheritance: Option<Inheritance>,
+    inherited_in_words: Option<&'static str>,
+    reservations: Reservations,
+    /// `None` whenever the kernel's state is in doubt.
+    written: Option<Written>,
+    /// Why the last check could not put the host chain right.
+    host_trouble: Option<String>,
+    /// Why the UDP peers could not be saved or brought back.
+    peers_trouble: Option<String>,
+    findings: Vec<Finding>,
+    /// `None` until the rules are first in force.
+    repairs: Option<u64>,
+    /// Whether the next check answers an event, and so counts against `checks`.
+    is_alarmed: bool,
+    checks: Pace,
+    surveys: Pace,
+    /// The kernel sends no event for a peer that a rule has noted.
+    exchange_at: Instant,
+}
+
+/// What the kernel holds unless someone else has changed it.
+struct Written {
+    ruleset: Ruleset,
+    /// If the host chain is in place: those of its sets that the operator declared without timeouts.
+    untimed_host_sets: Option<Vec<String>>,
+    /// One moment on both clocks.
+    checked_at: (Instant, u64),
+}
+
+impl Firewall {
+    pub fn open(policy: Policy) -> anyhow::Result<Self> {
+        let now = Instant::now();
+        let mut firewall = Self {
+            policy: Policy::default(),
+            surroundings: Surroundings::default(),
+            state_dir: None,
+            writer: Writer { netlink: Netlink::open()?, commits: 0 },
+            available: None,
+            is_brief: false,
+            displaced: Displaced::default(),
+            inheritance: None,
+            inherited_in_words: None,
+            reservations: Reservations::default(),
+            written: None,
+            host_trouble: None,
+            peers_trouble: None,
+            findings: Vec::new(),
+            repairs: None,
+            is_alarmed: false,
+            checks: Pace::for_checks(now),
+            surveys: Pace::for_surveys(now),
+            exchange_at: now,
+        };
+        firewall.set_policy(policy)?;
+        Ok(firewall)
+    }
+
+    /// For a command that writes the rules and exits.
+    pub fn open_briefly(policy: Policy) -> anyhow::Result<Self> {
+        Ok(Self { is_brief: true, ..Self::open(policy)? })
+    }
+
+    /// Keeps what must outlive the gate in `directory`.
+    pub fn with_state_dir(mut self, directory: &Path) -> Self {
+        self.state_dir = Some(directory.into());
+        self
+    }
+
+    /// Lets members of a gate that is there already stay until there is a snapshot.
+    pub fn inherit(&mut self, has_cache: bool, ssh_ports: BTreeSet<u16>) {
+        self.inheritance = Some(if has_cache { Inheritance::OnPorts(ssh_ports) } else { Inheritance::All });
+    }
+
+    /// Takes effect at the next write.
+    pub fn bound_prefixes(&mut self, routed: Option<Routed>) {
+        (self.surroundings.routed, self.written) = (routed, None);
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Takes effect at the next write.
+    pub fn set_policy(&mut self, policy: Policy) -> anyhow::Result<()> {
+        let outlines = [HostForm::Named, HostForm::Renamed].map(|form| plan::host_outline(&policy, form));
+        let sets = outlines.into_iter().flatten().flat_map(|part| part.sets).map(|set| set.name).collect();
+        self.writer.netlink.watch(policy.host.as_ref().map(|names| (names.table.clone(), sets)))?;
+        (self.policy, self.written) = (policy, None);
+        Ok(())
+    }
+
+    /// How often a check had to correct the ruleset since the rules were first in force.
+    pub fn repairs(&self) -> u64 {
+        self.repairs.unwrap_or(0)
+    }
+
+    fn plan(&self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
+        plan::plan(&self.policy, &self.surroundings, snapshot, now)
+    }
+
+    fn protection(&self) -> Protection {
+        match self.available.filter(|_| self.policy.own_gate) {
+            Some(Protection::Twin) if self.is_brief => Protection::None,
+            available => available.unwrap_or(Protection::None),
+        }
+    }
+
+    /// Looks again at other programs' rules. Returns whether the findings or the containers have changed.
+    fn survey(&mut self) -> bool {
+        match self.writer.netlink.read_rules() {
+            Ok(held) => {
+                let containers = Containers::find(&self.policy.guards, &held);
+                let found = findings::find(&self.policy, &containers, &held);
+                std::mem::replace(&mut self.findings, found) != self.findings
+                    || containers != self.surroundings.containers
+            }
+            Err(error) => {
+                debug!("the host's other rules were not examined: {error}");
+                false
+            }
+        }
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let no_labels = self.surroundings.lacks_labels.then(|| {
+            format!(
+                "{}, so a revoke cuts every connection; use a kernel with CONFIG_NF_CONNTRACK_LABELS",
+                Error::NoLabels
+            )
+        });
+        let no_owner = (self.available == Some(Protection::None)).then(|| {
+            format!(
+                "{}, so `nft flush ruleset` opens the ports for a moment; use Linux 5.12 or later",
+                Error::NoOwnership
+            )
+        });
+        let findings = self.findings.iter().map(ToString::to_string);
+        self.host_trouble
+            .iter()
+            .chain(&self.peers_trouble)
+            .cloned()
+            .chain(no_labels)
+            .chain(no_owner)
+            .chain(findings)
+            .collect()
+    }
+
+    fn exchange_peers(&mut self) {
+        let (twin, mut peers) = ((self.protection() == Protection::Twin).then(Table::twin), 0);
+        let gates: Vec<_> = [Table::gate()].into_iter().chain(twin).collect();
+        let directory = self.state_dir.as_ref().filter(|_| self.policy.guards_udp());
+        let error =
+            directory.and_then(|it| udp_peers::exchange(&mut self.writer.netlink, &gates, it, &mut peers).err());
+        // The gate has changed meanwhile, and the check that follows tries again.
+        let error = error.filter(|error| !matches!(error.downcast_ref(), Some(Error::Interrupted)));
+        self.peers_trouble = error.map(|error| {
+            format!("{error:#}; after a boot, a former member may be able to answer a UDP service; check STATE_DIR")
+        });
+        self.exchange_at = Instant::now() + udp_peers::pause(peers);
+    }
+
+    /// Writes only the elements that differ from the last write, and reads nothing.
+    fn update(&mut self, snapshot: Option<&Verified>) -> Result<(), Error> {
+        let now_ms = clock::now_ms();
+        let Some(written) = self.written.as_ref().filter(|written| !written.clock_has_stepped(now_ms)) else {
+            return self.reconcile(snapshot);
+        };
+        let now = now_ms / 1000;
+        let wanted = self.plan(snapshot, now);
+        let in_gate = element_changes(&written.ruleset.gate.sets, &wanted.gate.sets, &[], now);
+        let has_twin = self.protection() == Protection::Twin;
+        let mut transaction = if has_twin { in_table(&Table::twin(), in_gate.clone()) } else { Vec::new() };
+        transaction.extend(in_table(&Table::gate(), in_gate));
+        if let (Some(old), Some(new), Some(untimed)) = (&written.ruleset.host, &wanted.host, &written.untimed_host_sets)
+        {
+            transaction.extend(in_table(&new.table, element_changes(&old.sets, &new.sets, untimed, now)));
+        }
+        if let Err(error) = self.writer.commit(&transaction) {
+            debug!("the ruleset is not as it was left ({error}); reading it back");
+            return self.reconcile(snapshot);
+        }
+        let has_ended = |set: &Set| set.elements.iter().any(|span| span.expires_at.is_some_and(|end| end <= now));
+        let withdraws = transaction.iter().any(|(_, change)| matches!(change, Change::DeleteElements(..)))
+            || self.written.as_ref().is_some_and(|written| written.ruleset.gate.sets.iter().any(has_ended));
+        self.written = self.written.take().map(|written| Written { ruleset: wanted, ..written });
+        if withdraws {
+            self.exchange_peers();
+        }
+        Ok(())
+    }
+
+    /// Reads the kernel's ruleset and corrects whatever differs from the plan.
+    fn reconcile(&mut self, snapshot: Option<&Verified>) -> Result<(), Error> {
+        if self.policy.own_gate && self.available.is_none() {
+            self.available = Some(self.writer.best_protection()?);
+        }
+        if self.repairs.is_none() {
+            // The gate that an earlier agent left may have to be made anew.
+            self.exchange_peers();
+        }
+        let commits = self.writer.commits;
+        for attempt in 1..=ATTEMPTS {
+            match self.correct(snapshot, attempt == ATTEMPTS) {
+                Err(error) if attempt == ATTEMPTS => return Err(error),
+                Err(error @ Error::Owned(_)) => return Err(error),
+                Err(Error::NoLabels) => self.surroundings.lacks_labels = true,
+                Err(error) => debug!("the ruleset could not be corrected at attempt {attempt}: {error}"),
+                Ok(()) => break,
+            }
+        }
+        self.exchange_peers();
+        let has_changed = self.writer.commits != commits;
+        if has_changed {
+            info!("brought the ruleset in line with the plan");
+        }
+        self.repairs = Some(self.repairs.map_or(0, |count| count + u64::from(has_changed)));
+        if self.survey() {
+            // The survey took in events that the correction came too early for.
+            self.writer.netlink.raise(Concern::Neighbours);
+        }
+        Ok(())
+    }
+
+    /// The gate comes first, so that trouble in the host's table cannot hold it back.
+    fn correct(&mut self, snapshot: Option<&Verified>, is_last_attempt: bool) -> Result<(), Error> {
+        let last_written = self.written.take().and_then(|written| written.ruleset.host);
+        let checked_at = (Instant::now(), clock::now_ms());
+        let held = match self.writer.netlink.read() {
+            Err(error) if is_last_attempt => {
+                self.writer.replace_gate(&self.plan(snapshot, clock::now()).gate, true, self.protection())?;
+                self.host_trouble = Some(format!("the gate was replaced, but the host chain was not checked: {error}"));
+                return Ok(());
+            }
+            held => held?,
+        };
+        if let Some(theirs) =
+            held.iter().find(|it| it.table.is_gate_or_copy() && it.state == TableState::OwnedByAnother)
+        {
+            return Err(Error::Owned(theirs.table.clone()));
+        }
+        self.take_in(&held, snapshot);
+        let wanted = self.plan(snapshot, clock::now());
+        match self.writer.repair_gate(&wanted.gate, &held, self.protection()) {
+            Err(_) if is_last_attempt => self.writer.replace_gate(&wanted.gate, true, self.protection())?,
+            outcome => outcome?,
+        }
+
+        let home = wanted.host.as_ref().and_then(|part| {
+            host::home(part, &held).filter(|home| host_names::conflict(&self.policy, part, home).is_none())
+        });
+        let mut repair = host::repair(wanted.host.as_ref().filter(|_| home.is_some()), &held, is_last_attempt);
+        if let Some(home) = home {
+            repair.switch.extend(self.hand_back(last_written, snapshot, home));
+        }
+        self.host_trouble = None;
+        match self.writer.repair_host(&repair) {
+            Err(error) if is_last_attempt => {
+                self.host_trouble = Some(format!("the host chain is out of date, which may shut members out: {error}"));
+                return Ok(());
+            }
+            outcome => outcome?,
+        }
+        let untimed =
+            |home: &HeldTable| home.sets.iter().filter(|set| !set.has_timeouts).map(|set| set.name.clone()).collect();
+        self.written = Some(Written { ruleset: wanted, untimed_host_sets: home.map(untimed), checked_at });
+        Ok(())
+    }
+
+    /// Fits the surroundings to what other programs have made.
+    fn take_in(&mut self, held: &[HeldTable], snapshot: Option<&Verified>) {
+        if let Some(inheritance) = self.inheritance.take().filter(|_| snapshot.is_none()) {
+            let sets = held.iter().filter(|it| it.is_guarding()).take(1).flat_map(|gate| &gate.sets);
+            let lists = sets.filter(|set| inheritance.includes(&set.name, &self.policy) && !set.elements.is_empty());
+            self.surroundings.inherited = lists.map(|set| (set.name.clone(), set.elements.clone())).collect();
+            self.inherited_in_words = Some(inheritance.in_words());
+        }
+        self.surroundings.containers = Containers::find(&self.policy.guards, held);
+        self.surroundings.notes = notes::chain_names(self.state_dir.as_deref(), held);
+        let (script, directory) = (self.writer.netlink.script(), self.state_dir.as_deref());
+        let Some((form, reserved)) = self.reservations.choose(&self.policy, held, script, directory) else { return };
+        if form == HostForm::Renamed && self.surroundings.host_form != form {
+            info!(
+                "the name in NFT_SET is yours, or may be once your rules are loaded, so the agent's sets begin with tyler_"
+            );
+        }
+        (self.surroundings.host_form, self.surroundings.reserved_names) = (form, reserved);
+    }
+
+    /// What returns a set to the operator, if the agent has been filling one that turns out to be theirs.
+    fn hand_back(
+        &mut self,
+        last_written: Option<HostPart>,
+        snapshot: Option<&Verified>,
+        home: &HeldTable,
+    ) -> Vec<(Table, Change)> {
+        let is_renamed = self.surroundings.host_form == HostForm::Renamed;
+        let as_named = || plan::plan(&self.policy, &Surroundings::default(), snapshot, clock::now()).host;
+        let Some(named) = last_written.or_else(|| as_named().filter(|_| is_renamed)) else { return Vec::new() };
+        self.displaced.note(&named, home);
+        let outline = plan::host_outline(&self.policy, HostForm::Named).filter(|_| is_renamed);
+        outline.map(|named| self.displaced.hand_back(&named, home)).unwrap_or_default()
+    }
+}
+
+impl Enforcer for Firewall {
+    async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
+        Ok(self.update(Some(snapshot))?)
+    }
+
+    async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
+        let started = Instant::now();
+        let outcome = self.reconcile(snapshot);
+        if std::mem::take(&mut self.is_alarmed) {
+            self.checks.spend(started, Instant::now());
+        }
+        Ok(outcome?)
+    }
+
+    async fn before_exit(&mut self, _: Option<&Verified>) {
+        self.exchange_peers();
+    }
+
+    fn inherited_members(&self) -> Option<&'static str> {
+        self.inherited_in_words.filter(|_| !self.surroundings.inherited.is_empty())
+    }
+
+    /// Cancel-safe: what the events said is kept in the watcher until a read of the ruleset answers it.
+    async fn disturbed(&mut self) {
+        loop {
+            let (concern, now) = (self.writer.netlink.concern(), Instant::now());
+            let due = match concern {
+                Concern::None => None,
+                Concern::Neighbours => Some(self.surveys.next_turn(now)),
+                Concern::Tyler => Some(self.checks.next_turn(now)),
+            };
+            if due.is_some_and(|due| due <= now) {
+                if concern == Concern::Tyler {
+                    self.is_alarmed = true;
+                    return;
+                }
+                let has_changed = self.survey();
+                self.surveys.spend(now, Instant::now());
+                if has_changed {
+                    return;
+                }
+                continue;
+            }
+            tokio::select! {
+                () = self.writer.netlink.events_arrive() => sleep(GATHER_EVENTS).await,
+                () = sleep_until(self.reservations.ends_at.unwrap_or(now).into()), if self.reservations.ends_at.is_some() => {
+                    self.reservations.ends_at = None;
+                    return;
+                }
+                () = sleep_until(due.unwrap_or(now).into()), if due.is_some() => {}
+                () = sleep_until(self.exchange_at.into()), if self.policy.guards_udp() => {
+                    let had_trouble = self.peers_trouble.is_some();
+                    self.exchange_peers();
+                    if self.peers_trouble.is_some() != had_trouble {
+                        return;
+                    }
+                }
+            }
+        }
+    }
+
+    fn describe(&self, snapshot: Option<&Verified>, report: &mut Report) {
+        report.always_allowed.extend(self.policy.always_allowed.iter().map(ToString::to_string));
+        report.always_allowed.extend(self.policy.always_allowed_interfaces.iter().cloned());
+        if self.policy.allows_containers {
+            report.always_allowed.extend(self.surroundings.containers.bridges.iter().cloned());
+        }
+        report.warnings.extend(self.warnings());
+        let is_missing = |guard: &&Guard| {
+            let list = guard.list.as_str();
+            let mut kept_ports = self.policy.retained.lost_lists.ports(list);
+            let is_kept = kept_ports.any(|port| guard.overlap(Protocol::Tcp, Ports::one(port)).is_some());
+            !is_kept && snapshot.is_some_and(|snapshot| !brings(snapshot, list))
+        };
+        report.warnings.extend(self.policy.guards.iter().filter(is_missing).map(|guard| {
+            format!("guard {guard} admits no member, as this agent is not given that list; check NFT_PORTS and the agent's lists")
+        }));
+    }
+}
+
+impl Written {
+    fn clock_has_stepped(&self, now_ms: u64) -> bool {
+        let (instant, then_ms) = self.checked_at;
+        now_ms.abs_diff(then_ms + instant.elapsed().as_millis() as u64) > CLOCK_STEP_MS
+    }
+}
+
+/// Removes what the gate has left in `directory`.
+pub fn forget(directory: &Path) {
+    _ = std::fs::remove_file(directory.join(udp_peers::FILE_NAME));
+    reservations::forget(directory);
+}
+
+/// Both come from one policy, so they are the same sets in the same order.
+fn element_changes(old: &[Set], new: &[Set], untimed_sets: &[String], now: u64) -> Vec<Change> {
+    let changes = old.iter().zip(new).flat_map(|(old, new)| {
+        elements::changes(new, !untimed_sets.contains(&new.name), Known::Written(&old.elements, now))
+    });
+    changes.collect()
+}

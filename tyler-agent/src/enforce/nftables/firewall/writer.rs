@@ -1,0 +1,117 @@
+//! Carries repairs out, in an order that neither opens a port nor drops a member.
+
+use super::elements;
+use super::gate;
+use super::host;
+use super::netlink::{Error, Netlink};
+use super::ruleset::{Change, GatePart, HeldTable, Ownership, Table, find, in_table};
+use crate::system::clock;
+
+pub struct Writer {
+    pub netlink: Netlink,
+    /// How many transactions the kernel has taken.
+    pub commits: u64,
+}
+
+/// How the gate is kept from `nft flush ruleset`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protection {
+    Owned,
+    /// The gate is a plain table, so that it outlives the agent, and an owned twin stands beside it.
+    Twin,
+    None,
+}
+
+impl Protection {
+    fn of_gate(self) -> Ownership {
+        if self == Self::Owned { Ownership::Persistent } else { Ownership::None }
+    }
+}
+
+impl Writer {
+    /// The best that this kernel offers, found by making and deleting a table in one transaction.
+    pub fn best_protection(&mut self) -> Result<Protection, Error> {
+        let probe = Table { name: "tyler_probe".into(), ..Table::gate() };
+        for (ownership, protection) in
+            [(Ownership::Persistent, Protection::Owned), (Ownership::Transient, Protection::Twin)]
+        {
+            match self.netlink.commit(&in_table(&probe, [Change::AddTable(ownership), Change::DeleteTable]), 0) {
+                Err(Error::NoOwnership) => {}
+                outcome => return outcome.map(|()| protection),
+            }
+        }
+        Ok(Protection::None)
+    }
+
+    /// Corrects the gate and its twin.
+    pub fn repair_gate(&mut self, wanted: &GatePart, held: &[HeldTable], protection: Protection) -> Result<(), Error> {
+        let is_guarded = held.iter().any(HeldTable::is_guarding);
+        let Some(repair) = gate::repair(wanted, find(held, &Table::gate()), protection.of_gate()) else {
+            return self.replace_gate(wanted, is_guarded, protection);
+        };
+        self.apply(&Table::gate(), repair, is_guarded)?;
+        let twin = find(held, &Table::twin());
+        match (protection, gate::repair(wanted, twin, Ownership::Transient)) {
+            (Protection::Twin, Some(repair)) => self.apply(&Table::twin(), repair, true)?,
+            (Protection::Twin, None) => self.build(&Table::twin(), wanted, Ownership::Transient, true)?,
+            _ if twin.is_some() => self.delete(&Table::twin())?,
+            _ => {}
+        }
+        find(held, &Table::interim()).map_or(Ok(()), |interim| self.delete(&interim.table))
+    }
+
+    /// Makes the gate and its twin anew, whatever is there, while an interim copy guards the ports.
+    pub fn replace_gate(&mut self, wanted: &GatePart, is_guarded: bool, protection: Protection) -> Result<(), Error> {
+        self.build(&Table::interim(), wanted, Ownership::None, is_guarded)?;
+        self.build(&Table::gate(), wanted, protection.of_gate(), true)?;
+        if protection == Protection::Twin {
+            self.build(&Table::twin(), wanted, Ownership::Transient, true)?;
+        } else {
+            self.delete(&Table::twin())?;
+        }
+        self.delete(&Table::interim())
+    }
+
+    pub fn repair_host(&mut self, repair: &host::Repair) -> Result<(), Error> {
+        self.commit(&repair.declare)?;
+        self.commit_in_batches(&repair.fill)?;
+        self.commit(&repair.switch)
+    }
+
+    fn build(&mut self, table: &Table, wanted: &GatePart, ownership: Ownership, is_guarded: bool) -> Result<(), Error> {
+        self.delete(table)?;
+        gate::repair(wanted, None, ownership).map_or(Ok(()), |repair| self.apply(table, repair, is_guarded))
+    }
+
+    /// Adding it first makes this work whether or not it is there.
+    fn delete(&mut self, table: &Table) -> Result<(), Error> {
+        self.commit(&in_table(table, [Change::AddTable(Ownership::None), Change::DeleteTable]))
+    }
+
+    fn apply(&mut self, table: &Table, repair: gate::Repair, is_guarded: bool) -> Result<(), Error> {
+        let gate::Repair { declare, fill_first, fill_rest, switch } = repair;
+        let (fill_before, fill_after) = if is_guarded { (fill_rest, Vec::new()) } else { (Vec::new(), fill_rest) };
+        self.commit(&in_table(table, declare))?;
+        self.commit_in_batches(&in_table(table, fill_first.into_iter().chain(fill_before)))?;
+        self.commit(&in_table(table, switch))?;
+        self.commit_in_batches(&in_table(table, fill_after))
+    }
+
+    /// In one transaction, unless this process may not send one so large.
+    pub fn commit(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
+        match self.commit_whole(transaction) {
+            Err(error) if error.is_too_large() => self.commit_in_batches(transaction),
+            outcome => outcome,
+        }
+    }
+
+    fn commit_in_batches(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
+        elements::in_batches(transaction).iter().try_for_each(|batch| self.commit_whole(batch))
+    }
+
+    fn commit_whole(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
+        self.netlink.commit(transaction, clock::now_ms())?;
+        self.commits += u64::from(!transaction.is_empty());
+        Ok(())
+    }
+}

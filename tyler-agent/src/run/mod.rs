@@ -1,0 +1,415 @@
+//! The loop: fetch, verify, enforce, cache, report.
+
+pub mod nftables;
+pub mod start;
+
+use std::pin::pin;
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
+use tracing::{error, info, warn};
+use tyler_spec::{Rejection, Report, Verified};
+
+use crate::enforce::Enforcer;
+use crate::fetch::{Event, Fetcher, Link};
+use crate::report::metrics::Scrapes;
+use crate::fetch::client::Server;
+use crate::config::SyncSettings;
+use crate::verify::{Held, Refusal, State};
+use crate::system::state_dir::StateDir;
+use crate::report::status::{self, Details, Status, Tally};
+use crate::system::systemd::{self, Watchdog};
+use crate::system::{clock};
+use crate::{report};
+
+const RETRY_ENFORCING_AFTER: Duration = Duration::from_secs(5);
+/// The server issues a snapshot at least every 15 minutes.
+const STALE_AFTER_SECONDS: u64 = 3600;
+const RETRY_REFUSED_AFTER: Duration = Duration::from_secs(3);
+const OLD_CACHE: &str = "the cache keeps an older snapshot for its SSH list, so a restart with the server away would \
+                         admit revoked addresses again; check the disk and STATE_DIR";
+
+struct Agent<E> {
+    enforcer: E,
+    state: State,
+    /// In force or not.
+    held: Held,
+    applied_version: Option<u64>,
+    /// Signed by a retired key. It is tried again, in case `reset-trust` has been run.
+    set_aside: Option<Vec<u8>>,
+    /// Refused for lacking an SSH list, which depends on who is connected, and when to try it again.
+    refused: Option<(Vec<u8>, Instant)>,
+    rejection: Option<String>,
+    enforcing_error: Option<String>,
+    saving_error: Option<String>,
+    /// Why `status` or a scrape cannot reach this agent.
+    observer_warnings: Vec<String>,
+    tally: Tally,
+    ensure_interval: Duration,
+    ensure_at: Instant,
+    reports: watch::Sender<Report>,
+}
+
+/// Those on this host who watch the loop: `status`, Prometheus and systemd.
+struct Observers<D> {
+    socket: status::Socket,
+    scrapes: Scrapes,
+    details: D,
+    watchdog: Watchdog,
+    /// The last line that systemd was given.
+    summary: String,
+}
+
+/// Resolves on SIGTERM or SIGINT, which from this call on no longer end the process.
+pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+/// Runs until `stop`, and leaves whatever is enforced in force. What was restored must be in force already.
+/// `details` gives the enforcer's own part of `status`, and is called only when someone asks.
+pub async fn run<E: Enforcer>(
+    settings: SyncSettings,
+    directory: &StateDir,
+    held: Held,
+    enforcer: E,
+    details: impl Fn(&E) -> Details,
+    stop: impl Future<Output = ()>,
+) -> anyhow::Result<()> {
+    let socket = status::Socket::bind(directory.path());
+    let server = Server::new(settings.route)?;
+    systemd::notify("READY=1");
+    let reports = report::start(server.clone());
+    let mut agent = Agent::new(enforcer, settings.state, held, settings.ensure_interval, reports);
+    let (scrapes, scrape_warning) = Scrapes::listen(settings.metrics_address).await;
+    agent.observer_warnings = socket.warning().cloned().into_iter().chain(scrape_warning).collect();
+    agent.settle(Ok(()));
+    let observers =
+        Observers { socket, scrapes, details, watchdog: Watchdog::from_environment(), summary: String::new() };
+    tokio::select! {
+        () = agent.follow(Fetcher::new(server, settings.transport), observers) => {}
+        () = stop => {}
+    }
+    systemd::notify("STOPPING=1");
+    agent.enforcer.before_exit(agent.held.snapshot.as_ref().ok()).await;
+    info!("stopping");
+    Ok(())
+}
+
+impl<E: Enforcer> Agent<E> {
+    /// What was restored must already be in force.
+    fn new(enforcer: E, state: State, held: Held, ensure_interval: Duration, reports: watch::Sender<Report>) -> Self {
+        let is_in_force = enforcer.has_caught_up().unwrap_or(false);
+        Self {
+            enforcer,
+            state,
+            applied_version: held.snapshot.as_ref().ok().filter(|_| is_in_force).map(Verified::version),
+            held,
+            set_aside: None,
+            refused: None,
+            rejection: None,
+            enforcing_error: None,
+            saving_error: None,
+            observer_warnings: Vec::new(),
+            tally: Tally::default(),
+            ensure_interval,
+            ensure_at: Instant::now() + ensure_interval,
+            reports,
+        }
+    }
+
+    async fn follow(&mut self, mut fetcher: Fetcher, mut observers: Observers<impl Fn(&E) -> Details>) {
+        loop {
+            let event = self.next_event(&mut fetcher, &mut observers).await;
+            match event {
+                Event::Connected => self.ensure().await,
+                Event::Document(document) => fetcher.note_verdict(self.take(document).await),
+                Event::TooLarge => self.reject(&Rejection::TooLarge.into()),
+            }
+            self.reports.send_replace(self.report(fetcher.transport_name()));
+        }
+    }
+
+    /// Keeps the rules in repair and the observers informed while it waits.
+    async fn next_event(&mut self, fetcher: &mut Fetcher, observers: &mut Observers<impl Fn(&E) -> Details>) -> Event {
+        let (mut link, transport) = (fetcher.link(), fetcher.transport_name());
+        let mut next = pin!(fetcher.next(self.held.version()));
+        loop {
+            let summary = self.summary(&link.borrow_and_update(), transport);
+            if summary != observers.summary {
+                systemd::notify_status(&summary);
+                observers.summary = summary;
+            }
+            let retry_at = self.refused.as_ref().map(|(_, at)| *at);
+            tokio::select! {
+                event = &mut next => return event,
+                () = sleep_until(self.ensure_at) => self.ensure().await,
+                () = self.enforcer.disturbed() => self.ensure().await,
+                stream = observers.socket.asked() => {
+                    status::answer(stream, &self.status(&link.borrow(), transport, (observers.details)(&self.enforcer)));
+                }
+                Some(reply) = observers.scrapes.next() => {
+                    _ = reply.send(self.status(&link.borrow(), transport, (observers.details)(&self.enforcer)));
+                }
+                () = self.state.trust_is_reset(), if self.set_aside.is_some() => {
+                    if let Some(document) = self.set_aside.take() {
+                        self.take(document).await;
+                    }
+                }
+                () = sleep_until(retry_at.unwrap_or_else(Instant::now)), if retry_at.is_some() => {
+                    if let Some((document, _)) = self.refused.take() {
+                        self.take(document).await;
+                    }
+                }
+                () = observers.watchdog.feed() => {}
+                Ok(()) = link.changed() => continue,
+            }
+            let report = self.report(transport);
+            if *self.reports.borrow() != report {
+                self.reports.send_replace(report);
+            }
+        }
+    }
+
+    /// Returns whether the document was a new snapshot that passed its checks.
+    async fn take(&mut self, document: Vec<u8>) -> bool {
+        let arrived_at = Instant::now();
+        (self.set_aside, self.refused) = (None, None);
+        let copy = self.held.is_under_old_keys.then(|| document.clone());
+        let accepted = match self.state.accept(&mut self.held, document) {
+            Ok(()) => self.held.snapshot.as_ref().ok(),
+            Err(Refusal::Rejected(Rejection::AlreadyHeld(_))) => None,
+            Err(refusal @ Refusal::LacksSshList(_)) => {
+                if self.rejection != Some(refusal.to_string()) {
+                    self.reject(&refusal);
+                }
+                self.refused = copy.map(|document| (document, Instant::now() + RETRY_REFUSED_AFTER));
+                return false;
+            }
+            Err(refusal) => {
+                self.reject(&refusal);
+                if let Refusal::RetiredKey(document) = refusal {
+                    self.set_aside = Some(document);
+                }
+                return false;
+            }
+        };
+        self.rejection = None;
+        let Some(snapshot) = accepted else { return false };
+        let outcome = self.enforcer.enforce(snapshot).await;
+        self.tally.last_apply_seconds = arrived_at.elapsed().as_secs_f64();
+        self.settle(outcome);
+        true
+    }
+
+    fn reject(&mut self, rejection: &Refusal) {
+        warn!("rejected snapshot: {rejection}");
+        self.tally.snapshots_rejected += 1;
+        self.rejection = Some(rejection.to_string());
+    }
+
+    async fn ensure(&mut self) {
+        let outcome = self.enforcer.ensure(self.held.snapshot.as_ref().ok()).await;
+        self.ensure_at = Instant::now() + self.ensure_interval;
+        self.settle(outcome);
+    }
+
+    /// The cache follows the enforcer, so that a full disk cannot hold back a revoke.
+    fn settle(&mut self, outcome: anyhow::Result<()>) {
+        let was_taken = outcome.is_ok();
+        let outcome = outcome.and_then(|()| self.enforcer.has_caught_up());
+        self.enforcing_error = outcome.as_ref().err().map(|error| format!("cannot enforce the snapshot: {error:#}"));
+        if let Some(message) = &self.enforcing_error {
+            error!("{message}");
+            self.ensure_at = self.ensure_at.min(Instant::now() + RETRY_ENFORCING_AFTER);
+        }
+        // Background work may take long, and a restart meanwhile must not bring back what the snapshot withdrew.
+        let Some(snapshot) = self.held.snapshot.as_ref().ok().filter(|_| was_taken) else { return };
+        if self.held.unsaved.is_some() && self.enforcer.needs_old_cache() {
+            self.saving_error = Some(OLD_CACHE.into());
+        } else if let Some((document, checked_with)) = &self.held.unsaved {
+            self.saving_error = self.state.save(document, checked_with, snapshot).err();
+            self.held.unsaved.take_if(|_| self.saving_error.is_none());
+        }
+        if outcome.unwrap_or(false) && self.applied_version.replace(snapshot.version()) != Some(snapshot.version()) {
+            self.tally.snapshots_applied += 1;
+            info!("applied snapshot {}", snapshot.version());
+        }
+    }
+
+    fn summary(&self, link: &Link, transport: &str) -> String {
+        let lists = match (&self.enforcing_error, self.applied_version) {
+            (Some(error), _) => error.clone(),
+            (None, Some(version)) => format!("enforcing snapshot {version}"),
+            (None, None) => "no snapshot yet".into(),
+        };
+        match &link.last_failure {
+            _ if link.connected => format!("{lists}; connected by {transport}"),
+            Some(failure) => format!("{lists}; not connected: {failure}"),
+            None => format!("{lists}; connecting"),
+        }
+    }
+
+    fn age_seconds(&self) -> Option<u64> {
+        self.held.snapshot.as_ref().ok().map(|held| clock::now().saturating_sub(held.issued_at()))
+    }
+
+    fn status(&self, link: &Link, transport: &str, details: Details) -> Status {
+        Status {
+            running: true,
+            age_seconds: self.age_seconds(),
+            connected: link.connected,
+            connection_error: link.last_failure.clone(),
+            report: self.describe(transport),
+            tally: self.tally,
+            details,
+        }
+    }
+
+    /// Also logs each warning that the last report did not carry.
+    fn report(&self, transport: &str) -> Report {
+        let (mut report, last) = (self.describe(transport), self.reports.borrow());
+        // From a version, the server infers which of its keys the agent trusts.
+        report.applied_version.take_if(|_| self.held.is_under_old_keys);
+        for warning in report.warnings.iter().filter(|warning| !last.warnings.contains(warning)) {
+            warn!("{warning}");
+        }
+        report
+    }
+
+    fn describe(&self, transport: &str) -> Report {
+        let mut report = Report {
+            applied_version: self.applied_version,
+            error: self.enforcing_error.clone().or_else(|| self.rejection.clone()),
+            warnings: self.saving_error.iter().chain(&self.observer_warnings).cloned().collect(),
+            transport: Some(transport.into()),
+            agent_version: Some(env!("CARGO_PKG_VERSION").into()),
+            ..Report::default()
+        };
+        if self.held.is_under_old_keys {
+            let warning = "API_KEY or SERVER_PUBLIC_KEY has changed and has brought no snapshot yet, so the last one \
+                           stays in force; if this lasts, check both with `tyler-agent doctor`";
+            report.warnings.push(warning.into());
+        }
+        if self.age_seconds().is_some_and(|age| age > STALE_AFTER_SECONDS) {
+            report
+                .warnings
+                .push("the snapshot is stale, over an hour old; check the connection and both clocks".into());
+        }
+        self.enforcer.describe(self.held.snapshot.as_ref().ok(), &mut report);
+        report
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::verify::testing::{anchor, document, key};
+
+    #[derive(Default)]
+    struct Recorder {
+        enforced: Vec<u64>,
+        closed: bool,
+        broken: bool,
+    }
+
+    impl Enforcer for Recorder {
+        async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
+            self.ensure(Some(snapshot)).await
+        }
+
+        async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
+            anyhow::ensure!(!self.broken || snapshot.is_none(), "broken");
+            self.closed = snapshot.is_none();
+            self.enforced.extend(snapshot.map(Verified::version));
+            Ok(())
+        }
+
+        fn describe(&self, _: Option<&Verified>, _: &mut Report) {}
+    }
+
+    fn agent(directory: &std::path::Path) -> Agent<Recorder> {
+        let state = State::new(directory, anchor());
+        let restored = state.restore();
+        Agent::new(Recorder::default(), state, restored, Duration::from_secs(300), watch::Sender::default())
+    }
+
+    fn cached_version(agent: &Agent<Recorder>) -> Option<u64> {
+        agent.state.restore().snapshot.ok().map(|snapshot| snapshot.version())
+    }
+
+    #[tokio::test]
+    async fn a_rejected_snapshot_changes_nothing_and_is_reported_until_a_good_one_comes() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut agent = agent(directory.path());
+        assert!(agent.take(document(5, &[], &[key(1)])).await);
+        for (bad, check) in [(document(9, &[], &[key(2)]), "signature"), (document(4, &[], &[key(1)]), "version")] {
+            assert!(!agent.take(bad).await);
+            assert!(agent.report("sse").error.unwrap().contains(check));
+            assert_eq!(cached_version(&agent), Some(5));
+        }
+        assert!(agent.take(document(6, &[], &[key(1)])).await);
+        assert_eq!((agent.report("sse").error, agent.enforcer.enforced), (None, vec![5, 6]));
+    }
+
+    #[tokio::test]
+    async fn a_restart_remembers_the_version_and_the_rotated_key() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut first = agent(directory.path());
+        assert!(first.take(document(5, &[], &[key(1), key(2)])).await);
+        assert!(first.take(document(6, &[], &[key(2)])).await);
+        let mut second = agent(directory.path());
+        assert!(!second.take(document(5, &[], &[key(1), key(2)])).await);
+        assert!(!second.take(document(7, &[], &[key(1)])).await);
+        assert!(second.take(document(7, &[], &[key(2)])).await);
+    }
+
+    #[tokio::test]
+    async fn an_unwritable_cache_does_not_hold_back_a_snapshot_and_catches_up() {
+        let directory = tempfile::tempdir().unwrap();
+        let obstacle = directory.path().join("state");
+        std::fs::write(&obstacle, "").unwrap();
+        let mut agent = agent(&obstacle);
+        agent.take(document(5, &[], &[key(1)])).await;
+        let report = agent.report("sse");
+        assert!(report.applied_version == Some(5) && report.warnings[0].contains("cannot write"));
+        std::fs::remove_file(&obstacle).unwrap();
+        agent.ensure().await;
+        assert_eq!(cached_version(&agent), Some(5));
+    }
+
+    #[tokio::test]
+    async fn a_snapshot_that_cannot_be_enforced_is_retried_and_cached_only_then() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut agent = agent(directory.path());
+        agent.enforcer.broken = true;
+        agent.take(document(5, &[], &[key(1)])).await;
+        assert_eq!((agent.report("sse").applied_version, cached_version(&agent)), (None, None));
+        assert!(agent.ensure_at <= Instant::now() + RETRY_ENFORCING_AFTER);
+        agent.enforcer.broken = false;
+        agent.ensure().await;
+        assert_eq!((agent.report("sse").applied_version, cached_version(&agent)), (Some(5), Some(5)));
+    }
+
+    #[tokio::test]
+    async fn a_start_closes_the_ports_unless_the_cached_snapshot_is_enforced() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut agent = agent(directory.path());
+        let closes = async |state: &State, broken: bool| {
+            let mut enforcer = Recorder { broken, ..Recorder::default() };
+            crate::run::start::enforce(&mut state.restore(), &mut enforcer).await.unwrap();
+            enforcer.closed
+        };
+        assert!(closes(&agent.state, false).await);
+        agent.take(document(5, &[], &[key(1)])).await;
+        assert!(!closes(&agent.state, false).await);
+        assert!(closes(&agent.state, true).await);
+    }
+}

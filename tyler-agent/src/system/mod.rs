@@ -1,0 +1,8 @@
+//! What the agent needs of its host.
+
+pub mod clock;
+pub mod netlink;
+pub mod network;
+pub mod state_dir;
+pub mod systemd;
+pub mod throttle;
