@@ -8,14 +8,15 @@ use tokio::time::{Instant, sleep};
 use tracing::warn;
 use tyler_settings::{Reader, logging};
 
+use crate::config;
 use crate::enforce::nftables::firewall::{self, Policy};
-use crate::config::{self, SETTINGS};
-use crate::run::{nftables};
-use crate::system::{systemd};
+use crate::run::nftables;
+use crate::run::settings::SETTINGS;
+use crate::system::systemd;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// Under systemd the wait then ends, so that `systemctl restart` fails in sight of the admin and the unit starts again.
-const SUPERVISED_PATIENCE: Duration = Duration::from_secs(10);
+const SUPERVISED_TIMEOUT: Duration = Duration::from_secs(10);
 /// `EX_TEMPFAIL`.
 const TRY_AGAIN: u8 = 75;
 
@@ -43,7 +44,7 @@ pub async fn until_sound<T>(
     }
     warn!("{problems}\nWaiting for that to appear; no new snapshot arrives meanwhile");
     systemd::notify_status(&problems.to_string());
-    let deadline = systemd::is_listening().then(|| Instant::now() + SUPERVISED_PATIENCE);
+    let deadline = systemd::is_listening().then(|| Instant::now() + SUPERVISED_TIMEOUT);
     while problems.are_missing_files() {
         if deadline.is_some_and(|deadline| deadline < Instant::now()) {
             return Err(TRY_AGAIN.into());

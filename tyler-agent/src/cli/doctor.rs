@@ -9,16 +9,16 @@ use reqwest::header::DATE;
 use reqwest::{Method, Response, StatusCode};
 use tyler_spec::{ListName, MAX_DOCUMENT_BYTES, Rejection, Verified};
 
-use crate::system::clock;
 use crate::enforce::nftables::firewall::{self, Policy};
-use crate::enforce::nftables::guarding::{self, Guarding};
+use crate::enforce::nftables::guarding::{self, GuardSettings};
 use crate::enforce::nftables::lockout;
 use crate::fetch::client::{Failure, Server, successful};
-use crate::config::SyncSettings;
+use crate::run::settings::SyncSettings;
+use crate::system::clock;
 use crate::verify::{Refusal, State};
 
 const CAP_NET_ADMIN: u64 = 1 << 12;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_CLOCK_ERROR_SECONDS: u64 = 60;
 const CHECKS: [&str; 9] =
     ["privileges", "kernel", "rules", "proxy", "TLS", "server", "API key", "signing key", "clock"];
@@ -36,7 +36,7 @@ struct Findings {
     notes: Vec<String>,
 }
 
-pub async fn examine(mut sync: SyncSettings, guarding: Guarding) -> ExitCode {
+pub async fn examine(mut sync: SyncSettings, guarding: GuardSettings) -> ExitCode {
     sync.state.ssh_lists = guarding.ssh_lists(sync.state.directory());
     let mut findings = Findings { notes: guarding.warnings.clone(), ..Findings::default() };
     let (policy, held_back) = guarding::preview(guarding, sync.state.directory());
@@ -106,7 +106,7 @@ impl Findings {
             Ok(server) => server,
             Err(error) => return self.fail("TLS", format!("{error:#}"), "install ca-certificates, or set CA_FILE"),
         };
-        let response = match server.request(Method::GET, "/v1/snapshot").timeout(PATIENCE).send().await {
+        let response = match server.request(Method::GET, "/v1/snapshot").timeout(TIMEOUT).send().await {
             Ok(response) => response,
             Err(error) => return self.blame(error, has_proxy, has_tls),
         };

@@ -15,12 +15,13 @@ use tracing::error;
 use tyler_settings::reference::Reference;
 use tyler_settings::{Reader, logging, with_flags};
 
+use crate::config;
+use crate::enforce::nftables::guarding;
 use crate::enforce::nftables::lockout::Lockout;
-use crate::config::{self, SETTINGS};
-use crate::enforce::nftables::{guarding};
-use crate::run::{nftables};
 use crate::enforce::{proxy, tailnet};
-use crate::report::{status};
+use crate::report::status;
+use crate::run::settings::{self, SETTINGS};
+use crate::run::{self, nftables};
 
 const INSTALLED_SETTINGS: &str = "/etc/tyler/agent.env";
 const BAD_USAGE: u8 = 2;
@@ -87,23 +88,23 @@ pub fn main() -> ExitCode {
             conclude(reference.print(with_flags(Arguments::command(), &SETTINGS)).map_err(Into::into))
         }
         Command::Run => block_on(async {
-            let read = |reader: &mut Reader| config::sync(reader).zip(guarding::settings(reader));
+            let read = |reader: &mut Reader| settings::sync(reader).zip(guarding::settings(reader));
             match bad_settings::until_sound(reader, &matches, read, true).await {
                 Ok((sync, guarding)) => conclude(nftables::run(sync, guarding).await),
                 Err(status) => status,
             }
         }),
         Command::Proxy { config } => block_on(async {
-            let read = |reader: &mut Reader| config::sync(reader).zip(proxy::config(reader, &config));
+            let read = |reader: &mut Reader| settings::sync(reader).zip(proxy::config(reader, &config));
             match bad_settings::until_sound(reader, &matches, read, false).await {
-                Ok((sync, config)) => conclude(beside_firewall(sync, |sync| proxy::run(sync, config)).await),
+                Ok((sync, config)) => conclude(beside_firewall(sync, |sync| run::proxy::run(sync, config)).await),
                 Err(status) => status,
             }
         }),
         Command::Tailnet => block_on(async {
-            let read = |reader: &mut Reader| config::sync(reader).zip(tailnet::settings(reader));
+            let read = |reader: &mut Reader| settings::sync(reader).zip(tailnet::settings(reader));
             match bad_settings::until_sound(reader, &matches, read, false).await {
-                Ok((sync, tags)) => conclude(beside_firewall(sync, |sync| tailnet::run(sync, tags)).await),
+                Ok((sync, tags)) => conclude(beside_firewall(sync, |sync| run::tailnet::run(sync, tags)).await),
                 Err(status) => status,
             }
         }),
@@ -124,11 +125,11 @@ pub fn main() -> ExitCode {
             with_settings(reader, Some(directory), |directory| status::show(&directory, json))
         }
         Command::Doctor => {
-            let settings = config::sync(&mut reader).zip(guarding::settings(&mut reader));
+            let settings = settings::sync(&mut reader).zip(guarding::settings(&mut reader));
             with_settings(reader, settings, |(sync, guarding)| block_on(doctor::examine(sync, guarding)))
         }
         Command::Verify { file } => {
-            let anchor = config::anchor(&mut reader);
+            let anchor = settings::anchor(&mut reader);
             with_settings(reader, anchor, |anchor| verify::run(&anchor, &file))
         }
     }
@@ -162,8 +163,8 @@ fn refuse(error: &clap::Error) -> ArgMatches {
 
 async fn restore(mut reader: Reader) -> ExitCode {
     let (directory, spare) = (config::state_dir(&reader), bad_settings::sound_policy(&reader));
-    config::refuse_plain_grpc(&mut reader);
-    let guarding = config::anchor(&mut reader).zip(guarding::settings(&mut reader));
+    settings::refuse_plain_grpc(&mut reader);
+    let guarding = settings::anchor(&mut reader).zip(guarding::settings(&mut reader));
     match (reader.finish(), guarding) {
         (Ok(()), Some((_, guarding))) => conclude(nftables::restore(&directory, guarding).await),
         (Ok(()), None) => BAD_USAGE.into(),
@@ -177,8 +178,8 @@ async fn restore(mut reader: Reader) -> ExitCode {
 }
 
 async fn beside_firewall<F: Future<Output = anyhow::Result<()>>>(
-    sync: config::SyncSettings,
-    run: impl FnOnce(config::SyncSettings) -> F,
+    sync: settings::SyncSettings,
+    run: impl FnOnce(settings::SyncSettings) -> F,
 ) -> anyhow::Result<()> {
     nftables::ensure_not_the_firewalls(&sync.state)?;
     run(sync).await
@@ -229,7 +230,13 @@ mod tests {
 
     /// The quoted words in the first column of the table under `heading`.
     fn documented(heading: &str) -> BTreeSet<&'static str> {
-        let section = include_str!("../../../docs/reference/agent.md").split_once(heading).unwrap().1.split("\n#").next().unwrap();
+        let section = include_str!("../../../docs/reference/agent.md")
+            .split_once(heading)
+            .unwrap()
+            .1
+            .split("\n#")
+            .next()
+            .unwrap();
         let cells = section.lines().filter_map(|line| line.strip_prefix("| ")?.split(" |").next());
         cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect()
     }
@@ -240,7 +247,11 @@ mod tests {
         let (of_tailnet, own): (BTreeSet<_>, BTreeSet<_>) =
             SETTINGS.iter().map(|setting| setting.name).partition(elsewhere);
         assert_eq!(documented("\n## Settings\n"), own);
-        assert!(of_tailnet.iter().all(|name| include_str!("../../../docs/guides/tailnet.md").contains(&format!("`{name}`"))));
+        assert!(
+            of_tailnet
+                .iter()
+                .all(|name| include_str!("../../../docs/guides/tailnet.md").contains(&format!("`{name}`")))
+        );
         let command = Arguments::command();
         let names = documented("\n## Commands\n").into_iter().filter_map(|usage| usage.split(' ').nth(1));
         assert_eq!(

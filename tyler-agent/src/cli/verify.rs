@@ -8,12 +8,12 @@ use std::process::ExitCode;
 use tyler_spec::{MAX_DOCUMENT_BYTES, Verified, quoted};
 
 use crate::system::clock;
-use crate::verify::Anchor;
+use crate::verify::TrustAnchor;
 
 /// Apart from the 1 of a rejected snapshot.
 const UNREADABLE: u8 = 2;
 
-pub fn run(anchor: &Anchor, path: &Path) -> ExitCode {
+pub fn run(anchor: &TrustAnchor, path: &Path) -> ExitCode {
     let mut document = Vec::new();
     let mut read = |source: &mut dyn Read| source.take(MAX_DOCUMENT_BYTES as u64 + 1).read_to_end(&mut document);
     let outcome = if path == Path::new("-") {

@@ -1,10 +1,14 @@
-//! The seam between the agent's loop and whatever makes a snapshot true.
+//! The three ways to make a snapshot true, and what the agent's loop asks of each.
 
 pub mod nftables;
 pub mod proxy;
 pub mod tailnet;
 
+use serde_json::{Map, Value};
 use tyler_spec::{Report, Verified};
+
+/// Whatever an enforcer adds to the status.
+pub type Details = Map<String, Value>;
 
 /// After an error the loop calls [`Enforcer::ensure`] every few seconds until it succeeds.
 pub trait Enforcer {
@@ -25,24 +29,24 @@ pub trait Enforcer {
     }
 
     /// For an enforcer that works in the background: whether the last snapshot it was given is in force yet, or why
-    /// it cannot be. It resolves [`Enforcer::disturbed`] when the answer changes.
+    /// it cannot be. It resolves [`Enforcer::needs_check`] when the answer changes.
     fn has_caught_up(&self) -> anyhow::Result<bool> {
         Ok(true)
     }
 
     /// Resolves when someone else may have changed what is in force. Must be cancel-safe.
-    async fn disturbed(&mut self) {
+    async fn needs_check(&mut self) {
         std::future::pending().await
     }
 
     /// Readies what is in force for a time with no agent. A crash skips it.
     async fn before_exit(&mut self, _snapshot: Option<&Verified>) {}
 
+    /// Its own part of `status`. It is called only when someone asks.
+    fn details(&self) -> Details {
+        Details::new()
+    }
+
     /// Adds the enforcer's warnings and local exceptions to a report.
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report);
-}
-
-/// Whether the agent is given this list, which may still be empty.
-pub fn brings(snapshot: &Verified, list: &str) -> bool {
-    snapshot.list_names().any(|name| name == list)
 }

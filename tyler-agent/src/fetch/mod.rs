@@ -2,9 +2,10 @@
 
 pub mod backoff;
 pub mod client;
-mod schedule;
 mod events;
 mod poll;
+mod schedule;
+pub mod settings;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -13,8 +14,8 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
-use self::schedule::{Attempt, Course, Request};
 use self::poll::poll;
+use self::schedule::{Attempt, Request, Schedule};
 use self::stream::Stream;
 use crate::fetch::client::{Failure, Server};
 
@@ -44,7 +45,7 @@ pub struct Link {
 pub struct Fetcher {
     server: Server,
     may_fall_back: bool,
-    course: Course,
+    schedule: Schedule,
     stream: Option<Stream>,
     /// Whether the last answer came by poll.
     polling: bool,
@@ -58,7 +59,7 @@ impl Fetcher {
         Self {
             server,
             may_fall_back: transport == Transport::Auto,
-            course: Course::new(transport, Instant::now()),
+            schedule: Schedule::new(transport, Instant::now()),
             stream: None,
             polling: transport == Transport::Poll,
             link: watch::Sender::default(),
@@ -77,7 +78,7 @@ impl Fetcher {
 
     /// Says whether the last document was accepted.
     pub fn note_verdict(&mut self, accepted: bool) {
-        self.course.document_judged(accepted, self.polling);
+        self.schedule.document_judged(accepted, self.polling);
     }
 
     /// Waits for the next event, retrying for as long as it takes.
@@ -102,12 +103,12 @@ impl Fetcher {
             let attempt = streamed(stream.is_on_trial(), stream.age());
             return Ok(Some(Event::Document(document.map_err(|failure| (attempt, failure))?)));
         }
-        let pause = self.course.take_pause();
+        let pause = self.schedule.take_pause();
         if !pause.is_zero() {
             sleep(pause).await;
         }
         let asked_at = Instant::now();
-        match self.course.request(asked_at) {
+        match self.schedule.request(asked_at) {
             Request::Stream => {
                 let attempt = streamed(self.may_fall_back, std::time::Duration::ZERO);
                 let stream = Stream::open(&self.server, version_held, self.may_fall_back).await;
@@ -119,7 +120,7 @@ impl Fetcher {
                 let answer = poll(&self.server, version_held.unwrap_or(0), wait).await;
                 let lasted = asked_at.elapsed();
                 let document = answer.map_err(|failure| (Attempt::Poll { wait, lasted }, failure))?;
-                self.course.poll_answered(document.is_none(), lasted, Instant::now());
+                self.schedule.poll_answered(document.is_none(), lasted, Instant::now());
                 self.pending = document.map(Event::Document);
                 Ok(self.note_answer(true).then_some(Event::Connected))
             }
@@ -138,7 +139,7 @@ impl Fetcher {
 
     fn recover_from(&mut self, attempt: Attempt, failure: &Failure) {
         self.stream = None;
-        let is_lost = self.course.failed(attempt, failure, Instant::now());
+        let is_lost = self.schedule.failed(attempt, failure, Instant::now());
         let reason = failure.to_string();
         if matches!(failure, Failure::TooLarge) {
             self.pending = Some(Event::TooLarge);

@@ -15,7 +15,7 @@ use crate::fetch::client::Failure;
 const LONGEST_WAIT_SECONDS: u64 = 25;
 const LENGTHEN_WAIT_AFTER: Duration = Duration::from_secs(60);
 /// The least time from one empty poll to the next, and the age at which a stream was no failure.
-const PACE: Duration = Duration::from_secs(1);
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
 /// How long polling goes on after the first, second, third and any later bad stream in a row.
 const POLLING_SECONDS: [u64; 4] = [10, 40, 160, 600];
 const UNAUTHORIZED_WAIT: Duration = Duration::from_secs(60);
@@ -40,14 +40,14 @@ pub enum Attempt {
     },
 }
 
-enum Suspect {
+enum SuspectedCause {
     Stream,
     Wait { cut_after: u64 },
 }
 
-pub struct Course {
+pub struct Schedule {
     transport: Transport,
-    suspect: Option<Suspect>,
+    suspect: Option<SuspectedCause>,
     bad_streams: usize,
     poll_until: Option<Instant>,
     wait: u64,
@@ -58,7 +58,7 @@ pub struct Course {
     pause: Duration,
 }
 
-impl Course {
+impl Schedule {
     pub fn new(transport: Transport, now: Instant) -> Self {
         Self {
             transport,
@@ -89,12 +89,12 @@ impl Course {
 
     pub fn poll_answered(&mut self, is_empty: bool, lasted: Duration, now: Instant) {
         match self.suspect.take() {
-            Some(Suspect::Stream) => {
+            Some(SuspectedCause::Stream) => {
                 let seconds = POLLING_SECONDS[self.bad_streams.min(POLLING_SECONDS.len() - 1)];
                 self.poll_until = Some(now + Duration::from_secs(seconds));
                 self.bad_streams += 1;
             }
-            Some(Suspect::Wait { cut_after }) => (self.wait, self.wait_changed_at) = (cut_after / 2, now),
+            Some(SuspectedCause::Wait { cut_after }) => (self.wait, self.wait_changed_at) = (cut_after / 2, now),
             None if now >= self.wait_changed_at + LENGTHEN_WAIT_AFTER => {
                 (self.wait, self.wait_changed_at) = ((self.wait * 2).clamp(1, LONGEST_WAIT_SECONDS), now);
             }
@@ -102,7 +102,7 @@ impl Course {
         }
         if std::mem::replace(&mut self.answered, true) && is_empty {
             self.backoff.reset();
-            self.pause = PACE.saturating_sub(lasted);
+            self.pause = MIN_INTERVAL.saturating_sub(lasted);
         }
     }
 
@@ -120,13 +120,13 @@ impl Course {
         self.answered = false;
         self.suspect = match (attempt, failure) {
             (_, Failure::Unauthorized | Failure::TooLarge) => None,
-            (Attempt::TrialStream, _) => Some(Suspect::Stream),
+            (Attempt::TrialStream, _) => Some(SuspectedCause::Stream),
             (Attempt::Poll { wait: wait @ 1.., lasted }, _) if failure.retry_after().is_none() => {
-                Some(Suspect::Wait { cut_after: lasted.as_secs().min(wait) })
+                Some(SuspectedCause::Wait { cut_after: lasted.as_secs().min(wait) })
             }
             _ => None,
         };
-        let served = matches!(attempt, Attempt::Stream { lasted } if lasted >= PACE);
+        let served = matches!(attempt, Attempt::Stream { lasted } if lasted >= MIN_INTERVAL);
         if served {
             self.backoff.reset();
             self.bad_streams = 0;
@@ -157,17 +157,17 @@ mod tests {
     }
 
     /// Polls for `duration` seconds through a proxy that cuts at `limit`, and returns each wait asked for.
-    fn waits(course: &mut Course, now: &mut Instant, limit: u64, duration: u64) -> Vec<u64> {
+    fn waits(schedule: &mut Schedule, now: &mut Instant, limit: u64, duration: u64) -> Vec<u64> {
         let (end, mut waits) = (*now + seconds(duration), Vec::new());
-        while let (true, Request::Poll { wait }) = (*now < end, course.request(*now)) {
+        while let (true, Request::Poll { wait }) = (*now < end, schedule.request(*now)) {
             let lasted = seconds(wait.min(limit));
             *now += lasted;
             if wait > limit {
-                assert!(!course.failed(Attempt::Poll { wait, lasted }, &BAD_GATEWAY, *now));
+                assert!(!schedule.failed(Attempt::Poll { wait, lasted }, &BAD_GATEWAY, *now));
             } else {
-                course.poll_answered(true, lasted, *now);
+                schedule.poll_answered(true, lasted, *now);
             }
-            *now += course.take_pause();
+            *now += schedule.take_pause();
             waits.push(wait);
         }
         waits
@@ -176,66 +176,66 @@ mod tests {
     #[test]
     fn bad_streams_are_tried_ever_more_seldom_until_one_holds() {
         let mut now = Instant::now();
-        let mut course = Course::new(Transport::Auto, now);
-        let mut polling_time = |course: &mut Course| {
+        let mut schedule = Schedule::new(Transport::Auto, now);
+        let mut polling_time = |schedule: &mut Schedule| {
             let start = now;
-            assert!(!course.failed(Attempt::TrialStream, &Failure::Silent, now));
-            assert_eq!(course.take_pause(), Duration::ZERO);
-            waits(course, &mut now, 60, 3600);
+            assert!(!schedule.failed(Attempt::TrialStream, &Failure::Silent, now));
+            assert_eq!(schedule.take_pause(), Duration::ZERO);
+            waits(schedule, &mut now, 60, 3600);
             (now - start).as_secs()
         };
-        assert_eq!([(); 5].map(|()| polling_time(&mut course)), [11, 41, 161, 600, 600]);
-        course.failed(Attempt::Stream { lasted: seconds(900) }, &Failure::Ended, Instant::now());
-        assert!(course.take_pause() < PACE);
-        assert_eq!(polling_time(&mut course), 11);
+        assert_eq!([(); 5].map(|()| polling_time(&mut schedule)), [11, 41, 161, 600, 600]);
+        schedule.failed(Attempt::Stream { lasted: seconds(900) }, &Failure::Ended, Instant::now());
+        assert!(schedule.take_pause() < MIN_INTERVAL);
+        assert_eq!(polling_time(&mut schedule), 11);
     }
 
     #[test]
     fn an_outage_is_not_blamed_on_the_stream() {
         let now = Instant::now();
-        let mut course = Course::new(Transport::Auto, now);
+        let mut schedule = Schedule::new(Transport::Auto, now);
         for _ in 0..20 {
-            assert_eq!(course.request(now), Request::Stream);
-            course.failed(Attempt::TrialStream, &BAD_GATEWAY, now);
-            assert_eq!(course.request(now), Request::Poll { wait: 0 });
-            assert!(course.failed(CHECK, &BAD_GATEWAY, now));
+            assert_eq!(schedule.request(now), Request::Stream);
+            schedule.failed(Attempt::TrialStream, &BAD_GATEWAY, now);
+            assert_eq!(schedule.request(now), Request::Poll { wait: 0 });
+            assert!(schedule.failed(CHECK, &BAD_GATEWAY, now));
         }
-        assert_eq!(course.bad_streams, 0);
+        assert_eq!(schedule.bad_streams, 0);
     }
 
     #[test]
     fn waits_shorten_when_cut_and_lengthen_again() {
         let mut now = Instant::now();
-        let mut course = Course::new(Transport::Poll, now);
-        assert_eq!(waits(&mut course, &mut now, 10, 20), [0, 25, 0, 5, 5]);
-        assert_eq!(waits(&mut course, &mut now, 0, 3), [5, 0, 0, 0, 0]);
-        assert_eq!(waits(&mut course, &mut now, 60, 600).last(), Some(&25));
+        let mut schedule = Schedule::new(Transport::Poll, now);
+        assert_eq!(waits(&mut schedule, &mut now, 10, 20), [0, 25, 0, 5, 5]);
+        assert_eq!(waits(&mut schedule, &mut now, 0, 3), [5, 0, 0, 0, 0]);
+        assert_eq!(waits(&mut schedule, &mut now, 60, 600).last(), Some(&25));
     }
 
     #[test]
     fn an_outage_does_not_shorten_the_waits() {
         let mut now = Instant::now();
-        let mut course = Course::new(Transport::Poll, now);
-        course.failed(Attempt::Poll { wait: 25, lasted: seconds(3) }, &BAD_GATEWAY, now);
-        course.failed(CHECK, &BAD_GATEWAY, now);
-        assert_eq!(waits(&mut course, &mut now, 60, 20), [0, 25]);
+        let mut schedule = Schedule::new(Transport::Poll, now);
+        schedule.failed(Attempt::Poll { wait: 25, lasted: seconds(3) }, &BAD_GATEWAY, now);
+        schedule.failed(CHECK, &BAD_GATEWAY, now);
+        assert_eq!(waits(&mut schedule, &mut now, 60, 20), [0, 25]);
     }
 
     #[test]
     fn a_refused_key_and_retry_after_slow_the_retries() {
         for failure in [Failure::Unauthorized, Failure::Status(StatusCode::TOO_MANY_REQUESTS, Some(seconds(40)))] {
-            let mut course = Course::new(Transport::Auto, Instant::now());
-            assert!(course.failed(Attempt::TrialStream, &failure, Instant::now()));
-            assert!(course.take_pause() >= seconds(30));
+            let mut schedule = Schedule::new(Transport::Auto, Instant::now());
+            assert!(schedule.failed(Attempt::TrialStream, &failure, Instant::now()));
+            assert!(schedule.take_pause() >= seconds(30));
         }
     }
 
     #[test]
     fn a_poll_waits_after_a_rejection_but_not_after_an_acceptance() {
-        let mut course = Course::new(Transport::Poll, Instant::now());
-        course.document_judged(true, true);
-        assert!(course.take_pause().is_zero());
-        course.document_judged(false, true);
-        assert!(!course.take_pause().is_zero());
+        let mut schedule = Schedule::new(Transport::Poll, Instant::now());
+        schedule.document_judged(true, true);
+        assert!(schedule.take_pause().is_zero());
+        schedule.document_judged(false, true);
+        assert!(!schedule.take_pause().is_zero());
     }
 }

@@ -21,7 +21,7 @@ const SILENCE_ON_TRIAL: Duration = Duration::from_secs(22);
 /// A stream that still delivers at this age is neither buffered nor cut short.
 const PROVEN_AGE: Duration = Duration::from_secs(10);
 /// The quiet before a poll is held beside a stream on trial, and the lead that the poll may have.
-const WITNESS_MARGIN: Duration = Duration::from_millis(1500);
+const COMPARISON_MARGIN: Duration = Duration::from_millis(1500);
 
 pub struct Stream {
     response: Response,
@@ -67,15 +67,15 @@ impl Stream {
             if let Some(document) = document {
                 return Ok(document);
             }
-            let (patience, witnessed) = match (self.on_trial, self.parser.is_inside_event()) {
+            let (limit, compared_from) = match (self.on_trial, self.parser.is_inside_event()) {
                 (true, true) => (STALL, None),
                 (true, false) => (SILENCE_ON_TRIAL, self.parser.last_id()),
                 (false, _) => (SILENCE, None),
             };
             self.unread = tokio::select! {
                 biased;
-                chunk = within(patience, self.response.chunk()) => chunk?.ok_or(Failure::Ended)?.into(),
-                true = is_overtaken(server, witnessed) => return Err(Failure::Buffered),
+                chunk = within(limit, self.response.chunk()) => chunk?.ok_or(Failure::Ended)?.into(),
+                true = is_overtaken(server, compared_from) => return Err(Failure::Buffered),
             };
             // A buffer that overflows lets go in the middle of an event; a live stream ends its events.
             self.on_trial &= self.age() < PROVEN_AGE || !self.unread.ends_with(b"\n\n");
@@ -86,8 +86,8 @@ impl Stream {
 /// Whether a poll learns of a snapshot after `version` well before the stream does.
 async fn is_overtaken(server: &Server, version: Option<u64>) -> bool {
     let Some(version) = version else { return false };
-    sleep(WITNESS_MARGIN).await;
+    sleep(COMPARISON_MARGIN).await;
     let is_newer = matches!(ask(server, version, SILENCE_ON_TRIAL.as_secs()).await, Ok(Some(_)));
-    sleep(WITNESS_MARGIN).await;
+    sleep(COMPARISON_MARGIN).await;
     is_newer
 }

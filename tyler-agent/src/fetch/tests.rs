@@ -11,7 +11,7 @@ use tyler_spec::{MAX_DOCUMENT_BYTES, Report};
 
 use super::*;
 use crate::report;
-use crate::config::{self, SETTINGS};
+use crate::run::settings::{self, SETTINGS};
 use crate::verify::testing::{API_KEY, key};
 
 const STREAM: &str = "200 OK\r\nContent-Type: text/event-stream\r\n\r\n";
@@ -36,7 +36,7 @@ fn scripted(transport: Transport, answers: &[&str]) -> (Fetcher, Receiver<String
         }
     });
     let pairs = [("SERVER_URL", url.as_str()), ("API_KEY", API_KEY), ("SERVER_PUBLIC_KEY", &public_key)];
-    let route = config::sync(&mut Reader::from_pairs(&SETTINGS, &pairs)).unwrap().route;
+    let route = settings::sync(&mut Reader::from_pairs(&SETTINGS, &pairs)).unwrap().route;
     (Fetcher::new(Server::new(route).unwrap(), transport), requests)
 }
 

@@ -13,7 +13,7 @@ use crate::report::status::Status;
 
 const MAX_SCRAPERS: usize = 8;
 const MAX_REQUEST_BYTES: u64 = 8 << 10;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The loop's end: each scrape asks it for a status.
 pub struct Scrapes(mpsc::Receiver<oneshot::Sender<Status>>);
@@ -35,14 +35,14 @@ impl Scrapes {
 }
 
 async fn accept(listener: TcpListener, asker: mpsc::Sender<oneshot::Sender<Status>>) {
-    let places = Arc::new(Semaphore::new(MAX_SCRAPERS));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_SCRAPERS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let scrape = tokio::time::timeout(PATIENCE, answer(stream, asker.clone()));
-        tokio::spawn(async move { (scrape.await, place) });
+        let scrape = tokio::time::timeout(TIMEOUT, answer(stream, asker.clone()));
+        tokio::spawn(async move { (scrape.await, permit) });
     }
 }
 
@@ -64,7 +64,7 @@ async fn answer(mut stream: TcpStream, asker: mpsc::Sender<oneshot::Sender<Statu
     stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).await.ok()
 }
 
-fn page(Status { report, tally, details, connected, age_seconds, .. }: &Status) -> String {
+fn page(Status { report, counters, details, connected, age_seconds, .. }: &Status) -> String {
     let mut page = Exposition::default();
     page.gauge("tyler_agent_connected", "Whether the server answers.", u8::from(*connected));
     page.gauge(
@@ -80,10 +80,10 @@ fn page(Status { report, tally, details, connected, age_seconds, .. }: &Status) 
     page.gauge(
         "tyler_agent_last_apply_seconds",
         "Time taken to verify and enforce the last snapshot.",
-        tally.last_apply_seconds,
+        counters.last_apply_seconds,
     );
-    page.counter("tyler_agent_snapshots_applied_total", "Snapshots put in force.", tally.snapshots_applied);
-    page.counter("tyler_agent_snapshots_rejected_total", "Documents that failed a check.", tally.snapshots_rejected);
+    page.counter("tyler_agent_snapshots_applied_total", "Snapshots put in force.", counters.snapshots_applied);
+    page.counter("tyler_agent_snapshots_rejected_total", "Documents that failed a check.", counters.snapshots_rejected);
     if let Some(repairs) = details.get("repairs") {
         page.counter("tyler_agent_repairs_total", "Times that what is enforced had to be put right.", repairs);
     }

@@ -8,23 +8,22 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use serde::Serialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{UnixListener, UnixStream};
 use tyler_settings::system::with_short_path;
 use tyler_spec::Report;
 
+use crate::enforce::Details;
+
 const SOCKET: &str = "agent.sock";
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: u64 = 4 << 20;
 /// As init scripts have it.
 const NOT_RUNNING: u8 = 3;
 /// The text form begins with these, and goes on with the enforcer's own fields.
 const FIRST_FIELDS: [&str; 8] =
     ["running", "enforcer", "guards", "applied_version", "age_seconds", "transport", "connected", "connection_error"];
-
-/// Whatever an enforcer adds to the status.
-pub type Details = Map<String, Value>;
 
 #[derive(Serialize)]
 pub struct Status {
@@ -36,14 +35,14 @@ pub struct Status {
     #[serde(flatten)]
     pub report: Report,
     #[serde(flatten)]
-    pub tally: Tally,
+    pub counters: Counters,
     #[serde(flatten)]
     pub details: Details,
 }
 
 /// What the loop has done since the start.
 #[derive(Clone, Copy, Default, Serialize)]
-pub struct Tally {
+pub struct Counters {
     pub snapshots_applied: u64,
     pub snapshots_rejected: u64,
     /// From the arrival of the last accepted snapshot to its being in force.
@@ -86,7 +85,7 @@ impl Socket {
 /// Writes from a task of its own, so that a slow reader cannot delay enforcement.
 pub fn answer(mut stream: UnixStream, status: &Status) {
     let Ok(bytes) = serde_json::to_vec(status) else { return };
-    tokio::spawn(async move { tokio::time::timeout(PATIENCE, stream.write_all(&bytes)).await });
+    tokio::spawn(async move { tokio::time::timeout(TIMEOUT, stream.write_all(&bytes)).await });
 }
 
 pub fn show(directory: &Path, as_json: bool) -> ExitCode {
@@ -115,7 +114,7 @@ pub fn show(directory: &Path, as_json: bool) -> ExitCode {
 
 fn ask(directory: &Path) -> io::Result<Value> {
     let stream = with_short_path(directory, SOCKET, |path| std::os::unix::net::UnixStream::connect(path))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     let mut bytes = Vec::new();
     stream.take(MAX_ANSWER_BYTES).read_to_end(&mut bytes)?;
     Ok(serde_json::from_slice(&bytes)?)

@@ -1,7 +1,10 @@
 //! The loop: fetch, verify, enforce, cache, report.
 
 pub mod nftables;
-pub mod start;
+pub mod proxy;
+pub mod settings;
+mod start;
+pub mod tailnet;
 
 use std::pin::pin;
 use std::time::Duration;
@@ -13,16 +16,16 @@ use tracing::{error, info, warn};
 use tyler_spec::{Rejection, Report, Verified};
 
 use crate::enforce::Enforcer;
-use crate::fetch::{Event, Fetcher, Link};
-use crate::report::metrics::Scrapes;
 use crate::fetch::client::Server;
-use crate::config::SyncSettings;
-use crate::verify::{Held, Refusal, State};
+use crate::fetch::{Event, Fetcher, Link};
+use crate::report;
+use crate::report::metrics::Scrapes;
+use crate::report::status::{self, Counters, Status};
+use crate::run::settings::SyncSettings;
+use crate::system::clock;
 use crate::system::state_dir::StateDir;
-use crate::report::status::{self, Details, Status, Tally};
 use crate::system::systemd::{self, Watchdog};
-use crate::system::{clock};
-use crate::{report};
+use crate::verify::{Held, Refusal, State};
 
 const RETRY_ENFORCING_AFTER: Duration = Duration::from_secs(5);
 /// The server issues a snapshot at least every 15 minutes.
@@ -46,17 +49,16 @@ struct Agent<E> {
     saving_error: Option<String>,
     /// Why `status` or a scrape cannot reach this agent.
     observer_warnings: Vec<String>,
-    tally: Tally,
+    counters: Counters,
     ensure_interval: Duration,
     ensure_at: Instant,
     reports: watch::Sender<Report>,
 }
 
 /// Those on this host who watch the loop: `status`, Prometheus and systemd.
-struct Observers<D> {
+struct Observers {
     socket: status::Socket,
     scrapes: Scrapes,
-    details: D,
     watchdog: Watchdog,
     /// The last line that systemd was given.
     summary: String,
@@ -74,13 +76,11 @@ pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
 }
 
 /// Runs until `stop`, and leaves whatever is enforced in force. What was restored must be in force already.
-/// `details` gives the enforcer's own part of `status`, and is called only when someone asks.
 pub async fn run<E: Enforcer>(
     settings: SyncSettings,
     directory: &StateDir,
     held: Held,
     enforcer: E,
-    details: impl Fn(&E) -> Details,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     let socket = status::Socket::bind(directory.path());
@@ -91,8 +91,7 @@ pub async fn run<E: Enforcer>(
     let (scrapes, scrape_warning) = Scrapes::listen(settings.metrics_address).await;
     agent.observer_warnings = socket.warning().cloned().into_iter().chain(scrape_warning).collect();
     agent.settle(Ok(()));
-    let observers =
-        Observers { socket, scrapes, details, watchdog: Watchdog::from_environment(), summary: String::new() };
+    let observers = Observers { socket, scrapes, watchdog: Watchdog::from_environment(), summary: String::new() };
     tokio::select! {
         () = agent.follow(Fetcher::new(server, settings.transport), observers) => {}
         () = stop => {}
@@ -118,14 +117,14 @@ impl<E: Enforcer> Agent<E> {
             enforcing_error: None,
             saving_error: None,
             observer_warnings: Vec::new(),
-            tally: Tally::default(),
+            counters: Counters::default(),
             ensure_interval,
             ensure_at: Instant::now() + ensure_interval,
             reports,
         }
     }
 
-    async fn follow(&mut self, mut fetcher: Fetcher, mut observers: Observers<impl Fn(&E) -> Details>) {
+    async fn follow(&mut self, mut fetcher: Fetcher, mut observers: Observers) {
         loop {
             let event = self.next_event(&mut fetcher, &mut observers).await;
             match event {
@@ -138,7 +137,7 @@ impl<E: Enforcer> Agent<E> {
     }
 
     /// Keeps the rules in repair and the observers informed while it waits.
-    async fn next_event(&mut self, fetcher: &mut Fetcher, observers: &mut Observers<impl Fn(&E) -> Details>) -> Event {
+    async fn next_event(&mut self, fetcher: &mut Fetcher, observers: &mut Observers) -> Event {
         let (mut link, transport) = (fetcher.link(), fetcher.transport_name());
         let mut next = pin!(fetcher.next(self.held.version()));
         loop {
@@ -151,12 +150,12 @@ impl<E: Enforcer> Agent<E> {
             tokio::select! {
                 event = &mut next => return event,
                 () = sleep_until(self.ensure_at) => self.ensure().await,
-                () = self.enforcer.disturbed() => self.ensure().await,
+                () = self.enforcer.needs_check() => self.ensure().await,
                 stream = observers.socket.asked() => {
-                    status::answer(stream, &self.status(&link.borrow(), transport, (observers.details)(&self.enforcer)));
+                    status::answer(stream, &self.status(&link.borrow(), transport));
                 }
                 Some(reply) = observers.scrapes.next() => {
-                    _ = reply.send(self.status(&link.borrow(), transport, (observers.details)(&self.enforcer)));
+                    _ = reply.send(self.status(&link.borrow(), transport));
                 }
                 () = self.state.trust_is_reset(), if self.set_aside.is_some() => {
                     if let Some(document) = self.set_aside.take() {
@@ -204,14 +203,14 @@ impl<E: Enforcer> Agent<E> {
         self.rejection = None;
         let Some(snapshot) = accepted else { return false };
         let outcome = self.enforcer.enforce(snapshot).await;
-        self.tally.last_apply_seconds = arrived_at.elapsed().as_secs_f64();
+        self.counters.last_apply_seconds = arrived_at.elapsed().as_secs_f64();
         self.settle(outcome);
         true
     }
 
     fn reject(&mut self, rejection: &Refusal) {
         warn!("rejected snapshot: {rejection}");
-        self.tally.snapshots_rejected += 1;
+        self.counters.snapshots_rejected += 1;
         self.rejection = Some(rejection.to_string());
     }
 
@@ -239,7 +238,7 @@ impl<E: Enforcer> Agent<E> {
             self.held.unsaved.take_if(|_| self.saving_error.is_none());
         }
         if outcome.unwrap_or(false) && self.applied_version.replace(snapshot.version()) != Some(snapshot.version()) {
-            self.tally.snapshots_applied += 1;
+            self.counters.snapshots_applied += 1;
             info!("applied snapshot {}", snapshot.version());
         }
     }
@@ -261,15 +260,15 @@ impl<E: Enforcer> Agent<E> {
         self.held.snapshot.as_ref().ok().map(|held| clock::now().saturating_sub(held.issued_at()))
     }
 
-    fn status(&self, link: &Link, transport: &str, details: Details) -> Status {
+    fn status(&self, link: &Link, transport: &str) -> Status {
         Status {
             running: true,
             age_seconds: self.age_seconds(),
             connected: link.connected,
             connection_error: link.last_failure.clone(),
             report: self.describe(transport),
-            tally: self.tally,
-            details,
+            counters: self.counters,
+            details: self.enforcer.details(),
         }
     }
 

@@ -8,18 +8,18 @@ use anyhow::{Context, bail, ensure};
 use tracing::{error, info, warn};
 
 use crate::enforce::nftables::firewall::{self, Firewall, Policy, Retained, Routed};
-use crate::enforce::nftables::guarding::{Guarding, Guards};
+use crate::enforce::nftables::guard;
+use crate::enforce::nftables::guarding::{GuardSettings, Guards};
 use crate::enforce::nftables::lockout::{self, Lockout, OldPrefixes};
 use crate::enforce::nftables::proven::Store;
-use crate::config::SyncSettings;
-use crate::verify::State;
+use crate::run::settings::SyncSettings;
+use crate::run::start;
+use crate::system::network;
 use crate::system::state_dir::{self, StateDir};
+use crate::verify::State;
 use crate::{run, verify};
-use crate::enforce::nftables::{guard};
-use crate::system::{network};
-use crate::run::{start};
 
-pub async fn run(mut sync: SyncSettings, guarding: Guarding) -> anyhow::Result<()> {
+pub async fn run(mut sync: SyncSettings, guarding: GuardSettings) -> anyhow::Result<()> {
     let claim = StateDir::claim(sync.state.directory());
     if claim.is_err() && is_gate_missing() {
         fall_back(sync.state.directory(), None).await;
@@ -57,10 +57,10 @@ pub async fn run(mut sync: SyncSettings, guarding: Guarding) -> anyhow::Result<(
         return Err(Lockout(guards.held_back().to_vec()).into());
     }
     store.mark_installed();
-    run::run(sync, &directory, held, guards, Guards::details, stop).await
+    run::run(sync, &directory, held, guards, stop).await
 }
 
-pub async fn restore(directory: &Path, guarding: Guarding) -> anyhow::Result<()> {
+pub async fn restore(directory: &Path, guarding: GuardSettings) -> anyhow::Result<()> {
     let shown = directory.display();
     let Ok(_claim) = StateDir::claim(directory) else {
         // An agent whose only guard is held back keeps no gate either.

@@ -7,12 +7,12 @@ use tracing::{info, warn};
 use tyler_spec::{Rejection, Verified};
 
 use crate::enforce::Enforcer;
-use crate::fetch::{Event, Fetcher, Transport};
 use crate::fetch::client::Server;
-use crate::config::SyncSettings;
+use crate::fetch::{Event, Fetcher, Transport};
+use crate::run::settings::SyncSettings;
 use crate::verify::{Held, Refusal};
 
-const REFRESH_PATIENCE: Duration = Duration::from_secs(10);
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Enforces the held snapshot, or failing that, empty lists.
 pub async fn enforce(held: &mut Held, enforcer: &mut impl Enforcer) -> anyhow::Result<()> {
@@ -38,8 +38,8 @@ async fn enforce_from(
     }
     if let Err(why) = &held {
         enforcer.ensure(None).await.context("cannot start enforcing")?;
-        let outlook = enforcer.inherited_members().unwrap_or("only the always-allowed get in");
-        warn!("{why}; {outlook} until the server sends a snapshot");
+        let consequence = enforcer.inherited_members().unwrap_or("only the always-allowed get in");
+        warn!("{why}; {consequence} until the server sends a snapshot");
     }
     Ok(())
 }
@@ -62,5 +62,5 @@ async fn fetch_once(sync: &SyncSettings) -> anyhow::Result<Vec<u8>> {
             }
         }
     };
-    tokio::time::timeout(REFRESH_PATIENCE, fetch).await.ok().context("none came in time; try `tyler-agent doctor`")
+    tokio::time::timeout(REFRESH_TIMEOUT, fetch).await.ok().context("none came in time; try `tyler-agent doctor`")
 }

@@ -14,7 +14,7 @@ use tyler_settings::text;
 /// A file and not the folder itself, which any user who may list it could lock.
 const LOCK: &str = "lock";
 /// Long enough for a `restore`, or an agent that is stopping, to finish.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_JSON_BYTES: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -32,7 +32,7 @@ impl StateDir {
     pub fn claim(path: &Path) -> Result<Self, InUse> {
         let lock = path.join(LOCK);
         let file = File::open(&lock).or_else(|_| create(path).and_then(|()| create_file(&lock)));
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         let locked = match file {
             Err(error) => Err(error),
             Ok(file) => loop {

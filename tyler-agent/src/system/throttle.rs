@@ -6,29 +6,29 @@ use std::time::{Duration, Instant};
 const SHARE: u32 = 10;
 
 /// Each piece of work runs up a debt of time. More may start while the debt is within the credit.
-pub struct Pace {
-    paid_off_at: Instant,
+pub struct Throttle {
+    debt_paid_at: Instant,
     least_cost: Duration,
     credit: Duration,
 }
 
-impl Pace {
+impl Throttle {
     /// Twenty checks at once, then ten a second.
     pub fn for_checks(now: Instant) -> Self {
-        Self { paid_off_at: now, least_cost: Duration::from_millis(100), credit: Duration::from_secs(2) }
+        Self { debt_paid_at: now, least_cost: Duration::from_millis(100), credit: Duration::from_secs(2) }
     }
 
     /// One survey a second.
     pub fn for_surveys(now: Instant) -> Self {
-        Self { paid_off_at: now, least_cost: Duration::from_secs(1), credit: Duration::ZERO }
+        Self { debt_paid_at: now, least_cost: Duration::from_secs(1), credit: Duration::ZERO }
     }
 
-    pub fn next_turn(&self, now: Instant) -> Instant {
-        now + self.paid_off_at.saturating_duration_since(now).saturating_sub(self.credit)
+    pub fn next_allowed(&self, now: Instant) -> Instant {
+        now + self.debt_paid_at.saturating_duration_since(now).saturating_sub(self.credit)
     }
 
     pub fn spend(&mut self, started: Instant, ended: Instant) {
-        self.paid_off_at = self.paid_off_at.max(started) + self.least_cost.max((ended - started) * SHARE);
+        self.debt_paid_at = self.debt_paid_at.max(started) + self.least_cost.max((ended - started) * SHARE);
     }
 }
 
@@ -39,11 +39,11 @@ mod tests {
     /// The time that passes while `count` checks, each provoked at once, run.
     fn fight(count: u32, each: Duration) -> Duration {
         let start = Instant::now();
-        let (mut pace, mut now) = (Pace::for_checks(start), start);
+        let (mut throttle, mut now) = (Throttle::for_checks(start), start);
         for _ in 0..count {
-            let started = pace.next_turn(now);
+            let started = throttle.next_allowed(now);
             now = started + each;
-            pace.spend(started, now);
+            throttle.spend(started, now);
         }
         now - start
     }

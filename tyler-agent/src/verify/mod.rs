@@ -14,7 +14,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Fingerprint, ListName, MAX_DOCUMENT_BYTES, PublicKey, Rejection, Verified, Verifier};
 
-use crate::enforce::brings;
 use crate::system::state_dir::{self, Marker};
 
 const FORMAT: u64 = 1;
@@ -25,12 +24,12 @@ const MAX_FILE_BYTES: u64 = 2 * MAX_DOCUMENT_BYTES as u64;
 
 /// Where trust starts: `SERVER_PUBLIC_KEY` and the fingerprint of `API_KEY`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Anchor {
+pub struct TrustAnchor {
     pub keys: Vec<PublicKey>,
     pub audience: Fingerprint,
 }
 
-impl Anchor {
+impl TrustAnchor {
     /// Accepts any version that one of `keys` signed for this agent.
     pub fn verifier(&self, keys: &[PublicKey]) -> Verifier {
         Verifier::new(keys.to_vec(), self.audience, 0)
@@ -45,7 +44,7 @@ impl Anchor {
 #[derive(Serialize, Deserialize)]
 struct Header {
     format: u64,
-    anchor: Anchor,
+    anchor: TrustAnchor,
     /// The keys that were trusted when the document arrived.
     checked_with: Vec<PublicKey>,
     /// The keys it names, repeated here so that the chain outlives damage to the document.
@@ -96,6 +95,11 @@ pub fn cached(directory: &Path) -> Result<Verified, String> {
     read(&directory.join(FILE_NAME))?.1
 }
 
+/// Whether the agent is given this list, which may still be empty.
+pub fn has_list(snapshot: &Verified, list: &str) -> bool {
+    snapshot.list_names().any(|name| name == list)
+}
+
 pub fn has_cache(directory: &Path) -> bool {
     directory.join(FILE_NAME).exists()
 }
@@ -128,13 +132,13 @@ pub type SshLists = Box<dyn Fn(&Verified, &Verified) -> BTreeSet<ListName> + Sen
 
 pub struct State {
     directory: PathBuf,
-    pub anchor: Anchor,
+    pub anchor: TrustAnchor,
     /// Changed keys are not proven by a snapshot that loses one of these lists.
     pub ssh_lists: SshLists,
 }
 
 impl State {
-    pub fn new(directory: &Path, anchor: Anchor) -> Self {
+    pub fn new(directory: &Path, anchor: TrustAnchor) -> Self {
         Self { directory: directory.into(), anchor, ssh_lists: Box::new(|_, _| BTreeSet::new()) }
     }
 
@@ -181,7 +185,7 @@ impl State {
 
     pub fn check_lists(&self, held: &Held, new: &Verified) -> Result<(), Refusal> {
         let Some(old) = held.snapshot.as_ref().ok().filter(|_| held.is_under_old_keys) else { return Ok(()) };
-        let is_lost = |list: &&ListName| !old.list(list.as_str()).is_empty() && !brings(new, list.as_str());
+        let is_lost = |list: &&ListName| !old.list(list.as_str()).is_empty() && !has_list(new, list.as_str());
         (self.ssh_lists)(old, new).iter().find(is_lost).map_or(Ok(()), |list| Err(Refusal::LacksSshList(list.clone())))
     }
 
@@ -216,8 +220,8 @@ impl State {
     /// and the error says what a restart would do.
     pub fn save(&self, document: &[u8], checked_with: &[PublicKey], snapshot: &Verified) -> Result<(), String> {
         _ = Marker::new(&self.directory, RESET_TRUST).clear();
-        let warning = |error: io::Error, outlook: &str| {
-            format!("cannot write {}: {error}; {outlook}; check the disk and STATE_DIR", self.path().display())
+        let warning = |error: io::Error, consequence: &str| {
+            format!("cannot write {}: {error}; {consequence}; check the disk and STATE_DIR", self.path().display())
         };
         let header = self.header(checked_with, snapshot).map_err(|error| warning(error, "the cache is out of date"))?;
         let Err(error) = state_dir::replace(&self.path(), &[&header, document]) else { return Ok(()) };
@@ -226,14 +230,14 @@ impl State {
         if is_harmful() && state_dir::overwrite(&self.path(), &[&header, document]).is_ok() {
             return Ok(());
         }
-        let outlook = if is_harmful() && self.discard().is_err() {
+        let consequence = if is_harmful() && self.discard().is_err() {
             "a restart with the server away would admit revoked addresses again"
         } else if self.restore().snapshot.is_ok() {
             "a restart would begin without the newest grants"
         } else {
             "a restart would admit only the always-allowed until the server answers"
         };
-        Err(warning(error, outlook))
+        Err(warning(error, consequence))
     }
 
     fn header(&self, checked_with: &[PublicKey], snapshot: &Verified) -> io::Result<Vec<u8>> {
@@ -299,12 +303,12 @@ mod tests {
         let directory = directory.path().join("new");
         assert_eq!(rotated(&directory).restore().version(), Some(5));
         for (changed, trusted) in [
-            (Anchor { keys: vec![key(3).public()], ..anchor() }, vec![key(3).public()]),
+            (TrustAnchor { keys: vec![key(3).public()], ..anchor() }, vec![key(3).public()]),
             (
-                Anchor { keys: vec![key(1).public(), key(3).public()], ..anchor() },
+                TrustAnchor { keys: vec![key(1).public(), key(3).public()], ..anchor() },
                 vec![key(1).public(), key(3).public()],
             ),
-            (Anchor { audience: Fingerprint::of("another"), ..anchor() }, vec![key(2).public()]),
+            (TrustAnchor { audience: Fingerprint::of("another"), ..anchor() }, vec![key(2).public()]),
         ] {
             let held = State::new(&directory, changed).restore();
             assert_eq!((held.version(), held.trusted, held.snapshot.unwrap().version()), (None, trusted, 5));

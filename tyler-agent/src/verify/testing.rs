@@ -7,8 +7,8 @@ use tyler_settings::Reader;
 use tyler_spec::{Draft, EncodedList, Entry, Fingerprint, ListName, Range, SigningKey, Verified};
 
 use crate::enforce::nftables::firewall::Policy;
-use crate::config::SETTINGS;
-use crate::verify::Anchor;
+use crate::run::settings::SETTINGS;
+use crate::verify::TrustAnchor;
 
 pub const API_KEY: &str = "test-key";
 pub const NOW: u64 = 1_800_000_000;
@@ -21,8 +21,8 @@ pub fn key(seed: u8) -> SigningKey {
     SigningKey::from_seed([seed; 32])
 }
 
-pub fn anchor() -> Anchor {
-    Anchor { keys: vec![key(1).public()], audience: Fingerprint::of(API_KEY) }
+pub fn anchor() -> TrustAnchor {
+    TrustAnchor { keys: vec![key(1).public()], audience: Fingerprint::of(API_KEY) }
 }
 
 pub fn entry(cidr: &str, expires_at: Option<u64>) -> Entry {

@@ -12,10 +12,10 @@ use tyler_settings::Reader;
 use tyler_spec::Range;
 
 use crate::enforce::nftables::firewall::{self, InForce, Policy, Retained, WaysIn};
+use crate::enforce::nftables::guard;
 use crate::enforce::nftables::lockout::Kept;
+use crate::system::clock;
 use crate::system::state_dir::{self, Marker};
-use crate::system::{clock};
-use crate::enforce::nftables::{guard};
 
 const FORMAT: u64 = 1;
 const FILE_NAME: &str = "policy.json";
@@ -144,8 +144,8 @@ impl Store {
         // The old copy holds the API key.
         let saved = state_dir::save_json(&path, FORMAT, &stored).map(|()| _ = fs::remove_file(self.0.join(OLD_COPY)));
         saved.map_err(|error| {
-            let outlook = "a boot with bad settings would not bring these guards back";
-            format!("cannot write {}: {error}; {outlook}; check the disk and STATE_DIR", path.display())
+            let consequence = "a boot with bad settings would not bring these guards back";
+            format!("cannot write {}: {error}; {consequence}; check the disk and STATE_DIR", path.display())
         })
     }
 

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use tyler_spec::{Coverage, ListName, Range, Verified};
 
 use super::config::{Route, Rules, Timeouts};
-use super::connection_table::{Passage, Places, Visitor};
+use super::connection_table::{Client, ConnectionTable, Destination};
 use super::refusals::Refusal;
 
 /// What a snapshot says, in the form that is quick to ask.
@@ -59,22 +59,22 @@ impl Policy {
         list.is_none_or(|list| self.is_on(list, address, now)) || holds(&self.always_allowed, address)
     }
 
-    fn route(&self, visitor: &Visitor, hostname: &str, now: u64) -> Result<&Arc<Route>, Refusal> {
-        if self.blocks(visitor.address) {
+    fn route(&self, client: &Client, hostname: &str, now: u64) -> Result<&Arc<Route>, Refusal> {
+        if self.blocks(client.address) {
             return Err(Refusal::Blocked);
         }
-        let route = self.rules.route(visitor.listener, hostname).ok_or(Refusal::NoRoute)?;
-        if self.passes(route.list.as_ref(), visitor.address, now) { Ok(route) } else { Err(Refusal::NotOnList) }
+        let route = self.rules.route(client.listener, hostname).ok_or(Refusal::NoRoute)?;
+        if self.passes(route.list.as_ref(), client.address, now) { Ok(route) } else { Err(Refusal::NotOnList) }
     }
 
     /// None if the connection must close, else whether it is a member's.
-    fn judge(&self, visitor: &Visitor, now: u64) -> Option<bool> {
-        let address = visitor.address;
-        let Some(Passage { route, other_lists, .. }) = &visitor.passage else {
+    fn judge(&self, client: &Client, now: u64) -> Option<bool> {
+        let address = client.address;
+        let Some(Destination { route, other_lists, .. }) = &client.destination else {
             return (!self.blocks(address)).then(|| self.is_member(address, now));
         };
         let passes = |list: &Option<ListName>| self.passes(list.as_ref(), address, now);
-        let may_stay = self.route(visitor, &route.hostname, now).is_ok()
+        let may_stay = self.route(client, &route.hostname, now).is_ok()
             && passes(&route.list)
             && (other_lists.is_empty() || other_lists.iter().any(passes));
         // The list that let it in counts even when no route uses it any more.
@@ -85,21 +85,21 @@ impl Policy {
 pub struct Admission {
     policy: Policy,
     /// How many connections the limit on open files leaves room for.
-    room: usize,
+    file_capacity: usize,
     accepted: u64,
-    places: Places,
+    connections: ConnectionTable,
 }
 
 pub struct SharedAdmission(Mutex<Admission>);
 
 impl SharedAdmission {
-    pub fn new(rules: Rules, always_allowed: &[Range], room: usize) -> Self {
+    pub fn new(rules: Rules, always_allowed: &[Range], file_capacity: usize) -> Self {
         let always_allowed = Range::merged(always_allowed.iter().copied());
         Self(Mutex::new(Admission {
             policy: Policy { rules, grants: Grants::default(), always_allowed },
-            room,
+            file_capacity,
             accepted: 0,
-            places: Places::default(),
+            connections: ConnectionTable::default(),
         }))
     }
 
@@ -114,11 +114,11 @@ impl Admission {
     }
 
     pub fn open(&self) -> usize {
-        self.places.taken()
+        self.connections.count()
     }
 
     pub fn capacity(&self) -> usize {
-        self.rules().max_connections.min(self.room)
+        self.rules().max_connections.min(self.file_capacity)
     }
 
     /// Gives a connection its number, and a channel that ends when it must close. Pair it with [`Self::leave`].
@@ -133,24 +133,24 @@ impl Admission {
         }
         let (leave, dismissed) = oneshot::channel();
         let is_member = self.policy.is_member(address, now);
-        let visitor = Visitor { address, listener, is_member, passage: None, _leave: leave };
-        self.places.make_way(&visitor, self.capacity(), self.rules().max_connections_per_source)?;
+        let client = Client { address, listener, is_member, destination: None, _leave: leave };
+        self.connections.evict(&client, self.capacity(), self.rules().max_connections_per_source)?;
         self.accepted += 1;
-        self.places.insert(self.accepted, visitor);
+        self.connections.insert(self.accepted, client);
         Ok((self.accepted, dismissed))
     }
 
     pub fn admit(&mut self, number: u64, hostname: &str, now: u64) -> Result<(Arc<Route>, Timeouts), Refusal> {
-        let route = self.policy.route(self.places.get(number).ok_or(Refusal::Dismissed)?, hostname, now)?.clone();
-        let visitor = self.places.remove(number).ok_or(Refusal::Dismissed)?;
+        let route = self.policy.route(self.connections.get(number).ok_or(Refusal::Dismissed)?, hostname, now)?.clone();
+        let client = self.connections.remove(number).ok_or(Refusal::Dismissed)?;
         let targets = self.rules().backends.targets(&route.backend);
-        let passage = Some(Passage { route: route.clone(), targets, other_lists: Vec::new() });
-        self.places.insert(number, Visitor { passage, ..visitor });
+        let destination = Some(Destination { route: route.clone(), targets, other_lists: Vec::new() });
+        self.connections.insert(number, Client { destination, ..client });
         Ok((route, self.rules().timeouts))
     }
 
     pub fn leave(&mut self, number: u64) {
-        self.places.remove(number);
+        self.connections.remove(number);
     }
 
     pub fn replace_grants(&mut self, grants: Grants, now: u64) {
@@ -159,16 +159,16 @@ impl Admission {
     }
 
     pub fn replace_rules(&mut self, rules: Rules, now: u64) {
-        for (listener, passage) in self.places.passages_mut() {
-            let route = rules.route(listener, &passage.route.hostname);
-            if let Some(route) = route.filter(|route| route.backend == passage.route.backend) {
-                (passage.route, passage.other_lists) = (route.clone(), Vec::new());
+        for (listener, destination) in self.connections.destinations_mut() {
+            let route = rules.route(listener, &destination.route.hostname);
+            if let Some(route) = route.filter(|route| route.backend == destination.route.backend) {
+                (destination.route, destination.other_lists) = (route.clone(), Vec::new());
                 continue;
             }
-            let lists = rules.backends.lists_for(&passage.targets);
+            let lists = rules.backends.lists_for(&destination.targets);
             // Dropping a backend from the file does not open it.
             if !lists.is_empty() {
-                passage.other_lists = lists;
+                destination.other_lists = lists;
             }
         }
         self.policy.rules = rules;
@@ -177,16 +177,16 @@ impl Admission {
 
     /// Closes each connection that is no longer admitted, and notes who has become or ceased to be a member.
     pub fn sweep(&mut self, now: u64) {
-        self.places.review(|visitor| self.policy.judge(visitor, now));
+        self.connections.review(|client| self.policy.judge(client, now));
     }
 
     /// The listeners, routes and counts, for `status`.
     pub fn details(&self) -> [(&'static str, Value); 4] {
         let mut open: HashMap<(SocketAddr, &str), usize> = HashMap::new();
         let mut awaiting_hello = 0;
-        for visitor in self.places.visitors() {
-            match &visitor.passage {
-                Some(passage) => *open.entry((visitor.listener, &passage.route.hostname)).or_default() += 1,
+        for client in self.connections.clients() {
+            match &client.destination {
+                Some(destination) => *open.entry((client.listener, &destination.route.hostname)).or_default() += 1,
                 None => awaiting_hello += 1,
             }
         }
@@ -268,7 +268,7 @@ mod tests {
         assert_eq!(dismissed.try_recv(), Err(TryRecvError::Closed));
         admission.leave(number);
         admission.leave(next);
-        assert!(admission.places.holds_nothing());
+        assert!(admission.connections.holds_nothing());
     }
 
     #[test]
@@ -306,7 +306,7 @@ mod tests {
         let (number, _dismissed) = arrive(&mut admission, "2001:db8::1").unwrap();
         assert_eq!(arrive(&mut admission, "2001:db8::2").err(), Some(Refusal::SourceFull));
         admission.leave(number);
-        assert!(admission.places.holds_nothing());
+        assert!(admission.connections.holds_nothing());
         for address in ["2001:db8::2", "2001:db8:0:1::1", "192.0.2.1", "192.0.2.2"] {
             assert!(arrive(&mut admission, address).is_ok());
         }

@@ -11,7 +11,7 @@ use tyler_spec::ListName;
 use super::config::{Backend, Route, Routes, canonical};
 
 /// For all names together: a resolver that is away must not hold back a start or a reload.
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 const LOOKUP_THREADS: usize = 8;
 const MAX_WARNINGS: usize = 10;
 
@@ -76,7 +76,7 @@ fn look_up<'a>(backends: impl Iterator<Item = &'a Backend>) -> HashMap<String, V
         });
     }
     drop(sender);
-    let end = Instant::now() + LOOKUP_PATIENCE;
+    let end = Instant::now() + LOOKUP_TIMEOUT;
     std::iter::from_fn(|| answers.recv_timeout(end.saturating_duration_since(Instant::now())).ok()).collect()
 }
 

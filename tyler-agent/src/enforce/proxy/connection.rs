@@ -17,7 +17,7 @@ use super::refusals::Refusal;
 use super::{Shared, hello, proxy_protocol, relay};
 use crate::system::clock;
 
-const HELLO_PATIENCE: Duration = Duration::from_secs(10);
+const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Dropping `client` resets it, as it inherits from its listener.
 pub fn start(
@@ -30,7 +30,7 @@ pub fn start(
     let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
     let arrival = shared.admission.lock().arrive(listener, peer.ip(), clock::now());
     let (number, dismissed) = match arrival {
-        Ok(place) => place,
+        Ok(admitted) => admitted,
         Err(refusal) => return shared.refusals.note(refusal, peer),
     };
     let mut connection = Connection { shared: shared.clone(), number, peer, hostname: None, backend_error: None };
@@ -59,7 +59,7 @@ struct Connection {
 
 impl Connection {
     async fn serve(&mut self, client: &mut TcpStream) -> Result<(), Refusal> {
-        let hello = timeout(HELLO_PATIENCE, hello::read(&mut *client)).await;
+        let hello = timeout(HELLO_TIMEOUT, hello::read(&mut *client)).await;
         let (hostname, mut opening) = hello.map_err(|_| Refusal::SlowHello)??;
         let hostname = self.hostname.insert(hostname);
         let (route, timeouts) = self.shared.admission.lock().admit(self.number, hostname, clock::now())?;
@@ -106,14 +106,14 @@ struct Upstream {
 }
 
 impl Upstream {
-    async fn connect(backend: &Backend, patience: Duration) -> io::Result<Self> {
+    async fn connect(backend: &Backend, limit: Duration) -> io::Result<Self> {
         let connecting = async {
             match backend {
                 Backend::Address(address) => TcpStream::connect(address).await,
                 Backend::Named(name) => TcpStream::connect(name).await,
             }
         };
-        let stream = timeout(patience, connecting).await??;
+        let stream = timeout(limit, connecting).await??;
         stream.set_nodelay(true)?;
         Ok(Self { stream, has_finished: false })
     }

@@ -6,9 +6,9 @@ mod admission;
 mod backends;
 mod config;
 mod connection;
+mod connection_table;
 mod hello;
 mod listeners;
-mod connection_table;
 mod proxy_protocol;
 mod refusals;
 mod relay;
@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::runtime::Handle;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::Signal;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tracing::{error, info, warn};
@@ -30,17 +30,13 @@ use self::admission::{Grants, SharedAdmission};
 use self::config::Rules;
 use self::listeners::Listeners;
 use self::refusals::Refusals;
+use crate::config::always_allowed;
+use crate::enforce::Details;
 use crate::enforce::Enforcer;
-use crate::config::{SyncSettings, always_allowed};
-use crate::system::state_dir::StateDir;
-use crate::report::status::Details;
-use crate::{run};
-use crate::system::{clock};
-use crate::run::{start};
+use crate::system::clock;
 
 /// Open files beside the connections': the pipes, each listener and the socket it has just accepted, the agent's own.
 const RESERVED_FILES: usize = 2 * relay::MAX_PIPES + 2 * config::MAX_LISTENERS + 64;
-const RESET_PATIENCE: Duration = Duration::from_secs(2);
 const DRAIN_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Config {
@@ -64,55 +60,8 @@ struct Shared {
     new_rules: Notify,
 }
 
-pub async fn run(sync: SyncSettings, config: Config) -> anyhow::Result<()> {
-    let workers = tokio::runtime::Builder::new_multi_thread().thread_name("proxy").enable_all().build()?;
-    let outcome = serve(sync, config, workers.handle()).await;
-    // Waits until the connections are dropped: the exit alone would end the backends' sides as if they had finished.
-    tokio::task::spawn_blocking(|| workers.shutdown_timeout(RESET_PATIENCE)).await?;
-    outcome
-}
-
-async fn serve(sync: SyncSettings, config: Config, workers: &Handle) -> anyhow::Result<()> {
-    let Config { file, rules, always_allowed } = config;
-    let (stop, mut hangup) = (run::stop_signal()?, signal(SignalKind::hangup())?);
-    let directory = StateDir::claim(sync.state.directory())?;
-    let room = make_room();
-    let shared = Arc::new(Shared {
-        admission: SharedAdmission::new(rules, &always_allowed, room),
-        refusals: Refusals::default(),
-        // One more, for the newcomer to whom another gives way.
-        files: Arc::new(Semaphore::new(room + 1)),
-        new_rules: Notify::new(),
-    });
-    shared.new_rules.notify_one();
-    let mut proxy = Proxy { shared: shared.clone(), always_allowed };
-    let mut restored = sync.state.restore();
-    start::enforce(&mut restored, &mut proxy).await?;
-
-    let mut listeners = Listeners::new(shared.clone(), workers.clone());
-    let bound = listeners.bind(shared.admission.lock().rules())?;
-    listeners.serve(bound);
-    workers.spawn(sweep_each_second(shared.clone()));
-    // The loop runs until this is over, so a revoke still reaches a connection that is draining.
-    let lifetime = async {
-        let mut stop = pin!(stop);
-        loop {
-            tokio::select! {
-                () = &mut stop => break,
-                _ = hangup.recv() => match reload(&file, &shared, &mut listeners).await {
-                    Ok(()) => info!("reloaded {}", file.display()),
-                    Err(error) => error!("{error:#}; the old routes stay"),
-                },
-            }
-        }
-        listeners.close().await;
-        drain(&shared).await;
-    };
-    run::run(sync, &directory, restored, proxy, Proxy::details, lifetime).await
-}
-
 /// Raises the limit on open files as far as it goes, and returns how many connections fit in it.
-fn make_room() -> usize {
+fn connection_capacity() -> usize {
     system::raise_file_limit();
     (system::file_limit().saturating_sub(RESERVED_FILES) / 2).clamp(1, Semaphore::MAX_PERMITS - 1)
 }
@@ -141,26 +90,63 @@ async fn reload(file: &Path, shared: &Shared, listeners: &mut Listeners) -> anyh
 
 async fn drain(shared: &Shared) {
     let open = || shared.admission.lock().open();
-    let patience = shared.admission.lock().rules().timeouts.drain;
-    info!("draining {} connections for at most {} s", open(), patience.as_secs());
+    let limit = shared.admission.lock().rules().timeouts.drain;
+    info!("draining {} connections for at most {} s", open(), limit.as_secs());
     let emptied = async {
         while open() > 0 {
             sleep(DRAIN_CHECK_INTERVAL).await;
         }
     };
-    _ = timeout(patience, emptied).await;
+    _ = timeout(limit, emptied).await;
 }
 
-struct Proxy {
+pub struct Proxy {
     shared: Arc<Shared>,
+    file: PathBuf,
     always_allowed: Vec<Range>,
 }
 
 impl Proxy {
-    fn details(&self) -> Details {
-        let details = self.shared.admission.lock().details();
-        let details = details.into_iter().chain([("resets", self.shared.refusals.totals())]);
-        details.map(|(name, value)| (name.to_owned(), value)).collect()
+    pub fn new(Config { file, rules, always_allowed }: Config) -> Self {
+        let capacity = connection_capacity();
+        let shared = Arc::new(Shared {
+            admission: SharedAdmission::new(rules, &always_allowed, capacity),
+            refusals: Refusals::default(),
+            // One more, for the newcomer to whom another gives way.
+            files: Arc::new(Semaphore::new(capacity + 1)),
+            new_rules: Notify::new(),
+        });
+        shared.new_rules.notify_one();
+        Self { shared, file, always_allowed }
+    }
+
+    /// Serves on `workers`. The future reloads the file at each `hangup`, and ends once the connections that were open
+    /// at `stop` have drained.
+    pub fn listen<Stop: Future<Output = ()>>(
+        &self,
+        workers: &Handle,
+        mut hangup: Signal,
+        stop: Stop,
+    ) -> anyhow::Result<impl Future<Output = ()> + use<Stop>> {
+        let (shared, file) = (self.shared.clone(), self.file.clone());
+        let mut listeners = Listeners::new(shared.clone(), workers.clone());
+        let bound = listeners.bind(shared.admission.lock().rules())?;
+        listeners.serve(bound);
+        workers.spawn(sweep_each_second(shared.clone()));
+        Ok(async move {
+            let mut stop = pin!(stop);
+            loop {
+                tokio::select! {
+                    () = &mut stop => break,
+                    _ = hangup.recv() => match reload(&file, &shared, &mut listeners).await {
+                        Ok(()) => info!("reloaded {}", file.display()),
+                        Err(error) => error!("{error:#}; the old routes stay"),
+                    },
+                }
+            }
+            listeners.close().await;
+            drain(&shared).await;
+        })
     }
 }
 
@@ -175,8 +161,14 @@ impl Enforcer for Proxy {
         Ok(())
     }
 
-    async fn disturbed(&mut self) {
+    async fn needs_check(&mut self) {
         self.shared.new_rules.notified().await
+    }
+
+    fn details(&self) -> Details {
+        let details = self.shared.admission.lock().details();
+        let details = details.into_iter().chain([("resets", self.shared.refusals.totals())]);
+        details.map(|(name, value)| (name.to_owned(), value)).collect()
     }
 
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report) {

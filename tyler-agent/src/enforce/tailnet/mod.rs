@@ -6,11 +6,12 @@ mod settings;
 mod writer;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::anyhow;
 use serde_json::json;
 use tokio::sync::watch;
-use tracing::{info, warn};
+use tokio::task::JoinHandle;
 use tyler_spec::{Report, Verified};
 
 use self::api::Api;
@@ -18,47 +19,34 @@ use self::plan::Goal;
 use self::settings::Mapping;
 pub use self::settings::{SETTINGS, Settings, settings};
 use self::writer::{Outcome, Writer};
-use crate::run;
+use crate::enforce::Details;
 use crate::enforce::Enforcer;
-use crate::config::SyncSettings;
-use crate::system::state_dir::StateDir;
-use crate::report::status::Details;
+use crate::fetch::client::Certificate;
 
 /// Hands each snapshot to the [`Writer`], and tells the loop how far that has come.
-struct Tailnet {
+pub struct Tailnet {
     mappings: Vec<Mapping>,
     goals: watch::Sender<Arc<Goal>>,
     outcomes: watch::Receiver<Outcome>,
 }
 
-pub async fn run(sync: SyncSettings, Settings { account, mappings }: Settings) -> anyhow::Result<()> {
-    let directory = StateDir::claim(sync.state.directory())?;
-    let api = Api::new(account, sync.route.certificates.clone())?;
-    let restored = sync.state.restore();
-    if let Err(why) = &restored.snapshot {
-        let seconds = sync.ensure_interval.as_secs();
-        warn!("{why}; managed tags and attributes are removed unless the server sends a snapshot within {seconds} s");
-    }
-    let goals = watch::Sender::new(Arc::new(Goal::new(&mappings, restored.snapshot.as_ref().ok())));
-    let (publisher, outcomes) = watch::channel(Outcome::default());
-    let writer = tokio::spawn(Writer::new(api, goals.subscribe()).run(sync.ensure_interval, publisher));
-    let tailnet = Tailnet { mappings, goals, outcomes };
-    info!("managing {} for {}", tailnet.guards().join(", "), sync.route.url);
-    tokio::select! {
-        outcome = run::run(sync, &directory, restored, tailnet, Tailnet::details, run::stop_signal()?) => outcome,
-        _ = writer => Err(anyhow!("the task that writes to the tailnet has stopped; start the agent again")),
-    }
-}
-
 impl Tailnet {
-    fn guards(&self) -> Vec<String> {
-        self.mappings.iter().map(|Mapping { list, mark }| format!("{list}={mark}")).collect()
+    /// Also returns the writer's task, which ends only if it fails.
+    pub fn start(
+        Settings { account, mappings }: Settings,
+        certificates: Vec<Certificate>,
+        snapshot: Option<&Verified>,
+        ensure_interval: Duration,
+    ) -> anyhow::Result<(Self, JoinHandle<()>)> {
+        let api = Api::new(account, certificates)?;
+        let goals = watch::Sender::new(Arc::new(Goal::new(&mappings, snapshot)));
+        let (publisher, outcomes) = watch::channel(Outcome::default());
+        let writer = tokio::spawn(Writer::new(api, goals.subscribe()).run(ensure_interval, publisher));
+        Ok((Self { mappings, goals, outcomes }, writer))
     }
 
-    fn details(&self) -> Details {
-        let devices = self.outcomes.borrow().devices;
-        let details = [("enforcer", json!("tailnet")), ("guards", json!(self.guards())), ("devices", json!(devices))];
-        details.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
+    pub fn guards(&self) -> Vec<String> {
+        self.mappings.iter().map(|Mapping { list, mark }| format!("{list}={mark}")).collect()
     }
 }
 
@@ -81,10 +69,16 @@ impl Enforcer for Tailnet {
         }
     }
 
-    async fn disturbed(&mut self) {
+    async fn needs_check(&mut self) {
         if self.outcomes.changed().await.is_err() {
             std::future::pending().await
         }
+    }
+
+    fn details(&self) -> Details {
+        let devices = self.outcomes.borrow().devices;
+        let details = [("enforcer", json!("tailnet")), ("guards", json!(self.guards())), ("devices", json!(devices))];
+        details.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
     }
 
     fn describe(&self, _: Option<&Verified>, report: &mut Report) {

@@ -6,7 +6,8 @@ use reqwest::{Proxy, Url};
 use tyler_settings::{Reader, Setting};
 use tyler_spec::{ListName, quoted};
 
-use crate::config::{is_loopback, proxy, server_url, some_items};
+use crate::config::some_items;
+use crate::fetch::settings::{is_loopback, proxy, server_url};
 
 pub const TAG: &str = "tag:";
 pub const ATTRIBUTE: &str = "custom:";
@@ -105,7 +106,7 @@ mod tests {
         let read = |change: (&str, &str)| {
             let good =
                 [("TAILSCALE_CLIENT_ID", "id"), ("TAILSCALE_CLIENT_SECRET", "hunter2"), ("TAILNET_TAGS", "a=tag:a")];
-            let mut reader = Reader::from_pairs(&crate::config::SETTINGS, &[&good[..], &[change]].concat());
+            let mut reader = Reader::from_pairs(&crate::run::settings::SETTINGS, &[&good[..], &[change]].concat());
             let settings = settings(&mut reader);
             reader.finish().map(|()| settings.unwrap().mappings.len()).map_err(|problems| problems.to_string())
         };

@@ -11,7 +11,7 @@ const READ_BACK_SLACK: u64 = 2;
 
 /// What a set is known to hold.
 #[derive(Clone, Copy)]
-pub enum Known<'a> {
+pub enum KnownElements<'a> {
     /// What the agent last wrote, of which the kernel has since ended whatever was due by this time.
     Written(&'a [Span], u64),
     ReadBack(&'a [Span]),
@@ -20,11 +20,11 @@ pub enum Known<'a> {
 }
 
 /// Deletions come first, as the kernel refuses overlaps. A set without timeouts holds a span until it is deleted.
-pub fn changes(wanted: &Set, has_timeouts: bool, known: Known<'_>) -> Vec<Change> {
+pub fn changes(wanted: &Set, has_timeouts: bool, known: KnownElements<'_>) -> Vec<Change> {
     let (old, ended_by, slack) = match known {
-        Known::Written(spans, now) => (spans, Some(now).filter(|_| has_timeouts), 0),
-        Known::ReadBack(spans) => (spans, None, READ_BACK_SLACK),
-        Known::Nothing => (&[][..], None, 0),
+        KnownElements::Written(spans, now) => (spans, Some(now).filter(|_| has_timeouts), 0),
+        KnownElements::ReadBack(spans) => (spans, None, READ_BACK_SLACK),
+        KnownElements::Nothing => (&[][..], None, 0),
     };
     let stored = |span: &Span| Span { expires_at: span.expires_at.filter(|_| has_timeouts), ..*span };
     let has_ended = |span: &Span| span.expires_at.zip(ended_by).is_some_and(|(end, now)| end <= now);
@@ -44,7 +44,7 @@ pub fn changes(wanted: &Set, has_timeouts: bool, known: Known<'_>) -> Vec<Change
     deleted.extend(old);
 
     let mut changes = Vec::new();
-    if matches!(known, Known::Nothing) {
+    if matches!(known, KnownElements::Nothing) {
         changes.push(Change::FlushSet(wanted.name.clone()));
     }
     if !deleted.is_empty() {

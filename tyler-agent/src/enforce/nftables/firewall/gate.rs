@@ -1,6 +1,6 @@
 //! Compares the gate, or a copy of it, with its plan.
 
-use super::elements::{self, Known};
+use super::elements::{self, KnownElements};
 use super::names::ALWAYS_PREFIX;
 use super::netlink::is_encoding_of;
 use super::ruleset::{Chain, Change, Comment, GatePart, HeldChain, HeldTable, Hook, Ownership, TableState};
@@ -46,7 +46,7 @@ pub fn repair(wanted: &GatePart, held: Option<&HeldTable>, ownership: Ownership)
         } else {
             &mut repair.fill_rest
         };
-        stage.extend(elements::changes(set, true, Known::ReadBack(elements)));
+        stage.extend(elements::changes(set, true, KnownElements::ReadBack(elements)));
     }
     for (name, ip) in &wanted.peer_sets {
         match held_set(name) {

@@ -1,6 +1,6 @@
 //! Compares the host chain with its plan. The table is the operator's, so only the agent's own rules are ever removed.
 
-use super::elements::{self, Known};
+use super::elements::{self, KnownElements};
 use super::names::RENAMED_PREFIX;
 use super::netlink::is_encoding_of;
 use super::ruleset::{
@@ -28,10 +28,10 @@ pub fn repair(wanted: Option<&HostPart>, tables: &[HeldTable], refill: bool) -> 
             let changes = match held.set(&set.name) {
                 None => {
                     repair.declare.push((held.table.clone(), Change::AddSet(set.name.clone(), set.ip)));
-                    elements::changes(set, true, Known::ReadBack(&[]))
+                    elements::changes(set, true, KnownElements::ReadBack(&[]))
                 }
-                Some(found) if refill => elements::changes(set, found.has_timeouts, Known::Nothing),
-                Some(found) => elements::changes(set, found.has_timeouts, Known::ReadBack(&found.elements)),
+                Some(found) if refill => elements::changes(set, found.has_timeouts, KnownElements::Nothing),
+                Some(found) => elements::changes(set, found.has_timeouts, KnownElements::ReadBack(&found.elements)),
             };
             if held.rules().any(|rule| rule.names_set(&set.name)) {
                 switch.extend(changes);

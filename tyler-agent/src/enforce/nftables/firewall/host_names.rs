@@ -65,9 +65,9 @@ pub fn serves_others(set: &HeldSet, wanted: &HostPart, held: &HeldTable) -> bool
 /// What others put in the sets of the usual names, and the agent took out again. If a set then turns out to be the
 /// operator's, these are what it should hold.
 #[derive(Default)]
-pub struct Displaced(BTreeMap<String, (Instant, Vec<Span>)>);
+pub struct DisplacedElements(BTreeMap<String, (Instant, Vec<Span>)>);
 
-impl Displaced {
+impl DisplacedElements {
     /// `written` is what the agent has put in the sets of `held`, as far as it uses them.
     pub fn note(&mut self, written: &HostPart, held: &HeldTable) {
         self.0.retain(|name, (since, _)| held.set(name).is_some() && since.elapsed() < DISPLACED_KEPT_FOR);

@@ -15,8 +15,8 @@ use super::policy::Policy;
 use super::read_policy::{self, InForce};
 use super::ruleset::{Change, HeldCounter, HeldSet, HeldTable, IpVersion, Table, TableState, find};
 use super::{host, host_names, notes, plan, refusals};
-use crate::system::clock;
 use crate::enforce::nftables::guard::Guard;
+use crate::system::clock;
 
 #[derive(Debug)]
 pub struct Inspection {
@@ -108,7 +108,7 @@ pub fn state_dirs_in_force() -> Vec<PathBuf> {
 
 /// What the host's own rules would do to a TCP port after a change of the host chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum HostOutlook {
+pub enum HostEffect {
     Shuts,
     Opens,
     /// The old table is gone, and the new one refuses the port until it gets the host chain.
@@ -116,7 +116,7 @@ pub enum HostOutlook {
     NotLoaded,
 }
 
-pub fn host_outlook(proven: &Policy, wanted: &Policy, port: u16) -> HostOutlook {
+pub fn host_effect(proven: &Policy, wanted: &Policy, port: u16) -> HostEffect {
     let tables = Netlink::open().and_then(|mut netlink| netlink.read_rules()).unwrap_or_default();
     let old = plan::host_outline(proven, plan::HostForm::Named).and_then(|part| host::home(&part, &tables));
     let part = host_names::choose_form(wanted, &tables, false).and_then(|form| plan::host_outline(wanted, form));
@@ -125,10 +125,10 @@ pub fn host_outlook(proven: &Policy, wanted: &Policy, port: u16) -> HostOutlook 
         .and_then(|part| host::home(&part, &tables).filter(|home| host_names::conflict(wanted, &part, home).is_none()));
     let refuses = |home: &HeldTable| refusals::refuses_without_ours(home, port);
     match (old, new) {
-        (Some(old), new) if refuses(old) && new.is_none_or(|new| new.table != old.table) => HostOutlook::Shuts,
-        (None, Some(new)) if refuses(new) => HostOutlook::NeedsChange,
-        (None, None) => HostOutlook::NotLoaded,
-        _ => HostOutlook::Opens,
+        (Some(old), new) if refuses(old) && new.is_none_or(|new| new.table != old.table) => HostEffect::Shuts,
+        (None, Some(new)) if refuses(new) => HostEffect::NeedsChange,
+        (None, None) => HostEffect::NotLoaded,
+        _ => HostEffect::Opens,
     }
 }
 

@@ -71,7 +71,7 @@ impl Firewall {
     /// What a check would write now.
     fn faults(&mut self, entries: &[Entry]) -> Transaction {
         let held = self.writer.netlink.read().unwrap();
-        self.surroundings.notes = notes::chain_names(None, &held);
+        self.environment.notes = notes::chain_names(None, &held);
         let wanted = self.plan(Some(&testing::snapshot(&[("default", entries)])), clock::now());
         let ownership = if self.policy.own_gate && self.available != Some(Protection::Twin) {
             Ownership::Persistent
@@ -317,7 +317,7 @@ fn only_changes_that_may_concern_tyler_disturb_it() {
         firewall.apply(&entries);
         firewall.apply(&entries[1..]);
         nft("add element inet filter banned { 192.0.2.1 }");
-        assert_eq!(firewall.writer.netlink.concern(), Concern::None);
+        assert_eq!(firewall.writer.netlink.event_scope(), EventScope::None);
 
         let generation = firewall.writer.netlink.generation();
         firewall.check(&entries[1..]).unwrap();
@@ -328,7 +328,7 @@ fn only_changes_that_may_concern_tyler_disturb_it() {
             let bans: Vec<_> = (0..6000).map(|index| address(index).to_string()).collect();
             nft(&format!("flush set inet filter banned; add element inet filter banned {{ {} }}", bans.join(",")));
         }
-        assert_eq!(firewall.writer.netlink.concern(), Concern::Tyler);
+        assert_eq!(firewall.writer.netlink.event_scope(), EventScope::Tyler);
     });
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Entry, Range, Verified};
 
-use crate::enforce::brings;
+use crate::verify::has_list;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LostLists(BTreeMap<String, LostList>);
@@ -49,7 +49,7 @@ impl LostLists {
 
     /// What was kept of a list, less what the snapshot blocks. Nothing, once a snapshot brings the list again.
     pub fn entries(&self, list: &str, snapshot: &Verified) -> Vec<Entry> {
-        let Some(kept) = self.0.get(list).filter(|_| !brings(snapshot, list)) else { return Vec::new() };
+        let Some(kept) = self.0.get(list).filter(|_| !has_list(snapshot, list)) else { return Vec::new() };
         let (blocked, mut entries) = (Range::merged(snapshot.blocked().iter().copied()), Vec::new());
         for &(range, expires_at) in &kept.entries {
             range.cut(&blocked, &mut |cidr| entries.push(Entry { cidr, expires_at }));

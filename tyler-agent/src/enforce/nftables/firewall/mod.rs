@@ -34,17 +34,16 @@ use tracing::{debug, info};
 use tyler_spec::{Report, Verified};
 
 use self::containers::Containers;
-use self::elements::Known;
+use self::elements::KnownElements;
 use self::findings::Finding;
-use self::host_names::Displaced;
+use self::host_names::DisplacedElements;
 use self::inheritance::Inheritance;
 pub use self::inspect::{
-    HostOutlook, host_outlook, inspect, members_in_force, policy_in_force, state_dirs_in_force, uninstall,
+    HostEffect, host_effect, inspect, members_in_force, policy_in_force, state_dirs_in_force, uninstall,
 };
 pub use self::lost_lists::LostLists;
-use self::netlink::{Concern, Error, Netlink};
-use crate::system::throttle::Pace;
-use self::plan::{HostForm, Surroundings};
+use self::netlink::{Error, EventScope, Netlink};
+use self::plan::{Environment, HostForm};
 pub use self::policy::{Policy, Retained, WaysIn};
 pub use self::read_policy::InForce;
 use self::reservations::Reservations;
@@ -52,9 +51,11 @@ pub use self::routed::Routed;
 use self::ruleset::{Change, HeldTable, HostPart, Ruleset, Set, Table, TableState, in_table};
 pub use self::settings::{SETTINGS, as_settings, policy, stored_policy};
 use self::writer::{Protection, Writer};
-use crate::system::clock;
-use crate::enforce::{Enforcer, brings};
+use crate::enforce::Enforcer;
 use crate::enforce::nftables::guard::{Guard, Ports, Protocol};
+use crate::system::clock;
+use crate::system::throttle::Throttle;
+use crate::verify::has_list;
 
 /// A write fails if another program changes the ruleset under it. The last attempt trusts nothing that it has read.
 const ATTEMPTS: usize = 4;
@@ -65,14 +66,14 @@ const GATHER_EVENTS: Duration = Duration::from_millis(10);
 
 pub struct Firewall {
     policy: Policy,
-    surroundings: Surroundings,
+    environment: Environment,
     state_dir: Option<PathBuf>,
     writer: Writer,
     /// The best that the kernel offers, once it has been asked.
     available: Option<Protection>,
     /// A twin is of no use to a command that exits at once.
     is_brief: bool,
-    displaced: Displaced,
+    displaced: DisplacedElements,
     /// Cleared at the first read of the gate.
     inheritance: Option<Inheritance>,
     inherited_in_words: Option<&'static str>,
@@ -87,9 +88,9 @@ pub struct Firewall {
     /// `None` until the rules are first in force.
     repairs: Option<u64>,
     /// Whether the next check answers an event, and so counts against `checks`.
-    is_alarmed: bool,
-    checks: Pace,
-    surveys: Pace,
+    is_check_provoked: bool,
+    checks: Throttle,
+    surveys: Throttle,
     /// The kernel sends no event for a peer that a rule has noted.
     exchange_at: Instant,
 }
@@ -108,12 +109,12 @@ impl Firewall {
         let now = Instant::now();
         let mut firewall = Self {
             policy: Policy::default(),
-            surroundings: Surroundings::default(),
+            environment: Environment::default(),
             state_dir: None,
             writer: Writer { netlink: Netlink::open()?, commits: 0 },
             available: None,
             is_brief: false,
-            displaced: Displaced::default(),
+            displaced: DisplacedElements::default(),
             inheritance: None,
             inherited_in_words: None,
             reservations: Reservations::default(),
@@ -122,9 +123,9 @@ impl Firewall {
             peers_trouble: None,
             findings: Vec::new(),
             repairs: None,
-            is_alarmed: false,
-            checks: Pace::for_checks(now),
-            surveys: Pace::for_surveys(now),
+            is_check_provoked: false,
+            checks: Throttle::for_checks(now),
+            surveys: Throttle::for_surveys(now),
             exchange_at: now,
         };
         firewall.set_policy(policy)?;
@@ -149,7 +150,7 @@ impl Firewall {
 
     /// Takes effect at the next write.
     pub fn bound_prefixes(&mut self, routed: Option<Routed>) {
-        (self.surroundings.routed, self.written) = (routed, None);
+        (self.environment.routed, self.written) = (routed, None);
     }
 
     pub fn policy(&self) -> &Policy {
@@ -171,7 +172,7 @@ impl Firewall {
     }
 
     fn plan(&self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
-        plan::plan(&self.policy, &self.surroundings, snapshot, now)
+        plan::plan(&self.policy, &self.environment, snapshot, now)
     }
 
     fn protection(&self) -> Protection {
@@ -188,7 +189,7 @@ impl Firewall {
                 let containers = Containers::find(&self.policy.guards, &held);
                 let found = findings::find(&self.policy, &containers, &held);
                 std::mem::replace(&mut self.findings, found) != self.findings
-                    || containers != self.surroundings.containers
+                    || containers != self.environment.containers
             }
             Err(error) => {
                 debug!("the host's other rules were not examined: {error}");
@@ -198,7 +199,7 @@ impl Firewall {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let no_labels = self.surroundings.lacks_labels.then(|| {
+        let no_labels = self.environment.lacks_labels.then(|| {
             format!(
                 "{}, so a revoke cuts every connection; use a kernel with CONFIG_NF_CONNTRACK_LABELS",
                 Error::NoLabels
@@ -279,7 +280,7 @@ impl Firewall {
             match self.correct(snapshot, attempt == ATTEMPTS) {
                 Err(error) if attempt == ATTEMPTS => return Err(error),
                 Err(error @ Error::Owned(_)) => return Err(error),
-                Err(Error::NoLabels) => self.surroundings.lacks_labels = true,
+                Err(Error::NoLabels) => self.environment.lacks_labels = true,
                 Err(error) => debug!("the ruleset could not be corrected at attempt {attempt}: {error}"),
                 Ok(()) => break,
             }
@@ -292,7 +293,7 @@ impl Firewall {
         self.repairs = Some(self.repairs.map_or(0, |count| count + u64::from(has_changed)));
         if self.survey() {
             // The survey took in events that the correction came too early for.
-            self.writer.netlink.raise(Concern::Neighbours);
+            self.writer.netlink.raise(EventScope::Neighbours);
         }
         Ok(())
     }
@@ -314,7 +315,7 @@ impl Firewall {
         {
             return Err(Error::Owned(theirs.table.clone()));
         }
-        self.take_in(&held, snapshot);
+        self.read_environment(&held, snapshot);
         let wanted = self.plan(snapshot, clock::now());
         match self.writer.repair_gate(&wanted.gate, &held, self.protection()) {
             Err(_) if is_last_attempt => self.writer.replace_gate(&wanted.gate, true, self.protection())?,
@@ -342,24 +343,24 @@ impl Firewall {
         Ok(())
     }
 
-    /// Fits the surroundings to what other programs have made.
-    fn take_in(&mut self, held: &[HeldTable], snapshot: Option<&Verified>) {
+    /// Fits the environment to what other programs have made.
+    fn read_environment(&mut self, held: &[HeldTable], snapshot: Option<&Verified>) {
         if let Some(inheritance) = self.inheritance.take().filter(|_| snapshot.is_none()) {
             let sets = held.iter().filter(|it| it.is_guarding()).take(1).flat_map(|gate| &gate.sets);
             let lists = sets.filter(|set| inheritance.includes(&set.name, &self.policy) && !set.elements.is_empty());
-            self.surroundings.inherited = lists.map(|set| (set.name.clone(), set.elements.clone())).collect();
+            self.environment.inherited = lists.map(|set| (set.name.clone(), set.elements.clone())).collect();
             self.inherited_in_words = Some(inheritance.in_words());
         }
-        self.surroundings.containers = Containers::find(&self.policy.guards, held);
-        self.surroundings.notes = notes::chain_names(self.state_dir.as_deref(), held);
+        self.environment.containers = Containers::find(&self.policy.guards, held);
+        self.environment.notes = notes::chain_names(self.state_dir.as_deref(), held);
         let (script, directory) = (self.writer.netlink.script(), self.state_dir.as_deref());
         let Some((form, reserved)) = self.reservations.choose(&self.policy, held, script, directory) else { return };
-        if form == HostForm::Renamed && self.surroundings.host_form != form {
+        if form == HostForm::Renamed && self.environment.host_form != form {
             info!(
                 "the name in NFT_SET is yours, or may be once your rules are loaded, so the agent's sets begin with tyler_"
             );
         }
-        (self.surroundings.host_form, self.surroundings.reserved_names) = (form, reserved);
+        (self.environment.host_form, self.environment.reserved_names) = (form, reserved);
     }
 
     /// What returns a set to the operator, if the agent has been filling one that turns out to be theirs.
@@ -369,8 +370,8 @@ impl Firewall {
         snapshot: Option<&Verified>,
         home: &HeldTable,
     ) -> Vec<(Table, Change)> {
-        let is_renamed = self.surroundings.host_form == HostForm::Renamed;
-        let as_named = || plan::plan(&self.policy, &Surroundings::default(), snapshot, clock::now()).host;
+        let is_renamed = self.environment.host_form == HostForm::Renamed;
+        let as_named = || plan::plan(&self.policy, &Environment::default(), snapshot, clock::now()).host;
         let Some(named) = last_written.or_else(|| as_named().filter(|_| is_renamed)) else { return Vec::new() };
         self.displaced.note(&named, home);
         let outline = plan::host_outline(&self.policy, HostForm::Named).filter(|_| is_renamed);
@@ -386,7 +387,7 @@ impl Enforcer for Firewall {
     async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
         let started = Instant::now();
         let outcome = self.reconcile(snapshot);
-        if std::mem::take(&mut self.is_alarmed) {
+        if std::mem::take(&mut self.is_check_provoked) {
             self.checks.spend(started, Instant::now());
         }
         Ok(outcome?)
@@ -397,21 +398,21 @@ impl Enforcer for Firewall {
     }
 
     fn inherited_members(&self) -> Option<&'static str> {
-        self.inherited_in_words.filter(|_| !self.surroundings.inherited.is_empty())
+        self.inherited_in_words.filter(|_| !self.environment.inherited.is_empty())
     }
 
     /// Cancel-safe: what the events said is kept in the watcher until a read of the ruleset answers it.
-    async fn disturbed(&mut self) {
+    async fn needs_check(&mut self) {
         loop {
-            let (concern, now) = (self.writer.netlink.concern(), Instant::now());
-            let due = match concern {
-                Concern::None => None,
-                Concern::Neighbours => Some(self.surveys.next_turn(now)),
-                Concern::Tyler => Some(self.checks.next_turn(now)),
+            let (event_scope, now) = (self.writer.netlink.event_scope(), Instant::now());
+            let due = match event_scope {
+                EventScope::None => None,
+                EventScope::Neighbours => Some(self.surveys.next_allowed(now)),
+                EventScope::Tyler => Some(self.checks.next_allowed(now)),
             };
             if due.is_some_and(|due| due <= now) {
-                if concern == Concern::Tyler {
-                    self.is_alarmed = true;
+                if event_scope == EventScope::Tyler {
+                    self.is_check_provoked = true;
                     return;
                 }
                 let has_changed = self.survey();
@@ -443,14 +444,14 @@ impl Enforcer for Firewall {
         report.always_allowed.extend(self.policy.always_allowed.iter().map(ToString::to_string));
         report.always_allowed.extend(self.policy.always_allowed_interfaces.iter().cloned());
         if self.policy.allows_containers {
-            report.always_allowed.extend(self.surroundings.containers.bridges.iter().cloned());
+            report.always_allowed.extend(self.environment.containers.bridges.iter().cloned());
         }
         report.warnings.extend(self.warnings());
         let is_missing = |guard: &&Guard| {
             let list = guard.list.as_str();
             let mut kept_ports = self.policy.retained.lost_lists.ports(list);
             let is_kept = kept_ports.any(|port| guard.overlap(Protocol::Tcp, Ports::one(port)).is_some());
-            !is_kept && snapshot.is_some_and(|snapshot| !brings(snapshot, list))
+            !is_kept && snapshot.is_some_and(|snapshot| !has_list(snapshot, list))
         };
         report.warnings.extend(self.policy.guards.iter().filter(is_missing).map(|guard| {
             format!("guard {guard} admits no member, as this agent is not given that list; check NFT_PORTS and the agent's lists")
@@ -474,7 +475,7 @@ pub fn forget(directory: &Path) {
 /// Both come from one policy, so they are the same sets in the same order.
 fn element_changes(old: &[Set], new: &[Set], untimed_sets: &[String], now: u64) -> Vec<Change> {
     let changes = old.iter().zip(new).flat_map(|(old, new)| {
-        elements::changes(new, !untimed_sets.contains(&new.name), Known::Written(&old.elements, now))
+        elements::changes(new, !untimed_sets.contains(&new.name), KnownElements::Written(&old.elements, now))
     });
     changes.collect()
 }

@@ -1,4 +1,4 @@
-//! The planner: policy, surroundings, snapshot and time in, wanted ruleset out.
+//! The planner: policy, environment, snapshot and time in, wanted ruleset out.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,7 +18,7 @@ const LONGEST_TIMEOUT: u64 = 10 * 365 * 24 * 3600;
 
 /// What a plan must fit in with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Surroundings {
+pub struct Environment {
     pub lacks_labels: bool,
     pub containers: Containers,
     pub host_form: HostForm,
@@ -49,18 +49,18 @@ type Path<'a> = (Rule, &'a Guard);
 
 struct Planner<'a> {
     policy: &'a Policy,
-    surroundings: &'a Surroundings,
+    environment: &'a Environment,
     addresses: Vec<(Source<'a>, IpVersion, Arc<[Span]>)>,
 }
 
-pub fn plan(policy: &Policy, surroundings: &Surroundings, snapshot: Option<&Verified>, now: u64) -> Ruleset {
+pub fn plan(policy: &Policy, environment: &Environment, snapshot: Option<&Verified>, now: u64) -> Ruleset {
     let mut addresses = Vec::new();
-    for source in sources(policy, surroundings.routed.as_ref()) {
+    for source in sources(policy, environment.routed.as_ref()) {
         let entries: Cow<'_, [Entry]> = match (source, snapshot) {
             (Source::AlwaysAllowed, _) => policy.always_allowed.iter().copied().map(Entry::from).collect(),
             (Source::Retained, _) => policy.retained.ranges.iter().copied().map(Entry::from).collect(),
             (Source::Routed, _) => {
-                surroundings.routed.iter().flat_map(|it| &it.networks).copied().map(Entry::from).collect()
+                environment.routed.iter().flat_map(|it| &it.networks).copied().map(Entry::from).collect()
             }
             (Source::Private, _) => private_networks().map(Entry::from).collect(),
             (Source::List(name), Some(snapshot)) => snapshot.list(name.as_str()).into(),
@@ -69,7 +69,7 @@ pub fn plan(policy: &Policy, surroundings: &Surroundings, snapshot: Option<&Veri
             }
             (Source::List(_) | Source::LostList(_), None) => {
                 for ip in IpVersion::BOTH {
-                    let spans = surroundings.inherited.get(&gate_set(source, ip)).into_iter().flatten();
+                    let spans = environment.inherited.get(&gate_set(source, ip)).into_iter().flatten();
                     let live = spans.filter(|span| span.expires_at.is_none_or(|end| end > now));
                     addresses.push((source, ip, live.copied().collect()));
                 }
@@ -82,7 +82,7 @@ pub fn plan(policy: &Policy, surroundings: &Surroundings, snapshot: Option<&Veri
         addresses.push((source, IpVersion::V4, coverage.ipv4().into()));
         addresses.push((source, IpVersion::V6, coverage.ipv6().into()));
     }
-    let planner = Planner { policy, surroundings, addresses };
+    let planner = Planner { policy, environment, addresses };
     Ruleset { gate: planner.gate(), host: policy.host.as_ref().map(|names| planner.host(names)) }
 }
 
@@ -102,7 +102,7 @@ fn sources<'a>(policy: &'a Policy, routed: Option<&Routed>) -> BTreeSet<Source<'
 
 /// The host's part in one form, with empty lists.
 pub fn host_outline(policy: &Policy, host_form: HostForm) -> Option<HostPart> {
-    plan(policy, &Surroundings { host_form, ..Surroundings::default() }, None, 0).host
+    plan(policy, &Environment { host_form, ..Environment::default() }, None, 0).host
 }
 
 impl<'a> Planner<'a> {
@@ -112,7 +112,7 @@ impl<'a> Planner<'a> {
         let (to_ports, direct) = (self.paths(Step::ToPorts), self.paths_to_containers());
         let to_guarded = leading(&to_ports, &[Step::Jump(GATE_CHAIN.into())]);
         let to_containers = Step::Jump("containers".into());
-        let is_for_iptables = self.surroundings.host_form == HostForm::Iptables;
+        let is_for_iptables = self.environment.host_form == HostForm::Iptables;
         let marks = if is_for_iptables { leading(&to_ports, &[Step::SetJudgedBit]) } else { Vec::new() };
 
         let prerouting = [leading(&direct, std::slice::from_ref(&to_containers)), to_guarded.clone()].concat();
@@ -145,7 +145,7 @@ impl<'a> Planner<'a> {
             let rules = [admitting, self.replies(&Step::Return), dropping(&direct)].concat();
             chains.push(chain("containers", None, rules));
         }
-        chains.extend(self.surroundings.notes.iter().map(|name| chain(name, None, Vec::new())));
+        chains.extend(self.environment.notes.iter().map(|name| chain(name, None, Vec::new())));
         let counters: BTreeSet<String> = self.policy.guards.iter().map(counter_name).collect();
         GatePart {
             sets: sets.into_iter().map(|(_, set)| set).collect(),
@@ -212,7 +212,7 @@ impl<'a> Planner<'a> {
                     let list = gate_set(Source::List(&guard.list), ip);
                     add(&[Step::IsNew, Step::ToSet(ip, list), Step::NoteRecipient(ip, peers)]);
                 }
-            } else if !self.surroundings.lacks_labels {
+            } else if !self.environment.lacks_labels {
                 add(&[Step::LacksSyn, Step::IsNew, Step::Attach(Label::PickedUp)]);
             }
         }
@@ -227,7 +227,7 @@ impl<'a> Planner<'a> {
     fn host(&self, names: &HostNames) -> HostPart {
         let (table, chain, paths) = (names.table.clone(), names.chain.clone(), self.paths(Step::ToPorts));
         let named = names.set.as_deref().unwrap_or(DEFAULT_SET);
-        let stem = match self.surroundings.host_form {
+        let stem = match self.environment.host_form {
             HostForm::Named => named.to_owned(),
             HostForm::Renamed => format!("{RENAMED_PREFIX}{named}"),
             HostForm::Iptables => {
@@ -237,11 +237,7 @@ impl<'a> Planner<'a> {
         };
         let sets = self.sets(|source, ip| {
             let name = host_set(&stem, source, ip).filter(|_| table.family.carries(ip))?;
-            Some(if self.surroundings.reserved_names.contains(&name) {
-                format!("{RENAMED_PREFIX}{name}")
-            } else {
-                name
-            })
+            Some(if self.environment.reserved_names.contains(&name) { format!("{RENAMED_PREFIX}{name}") } else { name })
         });
         let rules = [
             // Loopback and replies remain the business of the host's own rules.
@@ -269,7 +265,7 @@ impl<'a> Planner<'a> {
     /// A neighbour who routes to a container's own address would go around its published port.
     fn paths_to_containers(&self) -> Vec<Path<'a>> {
         let mut paths = Vec::new();
-        for published in self.surroundings.containers.published.iter().take(MAX_PUBLISHED) {
+        for published in self.environment.containers.published.iter().take(MAX_PUBLISHED) {
             let tests = vec![
                 Step::ToAddress(published.address),
                 Step::ToPorts(published.protocol, published.container_ports),
@@ -285,7 +281,7 @@ impl<'a> Planner<'a> {
     /// All of these come before any drop, so a port under two guards admits both lists.
     fn admitting(&self, paths: &[Path<'_>], sets: &[(Source<'_>, Set)], verdict: &Step) -> Vec<Rule> {
         let Policy { always_allowed_interfaces, allows_containers, .. } = self.policy;
-        let bridges = self.surroundings.containers.bridges.iter().filter(|_| *allows_containers);
+        let bridges = self.environment.containers.bridges.iter().filter(|_| *allows_containers);
         let by_interface = |pattern: &String| self.by_interface(pattern, sets, verdict);
         let mut rules: Vec<Rule> = always_allowed_interfaces.iter().chain(bridges).flat_map(by_interface).collect();
         // An SSH server is on this host, so no path to a container or other translated one needs these.
@@ -325,7 +321,7 @@ impl<'a> Planner<'a> {
         let rule = |before: &[Step], after: &[Step]| [before, &tests, after, std::slice::from_ref(verdict)].concat();
         // The host chain has no such sets, and relies on the gate.
         let has_bounds = pattern.ends_with('*') && sets.iter().any(|(source, _)| *source == Source::Routed);
-        let Some(routed) = self.surroundings.routed.as_ref().filter(|_| has_bounds) else {
+        let Some(routed) = self.environment.routed.as_ref().filter(|_| has_bounds) else {
             return vec![rule(&[], &[])];
         };
         let bounds = |source: &Source<'_>| {
@@ -359,7 +355,7 @@ impl<'a> Planner<'a> {
 
     /// Nothing, on a kernel without conntrack labels.
     fn with_labels<T>(&self, items: impl IntoIterator<Item = T>) -> impl Iterator<Item = T> {
-        items.into_iter().filter(|_| !self.surroundings.lacks_labels)
+        items.into_iter().filter(|_| !self.environment.lacks_labels)
     }
 }
 
@@ -438,7 +434,7 @@ mod tests {
             let policy = testing::policy(&[("NFT_PORTS", &guards.join(",")), ("KEEP_ESTABLISHED_PORTS", "2-4")]);
             let policy = Policy { always_allowed: always, ..policy };
             let snapshot = testing::snapshot(&[("default", &lists[0]), ("ssh", &lists[1]), ("v6", &lists[2])]);
-            let Ruleset { gate, host } = plan(&policy, &Surroundings::default(), has_snapshot.then_some(&snapshot), NOW);
+            let Ruleset { gate, host } = plan(&policy, &Environment::default(), has_snapshot.then_some(&snapshot), NOW);
             let (host, rules) = (host.unwrap(), |name| &gate.chains.iter().find(|chain| chain.name == name).unwrap().rules[..]);
             let parts = [
                 (&gate.sets[..], rules("prerouting"), rules("guarded")),

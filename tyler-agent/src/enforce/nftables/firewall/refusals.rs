@@ -44,7 +44,7 @@ pub fn refusals(guards: &[Guard], containers: &Containers, tables: &[HeldTable])
                 if versions.contains(&ip) {
                     continue;
                 }
-                let door = Door {
+                let check = PortCheck {
                     ip,
                     protocol,
                     ports: guard.ports,
@@ -52,16 +52,16 @@ pub fn refusals(guards: &[Guard], containers: &Containers, tables: &[HeldTable])
                     is_for_one_version: !versions.is_empty(),
                 };
                 for (held, chain) in &inputs {
-                    let refuser = door.first_refusal(|packet| refusing_chain(held, chain, packet, GO_CHAIN, true));
-                    found.extend(refuser.map(|refuser| door.in_nftables(held, chain, refuser)));
+                    let refuser = check.first_refusal(|packet| refusing_chain(held, chain, packet, GO_CHAIN, true));
+                    found.extend(refuser.map(|refuser| check.in_nftables(held, chain, refuser)));
                 }
                 if let Some(legacy) = &legacy {
-                    let refuser = door.first_refusal(|packet| legacy.refusing_chain(packet));
+                    let refuser = check.first_refusal(|packet| legacy.refusing_chain(packet));
                     found.extend(refuser.map(|refuser| {
                         if legacy.chain_names().any(is_ufw) {
-                            door.in_ufw(refuser)
+                            check.in_ufw(refuser)
                         } else {
-                            door.in_iptables("legacy", "")
+                            check.in_iptables("legacy", "")
                         }
                     }));
                 }
@@ -75,7 +75,7 @@ pub fn refusals(guards: &[Guard], containers: &Containers, tables: &[HeldTable])
 }
 
 /// One guard's ports, for one protocol and IP version.
-struct Door<'a> {
+struct PortCheck<'a> {
     ip: IpVersion,
     protocol: Protocol,
     ports: Ports,
@@ -83,7 +83,7 @@ struct Door<'a> {
     is_for_one_version: bool,
 }
 
-impl Door<'_> {
+impl PortCheck<'_> {
     /// Tries one port of each stretch that the rules tell apart.
     fn first_refusal<'c>(&self, refuser: impl Fn(&Packet<'_>) -> Option<&'c str>) -> Option<&'c str> {
         let mut port = self.ports.first;

@@ -9,8 +9,8 @@ use tyler_spec::quoted;
 use super::policy::{HostNames, Policy, Retained};
 use super::ruleset::{Family, Table};
 use crate::config::go_settings;
-use crate::enforce::nftables::guard::{self, Guard, Ports};
 use crate::config::{always_allowed, some_items};
+use crate::enforce::nftables::guard::{self, Guard, Ports};
 
 const MAX_GUARDS: usize = 128;
 const MAX_STORED_GUARDS: usize = 8 * MAX_GUARDS;

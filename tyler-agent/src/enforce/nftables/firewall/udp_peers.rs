@@ -44,8 +44,8 @@ pub fn exchange(netlink: &mut Netlink, gates: &[Table], directory: &Path, known:
     let stored: Stored = state_dir::load_json(&path, FORMAT).unwrap_or_else(|| {
         let aside = path.with_extension("unreadable");
         if fs::rename(&path, &aside).is_ok() {
-            let outlook = "a former member may be able to answer a UDP service";
-            warn!("{FILE_NAME} is damaged or of a later release, and is now {}; {outlook}", aside.display());
+            let consequence = "a former member may be able to answer a UDP service";
+            warn!("{FILE_NAME} is damaged or of a later release, and is now {}; {consequence}", aside.display());
         }
         Stored::default()
     });

@@ -4,32 +4,34 @@ use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use tyler_settings::Reader;
+use tyler_settings::{Reader, Setting};
 use tyler_spec::{ListName, Verified};
 
-use crate::enforce::nftables::firewall::{self, HostOutlook, Policy, Retained, Routed};
+use crate::enforce::nftables::firewall::{self, HostEffect, Policy, Retained, Routed};
 use crate::enforce::nftables::guard::{self, Guard};
 use crate::enforce::nftables::lockout::{self, Facts, HeldBack, Kept, OldPrefixes, Peer};
 use crate::enforce::nftables::proven::{Proven, Store};
-use crate::config::ALLOW_LOCKOUT;
-use crate::verify::SshLists;
 use crate::system::{clock, network};
-use crate::{verify};
+use crate::verify;
+use crate::verify::SshLists;
+
+pub const ALLOW_LOCKOUT: Setting =
+    Setting::switch("ALLOW_LOCKOUT", "Apply these settings even if they shut out an SSH login");
 
 /// What `run` and `restore` are told beside where to find snapshots.
-pub struct Guarding {
+pub struct GuardSettings {
     pub(super) policy: Policy,
     pub(super) allow_lockout: bool,
     /// What was doubtful in the settings.
     pub warnings: Vec<String>,
 }
 
-pub fn settings(reader: &mut Reader) -> Option<Guarding> {
+pub fn settings(reader: &mut Reader) -> Option<GuardSettings> {
     let allow_lockout = reader.switch(ALLOW_LOCKOUT.name).unwrap_or(false);
-    Some(Guarding { policy: firewall::policy(reader)?, allow_lockout, warnings: reader.warnings().to_vec() })
+    Some(GuardSettings { policy: firewall::policy(reader)?, allow_lockout, warnings: reader.warnings().to_vec() })
 }
 
-impl Guarding {
+impl GuardSettings {
     /// The lists that a new API key must bring for its snapshots to count.
     pub fn ssh_lists(&self, directory: &Path) -> SshLists {
         let (wanted, store, allow_lockout) = (self.policy.clone(), Store::new(directory), self.allow_lockout);
@@ -53,7 +55,7 @@ impl Guarding {
 }
 
 /// What a start would put in force, and what it would hold back. Changes nothing.
-pub fn preview(guarding: Guarding, directory: &Path) -> (Policy, Vec<HeldBack>) {
+pub fn preview(guarding: GuardSettings, directory: &Path) -> (Policy, Vec<HeldBack>) {
     let mut check = Check { is_start: false, ..Check::new(guarding, directory, true) };
     let cached = verify::cached(directory).ok();
     check.check_old_prefixes(cached.as_ref());
@@ -62,7 +64,7 @@ pub fn preview(guarding: Guarding, directory: &Path) -> (Policy, Vec<HeldBack>) 
 
 /// The wanted policy, and what it is checked against.
 pub(super) struct Check {
-    pub guarding: Guarding,
+    pub guarding: GuardSettings,
     /// `None` if guards may have been in force that nothing tells of. Then nobody must be able to keep a port open.
     pub proven: Option<Proven>,
     pub ssh_ports: BTreeSet<u16>,
@@ -76,7 +78,7 @@ pub(super) struct Check {
 
 impl Check {
     /// A folder that cannot record a start cannot show that there was none.
-    pub fn new(guarding: Guarding, directory: &Path, can_record: bool) -> Self {
+    pub fn new(guarding: GuardSettings, directory: &Path, can_record: bool) -> Self {
         let store = Store::new(directory);
         let of_this_boot = |policy| Proven { policy, is_from_earlier_boot: false };
         let (refusals, ssh_ports) = (store.refusals(), lockout::ssh_ports());
@@ -165,7 +167,7 @@ impl Check {
         let peers = LazyCell::new(|| lockout::peers(&ssh_ports));
         let (mut policy, held_back) = self.check_settings(snapshot, || &peers);
         if let Some(proven) = self.proven.as_ref().filter(|proven| !proven.policy.retained.lost_lists.is_empty()) {
-            let succession = lockout::Succession {
+            let replacement = lockout::ListReplacement {
                 in_force: &policy,
                 wanted: &self.guarding.policy,
                 peers: &peers,
@@ -175,7 +177,7 @@ impl Check {
                 allow_lockout: self.guarding.allow_lockout,
                 now: clock::now(),
             };
-            policy.retained.lost_lists = succession.what_stays_of(&proven.policy.retained.lost_lists);
+            policy.retained.lost_lists = replacement.what_stays_of(&proven.policy.retained.lost_lists);
         }
         (policy, held_back)
     }
@@ -216,12 +218,12 @@ impl Check {
         }
         let was_found = self.refusals.get(&port) == Some(&Kept::HostChain);
         let is_restart = self.is_start && !proven.is_from_earlier_boot;
-        match firewall::host_outlook(&proven.policy, wanted, port) {
-            HostOutlook::Shuts => true,
-            HostOutlook::NeedsChange => false,
-            HostOutlook::Opens => was_found && !is_restart,
+        match firewall::host_effect(&proven.policy, wanted, port) {
+            HostEffect::Shuts => true,
+            HostEffect::NeedsChange => false,
+            HostEffect::Opens => was_found && !is_restart,
             // A firewall that was only stopped returns at the next boot.
-            HostOutlook::NotLoaded => was_found,
+            HostEffect::NotLoaded => was_found,
         }
     }
 }

@@ -12,16 +12,17 @@ use tracing::{info, warn};
 use tyler_spec::{Entry, ListName, Report, Verified};
 
 use self::check::Check;
-pub use self::check::{Guarding, preview, settings};
-use crate::enforce::{Enforcer, brings};
+pub use self::check::{ALLOW_LOCKOUT, GuardSettings, preview, settings};
+use crate::enforce::Details;
+use crate::enforce::Enforcer;
 use crate::enforce::nftables::firewall::{self, Firewall, Policy, Routed};
+use crate::enforce::nftables::guard;
 use crate::enforce::nftables::lockout::{self, HeldBack, Kept};
-use crate::system::network::{NewRoute, RouteWatch};
 use crate::enforce::nftables::proven::{Proven, Store};
-use crate::report::status::Details;
-use crate::enforce::nftables::{guard};
-use crate::{verify};
-use crate::system::{state_dir};
+use crate::system::network::{NewRoute, RouteWatch};
+use crate::system::state_dir;
+use crate::verify;
+use crate::verify::has_list;
 
 /// How often a change that is held back is checked again.
 const RECHECK_EVERY: Duration = Duration::from_secs(1);
@@ -48,12 +49,12 @@ pub struct Guards {
 }
 
 impl Guards {
-    pub fn for_run(guarding: Guarding, directory: &Path) -> anyhow::Result<Self> {
+    pub fn for_run(guarding: GuardSettings, directory: &Path) -> anyhow::Result<Self> {
         Self::new(guarding, directory, Firewall::open)
     }
 
     /// After `uninstall`, which may have been the way out of a lockout, this guards SSH again only as a boot would.
-    pub fn for_restore(guarding: Guarding, directory: &Path) -> anyhow::Result<Self> {
+    pub fn for_restore(guarding: GuardSettings, directory: &Path) -> anyhow::Result<Self> {
         let mut guards = Self::new(guarding, directory, Firewall::open_briefly)?;
         if let Some(proven) = &mut guards.check.proven {
             proven.is_from_earlier_boot |= proven.policy.guards.is_empty() && guards.store.is_installed();
@@ -62,7 +63,11 @@ impl Guards {
         Ok(guards)
     }
 
-    fn new(guarding: Guarding, directory: &Path, open: fn(Policy) -> anyhow::Result<Firewall>) -> anyhow::Result<Self> {
+    fn new(
+        guarding: GuardSettings,
+        directory: &Path,
+        open: fn(Policy) -> anyhow::Result<Firewall>,
+    ) -> anyhow::Result<Self> {
         let mut firewall = open(guarding.policy.clone())?.with_state_dir(directory);
         let check = Check::new(guarding, directory, state_dir::is_writable(directory));
         if !check.may_find_stale_gate {
@@ -108,28 +113,14 @@ impl Guards {
         &self.held_back
     }
 
-    pub fn details(&self) -> Details {
-        let policy = self.firewall.policy();
-        let guards: Vec<String> = policy.guards.iter().map(ToString::to_string).collect();
-        let mut details = vec![
-            ("enforcer", json!("nftables")),
-            ("guards", json!(guards)),
-            ("repairs", json!(self.firewall.repairs())),
-        ];
-        match firewall::inspect(policy) {
-            Ok(inspection) => details.extend([("gate", json!(inspection.gate)), ("drops", json!(inspection.drops))]),
-            Err(error) => details.push(("gate_error", json!(format!("{error:#}")))),
-        }
-        details.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
-    }
-
     /// A refusal is recorded before anything else, so that no crash lets the change through at the next boot.
     fn review(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
         if let (Some((Some(old), _)), Some(new)) = (&self.recheck, snapshot) {
             self.check.keep_lost_lists(old, new);
         }
         if let (Some(proven), Some(new)) = (&mut self.check.proven, snapshot) {
-            for (port, list, members) in self.ssh_members.drain(..).filter(|(_, list, _)| !brings(new, list.as_str())) {
+            for (port, list, members) in self.ssh_members.drain(..).filter(|(_, list, _)| !has_list(new, list.as_str()))
+            {
                 lockout::keep_lost_list(&mut proven.policy, list.as_str(), port, &members);
             }
         }
@@ -204,8 +195,8 @@ impl Guards {
         let earlier = self.check.routed.take().unwrap_or_default();
         let routed = self.check.routed.insert(earlier.with_current(policy));
         self.routes_error = routed.save(&self.directory).err().map(|error| {
-            let outlook = "after a boot, a prefix of interfaces may admit too few or too many until the agent runs";
-            format!("cannot record the routes in {}: {error}; {outlook}", self.directory.display())
+            let consequence = "after a boot, a prefix of interfaces may admit too few or too many until the agent runs";
+            format!("cannot record the routes in {}: {error}; {consequence}", self.directory.display())
         });
     }
 
@@ -270,13 +261,13 @@ impl Enforcer for Guards {
         self.firewall.inherited_members()
     }
 
-    async fn disturbed(&mut self) {
+    async fn needs_check(&mut self) {
         loop {
             let due = self.recheck.as_ref().map(|(_, due)| *due);
             let (policy, record_at) = (self.firewall.policy().clone(), self.record_routes_at);
             let new_route = async { Some(self.routes.as_ref()?.added(|name| policy.covers_by_prefix(name)).await) };
             tokio::select! {
-                () = self.firewall.disturbed() => return,
+                () = self.firewall.needs_check() => return,
                 Some(added) = new_route => {
                     self.record_routes_at.get_or_insert(Instant::now() + GATHER_ROUTES);
                     if added != NewRoute::ToInternet {
@@ -301,6 +292,21 @@ impl Enforcer for Guards {
                 return;
             }
         }
+    }
+
+    fn details(&self) -> Details {
+        let policy = self.firewall.policy();
+        let guards: Vec<String> = policy.guards.iter().map(ToString::to_string).collect();
+        let mut details = vec![
+            ("enforcer", json!("nftables")),
+            ("guards", json!(guards)),
+            ("repairs", json!(self.firewall.repairs())),
+        ];
+        match firewall::inspect(policy) {
+            Ok(inspection) => details.extend([("gate", json!(inspection.gate)), ("drops", json!(inspection.drops))]),
+            Err(error) => details.push(("gate_error", json!(format!("{error:#}")))),
+        }
+        details.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
     }
 
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report) {

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use tyler_spec::{ListName, Range, Verified};
 
 use super::{HeldBack, Kept, Peer, is_missing};
-use crate::enforce::brings;
 use crate::enforce::nftables::firewall::{LostLists, Policy, Routed, WaysIn};
 use crate::enforce::nftables::guard::{self, Guard};
+use crate::verify::has_list;
 
 pub struct Facts<'a> {
     pub ssh_ports: &'a BTreeSet<u16>,
@@ -138,7 +138,7 @@ fn is_undone(proven: &Policy, wanted: &Policy, port: u16) -> bool {
 fn drops_a_lost_list(proven: &Policy, wanted: &Policy, port: u16, facts: &Facts<'_>) -> bool {
     // Port 22 counts as SSH whether or not anything listens there, so a guard on it shows no move.
     let in_use = || facts.ssh_ports.iter().filter(|it| **it != 22).chain(facts.peers.iter().map(|peer| &peer.port));
-    let is_brought = |guard: &Guard| facts.snapshot.is_some_and(|snapshot| brings(snapshot, guard.list.as_str()));
+    let is_brought = |guard: &Guard| facts.snapshot.is_some_and(|snapshot| has_list(snapshot, guard.list.as_str()));
     // One that admits nobody now is no reason to keep a working guard waiting.
     let matters = |list: &str| proven.guards_by(port, list) || !wanted.guards_on(port).any(is_brought);
     facts.lost_lists.iter().any(|(list, _)| {

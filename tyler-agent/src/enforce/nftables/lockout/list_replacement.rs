@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use tyler_spec::Verified;
 
 use super::Peer;
-use crate::enforce::brings;
 use crate::enforce::nftables::firewall::{LostLists, Policy};
+use crate::verify::has_list;
 
-pub struct Succession<'a> {
+pub struct ListReplacement<'a> {
     pub in_force: &'a Policy,
     pub wanted: &'a Policy,
     pub ssh_ports: &'a BTreeSet<u16>,
@@ -19,7 +19,7 @@ pub struct Succession<'a> {
     pub now: u64,
 }
 
-impl Succession<'_> {
+impl ListReplacement<'_> {
     pub fn what_stays_of(&self, lost: &LostLists) -> LostLists {
         let mut lost = lost.clone();
         lost.update(self.now, |list, ports| self.ports_for(list, ports));
@@ -27,7 +27,7 @@ impl Succession<'_> {
     }
 
     fn ports_for(&self, list: &str, ports: &BTreeSet<u16>) -> BTreeSet<u16> {
-        if self.snapshot.is_some_and(|snapshot| brings(snapshot, list)) {
+        if self.snapshot.is_some_and(|snapshot| has_list(snapshot, list)) {
             return BTreeSet::new();
         }
         let names_it = |port: &u16| self.in_force.guards_by(*port, list) || self.wanted.guards_by(*port, list);
@@ -46,7 +46,7 @@ impl Succession<'_> {
 
     fn is_taken_over(&self, port: u16) -> bool {
         let Some(snapshot) = self.snapshot else { return false };
-        self.in_force.guards_on(port).any(|guard| brings(snapshot, guard.list.as_str()))
+        self.in_force.guards_on(port).any(|guard| has_list(snapshot, guard.list.as_str()))
     }
 
     /// Whether someone on SSH passes its guard by a list that the key brings.

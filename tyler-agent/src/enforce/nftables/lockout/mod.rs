@@ -2,9 +2,9 @@
 
 mod connections;
 mod decide;
+mod list_replacement;
 mod old_prefixes;
 mod ssh;
-mod list_replacement;
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -14,12 +14,12 @@ use tracing::warn;
 use tyler_spec::{Entry, ListName, Range, Verified};
 
 pub use self::decide::{Facts, decide};
+pub use self::list_replacement::ListReplacement;
 pub use self::old_prefixes::OldPrefixes;
 pub use self::ssh::{knows_logins, last_login, ports as ssh_ports};
-pub use self::list_replacement::Succession;
-use crate::enforce::brings;
 use crate::enforce::nftables::firewall::{self, LostLists, Policy};
 use crate::system::{clock, network};
+use crate::verify::has_list;
 
 const MAX_NAMED: usize = 10;
 const MAX_KEPT_MEMBERS: usize = 1024;
@@ -30,7 +30,7 @@ pub struct Peer {
     address: IpAddr,
     port: u16,
     interface: Option<String>,
-    /// Known to have logged in. Anyone else may be a scanner.
+    /// KnownElements to have logged in. Anyone else may be a scanner.
     is_logged_in: bool,
 }
 
@@ -79,7 +79,7 @@ pub fn needed_lists(
         let stays_in =
             |peer: &Peer| wanted.guards_on(port).any(|guard| peer.is_among(new.list(guard.list.as_str()), now));
         let at_risk = || peers.iter().filter(|peer| peer.port == port && !stays_in(peer));
-        let has_no_successor = wanted.guards_on(port).all(|guard| !brings(new, guard.list.as_str()));
+        let has_no_successor = wanted.guards_on(port).all(|guard| !has_list(new, guard.list.as_str()));
         let kept = in_force.guards_on(port);
         let is_proven = peers.iter().any(|peer| peer.port == port && stays_in(peer));
         let is_too_long = |list: &ListName| old.list(list.as_str()).len() > MAX_KEPT_MEMBERS && !is_proven;
@@ -95,7 +95,7 @@ pub fn needed_lists(
 
 /// Whether the key does not bring `list`, and nothing is kept of it.
 pub fn is_missing(list: &ListName, snapshot: &Verified, lost_lists: &LostLists) -> bool {
-    !brings(snapshot, list.as_str()) && lost_lists.ports(list.as_str()).next().is_none()
+    !has_list(snapshot, list.as_str()) && lost_lists.ports(list.as_str()).next().is_none()
 }
 
 pub fn remedy_for_missing(list: &ListName) -> String {
@@ -108,7 +108,7 @@ pub fn remedy_for_missing(list: &ListName) -> String {
 /// A new API key may not bring a list that guards `port`. The list then stays as it last was.
 pub fn keep_lost_lists(policy: &mut Policy, port: u16, old: &Verified, new: &Verified) {
     let lists: Vec<String> = policy.guards_on(port).map(|guard| guard.list.to_string()).collect();
-    for list in lists.iter().filter(|list| brings(old, list) && !brings(new, list)) {
+    for list in lists.iter().filter(|list| has_list(old, list) && !has_list(new, list)) {
         keep_lost_list(policy, list, port, old.list(list));
     }
 }

@@ -25,7 +25,7 @@ pub use self::legacy::LegacyFilter;
 pub use self::packet::{Interface, Packet};
 pub use self::trace::refusing_chain;
 use self::watch::Watcher;
-pub use self::watch::{Concern, SCRIPT_PAUSE, Script};
+pub use self::watch::{EventScope, SCRIPT_PAUSE, Script};
 use super::ruleset::{Change, IpVersion, Ownership, Step, Table};
 use crate::system::netlink::{Message, receive};
 
@@ -159,12 +159,12 @@ impl Netlink {
     }
 
     /// The gravest change that no read has answered yet.
-    pub fn concern(&mut self) -> Concern {
-        self.watcher.as_mut().map_or(Concern::None, Watcher::concern)
+    pub fn event_scope(&mut self) -> EventScope {
+        self.watcher.as_mut().map_or(EventScope::None, Watcher::event_scope)
     }
 
-    pub fn raise(&mut self, concern: Concern) {
-        self.watcher.iter_mut().for_each(|watcher| watcher.raise(concern));
+    pub fn raise(&mut self, event_scope: EventScope) {
+        self.watcher.iter_mut().for_each(|watcher| watcher.raise(event_scope));
     }
 
     pub async fn events_arrive(&self) {
@@ -220,13 +220,13 @@ impl Netlink {
         let deaf_since =
             if batch.len() > NOISY_BATCH && self.watcher.is_some() { self.generation().ok() } else { None };
         if deaf_since.is_some() {
-            self.watcher.iter_mut().for_each(|watcher| watcher.set_deaf(true));
+            self.watcher.iter_mut().for_each(|watcher| watcher.set_muted(true));
         }
         let outcome = self.exchange(&batch, begin, last, &origins);
         if let Some(before) = deaf_since {
-            self.watcher.iter_mut().for_each(|watcher| watcher.set_deaf(false));
+            self.watcher.iter_mut().for_each(|watcher| watcher.set_muted(false));
             if self.generation() != Ok(before.wrapping_add(outcome.is_ok().into())) {
-                self.raise(Concern::Tyler);
+                self.raise(EventScope::Tyler);
             }
         }
         outcome

@@ -3,14 +3,14 @@
 use tyler_spec::Span;
 
 use super::binding::Body;
-use super::watch::{Concern, Watcher};
+use super::watch::{EventScope, Watcher};
 use super::{ELEMENT_IS_END, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL, SET_TIMEOUT};
 use super::{Error, Netlink, TABLE_OWNER, TABLE_PERSIST, encode, key_type, old_rules, summary};
-use crate::system::clock;
 use crate::enforce::nftables::firewall::ruleset::{
     Comment, Family, GATE_PRIORITY, HeldChain, HeldCounter, HeldRule, HeldSet, HeldTable, Hook, IpVersion, MARK,
     OLD_MARK, Peer, Point, Table, TableState,
 };
+use crate::system::clock;
 use crate::system::netlink::{Attributes, Message};
 
 /// Every kind of object names its table in its first attribute.
@@ -19,26 +19,26 @@ const GET_OBJECT: i32 = 19;
 const READ_ATTEMPTS: usize = 8;
 
 /// Chooses the sets whose addresses are read.
-type Choice<'a> = &'a dyn Fn(&Table, &HeldSet) -> bool;
+type SetFilter<'a> = &'a dyn Fn(&Table, &HeldSet) -> bool;
 
 impl Netlink {
     /// Every IP table, with the elements of the agent's own sets and of those that are watched in the host's table.
     pub fn read(&mut self) -> Result<Vec<HeldTable>, Error> {
         let host = self.watcher.as_ref().and_then(|watcher| watcher.host.clone());
-        self.read_steadily(Concern::Tyler, &|table, set| {
+        self.read_steadily(EventScope::Tyler, &|table, set| {
             let is_watched = host.as_ref().is_some_and(|(host, sets)| host == table && sets.contains(&set.name));
             set.is_ours || table.is_gate_or_copy() || is_watched
         })
     }
 
     /// Every IP table, with the elements of the chosen sets.
-    pub fn read_some(&mut self, with_addresses: Choice<'_>) -> Result<Vec<HeldTable>, Error> {
-        self.read_steadily(Concern::None, with_addresses)
+    pub fn read_some(&mut self, with_addresses: SetFilter<'_>) -> Result<Vec<HeldTable>, Error> {
+        self.read_steadily(EventScope::None, with_addresses)
     }
 
     /// Every IP table without any addresses, which is quick however long the lists are.
     pub fn read_rules(&mut self) -> Result<Vec<HeldTable>, Error> {
-        self.read_steadily(Concern::Neighbours, &|_, _| false)
+        self.read_steadily(EventScope::Neighbours, &|_, _| false)
     }
 
     /// What is in one of the gate's sets of peers.
@@ -51,16 +51,17 @@ impl Netlink {
     }
 
     /// Reads until no change gets in the way. The result answers all earlier events up to the level `answers`.
-    fn read_steadily(&mut self, answers: Concern, with_addresses: Choice<'_>) -> Result<Vec<HeldTable>, Error> {
+    fn read_steadily(&mut self, answers: EventScope, with_addresses: SetFilter<'_>) -> Result<Vec<HeldTable>, Error> {
         for _ in 0..READ_ATTEMPTS {
-            let earlier = self.watcher.as_mut().map(Watcher::take_concern).filter(|concern| *concern > answers);
+            let earlier =
+                self.watcher.as_mut().map(Watcher::take_event_scope).filter(|event_scope| *event_scope > answers);
             self.was_interrupted = false;
             let outcome = self.read_once(with_addresses);
             // An interrupted dump may have gaps, but not if all that changed was elements of other programs' sets.
             let is_whole = !self.was_interrupted
-                || self.watcher.as_mut().is_some_and(|watcher| watcher.concern() == Concern::None);
+                || self.watcher.as_mut().is_some_and(|watcher| watcher.event_scope() == EventScope::None);
             if let Some(watcher) = &mut self.watcher {
-                watcher.raise(earlier.unwrap_or(Concern::None));
+                watcher.raise(earlier.unwrap_or(EventScope::None));
                 outcome.iter().for_each(|tables| watcher.note_sets(tables));
             }
             match outcome {
@@ -72,7 +73,7 @@ impl Netlink {
         Err(Error::Interrupted)
     }
 
-    fn read_once(&mut self, with_addresses: Choice<'_>) -> Result<Vec<HeldTable>, Error> {
+    fn read_once(&mut self, with_addresses: SetFilter<'_>) -> Result<Vec<HeldTable>, Error> {
         let (mut tables, port) = (Vec::new(), self.port);
         self.dump_all(libc::NFT_MSG_GETTABLE, |message| tables.extend(table(message, port)))?;
         self.dump_into(&mut tables, libc::NFT_MSG_GETCHAIN, |table, fields| {

@@ -33,7 +33,7 @@ pub fn refusing_chain<'t>(
             }
             continue;
         }
-        let mut machine = Machine { table, packet, registers: [None; 64] };
+        let mut machine = Tracer { table, packet, registers: [None; 64] };
         let Some((code, target)) = machine.run(Attributes(&rule.expressions)) else { continue };
         match code {
             libc::NF_DROP => return Some(&chain.name),
@@ -56,14 +56,14 @@ pub fn refusing_chain<'t>(
 
 type Verdict<'t> = (i32, Option<&'t str>);
 
-struct Machine<'t, 'p> {
+struct Tracer<'t, 'p> {
     table: &'t HeldTable,
     packet: &'p Packet<'p>,
     /// `None` is a byte that is unknown.
     registers: [Option<u8>; 64],
 }
 
-impl<'t> Machine<'t, '_> {
+impl<'t> Tracer<'t, '_> {
     /// `None` if the rule gives no verdict, does not match, or depends on something unknown.
     /// Attributes are numbered as in each expression's `enum nft_*_attributes`.
     fn run(&mut self, expressions: Attributes<'t>) -> Option<Verdict<'t>> {

@@ -19,7 +19,7 @@ pub const SCRIPT_PAUSE: Duration = Duration::from_secs(10);
 
 /// What a change may have touched, in rising order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Concern {
+pub enum EventScope {
     None,
     /// Rules of others that may stand in members' way.
     Neighbours,
@@ -47,7 +47,7 @@ pub struct Watcher {
     /// Other programs' sets of ports and the like, on which a finding may rest.
     neighbours_sets: Vec<(Table, String)>,
     is_deaf: bool,
-    concern: Concern,
+    event_scope: EventScope,
 }
 
 impl Watcher {
@@ -65,12 +65,12 @@ impl Watcher {
             script: None,
             neighbours_sets: Vec::new(),
             is_deaf: false,
-            concern: Concern::None,
+            event_scope: EventScope::None,
         })
     }
 
     /// Leaves or joins the group. With no listener the kernel makes no events.
-    pub fn set_deaf(&mut self, deaf: bool) {
+    pub fn set_muted(&mut self, deaf: bool) {
         if net::bind(&self.socket, &SocketAddrNetlink::new(self.port, if deaf { 0 } else { GROUP })).is_ok() {
             self.is_deaf = deaf;
         }
@@ -82,8 +82,8 @@ impl Watcher {
         self.neighbours_sets = read.map(|(held, set)| (held.table.clone(), set.name.clone())).collect();
     }
 
-    pub fn raise(&mut self, concern: Concern) {
-        self.concern = self.concern.max(concern);
+    pub fn raise(&mut self, event_scope: EventScope) {
+        self.event_scope = self.event_scope.max(event_scope);
     }
 
     pub fn script(&self) -> Option<Script> {
@@ -91,15 +91,15 @@ impl Watcher {
     }
 
     /// Takes in the queued events. If any were lost, anything may have changed.
-    pub fn concern(&mut self) -> Concern {
-        let (mut gravest, mut is_bare, mut goes_on) = (Concern::None, self.is_table_bare, false);
+    pub fn event_scope(&mut self) -> EventScope {
+        let (mut gravest, mut is_bare, mut goes_on) = (EventScope::None, self.is_table_bare, false);
         let mut is_certain = self.script().is_some_and(|script| script.is_certain);
         let outcome = receive(&self.socket, |event| {
-            let concern = self.judge(event);
-            gravest = gravest.max(concern);
+            let event_scope = self.judge(event);
+            gravest = gravest.max(event_scope);
             let is_in_host_table =
                 || self.host.as_ref().is_some_and(|(host, _)| table_of(event).as_ref() == Some(host));
-            goes_on |= concern == Concern::Tyler && is_in_host_table();
+            goes_on |= event_scope == EventScope::Tyler && is_in_host_table();
             match kind_of(event) {
                 libc::NFT_MSG_NEWGEN if std::mem::take(&mut is_bare) => (goes_on, is_certain) = (true, true),
                 libc::NFT_MSG_NEWTABLE if is_in_host_table() => is_bare = true,
@@ -112,44 +112,44 @@ impl Watcher {
             self.script = Some(Script { changed_at: Instant::now(), is_certain });
         }
         if outcome.is_err() || self.is_deaf {
-            gravest = Concern::Tyler;
-            self.set_deaf(false);
+            gravest = EventScope::Tyler;
+            self.set_muted(false);
         }
         self.raise(gravest);
-        self.concern
+        self.event_scope
     }
 
-    pub fn take_concern(&mut self) -> Concern {
-        self.concern();
-        std::mem::replace(&mut self.concern, Concern::None)
+    pub fn take_event_scope(&mut self) -> EventScope {
+        self.event_scope();
+        std::mem::replace(&mut self.event_scope, EventScope::None)
     }
 
     pub async fn events_arrive(&self) {
         netlink::readable(&self.socket).await;
     }
 
-    fn judge(&self, event: &Message<'_>) -> Concern {
+    fn judge(&self, event: &Message<'_>) -> EventScope {
         const SET_NAME: u16 = 2;
         const DESTROY_ELEMENT: i32 = 30;
         let kind = kind_of(event);
         if event.port == self.own_port || kind == libc::NFT_MSG_NEWGEN {
-            return Concern::None;
+            return EventScope::None;
         }
-        let Some(table) = table_of(event) else { return Concern::None };
+        let Some(table) = table_of(event) else { return EventScope::None };
         let host_sets = self.host.as_ref().filter(|(host, _)| *host == table).map(|(_, sets)| sets);
         if table.is_gate_or_copy() {
-            return Concern::Tyler;
+            return EventScope::Tyler;
         }
         if !matches!(kind, libc::NFT_MSG_NEWSETELEM | libc::NFT_MSG_DELSETELEM | DESTROY_ELEMENT) {
-            return if host_sets.is_some() { Concern::Tyler } else { Concern::Neighbours };
+            return if host_sets.is_some() { EventScope::Tyler } else { EventScope::Neighbours };
         }
         let set = event.attributes().text(SET_NAME).unwrap_or_default();
         if host_sets.is_some_and(|sets| sets.iter().any(|name| name == set)) {
-            Concern::Tyler
+            EventScope::Tyler
         } else if self.neighbours_sets.iter().any(|(home, name)| *home == table && name == set) {
-            Concern::Neighbours
+            EventScope::Neighbours
         } else {
-            Concern::None
+            EventScope::None
         }
     }
 }
