@@ -6,6 +6,7 @@
 //! - `verify`: accepts a document as a snapshot, and caches it with the chain of trusted keys
 //! - `enforce`: makes a snapshot true in nftables, in a TLS proxy or on a tailnet
 //! - `report`: tells the server, `status` and Prometheus how things stand
+//! - `privsep`: runs all that talks to the internet in a process of its own, with no privilege
 //! - `run`: the loop that joins these, and how each enforcer starts
 //! - `cli`: the commands
 //! - `fuzz`: what the fuzzer checks
@@ -14,6 +15,7 @@ mod cli;
 mod config;
 mod enforce;
 mod fetch;
+mod privsep;
 mod report;
 mod run;
 mod system;

@@ -3,22 +3,20 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
-use std::time::{Duration, UNIX_EPOCH};
 
-use reqwest::header::DATE;
-use reqwest::{Method, Response, StatusCode};
-use tyler_spec::{ListName, MAX_DOCUMENT_BYTES, Rejection, Verified};
+use tyler_spec::{ListName, Rejection, Verified};
 
 use crate::enforce::nftables::firewall::{self, Policy};
 use crate::enforce::nftables::guarding::{self, GuardSettings};
 use crate::enforce::nftables::lockout;
-use crate::fetch::client::{Failure, Server, successful};
+use crate::fetch::Event;
+use crate::fetch::probe::{self, Answer, Probe};
+use crate::privsep::{FetcherHandle, Incoming, Isolation, Setup};
 use crate::run::settings::SyncSettings;
 use crate::system::clock;
 use crate::verify::{Refusal, State};
 
 const CAP_NET_ADMIN: u64 = 1 << 12;
-const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_CLOCK_ERROR_SECONDS: u64 = 60;
 const CHECKS: [&str; 9] =
     ["privileges", "kernel", "rules", "proxy", "TLS", "server", "API key", "signing key", "clock"];
@@ -26,6 +24,7 @@ const CONTAINERS_NOTE: &str = "this host's containers count as strangers; if one
                                set ALWAYS_ALLOW_CONTAINERS=true";
 const PROXY_REMEDY: &str =
     "check the address and password in HTTPS_PROXY or HTTP_PROXY, and that the proxy may connect to the server's port";
+const FETCHER_REMEDY: &str = "the agent runs its own program a second time; check that nothing here forbids that";
 const SERVER_REMEDY: &str = "check SERVER_URL, that the server runs, and any proxy on the way";
 
 /// Each check that was made, with what it found: a fault is an `Err` with its remedy.
@@ -102,56 +101,76 @@ impl Findings {
 
     async fn check_server(&mut self, sync: SyncSettings, policy: &Policy) {
         let (has_proxy, has_tls) = (sync.route.proxy.is_some(), sync.route.url.scheme() == "https");
-        let server = match Server::new(sync.route) {
-            Ok(server) => server,
+        let setup = Setup { metrics_address: None, is_probe: true, ..sync.fetcher_setup() };
+        let mut fetcher = match FetcherHandle::start(setup, Isolation::Process, probe::TIMEOUT).await {
+            Ok(fetcher) => fetcher,
             Err(error) => return self.fail("TLS", format!("{error:#}"), "install ca-certificates, or set CA_FILE"),
         };
-        let response = match server.request(Method::GET, "/v1/snapshot").timeout(TIMEOUT).send().await {
-            Ok(response) => response,
-            Err(error) => return self.blame(error, has_proxy, has_tls),
+        self.notes.extend(fetcher.gaps());
+        let (answer, time) = match self.hear_from(&mut fetcher).await {
+            Some(Incoming::Probed(Probe::Answered(answer, time))) => (answer, time),
+            Some(Incoming::Probed(Probe::NoAnswer { problem, never_connected })) => {
+                return self.blame(&problem, never_connected, has_proxy, has_tls);
+            }
+            Some(Incoming::Probed(Probe::ProxyWantsPassword)) => {
+                return self.fail("proxy", "the answer was 407 Proxy Authentication Required", PROXY_REMEDY);
+            }
+            Some(_) => return self.fail("server", "the fetcher sent a message out of turn", FETCHER_REMEDY),
+            None => return,
         };
-        let status = response.status();
-        if status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
-            return self.fail("proxy", format!("the answer was {status}"), PROXY_REMEDY);
-        }
         self.pass("proxy", if has_proxy { "set, and the request got through" } else { "none is used" });
         self.pass("TLS", if has_tls { "the certificate is trusted" } else { "not used: SERVER_URL is plain HTTP" });
-        self.check_clock(&response);
-        match successful(response) {
-            Ok(response) => self.check_snapshot(response, &sync.state, policy).await,
-            Err(Failure::Unauthorized) => {
+        time.into_iter().for_each(|time| self.check_clock(time));
+        match answer {
+            Answer::Document => match self.hear_from(&mut fetcher).await {
+                Some(Incoming::Fetched(Event::Document(document))) => {
+                    self.check_snapshot(&document, &sync.state, policy)
+                }
+                Some(_) => self.fail("server", Rejection::TooLarge, SERVER_REMEDY),
+                None => {}
+            },
+            Answer::Unauthorized => {
                 self.pass("server", "it answers");
                 let remedy = "copy API_KEY again, or make a new one with `tyler-server agent add NAME`";
                 self.fail("API key", "the server refuses it", remedy);
             }
-            Err(failure) => self.fail("server", failure, SERVER_REMEDY),
+            Answer::Failed(problem) => self.fail("server", problem, SERVER_REMEDY),
         }
+    }
+
+    /// Notes a fault if the fetcher fails first.
+    async fn hear_from(&mut self, fetcher: &mut FetcherHandle) -> Option<Incoming> {
+        let mut link = fetcher.link.clone();
+        let problem = tokio::select! {
+            biased;
+            incoming = fetcher.receive() => return Some(incoming),
+            Ok(link) = link.wait_for(|link| link.last_failure.is_some()) => link.last_failure.clone(),
+            () = tokio::time::sleep(2 * probe::TIMEOUT) => None,
+        };
+        self.fail("server", problem.as_deref().unwrap_or("the fetcher does not answer"), FETCHER_REMEDY);
+        None
     }
 
     /// The HTTP client keeps the types of these errors private, so their words tell them apart.
-    fn blame(&mut self, error: reqwest::Error, has_proxy: bool, has_tls: bool) {
-        let never_connected = error.is_connect();
-        let problem = format!("{:#}", anyhow::Error::from(error.without_url()));
+    fn blame(&mut self, problem: &str, never_connected: bool, has_proxy: bool, has_tls: bool) {
         let says = |words: &[&str]| words.iter().any(|word| problem.contains(word));
         if has_proxy && (says(&["tunnel"]) || (never_connected && !has_tls)) {
-            self.fail("proxy", &problem, PROXY_REMEDY);
+            self.fail("proxy", problem, PROXY_REMEDY);
         } else if says(&["expired", "Expired", "not valid yet", "NotValidYet"]) {
-            self.fail("TLS", &problem, "check this host's clock, then renew the server's certificate");
+            self.fail("TLS", problem, "check this host's clock, then renew the server's certificate");
         } else if says(&["certificate"]) {
             let remedy = "put the authority of the server, or of an intercepting proxy, in CA_FILE, \
                           and use a name from the certificate in SERVER_URL";
-            self.fail("TLS", &problem, remedy);
+            self.fail("TLS", problem, remedy);
         } else if says(&["corrupt message", "fatal alert", "handshake"]) {
-            self.fail("TLS", &problem, "check that SERVER_URL names a port that speaks HTTPS");
+            self.fail("TLS", problem, "check that SERVER_URL names a port that speaks HTTPS");
         } else {
-            self.fail("server", &problem, SERVER_REMEDY);
+            self.fail("server", problem, SERVER_REMEDY);
         }
     }
 
-    fn check_clock(&mut self, response: &Response) {
-        let date = response.headers().get(DATE).and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok());
-        let Some(theirs) = date.and_then(|date| date.duration_since(UNIX_EPOCH).ok()) else { return };
-        let error = theirs.as_secs().abs_diff(clock::now());
+    fn check_clock(&mut self, servers_time: u64) {
+        let error = servers_time.abs_diff(clock::now());
         if error > MAX_CLOCK_ERROR_SECONDS {
             let problem = format!("{error} s from the server's, so time-boxed grants end early or late");
             self.fail("clock", problem, "set the time on both hosts, as with `timedatectl set-ntp true`");
@@ -180,18 +199,10 @@ impl Findings {
         }
     }
 
-    async fn check_snapshot(&mut self, mut response: Response, state: &State, policy: &Policy) {
-        let mut document = Vec::new();
-        while document.len() <= MAX_DOCUMENT_BYTES {
-            match response.chunk().await {
-                Ok(Some(chunk)) => document.extend_from_slice(&chunk),
-                Ok(None) => break,
-                Err(error) => return self.fail("server", error.without_url(), SERVER_REMEDY),
-            }
-        }
+    fn check_snapshot(&mut self, document: &[u8], state: &State, policy: &Policy) {
         // After a rotation, the keys to trust are the cached ones.
         let held = state.restore();
-        match state.verify(&held.trusted, 0, &document) {
+        match state.verify(&held.trusted, 0, document) {
             Ok((snapshot, _)) => {
                 self.pass("signing key", format!("a trusted key signed snapshot {}", snapshot.version()));
                 if let Err(refusal) = state.check_lists(&held, &snapshot) {

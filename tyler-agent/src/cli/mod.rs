@@ -15,13 +15,13 @@ use tracing::error;
 use tyler_settings::reference::Reference;
 use tyler_settings::{Reader, logging, with_flags};
 
-use crate::config;
 use crate::enforce::nftables::guarding;
 use crate::enforce::nftables::lockout::Lockout;
 use crate::enforce::{proxy, tailnet};
 use crate::report::status;
 use crate::run::settings::{self, SETTINGS};
 use crate::run::{self, nftables};
+use crate::{config, privsep};
 
 const INSTALLED_SETTINGS: &str = "/etc/tyler/agent.env";
 const BAD_USAGE: u8 = 2;
@@ -73,6 +73,9 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    if privsep::is_this_process() {
+        return privsep::main();
+    }
     let matches = with_flags(Arguments::command(), &SETTINGS).try_get_matches().unwrap_or_else(|error| refuse(&error));
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = arguments.command.unwrap_or(Command::Run);

@@ -5,23 +5,39 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use reqwest::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HeaderValue, PRAGMA, RETRY_AFTER};
-use reqwest::{Client, ClientBuilder, Method, Proxy, RequestBuilder, Response, StatusCode, Url, redirect};
-use rustls::pki_types::CertificateDer;
+use reqwest::{Client, Method, NoProxy, RequestBuilder, Response, StatusCode, Url, redirect};
+use serde::{Deserialize, Serialize};
 
-pub type Certificate = CertificateDer<'static>;
+/// In DER.
+pub type Certificate = Vec<u8>;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
 const PROXY_PASSWORD_ADVICE: &str = "check the user and password in HTTPS_PROXY or HTTP_PROXY, \
                                      with special characters percent-encoded";
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Route {
     pub url: Url,
-    pub authorization: HeaderValue,
+    pub api_key: String,
     pub proxy: Option<Proxy>,
     /// Trusted beside the system's own.
     pub certificates: Vec<Certificate>,
+}
+
+impl Route {
+    /// Where a connection may go.
+    pub fn first_hops(&self) -> Vec<&Url> {
+        let may_go_direct = self.proxy.as_ref().is_none_or(|proxy| proxy.exceptions.is_some());
+        self.proxy.iter().map(|proxy| &proxy.url).chain(may_go_direct.then_some(&self.url)).collect()
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Proxy {
+    pub url: Url,
+    /// The value of `NO_PROXY`.
+    pub exceptions: Option<String>,
 }
 
 #[derive(Clone)]
@@ -32,9 +48,11 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(route: Route) -> anyhow::Result<Self> {
-        let client = client(&route.url, route.proxy, route.certificates)?;
-        Ok(Self { client, base: route.url.as_str().trim_end_matches('/').into(), authorization: route.authorization })
+    pub fn new(route: &Route) -> anyhow::Result<Self> {
+        let client = client(&route.url, route.proxy.as_ref(), &route.certificates)?;
+        let mut authorization = HeaderValue::try_from(format!("Bearer {}", route.api_key))?;
+        authorization.set_sensitive(true);
+        Ok(Self { client, base: route.url.as_str().trim_end_matches('/').into(), authorization })
     }
 
     pub fn request(&self, method: Method, path_and_query: &str) -> RequestBuilder {
@@ -47,11 +65,11 @@ impl Server {
 }
 
 /// A client for `url` that follows no redirect.
-pub fn client(url: &Url, proxy: Option<Proxy>, certificates: Vec<Certificate>) -> anyhow::Result<Client> {
+pub fn client(url: &Url, proxy: Option<&Proxy>, certificates: &[Certificate]) -> anyhow::Result<Client> {
     // This fails only when a provider is already installed.
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the project's one provider")]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    let builder = Client::builder()
+    let mut builder = Client::builder()
         .user_agent(concat!("tyler-agent/", env!("CARGO_PKG_VERSION")))
         // A redirect could carry the key to another host.
         .redirect(redirect::Policy::none())
@@ -62,14 +80,18 @@ pub fn client(url: &Url, proxy: Option<Proxy>, certificates: Vec<Certificate>) -
         .pool_idle_timeout(None)
         .no_proxy();
     let unusable = "cannot set up TLS; install ca-certificates or check CA_FILE";
-    let builder = match proxy {
-        // Plain HTTP must work on a host that has no certificate store.
-        None if url.scheme() == "http" => builder.tls_certs_only([]),
-        proxy => {
-            let mut tls = tyler_settings::outbound::client_config(certificates).context(unusable)?;
-            tls.alpn_protocols = vec![b"http/1.1".to_vec()];
-            proxy.into_iter().fold(builder, ClientBuilder::proxy).tls_backend_preconfigured(tls)
-        }
+    if let Some(Proxy { url, exceptions }) = proxy {
+        let exceptions = exceptions.as_deref().and_then(NoProxy::from_string);
+        builder = builder.proxy(reqwest::Proxy::all(url.clone())?.no_proxy(exceptions));
+    }
+    // Plain HTTP must work on a host that has no certificate store.
+    let builder = if proxy.is_none() && url.scheme() == "http" {
+        builder.tls_certs_only([])
+    } else {
+        let certificates = certificates.iter().cloned().map(Into::into).collect();
+        let mut tls = tyler_settings::outbound::client_config(certificates).context(unusable)?;
+        tls.alpn_protocols = vec![b"http/1.1".to_vec()];
+        builder.tls_backend_preconfigured(tls)
     };
     builder.build().context(unusable)
 }

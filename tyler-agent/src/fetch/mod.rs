@@ -4,12 +4,14 @@ pub mod backoff;
 pub mod client;
 mod events;
 mod poll;
+pub mod probe;
 mod schedule;
 pub mod settings;
 mod stream;
 #[cfg(test)]
 mod tests;
 
+use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
@@ -19,7 +21,7 @@ use self::schedule::{Attempt, Request, Schedule};
 use self::stream::Stream;
 use crate::fetch::client::{Failure, Server};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Transport {
     Auto,
     Sse,
@@ -35,11 +37,24 @@ pub enum Event {
 }
 
 /// How the connection to the server stands.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
     pub connected: bool,
     /// Why the server is out of reach.
     pub last_failure: Option<String>,
+    /// Whether the last answer came by poll.
+    pub is_polling: bool,
+}
+
+impl Link {
+    pub fn new(transport: Transport) -> Self {
+        Self { is_polling: transport == Transport::Poll, ..Self::default() }
+    }
+
+    /// The transport in use, as reports name it.
+    pub fn transport_name(&self) -> &'static str {
+        if self.is_polling { "poll" } else { "sse" }
+    }
 }
 
 pub struct Fetcher {
@@ -47,8 +62,6 @@ pub struct Fetcher {
     may_fall_back: bool,
     schedule: Schedule,
     stream: Option<Stream>,
-    /// Whether the last answer came by poll.
-    polling: bool,
     link: watch::Sender<Link>,
     /// An event to hand over after `Connected`.
     pending: Option<Event>,
@@ -61,15 +74,13 @@ impl Fetcher {
             may_fall_back: transport == Transport::Auto,
             schedule: Schedule::new(transport, Instant::now()),
             stream: None,
-            polling: transport == Transport::Poll,
-            link: watch::Sender::default(),
+            link: watch::Sender::new(Link::new(transport)),
             pending: None,
         }
     }
 
-    /// The transport in use, as reports name it.
-    pub fn transport_name(&self) -> &'static str {
-        if self.polling { "poll" } else { "sse" }
+    fn is_polling(&self) -> bool {
+        self.link.borrow().is_polling
     }
 
     pub fn link(&self) -> watch::Receiver<Link> {
@@ -78,7 +89,7 @@ impl Fetcher {
 
     /// Says whether the last document was accepted.
     pub fn note_verdict(&mut self, accepted: bool) {
-        self.schedule.document_judged(accepted, self.polling);
+        self.schedule.document_judged(accepted, self.is_polling());
     }
 
     /// Waits for the next event, retrying for as long as it takes.
@@ -129,12 +140,8 @@ impl Fetcher {
 
     /// Returns whether the connection or its transport is new.
     fn note_answer(&mut self, by_poll: bool) -> bool {
-        let is_new = std::mem::replace(&mut self.polling, by_poll) != by_poll || !self.link.borrow().connected;
-        if is_new {
-            info!(transport = self.transport_name(), "connected to the server");
-            self.link.send_replace(Link { connected: true, last_failure: None });
-        }
-        is_new
+        let new = Link { connected: true, last_failure: None, is_polling: by_poll };
+        self.link.send_if_modified(|link| std::mem::replace(link, new) != *link)
     }
 
     fn recover_from(&mut self, attempt: Attempt, failure: &Failure) {
@@ -146,8 +153,14 @@ impl Fetcher {
         } else if is_lost && self.link.borrow().last_failure.as_ref() != Some(&reason) {
             // An outage is logged once, not at every retry.
             warn!("no snapshots from the server: {reason}; the rules stay as they are");
-            self.link.send_replace(Link { connected: false, last_failure: Some(reason) });
-        } else if matches!(attempt, Attempt::TrialStream) && !self.polling && self.link.borrow().last_failure.is_none()
+            self.link.send_replace(Link {
+                connected: false,
+                last_failure: Some(reason),
+                is_polling: self.is_polling(),
+            });
+        } else if matches!(attempt, Attempt::TrialStream)
+            && !self.is_polling()
+            && self.link.borrow().last_failure.is_none()
         {
             info!("the stream failed: {reason}; trying long-poll");
         } else {

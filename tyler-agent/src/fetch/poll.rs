@@ -13,7 +13,11 @@ const GRACE: Duration = Duration::from_secs(20);
 
 /// The document, if one newer than `after` exists within `wait` seconds.
 pub async fn poll(server: &Server, after: u64, wait: u64) -> Result<Option<Vec<u8>>, Failure> {
-    let Some(mut response) = ask(server, after, wait).await? else { return Ok(None) };
+    let Some(response) = ask(server, after, wait).await? else { return Ok(None) };
+    read_document(response).await.map(Some)
+}
+
+pub async fn read_document(mut response: Response) -> Result<Vec<u8>, Failure> {
     let mut document = Vec::new();
     while let Some(chunk) = within(GRACE, response.chunk()).await? {
         if document.len() + chunk.len() > MAX_DOCUMENT_BYTES {
@@ -21,7 +25,7 @@ pub async fn poll(server: &Server, after: u64, wait: u64) -> Result<Option<Vec<u
         }
         document.extend_from_slice(&chunk);
     }
-    if document.trim_ascii_start().starts_with(b"<") { Err(Failure::Page) } else { Ok(Some(document)) }
+    if document.trim_ascii_start().starts_with(b"<") { Err(Failure::Page) } else { Ok(document) }
 }
 
 /// Like [`poll`], but leaves the document unread.

@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 use std::path::Path;
 
-use reqwest::header::HeaderValue;
-use reqwest::{NoProxy, Proxy, Url};
+use reqwest::Url;
+use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tyler_settings::outbound::bypasses_every_host;
 use tyler_settings::{Reader, text};
 
-use super::client::{Certificate, Route};
+use super::client::{Certificate, Proxy, Route};
 
 const MAX_CA_FILE_BYTES: u64 = 4 << 20;
 
@@ -30,15 +30,13 @@ pub fn route(reader: &mut Reader) -> Option<Route> {
     // Through a proxy, a request meant for loopback would cross the network in the clear.
     let proxy = if loopback_only { None } else { proxy(reader, if is_plain { "HTTP_PROXY" } else { "HTTPS_PROXY" }) };
     let certificates = reader.convert_file("CA_FILE", certificates).unwrap_or_default();
-    let authorization = reader.convert("API_KEY", |key| {
-        let value = HeaderValue::try_from(format!("Bearer {key}")).ok();
-        let mut value = value
-            .filter(|_| key.bytes().all(|byte| byte.is_ascii_graphic()))
-            .ok_or("it holds spaces or unusual characters; copy the key exactly as it was printed")?;
-        value.set_sensitive(true);
-        Ok::<_, &str>(value)
+    let api_key = reader.convert("API_KEY", |key| {
+        let is_plain = key.bytes().all(|byte| byte.is_ascii_graphic());
+        is_plain
+            .then(|| key.to_owned())
+            .ok_or("it holds spaces or unusual characters; copy the key exactly as it was printed")
     });
-    Some(Route { url: url?, authorization: authorization?, proxy, certificates })
+    Some(Route { url: url?, api_key: api_key?, proxy, certificates })
 }
 
 /// The error does not repeat the value, which may hold a password.
@@ -69,18 +67,18 @@ pub fn proxy(reader: &mut Reader, name: &str) -> Option<Proxy> {
     let url = Url::parse(&address).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     // An unencoded / ? or # in the password would make the user name the host.
     let url = url.filter(|url| url.path() == "/" && url.query().is_none() && url.fragment().is_none());
-    let proxy = url.and_then(|url| Proxy::all(url).ok());
-    if proxy.is_none() {
+    if url.is_none() {
         let remedy =
             "write it like http://user:password@proxy:3128, and percent-encode special characters in the password";
         reader.problem(name, format!("this is not an HTTP proxy's address; {remedy}"));
     }
-    Some(proxy?.no_proxy(exceptions.as_deref().and_then(NoProxy::from_string)))
+    Some(Proxy { url: url?, exceptions })
 }
 
 fn certificates(path: &Path) -> Result<Vec<Certificate>, String> {
-    let bundle =
-        Certificate::pem_slice_iter(text::read(path, MAX_CA_FILE_BYTES)?.as_bytes()).collect::<Result<Vec<_>, _>>();
+    let pem = text::read(path, MAX_CA_FILE_BYTES)?;
+    let bundle: Result<Vec<_>, _> =
+        CertificateDer::pem_slice_iter(pem.as_bytes()).map(|it| it.map(|der| der.to_vec())).collect();
     bundle.ok().filter(|bundle| !bundle.is_empty()).ok_or_else(|| {
         format!("{} holds no readable certificate; give a PEM file with BEGIN CERTIFICATE blocks", path.display())
     })

@@ -37,7 +37,7 @@ fn scripted(transport: Transport, answers: &[&str]) -> (Fetcher, Receiver<String
     });
     let pairs = [("SERVER_URL", url.as_str()), ("API_KEY", API_KEY), ("SERVER_PUBLIC_KEY", &public_key)];
     let route = settings::sync(&mut Reader::from_pairs(&SETTINGS, &pairs)).unwrap().route;
-    (Fetcher::new(Server::new(route).unwrap(), transport), requests)
+    (Fetcher::new(Server::new(&route).unwrap(), transport), requests)
 }
 
 async fn next(fetcher: &mut Fetcher) -> String {
@@ -74,7 +74,7 @@ async fn auto_polls_when_the_stream_is_refused() {
         let (mut fetcher, requests) =
             scripted(Transport::Auto, &[refusal, "204 No Content\r\n\r\n", "200 OK\r\n\r\none"]);
         assert_eq!([next(&mut fetcher).await, next(&mut fetcher).await], ["connected", "one"]);
-        assert_eq!(fetcher.transport_name(), "poll");
+        assert_eq!(fetcher.link().borrow().transport_name(), "poll");
         assert!(requests.try_iter().last().unwrap().starts_with("GET /base/v1/snapshot?after=7&wait="));
     }
 }
@@ -112,7 +112,7 @@ async fn the_link_shows_a_failure_until_the_server_answers() {
     let failed = async { link.wait_for(|link| link.last_failure.is_some()).await.unwrap().clone() };
     let (failed, _) = tokio::join!(failed, next(&mut fetcher));
     assert!(!failed.connected && failed.last_failure.unwrap().contains("502"));
-    assert_eq!(*link.borrow(), Link { connected: true, last_failure: None });
+    assert_eq!(*link.borrow(), Link { connected: true, last_failure: None, is_polling: true });
 }
 
 #[tokio::test]

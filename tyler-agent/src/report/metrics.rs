@@ -15,8 +15,8 @@ const MAX_SCRAPERS: usize = 8;
 const MAX_REQUEST_BYTES: u64 = 8 << 10;
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The loop's end: each scrape asks it for a status.
-pub struct Scrapes(mpsc::Receiver<oneshot::Sender<Status>>);
+/// Each scrape asks for the text of a [`page`].
+pub struct Scrapes(mpsc::Receiver<oneshot::Sender<String>>);
 
 impl Scrapes {
     /// A port that cannot be opened gives a warning: it must not stop enforcement.
@@ -29,12 +29,12 @@ impl Scrapes {
     }
 
     /// Cancel-safe. None if there is no listener.
-    pub async fn next(&mut self) -> Option<oneshot::Sender<Status>> {
+    pub async fn next(&mut self) -> Option<oneshot::Sender<String>> {
         self.0.recv().await
     }
 }
 
-async fn accept(listener: TcpListener, asker: mpsc::Sender<oneshot::Sender<Status>>) {
+async fn accept(listener: TcpListener, asker: mpsc::Sender<oneshot::Sender<String>>) {
     let permits = Arc::new(Semaphore::new(MAX_SCRAPERS));
     while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
@@ -47,14 +47,14 @@ async fn accept(listener: TcpListener, asker: mpsc::Sender<oneshot::Sender<Statu
 }
 
 /// One route and no bodies need no HTTP server in a process that is meant to stay small.
-async fn answer(mut stream: TcpStream, asker: mpsc::Sender<oneshot::Sender<Status>>) -> Option<()> {
+async fn answer(mut stream: TcpStream, asker: mpsc::Sender<oneshot::Sender<String>>) -> Option<()> {
     let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
     let request = lines.next_line().await.ok()??;
     while !lines.next_line().await.ok()??.is_empty() {}
     let (status, body) = if request.starts_with("GET /metrics ") || request.starts_with("GET /metrics?") {
-        let (reply, status) = oneshot::channel();
+        let (reply, text) = oneshot::channel();
         asker.send(reply).await.ok()?;
-        ("200 OK", page(&status.await.ok()?))
+        ("200 OK", text.await.ok()?)
     } else {
         ("404 Not Found", "Only GET /metrics is served here.\n".into())
     };
@@ -64,7 +64,7 @@ async fn answer(mut stream: TcpStream, asker: mpsc::Sender<oneshot::Sender<Statu
     stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).await.ok()
 }
 
-fn page(Status { report, counters, details, connected, age_seconds, .. }: &Status) -> String {
+pub fn page(Status { report, counters, details, connected, age_seconds, .. }: &Status) -> String {
     let mut page = Exposition::default();
     page.gauge("tyler_agent_connected", "Whether the server answers.", u8::from(*connected));
     page.gauge(

@@ -6,7 +6,6 @@ pub mod settings;
 mod start;
 pub mod tailnet;
 
-use std::pin::pin;
 use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
@@ -16,10 +15,9 @@ use tracing::{error, info, warn};
 use tyler_spec::{Rejection, Report, Verified};
 
 use crate::enforce::Enforcer;
-use crate::fetch::client::Server;
-use crate::fetch::{Event, Fetcher, Link};
-use crate::report;
-use crate::report::metrics::Scrapes;
+use crate::fetch::{Event, Link};
+use crate::privsep::{FetcherHandle, Incoming, Isolation};
+use crate::report::metrics;
 use crate::report::status::{self, Counters, Status};
 use crate::run::settings::SyncSettings;
 use crate::system::clock;
@@ -55,10 +53,9 @@ struct Agent<E> {
     reports: watch::Sender<Report>,
 }
 
-/// Those on this host who watch the loop: `status`, Prometheus and systemd.
+/// Those on this host who watch the loop: `status` and systemd.
 struct Observers {
     socket: status::Socket,
-    scrapes: Scrapes,
     watchdog: Watchdog,
     /// The last line that systemd was given.
     summary: String,
@@ -81,19 +78,19 @@ pub async fn run<E: Enforcer>(
     directory: &StateDir,
     held: Held,
     enforcer: E,
+    isolation: Isolation,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     let socket = status::Socket::bind(directory.path());
-    let server = Server::new(settings.route)?;
+    let mut fetcher = FetcherHandle::start(settings.fetcher_setup(), isolation, settings.ensure_interval).await?;
+    fetcher.gaps().iter().for_each(|gap| info!("{gap}"));
     systemd::notify("READY=1");
-    let reports = report::start(server.clone());
-    let mut agent = Agent::new(enforcer, settings.state, held, settings.ensure_interval, reports);
-    let (scrapes, scrape_warning) = Scrapes::listen(settings.metrics_address).await;
-    agent.observer_warnings = socket.warning().cloned().into_iter().chain(scrape_warning).collect();
+    let mut agent = Agent::new(enforcer, settings.state, held, settings.ensure_interval, fetcher.reports.clone());
+    agent.observer_warnings = socket.warning().cloned().into_iter().chain(fetcher.metrics_warning()).collect();
     agent.settle(Ok(()));
-    let observers = Observers { socket, scrapes, watchdog: Watchdog::from_environment(), summary: String::new() };
+    let observers = Observers { socket, watchdog: Watchdog::from_environment(), summary: String::new() };
     tokio::select! {
-        () = agent.follow(Fetcher::new(server, settings.transport), observers) => {}
+        () = agent.follow(&mut fetcher, observers) => {}
         () = stop => {}
     }
     systemd::notify("STOPPING=1");
@@ -124,39 +121,38 @@ impl<E: Enforcer> Agent<E> {
         }
     }
 
-    async fn follow(&mut self, mut fetcher: Fetcher, mut observers: Observers) {
+    async fn follow(&mut self, fetcher: &mut FetcherHandle, mut observers: Observers) {
+        let mut was_accepted = None;
         loop {
-            let event = self.next_event(&mut fetcher, &mut observers).await;
-            match event {
+            fetcher.request_next(self.held.version(), was_accepted.take());
+            match self.next_event(fetcher, &mut observers).await {
                 Event::Connected => self.ensure().await,
-                Event::Document(document) => fetcher.note_verdict(self.take(document).await),
+                Event::Document(document) => was_accepted = Some(self.take(document).await),
                 Event::TooLarge => self.reject(&Rejection::TooLarge.into()),
             }
-            self.reports.send_replace(self.report(fetcher.transport_name()));
+            self.reports.send_replace(self.report(fetcher.link.borrow().transport_name()));
         }
     }
 
     /// Keeps the rules in repair and the observers informed while it waits.
-    async fn next_event(&mut self, fetcher: &mut Fetcher, observers: &mut Observers) -> Event {
-        let (mut link, transport) = (fetcher.link(), fetcher.transport_name());
-        let mut next = pin!(fetcher.next(self.held.version()));
+    async fn next_event(&mut self, fetcher: &mut FetcherHandle, observers: &mut Observers) -> Event {
+        let mut link = fetcher.link.clone();
         loop {
-            let summary = self.summary(&link.borrow_and_update(), transport);
+            let summary = self.summary(&link.borrow_and_update());
             if summary != observers.summary {
                 systemd::notify_status(&summary);
                 observers.summary = summary;
             }
             let retry_at = self.refused.as_ref().map(|(_, at)| *at);
             tokio::select! {
-                event = &mut next => return event,
+                incoming = fetcher.receive() => match incoming {
+                    Incoming::Fetched(event) => return event,
+                    Incoming::Scrape => fetcher.send_metrics(metrics::page(&self.status(&link.borrow()))),
+                    Incoming::Probed(_) => {}
+                },
                 () = sleep_until(self.ensure_at) => self.ensure().await,
                 () = self.enforcer.needs_check() => self.ensure().await,
-                stream = observers.socket.asked() => {
-                    status::answer(stream, &self.status(&link.borrow(), transport));
-                }
-                Some(reply) = observers.scrapes.next() => {
-                    _ = reply.send(self.status(&link.borrow(), transport));
-                }
+                stream = observers.socket.asked() => status::answer(stream, &self.status(&link.borrow())),
                 () = self.state.trust_is_reset(), if self.set_aside.is_some() => {
                     if let Some(document) = self.set_aside.take() {
                         self.take(document).await;
@@ -170,7 +166,7 @@ impl<E: Enforcer> Agent<E> {
                 () = observers.watchdog.feed() => {}
                 Ok(()) = link.changed() => continue,
             }
-            let report = self.report(transport);
+            let report = self.report(link.borrow().transport_name());
             if *self.reports.borrow() != report {
                 self.reports.send_replace(report);
             }
@@ -243,14 +239,14 @@ impl<E: Enforcer> Agent<E> {
         }
     }
 
-    fn summary(&self, link: &Link, transport: &str) -> String {
+    fn summary(&self, link: &Link) -> String {
         let lists = match (&self.enforcing_error, self.applied_version) {
             (Some(error), _) => error.clone(),
             (None, Some(version)) => format!("enforcing snapshot {version}"),
             (None, None) => "no snapshot yet".into(),
         };
         match &link.last_failure {
-            _ if link.connected => format!("{lists}; connected by {transport}"),
+            _ if link.connected => format!("{lists}; connected by {}", link.transport_name()),
             Some(failure) => format!("{lists}; not connected: {failure}"),
             None => format!("{lists}; connecting"),
         }
@@ -260,13 +256,13 @@ impl<E: Enforcer> Agent<E> {
         self.held.snapshot.as_ref().ok().map(|held| clock::now().saturating_sub(held.issued_at()))
     }
 
-    fn status(&self, link: &Link, transport: &str) -> Status {
+    fn status(&self, link: &Link) -> Status {
         Status {
             running: true,
             age_seconds: self.age_seconds(),
             connected: link.connected,
             connection_error: link.last_failure.clone(),
-            report: self.describe(transport),
+            report: self.describe(link.transport_name()),
             counters: self.counters,
             details: self.enforcer.details(),
         }

@@ -12,6 +12,7 @@ use crate::enforce::nftables::guard;
 use crate::enforce::nftables::guarding::{GuardSettings, Guards};
 use crate::enforce::nftables::lockout::{self, Lockout, OldPrefixes};
 use crate::enforce::nftables::proven::Store;
+use crate::privsep::Isolation;
 use crate::run::settings::SyncSettings;
 use crate::run::start;
 use crate::system::network;
@@ -57,7 +58,7 @@ pub async fn run(mut sync: SyncSettings, guarding: GuardSettings) -> anyhow::Res
         return Err(Lockout(guards.held_back().to_vec()).into());
     }
     store.mark_installed();
-    run::run(sync, &directory, held, guards, stop).await
+    run::run(sync, &directory, held, guards, Isolation::Process, stop).await
 }
 
 pub async fn restore(directory: &Path, guarding: GuardSettings) -> anyhow::Result<()> {

@@ -8,6 +8,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::settings::SyncSettings;
 use super::start;
 use crate::enforce::proxy::{Config, Proxy};
+use crate::privsep::Isolation;
 use crate::system::state_dir::StateDir;
 
 const RESET_TIMEOUT: Duration = Duration::from_secs(2);
@@ -27,5 +28,5 @@ async fn serve(sync: SyncSettings, config: Config, workers: &Handle) -> anyhow::
     start::enforce(&mut restored, &mut proxy).await?;
     // The loop runs until this is over, so a revoke still reaches a connection that is draining.
     let drained = proxy.listen(workers, hangup, stop)?;
-    super::run(sync, &directory, restored, proxy, drained).await
+    super::run(sync, &directory, restored, proxy, Isolation::None, drained).await
 }

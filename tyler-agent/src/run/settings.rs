@@ -14,6 +14,7 @@ use crate::enforce::nftables::guarding::ALLOW_LOCKOUT;
 use crate::enforce::tailnet;
 use crate::fetch::client::Route;
 use crate::fetch::{self, Transport};
+use crate::privsep::Setup;
 use crate::verify::{self, State, TrustAnchor};
 
 const FROM_AGENT_ADD: &str = "`tyler-server agent add NAME` prints it";
@@ -46,6 +47,13 @@ pub struct SyncSettings {
     pub state: State,
     pub ensure_interval: Duration,
     pub metrics_address: Option<SocketAddr>,
+}
+
+impl SyncSettings {
+    pub fn fetcher_setup(&self) -> Setup {
+        let Self { transport, metrics_address, .. } = *self;
+        Setup { route: self.route.clone(), transport, metrics_address, is_probe: false }
+    }
 }
 
 pub fn anchor(reader: &mut Reader) -> Option<TrustAnchor> {

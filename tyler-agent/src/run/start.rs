@@ -7,8 +7,8 @@ use tracing::{info, warn};
 use tyler_spec::{Rejection, Verified};
 
 use crate::enforce::Enforcer;
-use crate::fetch::client::Server;
-use crate::fetch::{Event, Fetcher, Transport};
+use crate::fetch::{Event, Transport};
+use crate::privsep::{FetcherHandle, Incoming, Isolation, Setup};
 use crate::run::settings::SyncSettings;
 use crate::verify::{Held, Refusal};
 
@@ -54,13 +54,15 @@ pub async fn refresh(sync: &SyncSettings, held: &mut Held) {
 }
 
 async fn fetch_once(sync: &SyncSettings) -> anyhow::Result<Vec<u8>> {
-    let mut fetcher = Fetcher::new(Server::new(sync.route.clone())?, Transport::Poll);
+    let setup = Setup { transport: Transport::Poll, metrics_address: None, ..sync.fetcher_setup() };
     let fetch = async {
+        let mut fetcher = FetcherHandle::start(setup, Isolation::Process, REFRESH_TIMEOUT).await?;
         loop {
-            if let Event::Document(document) = fetcher.next(None).await {
-                return document;
+            fetcher.request_next(None, None);
+            if let Incoming::Fetched(Event::Document(document)) = fetcher.receive().await {
+                return Ok(document);
             }
         }
     };
-    tokio::time::timeout(REFRESH_TIMEOUT, fetch).await.ok().context("none came in time; try `tyler-agent doctor`")
+    tokio::time::timeout(REFRESH_TIMEOUT, fetch).await.ok().context("none came in time; try `tyler-agent doctor`")?
 }

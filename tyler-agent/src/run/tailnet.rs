@@ -5,20 +5,21 @@ use tracing::{info, warn};
 
 use super::settings::SyncSettings;
 use crate::enforce::tailnet::{Settings, Tailnet};
+use crate::privsep::Isolation;
 use crate::system::state_dir::StateDir;
 
 pub async fn run(sync: SyncSettings, settings: Settings) -> anyhow::Result<()> {
     let directory = StateDir::claim(sync.state.directory())?;
-    let (restored, certificates) = (sync.state.restore(), sync.route.certificates.clone());
+    let restored = sync.state.restore();
     let (tailnet, writer) =
-        Tailnet::start(settings, certificates, restored.snapshot.as_ref().ok(), sync.ensure_interval)?;
+        Tailnet::start(settings, &sync.route.certificates, restored.snapshot.as_ref().ok(), sync.ensure_interval)?;
     if let Err(why) = &restored.snapshot {
         let seconds = sync.ensure_interval.as_secs();
         warn!("{why}; managed tags and attributes are removed unless the server sends a snapshot within {seconds} s");
     }
     info!("managing {} for {}", tailnet.guards().join(", "), sync.route.url);
     tokio::select! {
-        outcome = super::run(sync, &directory, restored, tailnet, super::stop_signal()?) => outcome,
+        outcome = super::run(sync, &directory, restored, tailnet, Isolation::None, super::stop_signal()?) => outcome,
         _ = writer => Err(anyhow!("the task that writes to the tailnet has stopped; start the agent again")),
     }
 }

@@ -23,6 +23,21 @@ impl Throttle {
         Self { debt_paid_at: now, least_cost: Duration::from_secs(1), credit: Duration::ZERO }
     }
 
+    /// A hundred messages at once, then twenty a second.
+    pub fn for_messages(now: Instant) -> Self {
+        Self { debt_paid_at: now, least_cost: Duration::from_millis(50), credit: Duration::from_secs(5) }
+    }
+
+    /// For work that takes no time to speak of.
+    pub async fn wait_turn(&mut self) {
+        let now = Instant::now();
+        let allowed_at = self.next_allowed(now);
+        self.spend(now, now);
+        if allowed_at > now {
+            tokio::time::sleep_until(allowed_at.into()).await;
+        }
+    }
+
     pub fn next_allowed(&self, now: Instant) -> Instant {
         now + self.debt_paid_at.saturating_duration_since(now).saturating_sub(self.credit)
     }

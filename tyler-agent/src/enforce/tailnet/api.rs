@@ -75,14 +75,14 @@ impl From<DeviceReply> for Device {
 }
 
 impl Api {
-    pub fn new(account: Account, certificates: Vec<Certificate>) -> anyhow::Result<Self> {
+    pub fn new(account: Account, certificates: &[Certificate]) -> anyhow::Result<Self> {
         let mut form = account.url.clone();
         form.query_pairs_mut()
             .append_pair("grant_type", "client_credentials")
             .append_pair("client_id", &account.client_id)
             .append_pair("client_secret", &account.client_secret);
         Ok(Self {
-            client: client::client(&account.url, account.proxy, certificates)?,
+            client: client::client(&account.url, account.proxy.as_ref(), certificates)?,
             base: account.url.as_str().trim_end_matches('/').into(),
             credentials: form.query().unwrap_or_default().into(),
             token: Mutex::default(),

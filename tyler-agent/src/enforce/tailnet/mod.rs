@@ -34,7 +34,7 @@ impl Tailnet {
     /// Also returns the writer's task, which ends only if it fails.
     pub fn start(
         Settings { account, mappings }: Settings,
-        certificates: Vec<Certificate>,
+        certificates: &[Certificate],
         snapshot: Option<&Verified>,
         ensure_interval: Duration,
     ) -> anyhow::Result<(Self, JoinHandle<()>)> {

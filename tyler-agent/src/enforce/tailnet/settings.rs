@@ -2,11 +2,12 @@
 
 use std::str::FromStr;
 
-use reqwest::{Proxy, Url};
+use reqwest::Url;
 use tyler_settings::{Reader, Setting};
 use tyler_spec::{ListName, quoted};
 
 use crate::config::some_items;
+use crate::fetch::client::Proxy;
 use crate::fetch::settings::{is_loopback, proxy, server_url};
 
 pub const TAG: &str = "tag:";

@@ -1,4 +1,4 @@
-//! Writes nf_tables messages with libnftnl, and asks legacy iptables for its rules. All of the agent's `unsafe` is here.
+//! Writes nf_tables messages with libnftnl, and asks legacy iptables for its rules.
 //!
 //! The safe half of the nftnl crate has no ranges, timeouts, table flags or named counters, so this uses its raw half.
 #![allow(unsafe_code)]

@@ -1,0 +1,63 @@
+//! What the C library needs in order to look up a name.
+
+use std::fs;
+
+const SWITCH: &str = "/etc/nsswitch.conf";
+const NAME_SERVERS: &str = "/etc/resolv.conf";
+pub const FILES: [&str; 3] = [SWITCH, NAME_SERVERS, "/etc/hosts"];
+/// Where systemd-resolved, Avahi, nscd, SSSD and winbind listen.
+pub const SOCKET_FOLDERS: [&str; 6] = [
+    "/run/systemd/resolve",
+    "/run/avahi-daemon",
+    "/run/nscd",
+    "/var/lib/sss/pipes",
+    "/run/samba/winbindd",
+    "/run/systemd/machine",
+];
+/// These sources read files or ask a name server.
+const WITHOUT_SOCKET: [&str; 5] = ["files", "dns", "myhostname", "libvirt", "libvirt_guest"];
+
+/// Whether only a local service may know `name`. Refused its socket, the library goes on to the next source.
+pub fn needs_local_socket(name: &str) -> bool {
+    let [switch, name_servers] = [SWITCH, NAME_SERVERS].map(|path| fs::read_to_string(path).unwrap_or_default());
+    needs_socket_under(name, &switch, &name_servers)
+}
+
+fn needs_socket_under(name: &str, switch: &str, name_servers: &str) -> bool {
+    let line = switch.lines().find_map(|line| line.trim_start().strip_prefix("hosts:")).unwrap_or("files dns");
+    let words = line.split('#').next().unwrap_or_default().split_whitespace();
+    let sources: Vec<&str> = words.filter(|word| !word.contains(['[', '=', ']'])).collect();
+    if name == "localhost" || sources.iter().all(|source| WITHOUT_SOCKET.contains(source)) {
+        return false;
+    }
+    let name = name.trim_end_matches('.');
+    let is_nearby = name.ends_with(".local") || !name.contains('.');
+    // systemd-resolved may send some names to a VPN's servers, which only its own stub knows too.
+    let has_stub = name_servers.lines().any(|line| line.split_whitespace().eq(["nameserver", "127.0.0.53"]));
+    is_nearby || !sources.contains(&"dns") || (sources.contains(&"resolve") && !has_stub)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_local_socket_is_needed_only_where_no_name_server_would_do() {
+        let (avahi, resolved) =
+            ("hosts: files mdns4_minimal [NOTFOUND=return] dns", "hosts: resolve [!UNAVAIL=return] dns");
+        for (name, switch, name_server, expected) in [
+            ("nas.local", "", "192.0.2.1", false),
+            ("nas.local", "#hosts: mdns\nhosts: files dns # mdns", "192.0.2.1", false),
+            ("nas.local.", avahi, "192.0.2.1", true),
+            ("localhost", avahi, "192.0.2.1", false),
+            ("tyler.example.com", avahi, "192.0.2.1", false),
+            ("tyler.example.com", resolved, "127.0.0.53", false),
+            ("tyler.example.com", resolved, "192.0.2.1", true),
+            ("nas", resolved, "127.0.0.53", true),
+            ("tyler.example.com", "hosts: files resolve", "127.0.0.53", true),
+        ] {
+            let name_servers = format!("search lan\nnameserver {name_server}\n");
+            assert_eq!(needs_socket_under(name, switch, &name_servers), expected, "{name}, {switch}");
+        }
+    }
+}
