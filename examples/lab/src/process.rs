@@ -77,6 +77,12 @@ impl Process {
         self.id
     }
 
+    /// The processes that its main thread has started.
+    pub fn children(&self) -> Result<Vec<libc::pid_t>> {
+        let ids = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.id))?;
+        Ok(ids.split_whitespace().map(str::parse).collect::<Result<_, _>>()?)
+    }
+
     pub fn stdout(&self) -> String {
         text_of(&self.stdout)
     }

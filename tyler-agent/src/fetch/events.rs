@@ -1,4 +1,6 @@
 //! Reads a `text/event-stream` in whatever pieces it arrives.
+//!
+//! The crates for this lack a size limit, or cannot tell that a stream has stalled inside an event, which shows a buffer.
 
 /// Room for a field's name beside the largest data.
 const LINE_OVERHEAD: usize = "\u{feff}data: ".len();

@@ -1,4 +1,6 @@
 //! The `sd_notify` protocol. Without `NOTIFY_SOCKET` nothing is sent and no timer runs.
+//!
+//! The sd-notify crate is not used, since its send can block, and a busy systemd would then stall the enforcer.
 
 use std::env;
 use std::os::linux::net::SocketAddrExt;

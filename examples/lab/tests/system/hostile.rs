@@ -8,13 +8,13 @@ use tyler_spec::{Draft, EncodedList, Entry, Fingerprint, ListName, MAX_DOCUMENT_
 
 use crate::scene::{PORT, Scene};
 
-const API_KEY: &str = "tyler_0123456789abcdef0123456789abcdef0123456789a";
+pub const API_KEY: &str = "tyler_0123456789abcdef0123456789abcdef0123456789a";
 const TRUSTED_SEED: [u8; 32] = [1; 32];
-const HELD: u64 = 1000;
+pub const HELD: u64 = 1000;
 /// Had the agent remembered this version from a rejected document, it would refuse every good one.
-const FAR_AHEAD: u64 = 1 << 52;
+pub const FAR_AHEAD: u64 = 1 << 52;
 
-fn signed_by(seed: [u8; 32], api_key: &str, version: u64, entry: Entry) -> String {
+pub fn signed_by(seed: [u8; 32], api_key: &str, version: u64, entry: Entry) -> String {
     let (name, entries) = (ListName::default(), EncodedList::new([entry]));
     let lists = BTreeMap::from([(&name, &entries)]);
     let draft =
@@ -22,11 +22,11 @@ fn signed_by(seed: [u8; 32], api_key: &str, version: u64, entry: Entry) -> Strin
     draft.sign(&[SigningKey::from_seed(seed)])
 }
 
-fn standing(visitor: &Host) -> Entry {
+pub fn standing(visitor: &Host) -> Entry {
     Entry { cidr: visitor.v4.into(), expires_at: None }
 }
 
-fn genuine(version: u64, visitor: &Host) -> String {
+pub fn genuine(version: u64, visitor: &Host) -> String {
     signed_by(TRUSTED_SEED, API_KEY, version, standing(visitor))
 }
 
@@ -34,7 +34,7 @@ fn settings() -> Settings {
     Settings::default().with("API_KEY", API_KEY).with("SERVER_PUBLIC_KEY", SigningKey::from_seed(TRUSTED_SEED).public())
 }
 
-fn settings_for(stand_in: &StandIn, transport: &str) -> Settings {
+pub fn settings_for(stand_in: &StandIn, transport: &str) -> Settings {
     let changes = [("SERVER_URL", stand_in.url.as_str()), ("ALLOW_HTTP", "true"), ("TRANSPORT", transport)];
     settings().with_all(&changes).with("NFT_PORTS", PORT)
 }

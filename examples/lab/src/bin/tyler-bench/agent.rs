@@ -13,7 +13,7 @@ use tyler_lab::{Host, Process, command};
 use crate::door::prober::{Door, Prober, run};
 use crate::fleet::admin::Admin;
 use crate::rounds::interleave;
-use crate::stage::{GUARDED_PORT, Stage, resident_megabytes};
+use crate::stage::{GUARDED_PORT, Stage, proportional_megabytes};
 use crate::table::{Better, Row};
 
 const FEW: u32 = 100;
@@ -113,7 +113,7 @@ fn longest_list() -> Result<[Row; 3]> {
     let (file, settings) = (nft_file(&plain, "all.nft", &addresses)?, stage.add_guard()?);
 
     let agent = stage.start_agent(&settings)?;
-    let memory = resident_megabytes(&agent)?;
+    let memory = proportional_megabytes(&agent)?;
     Prober::new(&stranger, guarded).expect(Door::Shut)?;
     let [gated, free] = interleave(ROUNDS, &[guarded, &plain], |host| gigabits(member, host))?;
     agent.stop(libc::SIGTERM)?;
@@ -174,14 +174,16 @@ fn idle() -> Result<[Row; 2]> {
     let name = format!("idle wake-ups in {} s, with {IDLE_HEARTBEATS} heartbeats", window.as_secs());
     Ok([
         row(&name, [f64::from(count)]).target(..=f64::from(IDLE_HEARTBEATS)),
-        row(&format!("memory when idle with {FEW} grants, MB"), [resident_megabytes(&agent)?]).target(..=7.0),
+        row(&format!("memory when idle with {FEW} grants, MB"), [proportional_megabytes(&agent)?]).target(..=7.0),
     ])
 }
 
-/// How often the living threads have gone to sleep.
+/// How often the living threads of a process and its children have gone to sleep.
 fn wake_ups(process: &Process) -> Result<u32> {
     let mut total = 0;
-    for thread in fs::read_dir(format!("/proc/{}/task", process.id()))? {
+    let ids = [process.id()].into_iter().chain(process.children()?);
+    let threads = ids.map(|id| fs::read_dir(format!("/proc/{id}/task"))).collect::<Result<Vec<_>, _>>()?;
+    for thread in threads.into_iter().flatten() {
         let status = fs::read_to_string(thread?.path().join("status"))?;
         let count = status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
         total += count.context("no count of context switches")?.trim().parse::<u32>()?;

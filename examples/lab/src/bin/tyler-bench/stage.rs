@@ -54,7 +54,17 @@ impl Stage {
 }
 
 pub fn resident_megabytes(process: &Process) -> Result<f64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", process.id()))?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
-    Ok(kibibytes.context("no VmRSS")?.trim().parse::<f64>()? * 1024e-6)
+    megabytes(&format!("/proc/{}/status", process.id()), "VmRSS:")
+}
+
+/// The proportional set size of a process and its children, in which a page that they share counts once.
+pub fn proportional_megabytes(process: &Process) -> Result<f64> {
+    let ids = [process.id()].into_iter().chain(process.children()?);
+    ids.map(|id| megabytes(&format!("/proc/{id}/smaps_rollup"), "Pss:")).sum()
+}
+
+fn megabytes(path: &str, field: &str) -> Result<f64> {
+    let figures = fs::read_to_string(path)?;
+    let kibibytes = figures.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
+    Ok(kibibytes.with_context(|| format!("no {field} in {path}"))?.trim().parse::<f64>()? * 1024e-6)
 }

@@ -20,7 +20,7 @@ use tyler_lab::{Process, Server};
 
 use crate::fleet::admin::Admin;
 use crate::rounds::interleave;
-use crate::stage::{Stage, resident_megabytes};
+use crate::stage::{Stage, proportional_megabytes};
 use crate::table::{Better, Row};
 
 const GRANTS: u32 = 100;
@@ -56,7 +56,7 @@ pub fn measure() -> Result<Vec<Row>> {
     let [sse, unconnected, poll, by_letmein, by_knockd, by_fwknop] =
         trials.map(|trials| trials.into_iter().unzip::<_, _, Vec<_>, Vec<_>>());
     let row = |name: &str, samples: &[f64]| Row::new(format!("door: {name}"), Better::Lower, samples.to_vec());
-    let memory = [resident_megabytes(&streaming.agent)?];
+    let memory = [proportional_megabytes(&streaming.agent)?];
     Ok(vec![
         row("open, ms", &sse.0).against("letmein", by_letmein.0.clone()).target(..=THIRD),
         row("open, ms", &sse.0).against("knockd", by_knockd.0),
@@ -66,7 +66,7 @@ pub fn measure() -> Result<Vec<Row>> {
         row("shut, ms", &sse.1).against("letmein", by_letmein.1).target(..=THIRD),
         row("shut by long-poll, ms", &poll.1).against("SSE", sse.1).target(..=1.5),
         row("agent's memory afterwards, MB", &memory).target(..=7.0),
-        row("agent's memory afterwards, MB", &memory).against("letmein", [letmein.resident_megabytes()?]),
+        row("agent's memory afterwards, MB", &memory).against("letmein", [letmein.proportional_megabytes()?]),
     ])
 }
 

@@ -9,7 +9,7 @@ use tyler_lab::{Host, Lab, Outcome, Process, command};
 
 use super::prober::{Door, Prober, run};
 use super::{REST, Trial};
-use crate::stage::{GUARDED_PORT, resident_megabytes};
+use crate::stage::{GUARDED_PORT, proportional_megabytes};
 
 const LETMEIN_PORT: u16 = 5800;
 
@@ -100,8 +100,8 @@ impl Letmein {
         Ok((time(Door::Open, "knock")?, time(Door::Shut, "revoke")?))
     }
 
-    pub fn resident_megabytes(&self) -> Result<f64> {
-        self.daemons.iter().map(resident_megabytes).sum()
+    pub fn proportional_megabytes(&self) -> Result<f64> {
+        self.daemons.iter().map(proportional_megabytes).sum()
     }
 }
 
