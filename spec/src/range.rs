@@ -72,6 +72,12 @@ impl Range {
         &rest[..rest.partition_point(|range| range.first() <= self.last())]
     }
 
+    /// Whether any address of this range is in `merged`, which must come from [`Range::merged`].
+    #[doc(hidden)]
+    pub fn overlaps_any(self, merged: &[Self]) -> bool {
+        !self.overlapping(merged).is_empty()
+    }
+
     /// Hands `keep` each part of this range that is left once some [merged](Self::merged) ranges are cut out.
     pub fn cut(self, merged: &[Self], keep: &mut impl FnMut(Self)) {
         match self.overlapping(merged) {

@@ -6,8 +6,12 @@
 
 pub mod countries;
 mod env_file;
+#[doc(hidden)]
+pub mod help;
 pub mod logging;
 pub mod metrics;
+#[doc(hidden)]
+pub mod net;
 #[doc(hidden)]
 pub mod outbound;
 mod reader;

@@ -23,11 +23,12 @@ pub struct Setting {
     pub help: &'static str,
     secret: bool,
     switch: bool,
+    subject: &'static str,
 }
 
 impl Setting {
     pub const fn new(name: &'static str, help: &'static str) -> Self {
-        Self { name, help, secret: false, switch: false }
+        Self { name, help, secret: false, switch: false, subject: "Settings" }
     }
 
     /// A secret may also come from the file named by `SOME_NAME_FILE`.
@@ -40,6 +41,10 @@ impl Setting {
         Self { switch: true, ..Self::new(name, help) }
     }
 
+    pub(crate) const fn with_subject(self, subject: &'static str) -> Self {
+        Self { subject, ..self }
+    }
+
     fn file_name(&self) -> Option<String> {
         self.secret.then(|| format!("{}_FILE", self.name))
     }
@@ -47,26 +52,27 @@ impl Setting {
 
 /// Adds `--env-file` and a flag for each setting, usable before or after any subcommand.
 pub fn with_flags(command: Command, settings: &[Setting]) -> Command {
-    // Subcommands inherit every flag; their short help stays short.
-    let flag = |name: &str| {
-        let long = name.to_ascii_lowercase().replace('_', "-");
-        Arg::new(name.to_owned()).long(long).global(true).help_heading("Settings").hide_short_help(true)
-    };
-    let mut command = command.arg(
-        Arg::new(ENV_FILE)
-            .long(ENV_FILE)
-            .global(true)
-            .value_name("FILE")
-            .help("Read settings from a file of NAME=value lines; --help lists them"),
-    );
+    command.args(flags(settings, true))
+}
+
+/// Settings that are listed show in long help only.
+pub(crate) fn flags(settings: &[Setting], are_listed: bool) -> Vec<Arg> {
+    let env_file = Arg::new(ENV_FILE).long(ENV_FILE).global(true).value_name("FILE");
+    let mut flags =
+        vec![env_file.help("Read settings from a file of NAME=value lines; the top-level --help lists them")];
     for setting in settings {
+        let flag = |name: &str| {
+            let long = name.to_ascii_lowercase().replace('_', "-");
+            let flag = Arg::new(name.to_owned()).long(long).global(true);
+            if are_listed { flag.help_heading(setting.subject).hide_short_help(true) } else { flag.hide(true) }
+        };
         let arg = flag(setting.name).help(setting.help);
-        command = command.arg(if setting.switch { arg.num_args(0..=1).default_missing_value("true") } else { arg });
+        flags.push(if setting.switch { arg.num_args(0..=1).default_missing_value("true") } else { arg });
         if let Some(name) = setting.file_name() {
-            command = command.arg(flag(&name).help(format!("A file that holds {}", setting.name)));
+            flags.push(flag(&name).help(format!("A file that holds {}", setting.name)));
         }
     }
-    command
+    flags
 }
 
 /// Everything that is wrong with the settings.
