@@ -6,7 +6,6 @@ use std::sync::LazyLock;
 
 use axum::http::{HeaderMap, HeaderName};
 use tyler_spec::Range;
-use url::Host;
 
 const LOOPBACK: &str = "127.0.0.0/8 ::1/128";
 const PRIVATE: &str = "10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 fc00::/7";
@@ -33,14 +32,6 @@ fn within(ranges: &[Range], address: IpAddr) -> bool {
 pub fn is_private(address: IpAddr) -> bool {
     static RANGES: LazyLock<Vec<Range>> = LazyLock::new(|| ranges(&[LOOPBACK, PRIVATE, CARRIER_NAT, LINK_LOCAL]));
     within(&RANGES, address)
-}
-
-pub fn is_loopback(host: &Host<impl AsRef<str>>) -> bool {
-    match host {
-        Host::Domain(name) => name.as_ref() == "localhost",
-        Host::Ipv4(address) => address.is_loopback(),
-        Host::Ipv6(address) => address.is_loopback(),
-    }
 }
 
 pub fn is_carrier_nat(address: IpAddr) -> bool {

@@ -4,10 +4,11 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 
+use tyler_settings::net;
 use tyler_spec::quoted;
 use url::{Host, Url};
 
-use crate::address::{is_loopback, is_private};
+use crate::address::is_private;
 use crate::token::Token;
 
 /// A scheme, a host and perhaps a port.
@@ -61,7 +62,7 @@ impl BaseUrl {
     }
 
     pub fn is_loopback(&self) -> bool {
-        is_loopback(&self.host)
+        Url::parse(self.as_str()).is_ok_and(|url| net::is_loopback(&url))
     }
 
     pub fn is_public(&self) -> bool {

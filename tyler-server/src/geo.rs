@@ -33,7 +33,7 @@ impl Countries {
     }
 
     pub fn overlaps(&self, target: &BlockTarget, range: Range) -> bool {
-        !range.overlapping(&self.ranges(target)).is_empty()
+        range.overlaps_any(&self.ranges(target))
     }
 }
 
@@ -70,7 +70,7 @@ impl Geo {
 
     pub fn country(&self, address: IpAddr) -> Option<String> {
         let (loaded, address) = (self.loaded.read(), Range::from(address.to_canonical()));
-        let found = loaded.as_ref().ok()?.0.iter().find(|(_, ranges)| !address.overlapping(ranges).is_empty());
+        let found = loaded.as_ref().ok()?.0.iter().find(|(_, ranges)| address.overlaps_any(ranges));
         found.map(|(code, _)| code.clone())
     }
 }

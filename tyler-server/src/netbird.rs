@@ -6,14 +6,10 @@ use std::time::Duration;
 use axum::http::header::{ACCEPT, AUTHORIZATION};
 use axum::http::{HeaderValue, StatusCode};
 use serde::Deserialize;
-use tyler_settings::{Reader, Setting};
+use tyler_settings::Reader;
+use tyler_settings::net::{BodyError, read_body};
 
 use crate::outbound::{ExtraRoots, origin};
-
-pub const SETTINGS: &[Setting] = &[
-    Setting::secret("NETBIRD_API_TOKEN", "A NetBird access token that may read peers, for the setup checklist"),
-    Setting::new("NETBIRD_API_URL", "NetBird's API: https, or http on loopback [default: https://api.netbird.io]"),
-];
 
 const HOSTED_API: &str = "https://api.netbird.io";
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -98,15 +94,11 @@ impl Settings {
             };
             return Err(format!("NetBird answered {status}. {remedy}."));
         }
-        let mut body = Vec::new();
-        while let Some(chunk) = reply.chunk().await.map_err(unreachable)? {
-            body.extend(chunk);
-            if body.len() > MAX_REPLY_MEBIBYTES << 20 {
-                return Err(format!(
-                    "The list of peers exceeds {MAX_REPLY_MEBIBYTES} MiB. Use a token that sees fewer."
-                ));
-            }
-        }
+        let body =
+            read_body(&mut reply, MAX_REPLY_MEBIBYTES << 20, None).await.map_err(|partial| match partial.error {
+                BodyError::Network(error) => unreachable(error),
+                _ => format!("The list of peers exceeds {MAX_REPLY_MEBIBYTES} MiB. Use a token that sees fewer."),
+            })?;
         serde_json::from_slice(&body).map_err(|_| "The answer is not a list of peers. Check NETBIRD_API_URL.".into())
     }
 }
@@ -120,6 +112,7 @@ fn authorization(token: &str) -> Result<HeaderValue, &'static str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::settings::SETTINGS;
 
     #[test]
     fn a_bad_setting_is_named_and_not_repeated() {
@@ -129,7 +122,7 @@ mod tests {
             ("NETBIRD_API_URL", "https://user:hush@example.com"),
             ("NETBIRD_API_TOKEN", "hush\nhush"),
         ] {
-            let mut reader = Reader::from_pairs(SETTINGS, &[(name, value)]);
+            let mut reader = Reader::from_pairs(&SETTINGS, &[(name, value)]);
             Settings::read(&mut reader);
             let problems = reader.finish().unwrap_err().to_string();
             assert!(problems.contains(&format!("{name}: ")) && !problems.contains("hush"), "{problems}");

@@ -5,19 +5,19 @@ use std::time::Duration;
 use anyhow::Context;
 use rustls::ClientConfig;
 use rustls::pki_types::CertificateDer;
+use tyler_settings::net::is_https_or_loopback;
 use tyler_settings::outbound::{bypasses_every_host, client_config};
 use url::Url;
 
-use crate::address::is_loopback;
 use crate::tls::certificates;
 
 /// The address of a service that is sent a key.
 pub fn origin(text: &str) -> Result<Url, &'static str> {
     let url = Url::parse(text).ok().filter(|url| url.as_str() == format!("{}/", url.origin().ascii_serialization()));
     let url = url.ok_or("give a scheme, a host and at most a port, like https://api.example.com")?;
-    let is_local = url.host().is_some_and(|host| is_loopback(&host));
-    let is_private = url.scheme() == "https" || (url.scheme() == "http" && is_local);
-    is_private.then_some(url).ok_or("keys and links would travel in the clear; use https, or http on loopback only")
+    is_https_or_loopback(&url)
+        .then_some(url)
+        .ok_or("keys and links would travel in the clear; use https, or http on loopback only")
 }
 
 /// The certificates of `CA_FILE`.

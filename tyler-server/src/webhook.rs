@@ -9,7 +9,7 @@ use base64::engine::general_purpose::{self, GeneralPurpose, STANDARD};
 use serde_json::{Value, json};
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::mpsc;
-use tyler_settings::{Reader, Setting};
+use tyler_settings::Reader;
 use url::Url;
 
 use crate::access::Id;
@@ -24,12 +24,6 @@ const RETRY_PAUSES: [Seconds; 3] = [1, 5, 30];
 const MAX_WAITING: usize = 1000;
 const LIBRARY_ADVICE: &str =
     "; if the receiver uses a Standard Webhooks library, give it whsec_ followed by WEBHOOK_SECRET in base64";
-
-pub const SETTINGS: &[Setting] = &[
-    Setting::secret("WEBHOOK_URL", "Where to post requests, decisions and agents gone offline"),
-    Setting::secret("WEBHOOK_SECRET", "Secret that signs those posts"),
-    Setting::new("WEBHOOK_OFFLINE_SECONDS", "How long an agent is away before that is posted [default: 60]"),
-];
 
 pub struct Settings {
     target: Option<Target>,

@@ -82,7 +82,7 @@ impl Edit<'_> {
         let Shift { gained, lost, moves_blocks, revoked_agent, notes } = self.shift(blocked_before, blocked_after);
         let gone: HashSet<Id> = lost.iter().map(|grant| grant.id).collect();
         let in_part = |grant: &Grant| {
-            let is_whole = |blocked| is_within(grant, blocked) || grant.cidr.overlapping(blocked).is_empty();
+            let is_whole = |blocked| is_within(grant, blocked) || !grant.cidr.overlaps_any(blocked);
             (!is_whole(blocked_before) || !is_whole(blocked_after)).then(|| "in part".to_owned())
         };
         let about_lost = |lost: &Grant| match lost {
@@ -99,7 +99,7 @@ impl Edit<'_> {
         let ended: Vec<&Grant> = ended.filter(|it| !is_within(it, blocked_before)).copied().collect();
         Effects {
             admins_shut_out: self.admins_shut_out(&ended, blocked_after),
-            gains_are_blocked: gained.iter().any(|grant| !grant.cidr.overlapping(blocked_after).is_empty()),
+            gains_are_blocked: gained.iter().any(|grant| grant.cidr.overlaps_any(blocked_after)),
             gained: self.affected(gained, about_gained),
             lost: self.affected(lost, about_lost),
             barred: self.barred(),

@@ -225,7 +225,7 @@ pub enum ListCommand {
 #[derive(Args)]
 pub struct Policy {
     /// What members are told it is for
-    #[arg(long)]
+    #[arg(long, value_name = "TEXT")]
     pub description: Option<String>,
     /// The longest that a member may ask for [default: 8h]
     #[arg(long = "max", value_name = "DURATION", value_parser = parse_duration)]

@@ -8,6 +8,7 @@ mod check;
 mod client;
 mod commands;
 mod grant_list;
+mod help;
 mod imports;
 mod need;
 mod output;
@@ -30,7 +31,7 @@ const INSTALLED_SETTINGS: &str = "/etc/tyler/server.env";
 
 /// Runs `tyler-server` with the process's arguments.
 pub fn main() -> ExitCode {
-    let matches = with_flags(Arguments::command(), &SETTINGS).get_matches();
+    let matches = help::help().apply(Arguments::command()).get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = arguments.command.unwrap_or(Command::Serve);
     let is_for_this_folder = matches!(command, Command::Serve) || Path::new(DEFAULT_DATA_DIR).exists();

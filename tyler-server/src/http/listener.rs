@@ -1,7 +1,6 @@
 //! Accepting connections and speaking HTTP/1.1 or HTTP/2 on them.
 
-use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,16 +14,15 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use rustix::net::sockopt;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tower::ServiceExt;
-use tyler_settings::system;
+use tyler_settings::{net, system};
 
 use super::seats::{Peer, Seats};
 use crate::service::Service;
 use crate::tls::Identity;
 
-const BACKLOG: u32 = 4096;
 const MAX_HEADER_BYTES: usize = 32 << 10;
 const MAX_STREAMS_PER_CONNECTION: u32 = 256;
 /// For the TLS handshake, and again for the first request's head.
@@ -42,26 +40,9 @@ const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 5\r\n
 /// A fatal alert, which is all that can be said without the cost of a handshake.
 const TLS_ACCESS_DENIED: &[u8] = &[21, 3, 3, 0, 2, 2, 49];
 
-/// `[::]` means every interface of both families, or of IPv4 alone where the machine has no IPv6.
 pub fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
-    let listen = |socket: TcpSocket, address| {
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(BACKLOG)
-    };
-    let outcome = match address {
-        SocketAddr::V4(_) => TcpSocket::new_v4().and_then(|socket| listen(socket, address)),
-        SocketAddr::V6(_) => match TcpSocket::new_v6() {
-            Ok(socket) => {
-                sockopt::set_ipv6_v6only(&socket, false).map_err(io::Error::from).and_then(|()| listen(socket, address))
-            }
-            Err(_) if address.ip().is_unspecified() => {
-                return bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), setting);
-            }
-            Err(error) => Err(error),
-        },
-    };
-    outcome.with_context(|| format!("cannot listen on {address}; free that port or change {setting}"))
+    net::listen(address, |_| Ok(()))
+        .with_context(|| format!("cannot listen on {address}; free that port or change {setting}"))
 }
 
 pub struct Listener {

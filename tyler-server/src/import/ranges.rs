@@ -179,7 +179,7 @@ impl Verdicts {
             return Err(at_line(line)("other lines have a verdict, and the words of this one may say the opposite; give it one too, or remove the line".into()));
         }
         let merged = Range::merged(self.opposed.iter().map(|(range, _)| *range));
-        let Some((range, taken_at)) = taken.find(|(range, _)| !range.overlapping(&merged).is_empty()) else {
+        let Some((range, taken_at)) = taken.find(|(range, _)| range.overlaps_any(&merged)) else {
             return Ok(());
         };
         let Some((other, line)) = self.opposed.iter().find(|(other, _)| other.overlaps(range)) else { return Ok(()) };

@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 use tyler_settings::Reader;
+use tyler_settings::net::read_body;
 use url::Url;
 
 use super::vendor::Vendor;
@@ -68,11 +69,7 @@ impl Hosted {
         if reply.status().is_success() {
             return Ok(());
         }
-        let mut body = Vec::new();
-        while body.len() < MAX_REPLY_BYTES {
-            let Ok(Some(chunk)) = reply.chunk().await else { break };
-            body.extend(chunk.iter().take(MAX_REPLY_BYTES - body.len()));
-        }
+        let body = read_body(&mut reply, MAX_REPLY_BYTES, None).await.unwrap_or_else(|partial| partial.received);
         Err(vendor.refusal(reply.status(), reply.headers(), &String::from_utf8_lossy(&body), now()))
     }
 }
@@ -80,7 +77,8 @@ impl Hosted {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::mail::{MailSettings, SETTINGS};
+    use crate::mail::MailSettings;
+    use crate::settings::SETTINGS;
 
     /// Where mail would go, or what is wrong with the settings.
     fn endpoint(driver: &str, changes: &[(&str, &str)]) -> String {
@@ -91,7 +89,8 @@ mod tests {
             ("AWS_REGION", "eu-west-1"),
             ("AWS_ACCESS_KEY_ID", "AKID"),
         ];
-        let mut reader = Reader::from_pairs(SETTINGS, &[&keys.map(|name| (name, "hush"))[..], &rest, changes].concat());
+        let mut reader =
+            Reader::from_pairs(&SETTINGS, &[&keys.map(|name| (name, "hush"))[..], &rest, changes].concat());
         match (MailSettings::read(&mut reader), reader.finish()) {
             (_, Err(problems)) => problems.to_string(),
             (MailSettings::Hosted(settings), Ok(())) => settings.url.into(),

@@ -13,36 +13,13 @@ use std::io::Write;
 use std::str::FromStr;
 use std::time::Duration;
 
-use tyler_settings::{Reader, Setting};
+use tyler_settings::Reader;
 
 pub use self::letter::Letter;
 pub use self::outbox::Outbox;
 use self::vendor::Vendor;
 use crate::access::Email;
 use crate::outbound::ExtraRoots;
-
-pub const SETTINGS: &[Setting] = &[
-    Setting::new(
-        "EMAIL_DRIVER",
-        "log, smtp, resend, ses, sendgrid or postmark [default: log, unless BASE_URL is public]",
-    ),
-    Setting::new("EMAIL_FROM", "The sender, as address or Name <address>"),
-    Setting::new("SMTP_FROM", "The same as EMAIL_FROM"),
-    Setting::new("SMTP_HOST", "The SMTP server"),
-    Setting::new("SMTP_PORT", "Its port [default: 587, or 465 for implicit TLS, or 25 for none]"),
-    Setting::new("SMTP_TLS", "starttls, implicit or none [default: implicit on port 465, else starttls]"),
-    Setting::new("SMTP_USER", "The SMTP user name"),
-    Setting::secret("SMTP_PASS", "The SMTP password"),
-    Setting::secret("RESEND_API_KEY", "The key for resend"),
-    Setting::new("RESEND_FROM", "The same as EMAIL_FROM"),
-    Setting::secret("SENDGRID_API_KEY", "The key for sendgrid"),
-    Setting::secret("POSTMARK_SERVER_TOKEN", "The server token for postmark"),
-    Setting::new("AWS_REGION", "The region for ses"),
-    Setting::new("AWS_ACCESS_KEY_ID", "The access key for ses"),
-    Setting::secret("AWS_SECRET_ACCESS_KEY", "Its secret"),
-    Setting::secret("AWS_SESSION_TOKEN", "Its session token, if the key is temporary"),
-    Setting::new("EMAIL_API_URL", "Another host for the mail service's API: https, or http on loopback"),
-];
 
 /// The longest that one attempt to send may take.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(30);

@@ -69,7 +69,7 @@ impl Service {
         let (countries, state, now) = (self.settings.geo.countries(), self.state(), now());
         Edit::new(&state, &self.settings.policy, now, Actor::server()).add_block(target.clone(), label)?;
         let covered = countries.ranges(target);
-        let is_cut = |grant: &&Grant| grant.admits(now) && !grant.cidr.overlapping(&covered).is_empty();
+        let is_cut = |grant: &&Grant| grant.admits(now) && grant.cidr.overlaps_any(&covered);
         Ok(state.grants.values().filter(is_cut).cloned().collect())
     }
 

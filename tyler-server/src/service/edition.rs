@@ -123,7 +123,7 @@ impl Edition {
     }
 
     pub fn blocks(&self, address: IpAddr) -> bool {
-        !Range::from(address.to_canonical()).overlapping(&self.blocked.ranges).is_empty()
+        Range::from(address.to_canonical()).overlaps_any(&self.blocked.ranges)
     }
 
     /// The signed document, with only the lists that this agent reads.

@@ -7,18 +7,12 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use axum::http::{HeaderMap, HeaderName};
-use tyler_settings::{Reader, Setting};
+use tyler_settings::Reader;
 use tyler_spec::{Range, quoted};
 
 pub use self::members_file::reconcile_members_file;
 use crate::access::{Email, Member, State};
 use crate::address::TrustedProxy;
-
-pub const SETTINGS: &[Setting] = &[
-    Setting::new("SSO_EMAIL_HEADER", "Header in which a single sign-on proxy names the visitor, like Remote-Email"),
-    Setting::new("SSO_ENROL_DOMAINS", "Mail domains whose people become members when that proxy names them"),
-    Setting::new("MEMBERS_FILE", "File of members, `email` or `sso-name=email` a line; read at start and on SIGHUP"),
-];
 
 const MAX_NAME: usize = 254;
 

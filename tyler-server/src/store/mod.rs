@@ -23,7 +23,7 @@ pub use self::driver::StoreError;
 use self::driver::{Driver, Rows, Statement, Value};
 pub use self::history::{AuditSearch, Found, GrantSearch, Window};
 pub use self::schema::SCHEMA;
-pub use self::settings::{Database, SETTINGS, database};
+pub use self::settings::{Database, database};
 use crate::access::{Agent, AgentKey, Block, Change, Device, Grant, Id, Link, List, Member, Record, Session, State};
 use crate::token::random;
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use tyler_settings::{Reader, Setting};
+use tyler_settings::Reader;
 use url::Url;
 
 use super::driver::StoreError;
@@ -11,13 +11,6 @@ use super::turso::Remote;
 use crate::base_url::BaseUrl;
 use crate::data_dir::{create_private, give_to_folder_owner};
 use crate::outbound::ExtraRoots;
-
-pub const SETTINGS: &[Setting] = &[
-    Setting::new("DATABASE_DRIVER", "sqlite or turso [default: sqlite]"),
-    Setting::new("DATABASE_URL", "The SQLite file [default: tyler.db in DATA_DIR]"),
-    Setting::new("TURSO_URL", "The Turso database or sqld server, like libsql://tyler-example.turso.io"),
-    Setting::secret("TURSO_TOKEN", "A token that may write to that database"),
-];
 
 /// Where the database is.
 #[derive(Clone)]

@@ -9,6 +9,7 @@ use reqwest::header::CONTENT_TYPE;
 use reqwest::{RequestBuilder, StatusCode};
 use serde_json::Value as Json;
 use tokio::runtime::{Builder, Runtime};
+use tyler_settings::net::{BodyError, PartialBody, read_body};
 use url::Url;
 
 use super::driver::{Driver, Rows, Statement, StoreError};
@@ -108,12 +109,10 @@ impl Driver for Turso {
 /// A reply that is too long is cut short, and then fails to parse.
 async fn exchange(request: RequestBuilder) -> reqwest::Result<(StatusCode, Vec<u8>)> {
     let mut response = request.send().await?;
-    let mut reply = Vec::new();
-    while reply.len() < MAX_REPLY_BYTES
-        && let Some(chunk) = response.chunk().await?
-    {
-        reply.extend(chunk);
-    }
+    let reply = match read_body(&mut response, MAX_REPLY_BYTES, None).await {
+        Err(PartialBody { error: BodyError::Network(error), .. }) => return Err(error),
+        Ok(reply) | Err(PartialBody { received: reply, .. }) => reply,
+    };
     Ok((response.status(), reply))
 }
 
