@@ -1,50 +1,30 @@
-//! Tyler's server. `docs/architecture.md` has a map of the modules.
+//! Tyler's server. Each module uses only those above it in this list.
+//!
+//! - `access`: the rules of access, and reading members and ranges from text; no I/O and no clock
+//! - `clock`: the wall clock
+//! - `crypto`: tokens, API keys and the keys that sign snapshots
+//! - `config`: every setting, checked, and the files that settings name
+//! - `outbound`: clients of other services: the mail drivers, the webhook's receiver, NetBird
+//! - `store`: the database and its migrations, the data folder, secrets, backup files, the Go server's database
+//! - `service`: the one writer, snapshots, agents' presence, timers, the outbox
+//! - `web`: listeners, limits and cookies, and on them the pages, the agents' API, gRPC and metrics
+//! - `control`: the admin API, on a Unix socket
+//! - `cli`: the commands, `serve` among them
+//!
+//! Tests stand beside what they test: at the end of its file, or as `tests` in its folder when they are long.
 #![forbid(unsafe_code)]
 
 mod access;
-mod address;
-mod api;
-mod api_key;
-mod app;
-mod backup;
-mod base_url;
 mod cli;
 mod clock;
+mod config;
 mod control;
-mod cookie;
-mod data_dir;
-mod geo;
-mod grpc;
-mod http;
-mod import;
-mod install;
-mod key_ring;
-mod legacy;
-mod mail;
-mod metrics;
-mod netbird;
+mod crypto;
 mod outbound;
-mod pages;
-mod rate;
-mod reserve;
-mod routes;
-mod secrets;
-mod serve;
 mod service;
-mod settings;
-mod shared_ranges;
-mod sightings;
-mod sso;
 mod store;
-#[cfg(test)]
-mod tests;
-mod tls;
-mod token;
-mod visit;
-mod webhook;
-mod wording;
-
-#[cfg(fuzzing)]
-pub mod fuzz;
+mod web;
 
 pub use cli::main;
+#[cfg(fuzzing)]
+pub use web::fuzz;

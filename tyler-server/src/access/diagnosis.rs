@@ -228,5 +228,5 @@ fn terms(grant: &Grant) -> String {
 }
 
 fn some_of(items: impl ExactSizeIterator<Item = String>) -> String {
-    crate::wording::first_of(items, MOST_NAMED)
+    crate::access::wording::first_of(items, MOST_NAMED)
 }

@@ -9,7 +9,7 @@ use tyler_spec::Range;
 use super::time::date_and_time;
 use super::warnings::is_barred;
 use super::{Change, Edit, Email, Grant, GrantState, Id, List, Record};
-use crate::wording::{counted, some_of};
+use crate::access::wording::{counted, some_of};
 
 const MOST_SHOWN: usize = 20;
 const MANY_GRANTS: usize = 10;

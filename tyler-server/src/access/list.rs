@@ -7,7 +7,7 @@ use tyler_spec::{ListName, Range};
 
 use super::time::{HOUR, LONGEST_DURATION, Seconds, duration_in_words};
 use super::{AdminSource, BlockTarget, Edit, Email, Grant, Refusal, State, typed_text};
-use crate::wording::{counted, some_of};
+use crate::access::wording::{counted, some_of};
 
 const MAX_LISTS: usize = 256;
 const MAX_NAMED: usize = 1000;

@@ -10,6 +10,7 @@ mod edit;
 mod effects;
 mod email;
 mod grant;
+pub mod import;
 pub mod legacy;
 mod life;
 mod link;
@@ -17,8 +18,6 @@ mod list;
 mod member;
 mod network;
 mod request;
-#[cfg(test)]
-mod request_tests;
 pub mod setup;
 mod state;
 mod sweep;
@@ -27,6 +26,7 @@ pub mod testing;
 pub mod time;
 mod urgent;
 mod warnings;
+pub mod wording;
 
 use std::collections::BTreeSet;
 

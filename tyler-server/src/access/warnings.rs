@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use tyler_spec::ListName;
 
 use super::{Change, Edit, Email, Grant, Id, List, Record};
-use crate::wording::{counted, some_of};
+use crate::access::wording::{counted, some_of};
 
 impl Edit<'_> {
     /// Of the changes so far, in sentences.

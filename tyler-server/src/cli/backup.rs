@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::client::Client;
 use super::progress::Progress;
-use crate::install;
+use crate::store::install;
 
 pub async fn run(path: &Path, client: &mut Client) -> Result<String> {
     let folder = path.parent().unwrap_or(path);

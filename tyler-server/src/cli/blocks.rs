@@ -14,11 +14,11 @@ use super::commands::show;
 use super::imports::Source;
 use super::output::table;
 use crate::access::time::date_and_time;
+use crate::access::wording::counted;
 use crate::access::{Block, BlockTarget, Effects};
 use crate::control::changes::Operation;
 use crate::control::{NewBlock, Object};
 use crate::service::views::GrantView;
-use crate::wording::counted;
 
 const MOST_SHOWN: usize = 20;
 

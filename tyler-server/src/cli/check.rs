@@ -1,11 +1,11 @@
 //! The `check` command.
 
 use super::progress::Progress;
-use crate::install::{self, DiskWait, Found};
-use crate::reserve::Reserve;
+use crate::config::Settings;
 use crate::service::Trouble;
-use crate::settings::Settings;
 use crate::store::SCHEMA;
+use crate::store::install::{self, DiskWait, Found};
+use crate::store::reserve::Reserve;
 
 /// The settings have passed by now; this looks at what they point to, and changes nothing.
 pub fn run(settings: &Settings) -> anyhow::Result<()> {

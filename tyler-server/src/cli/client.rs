@@ -13,7 +13,7 @@ use super::output::{confirm, is_interactive, tell};
 use super::progress::Progress;
 use super::route::{OTHER_RELEASE, Route};
 use crate::control::changes::Outcome;
-use crate::install::Mode;
+use crate::store::install::Mode;
 
 pub struct Client {
     route: Route,

@@ -21,9 +21,9 @@ use crate::access::time::date_and_time;
 use crate::access::{Effects, Email, List, NewRange, PolicyChange};
 use crate::control::changes::{GrantedRange, NamedPolicy, Operation, Outcome};
 use crate::control::{Many, Object};
-use crate::legacy;
 use crate::service::views::{AgentView, DeviceView, MemberView, Status};
 use crate::service::{Enrolment, KeyStatus};
+use crate::store::legacy;
 
 /// None if the command has printed for itself.
 pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>> {

@@ -2,7 +2,7 @@
 
 use tyler_settings::help::Help;
 
-use crate::settings::SETTINGS;
+use crate::config::SETTINGS;
 
 const EXAMPLES: &[&str] = &[
     "serve --env-file /etc/tyler/server.env",

@@ -10,11 +10,11 @@ use super::arguments::Terms;
 use super::output::{table, tell};
 use super::progress::Progress;
 use crate::access::NewRange;
+use crate::access::import::{self, Choice, Context, Imported};
 use crate::access::time::date_and_time;
 use crate::clock::now;
 use crate::control::changes::Operation;
 use crate::control::{Many, NewBlock, Object};
-use crate::import::{self, Choice, Context, Imported};
 
 #[derive(Args)]
 pub struct Source {

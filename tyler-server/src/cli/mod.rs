@@ -14,6 +14,7 @@ mod need;
 mod output;
 mod progress;
 mod route;
+mod serve;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -25,7 +26,7 @@ use tyler_settings::{Problems, Reader, logging, with_flags};
 use self::arguments::{Arguments, Command};
 use self::output::tell;
 use self::progress::Progress;
-use crate::settings::{DEFAULT_DATA_DIR, SETTINGS, Settings};
+use crate::config::{DEFAULT_DATA_DIR, SETTINGS, Settings};
 
 const INSTALLED_SETTINGS: &str = "/etc/tyler/server.env";
 
@@ -54,15 +55,15 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
     match command {
-        Command::Serve => crate::serve::run(|| Ok(checked(reader.clone(), true)?)),
+        Command::Serve => serve::run(|| Ok(checked(reader.clone(), true)?)),
         Command::Check => check::run(&checked(reader, true)?),
         Command::Reference(reference) => Ok(reference.print(with_flags(Arguments::command(), &SETTINGS))?),
-        Command::GenerateSecrets => output::print(&crate::secrets::generate_settings()),
+        Command::GenerateSecrets => output::print(&crate::store::secrets::generate_settings()),
         Command::Restore { file, dry_run } => {
             let settings = checked(reader, false)?;
             let database = settings.database.file().map(Path::to_owned);
             let progress = Progress::writing("Restoring", move || database.iter().cloned().collect());
-            let outcome = crate::install::restore(&settings, &file, dry_run);
+            let outcome = crate::store::install::restore(&settings, &file, dry_run);
             drop(progress);
             output::print(&outcome?)
         }

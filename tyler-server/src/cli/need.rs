@@ -6,7 +6,7 @@ use super::arguments::{
     AdminCommand, AgentCommand, DeviceCommand, GrantCommand, KeyCommand, ListCommand, MemberCommand,
 };
 use super::blocks::BlockCommand;
-use crate::install::Mode;
+use crate::store::install::Mode;
 
 #[derive(Clone, Copy)]
 pub struct Need {

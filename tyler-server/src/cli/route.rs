@@ -19,14 +19,15 @@ use tyler_settings::Reader;
 use super::need::Need;
 use super::output::tell;
 use super::progress::Progress;
-use crate::app::App;
-use crate::data_dir::with_socket_path;
-use crate::http::NO_SUCH_ROUTE;
-use crate::install::{self, Busy, Claim, DiskWait, Install, Mode};
+use crate::config;
+use crate::config::Settings;
+use crate::control;
 use crate::service::Service;
 use crate::service::views::Status;
-use crate::settings::Settings;
-use crate::{control, settings};
+use crate::store::data_dir::with_socket_path;
+use crate::store::install::{self, Busy, Claim, DiskWait, Install, Mode};
+use crate::web::app::App;
+use crate::web::http::NO_SUCH_ROUTE;
 
 /// How long to wait while a server starts or stops, or another command holds the data.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -49,7 +50,7 @@ pub enum Route {
 
 impl Route {
     pub async fn find(reader: &Reader, need: Need) -> anyhow::Result<Self> {
-        if let Some(route) = Self::to_socket_in(&settings::data_dir(reader)).await? {
+        if let Some(route) = Self::to_socket_in(&config::data_dir(reader)).await? {
             reader.clone().finish()?;
             return Ok(route);
         }

@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 
 use super::{Answer, Object, change};
 use crate::access::{Actor, Block, BlockTarget, Refusal};
-use crate::app::App;
 use crate::service::Service;
 use crate::service::views::GrantView;
+use crate::web::app::App;
 
 pub fn routes() -> Router<App> {
     Router::new().route("/admin/v1/blocks", get(blocks).post(add).delete(remove))

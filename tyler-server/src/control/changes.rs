@@ -10,10 +10,10 @@ use tyler_spec::{Fingerprint, ListName, Range};
 use super::object::{Many, Object};
 use super::{Answer, NewAgent, NewBlock};
 use crate::access::time::end_in_words;
+use crate::access::wording::counted;
 use crate::access::{Actor, BlockTarget, Credential, Edit, Effects, Email, Id, NewRange, PolicyChange, Refusal};
-use crate::app::App;
-use crate::legacy;
-use crate::wording::counted;
+use crate::service::legacy;
+use crate::web::app::App;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

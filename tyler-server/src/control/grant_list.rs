@@ -11,10 +11,10 @@ use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 
 use crate::access::{Grant, Id};
-use crate::app::App;
-use crate::http::Problem;
 use crate::service::views::GrantView;
 use crate::service::{Failure, Service};
+use crate::web::app::App;
+use crate::web::http::Problem;
 
 const MAX_PAST_GRANTS: u64 = 100_000;
 const PAGE: usize = 1000;

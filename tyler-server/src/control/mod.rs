@@ -22,11 +22,12 @@ use self::changes::GrantedRange;
 pub use self::object::{Many, Object};
 pub use self::socket::Socket;
 use crate::access::{Actor, Edit, Email, List, NewRange, Refusal};
-use crate::app::App;
-use crate::http::{Problem, errors_as_problems};
+use crate::service::backup;
+use crate::service::legacy;
 use crate::service::views::{AgentView, DeviceView, GrantView, MemberView, Status};
 use crate::service::{Enrolment, KeyStatus};
-use crate::{backup, legacy};
+use crate::web::app::App;
+use crate::web::http::{Problem, errors_as_problems};
 
 /// Room for the largest import.
 const MAX_BODY_BYTES: usize = 64 << 20;

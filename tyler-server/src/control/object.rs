@@ -7,7 +7,7 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{Error, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::import;
+use crate::access::import;
 
 /// Left alone, serde also fills a struct from an array, by position.
 #[derive(Serialize)]

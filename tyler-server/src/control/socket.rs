@@ -12,8 +12,8 @@ use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use tokio::net::UnixListener;
 use tower::ServiceExt;
 
-use crate::app::App;
-use crate::data_dir::with_socket_path;
+use crate::store::data_dir::with_socket_path;
+use crate::web::app::App;
 
 pub struct Socket {
     listener: UnixListener,

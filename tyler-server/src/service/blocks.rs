@@ -8,7 +8,7 @@ use tyler_spec::{EncodedRanges, MAX_DOCUMENT_BYTES, Range};
 use super::{Failure, Service};
 use crate::access::{Actor, Block, BlockTarget, Change, Edit, Effects, Grant, Id, Record, Refusal, State};
 use crate::clock::now;
-use crate::geo::{self, Countries};
+use crate::config::geo::{self, Countries};
 
 /// Leaves room for list names, keys and signatures.
 const MAX_RANGE_BYTES: usize = MAX_DOCUMENT_BYTES - (64 << 10);

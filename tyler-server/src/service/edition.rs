@@ -11,7 +11,7 @@ use super::blocks::Blocked;
 use super::{Caller, Writer};
 use crate::access::time::Seconds;
 use crate::access::{Agent, Id, State};
-use crate::key_ring::KeyRing;
+use crate::crypto::key_ring::KeyRing;
 
 pub struct Edition {
     pub version: u64,

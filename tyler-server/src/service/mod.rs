@@ -1,14 +1,19 @@
 //! The rules of access joined to the store and the clock. Pages, APIs and commands all act through here.
 
+pub mod backup;
 mod blocks;
 mod edition;
+pub mod legacy;
+pub mod members_file;
 mod operations;
+pub mod outbox;
 mod pace;
 mod presence;
 mod rotation;
 mod storage;
 mod timekeeper;
 pub mod views;
+pub mod webhook;
 mod writer;
 
 use std::collections::BTreeSet;
@@ -30,14 +35,14 @@ pub use self::storage::Trouble;
 use self::writer::Writer;
 use crate::access::{Actor, AdminSource, AuditEntry, BlockTarget, Edit, Effects, Grant, Refusal, State};
 use crate::clock::now;
-use crate::data_dir::DataDir;
-use crate::install::{ADMINS, Claim, DiskWait, Install, Mode, has_served_before_0_4};
-use crate::key_ring::KeyRing;
-use crate::reserve::Reserve;
-use crate::secrets::Secrets;
-use crate::settings::Settings;
+use crate::config::Settings;
+use crate::crypto::key_ring::KeyRing;
+use crate::crypto::token::TokenMint;
+use crate::store::data_dir::DataDir;
+use crate::store::install::{ADMINS, Claim, DiskWait, Install, Mode, has_served_before_0_4};
+use crate::store::reserve::Reserve;
+use crate::store::secrets::Secrets;
 use crate::store::{Store, StoreError};
-use crate::token::TokenMint;
 
 const MAX_UNREAD_HAPPENINGS: usize = 256;
 

@@ -8,7 +8,7 @@ use tyler_spec::{Fingerprint, ListName, PublicKey, Report};
 
 use super::{Failure, Service};
 use crate::access::{Actor, Agent, Email, State};
-use crate::api_key;
+use crate::crypto::api_key;
 
 /// An agent whose key was checked.
 #[derive(Debug, Clone)]

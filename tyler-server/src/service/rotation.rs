@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use tyler_spec::PublicKey;
 
 use super::{Caller, Failure, Service, Writer};
+use crate::access::wording::some_of;
 use crate::access::{Actor, Refusal, State};
-use crate::key_ring::KeyRing;
-use crate::secrets;
-use crate::wording::some_of;
+use crate::crypto::key_ring::KeyRing;
+use crate::store::secrets;
 
 const RETIRED: &str = "key.retired";
 

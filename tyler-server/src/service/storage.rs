@@ -5,9 +5,9 @@ use std::fmt;
 use super::{Failure, Service, Writer};
 use crate::access::{Actor, AdminSource, Change, Id, is_urgent};
 use crate::clock::now;
-use crate::install::Mode;
-use crate::reserve::Reserve;
 use crate::store::StoreError;
+use crate::store::install::Mode;
+use crate::store::reserve::Reserve;
 
 /// A batch beyond this that found no room will find none a moment later, and may not use up the reserve.
 const SMALL_BATCH: usize = 200;

@@ -6,7 +6,7 @@ use super::blocks::Blocked;
 use super::{Failure, Happening, Service, off_the_runtime};
 use crate::access::{Actor, Change, Edit, Record, Refusal};
 use crate::clock::now;
-use crate::key_ring::KeyRing;
+use crate::crypto::key_ring::KeyRing;
 use crate::store::{Store, StoreError};
 
 /// Whoever holds this is the only one changing anything.

@@ -1,16 +1,20 @@
 //! The database: the truth that memory follows.
 
 mod copy;
+pub mod data_dir;
 mod driver;
 mod history;
 mod hrana;
+pub mod install;
+pub mod legacy;
+pub mod reserve;
 mod row;
 mod schema;
-mod settings;
+pub mod secrets;
 mod sqlite;
 #[cfg(test)]
 mod tests;
-mod turso;
+pub mod turso;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -23,9 +27,9 @@ pub use self::driver::StoreError;
 use self::driver::{Driver, Rows, Statement, Value};
 pub use self::history::{AuditSearch, Found, GrantSearch, Window};
 pub use self::schema::SCHEMA;
-pub use self::settings::{Database, database};
 use crate::access::{Agent, AgentKey, Block, Change, Device, Grant, Id, Link, List, Member, Record, Session, State};
-use crate::token::random;
+use crate::config::database::Database;
+use crate::crypto::token::random;
 
 /// How often a reading of several tables starts over because another process wrote meanwhile.
 const READ_ATTEMPTS: usize = 3;

@@ -11,7 +11,7 @@ use url::Url;
 
 use super::driver::{Driver, Rows, Statement, StoreError, Value};
 use super::new_revision;
-use crate::data_dir::is_on_read_only_disk;
+use crate::store::data_dir::is_on_read_only_disk;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 /// A log this short is written over in place, since another program may take any space that it gives back.

@@ -8,8 +8,8 @@ use tyler_lab::{Finished, Host, Lab, Server, Settings, command};
 use crate::scene::{PORT, Scene};
 
 const OLD_DATABASE: &str = concat!(
-    include_str!("../../../../tyler-server/src/legacy/fixtures/first.sql"),
-    include_str!("../../../../tyler-server/src/legacy/fixtures/last.sql"),
+    include_str!("../../../../tyler-server/tests/fixtures/go-first.sql"),
+    include_str!("../../../../tyler-server/tests/fixtures/go-last.sql"),
 );
 const OLD_KEY: &str = "wwYwyPk-eldl-EErKDjwy0OdzdIG3_FSBcJYwhjgHvQ=";
 

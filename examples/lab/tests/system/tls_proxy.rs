@@ -14,7 +14,7 @@ use crate::scene::{Scene, grant};
 
 #[path = "tls_proxy_members.rs"]
 mod members;
-#[path = "../../../../tyler-server/src/tests/mmdb.rs"]
+#[path = "../../../../tyler-server/src/web/tests/mmdb.rs"]
 mod mmdb;
 
 const API_KEY: &str = "tyler_0123456789abcdef0123456789abcdef0123456789a";

@@ -1,0 +1,162 @@
+//! Requests for time-boxed access, and approvers' decisions. A request is a grant that is still pending.
+
+#[cfg(test)]
+mod tests;
+
+use std::net::IpAddr;
+
+use tyler_spec::{ListName, Range};
+
+use super::life::Event;
+use super::time::{Seconds, duration_in_words};
+use super::{Edit, Email, Grant, GrantState, Id, List, Refusal, State, typed_text};
+
+pub const MAX_REASON: usize = 200;
+
+#[derive(Debug, Clone)]
+pub struct Wish {
+    pub seconds: Seconds,
+    pub reason: String,
+}
+
+impl State {
+    /// Those who may decide on a request now. Never the one who made it.
+    pub fn deciders<'a>(&'a self, request: &'a Grant) -> impl Iterator<Item = &'a Email> {
+        let approvers = self.lists.get(&request.list).and_then(|list| list.approvers.as_ref()).into_iter().flatten();
+        approvers.filter(|approver| request.member.as_ref() != Some(approver) && self.members.contains_key(approver))
+    }
+
+    pub fn requests(&self, now: Seconds) -> impl Iterator<Item = &Grant> {
+        self.grants.values().filter(move |grant| grant.state == GrantState::Pending && grant.ends_at > Some(now))
+    }
+
+    pub fn awaiting<'a>(&'a self, approver: &'a Email, now: Seconds) -> impl Iterator<Item = &'a Grant> {
+        self.requests(now).filter(move |request| self.deciders(request).any(|decider| decider == approver))
+    }
+}
+
+impl Edit<'_> {
+    /// Opens at once on a list with no approvers.
+    pub fn request(&mut self, member: &Email, list: &ListName, address: IpAddr, wish: Wish) -> Result<Grant, Refusal> {
+        let list = self.state.list_for(member, list)?;
+        if self.state.grants_of(member).filter(|grant| grant.time_boxed).count() >= self.policy.max_networks {
+            let most = self.policy.max_networks;
+            return Err(Refusal::Conflict(format!(
+                "a member may have {most} time-boxed grants and requests; end one first"
+            )));
+        }
+        self.ask(member, list, self.policy.network_of(address), None, wish)
+    }
+
+    /// Asks for more time. The grant runs on unchanged until that is approved, and if it never is.
+    pub fn extend(&mut self, member: &Email, id: Id, wish: Wish) -> Result<Grant, Refusal> {
+        let held =
+            self.state.grants_of(member).find(|grant| grant.id == id && grant.time_boxed && grant.admits(self.now));
+        let held = held.ok_or(Refusal::NotFound("that grant is over; ask for a new one".into()))?;
+        self.ask(member, self.state.list_for(member, &held.list)?, held.cidr, Some(held), wish)
+    }
+
+    /// The first decision stands: a second finds the request no longer pending.
+    pub fn decide(&mut self, approver: &Email, id: Id, approve: bool) -> Result<Grant, Refusal> {
+        let state = self.state;
+        let settled =
+            || Refusal::Conflict("that request is no longer waiting: it was decided, withdrawn, or lapsed".into());
+        let request = state.requests(self.now).find(|request| request.id == id).ok_or_else(settled)?;
+        if !state.deciders(request).any(|decider| decider == approver) {
+            return Err(Refusal::Conflict("only the list's approvers decide, and never on their own request".into()));
+        }
+        let request = Grant { decided_by: Some(approver.clone()), ..request.clone() };
+        if approve { self.open(&request, state.list(&request.list)?) } else { self.advance(&request, Event::Deny) }
+            .ok_or_else(settled)
+    }
+
+    /// After a change of the list's approvers, its waiting requests open if it has none, and are announced again if not.
+    pub(super) fn follow_approvers(&mut self, list: &List) {
+        let stays = |request: &&Grant| request.list == list.name && request.member.iter().all(|it| list.is_open_to(it));
+        for request in self.state.requests(self.now).filter(stays) {
+            if list.approvers.is_none() {
+                self.open(request, list);
+            } else if request.warned {
+                self.put(Grant { warned: false, ..request.clone() });
+            }
+        }
+    }
+
+    /// An approver who was named before they were a member has not been told of what waits.
+    pub(super) fn announce_requests_to(&mut self, is_new: impl Fn(&Email) -> bool) {
+        let state = self.state;
+        for list in state.lists.values().filter(|list| list.approvers.iter().flatten().any(&is_new)) {
+            for request in state.requests(self.now).filter(|request| request.list == list.name && request.warned) {
+                self.put(Grant { warned: false, ..request.clone() });
+            }
+        }
+    }
+
+    fn ask(
+        &mut self,
+        member: &Email,
+        list: &List,
+        cidr: Range,
+        held: Option<&Grant>,
+        wish: Wish,
+    ) -> Result<Grant, Refusal> {
+        let (state, now) = (self.state, self.now);
+        let reason = typed_text("reason", &wish.reason, MAX_REASON)?;
+        let room = list.max_seconds.saturating_sub(time_left(held, now));
+        if list.is_default() {
+            return Err(Refusal::Invalid("that list is not by request; authorize the network instead".into()));
+        }
+        if !(1..=room).contains(&wish.seconds) {
+            let most = duration_in_words(list.max_seconds);
+            return Err(Refusal::Invalid(format!(
+                "{} allows at most {most} ahead; ask for {} or less",
+                list.name,
+                duration_in_words(room)
+            )));
+        }
+        if list.needs_reason && reason.is_empty() {
+            return Err(Refusal::Invalid(format!("{} needs a reason; say in a few words what this is for", list.name)));
+        }
+        if state
+            .requests(now)
+            .any(|other| other.member.as_ref() == Some(member) && other.list == list.name && other.cidr == cidr)
+        {
+            return Err(Refusal::Conflict(
+                "a request for this is waiting already; withdraw it to ask for something else".into(),
+            ));
+        }
+        let request = Grant {
+            state: GrantState::Pending,
+            time_boxed: true,
+            ends_at: Some(now + self.policy.request_lifetime),
+            seconds: Some(wish.seconds),
+            extends: held.map(|held| held.id),
+            reason,
+            ..self.members_grant(member, list.name.clone(), cidr)?
+        };
+        if list.approvers.is_none() {
+            return self.open(&request, list).ok_or(Refusal::Conflict("the request lapsed at once".into()));
+        }
+        if state.deciders(&request).next().is_none() {
+            return Err(Refusal::Conflict(format!(
+                "{} has no approver but you; ask an admin to name another",
+                list.name
+            )));
+        }
+        Ok(self.save_grant("request.made", request))
+    }
+
+    /// The time counts from now, and obeys the list's maximum as it is now.
+    fn open(&mut self, request: &Grant, list: &List) -> Option<Grant> {
+        let held = request.extends.and_then(|id| self.state.grants.get(&id));
+        let left = time_left(held, self.now);
+        let until = self.now + (left + request.seconds?).min(list.max_seconds).max(left);
+        let grant = self.advance(request, Event::Approve { until })?;
+        held.and_then(|held| self.advance(held, Event::Supersede));
+        Some(grant)
+    }
+}
+
+fn time_left(grant: Option<&Grant>, now: Seconds) -> Seconds {
+    grant.and_then(|grant| grant.ends_at).map_or(0, |end| end.saturating_sub(now))
+}

@@ -1,0 +1,5 @@
+//! Tokens, API keys and the keys that sign snapshots.
+
+pub mod api_key;
+pub mod key_ring;
+pub mod token;

@@ -1,0 +1,181 @@
+//! The `smtp` driver.
+
+use std::sync::Arc;
+
+use mail_send::mail_builder::MessageBuilder;
+use mail_send::mail_builder::headers::address::Address;
+use mail_send::mail_builder::headers::content_type::ContentType;
+use mail_send::mail_builder::headers::raw::Raw;
+use mail_send::mail_builder::mime::MimePart;
+use mail_send::{Credentials, Error, SmtpClient, SmtpClientBuilder};
+use smtp_proto::{AUTH_LOGIN, AUTH_PLAIN, EhloResponse, Response};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tyler_settings::Reader;
+
+use super::{ATTEMPT_TIMEOUT, Letter, SendError, Sender};
+use crate::outbound::ExtraRoots;
+
+const MICROSOFT_ADVICE: &str = "; Microsoft 365 is turning passwords for SMTP off, so if yours is right, send through a relay \
+    connector or Azure Communication Services, or choose another EMAIL_DRIVER";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Security {
+    StartTls,
+    Implicit,
+    None,
+}
+
+#[derive(Clone)]
+pub struct Settings {
+    host: String,
+    port: u16,
+    security: Security,
+    login: Option<(String, String)>,
+    sender: Sender,
+}
+
+impl Settings {
+    pub(super) fn read(reader: &mut Reader) -> Option<Self> {
+        reader.require("SMTP_HOST", "name your mail provider's SMTP server");
+        let host = reader.convert("SMTP_HOST", |text| match url::Host::parse(text) {
+            Err(_) if text.parse::<std::net::Ipv6Addr>().is_err() => {
+                Err("give the host name alone, and the port in SMTP_PORT")
+            }
+            _ => Ok(text.trim_matches(['[', ']']).to_owned()),
+        });
+        let port = reader.number("SMTP_PORT", 1, u16::MAX);
+        let choices = [("starttls", Security::StartTls), ("implicit", Security::Implicit), ("none", Security::None)];
+        let usual = if port == Some(465) { Security::Implicit } else { Security::StartTls };
+        let security = reader.choice("SMTP_TLS", &choices).unwrap_or(usual);
+
+        if reader.is_set("SMTP_USER") || reader.is_set("SMTP_PASS") {
+            reader.require("SMTP_USER", "SMTP_PASS needs its user name");
+            reader.require("SMTP_PASS", "SMTP_USER needs its password");
+            if security == Security::None {
+                reader.problem("SMTP_TLS", "none would send SMTP_PASS in the clear; use starttls or implicit");
+            }
+        }
+        let user_as_sender = reader.text("SMTP_USER").and_then(|user| user.parse().ok());
+        let sender = match user_as_sender {
+            Some(user) if !reader.is_set("SMTP_FROM") && !reader.is_set("EMAIL_FROM") => user,
+            _ => Sender::read(reader, Some("SMTP_FROM"))?,
+        };
+        let port = port.unwrap_or(match security {
+            Security::StartTls => 587,
+            Security::Implicit => 465,
+            Security::None => 25,
+        });
+        Some(Self {
+            host: host?,
+            port,
+            security,
+            login: reader.text("SMTP_USER").zip(reader.text("SMTP_PASS")),
+            sender,
+        })
+    }
+}
+
+pub struct Smtp {
+    client: SmtpClientBuilder<String>,
+    login: Option<Credentials<String>>,
+    security: Security,
+    sender: Sender,
+}
+
+impl Smtp {
+    pub fn new(settings: &Settings, roots: &ExtraRoots) -> anyhow::Result<Self> {
+        let Settings { host, port, security, login, sender } = settings.clone();
+        let mut client =
+            SmtpClientBuilder::new_with_tls_connector(host.clone(), port, Arc::new(roots.client_config()?).into())
+                .implicit_tls(security == Security::Implicit)
+                .helo_host(sender.address.domain())
+                .say_ehlo(false)
+                .timeout(ATTEMPT_TIMEOUT);
+        if host.contains(':') {
+            client.addr = format!("[{host}]:{port}");
+        }
+        Ok(Self { client, login: login.map(Credentials::from), security, sender })
+    }
+
+    pub async fn send(&self, letter: &Letter) -> Result<(), SendError> {
+        let conversation = async {
+            match self.security {
+                Security::None => self.hand_over(self.client.connect_plain().await?, letter).await,
+                Security::StartTls | Security::Implicit => self.hand_over(self.client.connect().await?, letter).await,
+            }
+        };
+        conversation.await.map_err(|error| self.explain(error))
+    }
+
+    async fn hand_over<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        mut client: SmtpClient<S>,
+        letter: &Letter,
+    ) -> Result<(), Error> {
+        let offer = client.ehlo(&self.client.local_host).await?;
+        if let Some(login) = &self.login {
+            log_in(&mut client, login, offer).await?;
+        }
+        // 7bit keeps the link whole in the raw message, where quoted-printable would break it.
+        let plain_text = ContentType::new("text/plain").attribute("charset", "us-ascii");
+        let body = MimePart::new(plain_text, letter.text.replace('\n', "\r\n")).transfer_encoding("7bit");
+        let message = MessageBuilder::new()
+            .from(Address::new_address(self.sender.name.as_deref(), self.sender.address.as_str()))
+            .to(letter.to.as_str())
+            .subject(letter.subject)
+            .message_id(format!("{}@{}", letter.id, self.sender.address.domain()))
+            .header("Auto-Submitted", Raw::new("auto-generated"))
+            .body(body);
+        client.send(message).await?;
+        // The mail is accepted; a failed goodbye must not cause a second copy.
+        let _ = tokio::time::timeout(std::time::Duration::from_secs(1), client.quit()).await;
+        Ok(())
+    }
+
+    fn explain(&self, error: Error) -> SendError {
+        let server = &self.client.addr;
+        match error {
+            Error::UnexpectedReply(reply) | Error::AuthenticationFailed(reply) => {
+                let advice = if refuses_passwords(&reply) { MICROSOFT_ADVICE } else { "" };
+                let reason = format!("{server} answered {} {}{advice}", reply.code, reply.message);
+                if reply.code < 500 { SendError::passing(reason) } else { SendError::Lasting(reason) }
+            }
+            Error::MissingStartTls => SendError::Lasting(format!(
+                "{server} offers no STARTTLS, so nothing was sent; check SMTP_PORT and SMTP_TLS"
+            )),
+            Error::UnsupportedAuthMechanism => SendError::Lasting(format!(
+                "{server} offers no way to log in with a password; check SMTP_USER and SMTP_PORT"
+            )),
+            Error::Tls(error) => {
+                SendError::passing(format!("TLS with {server} failed: {error}; check SMTP_TLS and CA_FILE"))
+            }
+            error => {
+                SendError::passing(format!("cannot talk to {server}: {error}; check SMTP_HOST, SMTP_PORT and SMTP_TLS"))
+            }
+        }
+    }
+}
+
+/// The library would go on to other mechanisms after any refusal, and report only the last one.
+async fn log_in<S: AsyncRead + AsyncWrite + Unpin>(
+    client: &mut SmtpClient<S>,
+    login: &Credentials<String>,
+    mut offer: EhloResponse<String>,
+) -> Result<(), Error> {
+    let (offered, mut outcome) = (offer.auth_mechanisms, Err(Error::UnsupportedAuthMechanism));
+    for mechanism in [AUTH_PLAIN, AUTH_LOGIN].into_iter().filter(|mechanism| offered & mechanism != 0) {
+        offer.auth_mechanisms = mechanism;
+        outcome = client.authenticate(login, &offer).await.map(drop);
+        // Another mechanism cannot help a busy server or a wrong password.
+        if !matches!(&outcome, Err(Error::AuthenticationFailed(reply)) if reply.code >= 500 && reply.code != 535 && !refuses_passwords(reply))
+        {
+            break;
+        }
+    }
+    outcome
+}
+
+/// As Microsoft 365 words it.
+fn refuses_passwords(reply: &Response<String>) -> bool {
+    matches!((reply.code, reply.esc), (535, [5, 7, 139]) | (550, [5, 7, 30]))
+}

@@ -1,0 +1,80 @@
+//! The HTTP API that agents and monitors use.
+
+mod caller;
+mod device;
+mod lists;
+mod openapi;
+mod snapshot;
+
+use axum::extract::State;
+use axum::http::header::CACHE_CONTROL;
+use axum::http::{HeaderValue, StatusCode};
+use axum::middleware::map_response;
+use axum::response::Response;
+use axum::routing::{any, get, post};
+use axum::{Json, Router};
+use bytes::Bytes;
+use serde_json::{Value, json};
+
+use crate::service::Caller;
+use crate::web::app::App;
+use crate::web::http::{Problem, errors_as_problems};
+
+pub fn routes() -> Router<App> {
+    Router::new()
+        .route("/v1/snapshot", get(snapshot::fetch))
+        .route("/v1/snapshot/stream", get(snapshot::stream))
+        .route("/v1/status", post(take_report))
+        .route("/v1/device", post(device::keep_current))
+        .route("/v1/keys", get(keys))
+        .route("/v1/lists/{list}", get(lists::ranges))
+        .route("/v1/openapi.json", get(openapi::document))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
+        .route("/v1/{*unknown}", any(StatusCode::NOT_FOUND))
+        .layer(map_response(finish))
+}
+
+/// A proxy asks this for every request that it serves, so it stands behind as few layers as can be. It reads no body.
+pub fn check_route(app: &App) -> Router {
+    Router::new()
+        .route("/v1/check/{list}", get(lists::check))
+        .route_layer(map_response(finish))
+        .with_state(app.service.clone())
+}
+
+async fn finish(response: Response) -> Response {
+    let mut response = errors_as_problems(response).await;
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store, no-transform"));
+    response
+}
+
+async fn take_report(State(app): State<App>, caller: Caller, body: Bytes) -> Result<StatusCode, Problem> {
+    let malformed = |error| Problem::new(StatusCode::BAD_REQUEST, format!("the report is malformed: {error}"));
+    let mut fields: serde_json::Map<String, Value> = serde_json::from_slice(&body).map_err(malformed)?;
+    fields.values_mut().for_each(drop_zero_fraction);
+    app.service.take_report(&caller, serde_json::from_value(fields.into()).map_err(malformed)?).await;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// To JSON Schema, and to languages that have only floats, `7.0` is the integer 7.
+fn drop_zero_fraction(value: &mut Value) {
+    let is_whole = |number: &f64| value.is_f64() && number.fract() == 0.0 && (0.0..u64::MAX as f64).contains(number);
+    if let Some(number) = value.as_f64().filter(is_whole) {
+        *value = (number as u64).into();
+    }
+}
+
+async fn keys(State(app): State<App>) -> Json<Value> {
+    Json(json!({ "keys": app.service.edition().keys.public() }))
+}
+
+async fn readiness(State(app): State<App>) -> Result<&'static str, Problem> {
+    if app.service.stopping.is_cancelled() || app.service.query(|store| store.meta()).await.is_err() {
+        return Err(Problem::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the server is stopping or cannot read its database",
+        ));
+    }
+    Ok("ready\n")
+}

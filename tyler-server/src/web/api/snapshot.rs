@@ -1,0 +1,84 @@
+//! Snapshots by plain request, long-poll and event stream.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::{Query, State};
+use axum::http::header::{CONTENT_TYPE, ETAG, IF_NONE_MATCH};
+use axum::http::{HeaderMap, HeaderName, StatusCode};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use serde::Deserialize;
+use tokio_stream::StreamExt;
+
+use super::caller::{bad_key, connect};
+use crate::service::{Caller, Edition, Transport};
+use crate::web::app::App;
+use crate::web::http::Problem;
+
+/// Both are below the 60 seconds of silence after which common proxies cut a request.
+const LONGEST_WAIT: u64 = 50;
+const HEARTBEAT: Duration = Duration::from_secs(15);
+
+#[derive(Deserialize)]
+pub struct Wanted {
+    after: Option<u64>,
+    #[serde(default)]
+    wait: u64,
+}
+
+pub async fn fetch(
+    State(app): State<App>,
+    caller: Caller,
+    Query(Wanted { after, wait }): Query<Wanted>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    let service = &app.service;
+    let _connection = connect(&app, &caller, Transport::Poll)?;
+    let version_in = |edition: &Edition| edition.issue_for(&caller.agent).version;
+    if let Some(after) = after {
+        let mut editions = service.editions();
+        let news = editions.wait_for(|edition| version_in(edition) > after || service.refresh(&caller).is_none());
+        let news = tokio::time::timeout(Duration::from_secs(wait.min(LONGEST_WAIT)), news);
+        service.stopping.run_until_cancelled(news).await;
+    }
+    // In this order, an edition issued after a revoke never reaches the revoked key.
+    let edition = service.edition();
+    let (version, caller) = (version_in(&edition), service.refresh(&caller).ok_or_else(bad_key)?);
+    if after.is_some_and(|after| version <= after) {
+        return Ok(StatusCode::NO_CONTENT.into_response());
+    }
+    let etag = format!("\"{version}\"");
+    let mut held =
+        headers.get_all(IF_NONE_MATCH).iter().filter_map(|line| line.to_str().ok()).flat_map(|line| line.split(','));
+    // A proxy that compresses the reply weakens its tag.
+    if held.any(|tag| tag.trim() == "*" || tag.trim().trim_start_matches("W/") == etag) {
+        return Ok((StatusCode::NOT_MODIFIED, [(ETAG, etag)]).into_response());
+    }
+    Ok(([(CONTENT_TYPE, "application/json"), (ETAG, &etag)], edition.document(&caller)).into_response())
+}
+
+pub async fn stream(State(app): State<App>, caller: Caller) -> Result<Response, Problem> {
+    let connection = connect(&app, &caller, Transport::Sse)?;
+    let mut heartbeats = tokio::time::interval_at(tokio::time::Instant::now() + HEARTBEAT, HEARTBEAT);
+    heartbeats.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    let stopping = app.service.stopping.clone().cancelled_owned();
+
+    // The document is made only when the connection can take it, so a slow reader holds no queue.
+    let (service, listener, mut sent) = (app.service.clone(), caller.clone(), None);
+    let news = app.service.paced_editions().filter(move |edition| {
+        let version = edition.issue_for(&listener.agent).version;
+        sent.replace(version) != Some(version) || service.refresh(&listener).is_none()
+    });
+    let events = news.timeout_repeating(heartbeats).map_while(move |news| {
+        let _held_open = &connection;
+        let Ok(edition) = news else { return Some(Bytes::from_static(b": heartbeat\n\n")) };
+        let document = edition.document(&app.service.refresh(&caller)?);
+        let version = edition.issue_for(&caller.agent).version;
+        Some(["event: snapshot\nid: ", &version.to_string(), "\ndata: ", &document, "\n\n"].concat().into())
+    });
+    let events = futures_util::StreamExt::take_until(events, stopping).map(Ok::<_, Infallible>);
+    let headers = [(CONTENT_TYPE, "text/event-stream"), (HeaderName::from_static("x-accel-buffering"), "no")];
+    Ok((headers, Body::from_stream(events)).into_response())
+}

@@ -1,0 +1,46 @@
+//! What every request handler is given.
+
+use std::sync::Arc;
+
+use axum::http::HeaderMap;
+
+use crate::service::outbox::Outbox;
+use crate::service::{Caller, Failure, Service};
+use crate::web::http::{self, Peer};
+use crate::web::legacy_keys::OldKeys;
+use crate::web::rate::Limits;
+use crate::web::sightings::Sightings;
+
+#[derive(Clone)]
+pub struct App {
+    pub service: Arc<Service>,
+    pub outbox: Arc<Outbox>,
+    old_keys: Arc<OldKeys>,
+    pub limits: Arc<Limits>,
+    pub sightings: Arc<Sightings>,
+}
+
+impl App {
+    pub fn new(service: Arc<Service>) -> anyhow::Result<Self> {
+        Ok(Self {
+            outbox: Outbox::new(service.clone())?,
+            old_keys: Arc::default(),
+            limits: Arc::default(),
+            sightings: Arc::default(),
+            service,
+        })
+    }
+
+    /// The agent whose key the request carries. An error means that the key could not be judged just now.
+    pub async fn authenticate(&self, peer: &Peer, headers: &HeaderMap) -> Result<Option<Caller>, Failure> {
+        let Some(key) = http::presented_key(headers) else { return Ok(None) };
+        let caller = match self.service.authenticate(&key) {
+            Some(caller) => Some(caller),
+            None => {
+                let from = self.service.settings.addresses.client(peer.address, headers).unwrap_or(peer.address);
+                self.old_keys.recognise(&self.service, &key, from).await?
+            }
+        };
+        Ok(caller.inspect(|_| peer.recognise_as_agent()))
+    }
+}

@@ -1,0 +1,130 @@
+//! The cookies. Scripts can read none of them.
+
+use axum::http::header::{COOKIE, SET_COOKIE};
+use axum::http::{HeaderMap, HeaderName};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use crate::access::time::{DAY, MINUTE, Seconds};
+use crate::access::{Email, SESSION_LIFETIME};
+use crate::crypto::token::{Token, same};
+use crate::web::app::App;
+
+const LONGEST_FLASH: usize = 600;
+const LONGEST_DESTINATION: usize = 1000;
+
+#[derive(Clone, Copy)]
+pub enum Cookie {
+    /// Marks the browser that asked for a link.
+    Browser,
+    Session,
+    /// Marks a browser that a member has signed in with, so that strangers cannot use up its links.
+    Known,
+    Flash,
+    Destination,
+}
+
+impl Cookie {
+    /// Over HTTPS the prefix keeps other hosts of the domain from planting one.
+    fn name(self, app: &App) -> String {
+        let prefix = if app.service.settings.base_url.is_https() { "__Host-" } else { "" };
+        let name = match self {
+            Self::Browser => "browser",
+            Self::Session => "session",
+            Self::Known => "known",
+            Self::Flash => "flash",
+            Self::Destination => "destination",
+        };
+        format!("{prefix}tyler_{name}")
+    }
+
+    fn value<'a>(self, app: &App, headers: &'a HeaderMap) -> Option<&'a str> {
+        let wanted = self.name(app);
+        // Other programs on the same host may set cookies that are not ASCII.
+        let pairs = headers.get_all(COOKIE).iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+        pairs
+            .filter_map(|pair| str::from_utf8(pair).ok()?.trim().split_once('='))
+            .find(|(name, _)| *name == wanted)
+            .map(|pair| pair.1)
+    }
+
+    pub fn token(self, app: &App, headers: &HeaderMap) -> Option<Token> {
+        app.service.tokens.check(self.value(app, headers)?)
+    }
+
+    pub fn holding(self, app: &App, value: &str) -> (HeaderName, String) {
+        let lifetime = match self {
+            Self::Browser => DAY,
+            Self::Session => SESSION_LIFETIME,
+            Self::Known => 365 * DAY,
+            Self::Flash => MINUTE,
+            Self::Destination => 10 * MINUTE,
+        };
+        self.header(app, value, lifetime)
+    }
+
+    pub fn cleared(self, app: &App) -> (HeaderName, String) {
+        self.header(app, "", 0)
+    }
+
+    /// `Lax`, because members arrive from their mail.
+    fn header(self, app: &App, value: &str, lifetime: Seconds) -> (HeaderName, String) {
+        let secure = if app.service.settings.base_url.is_https() { "; Secure" } else { "" };
+        (SET_COOKIE, format!("{}={value}; Path=/; Max-Age={lifetime}; HttpOnly; SameSite=Lax{secure}", self.name(app)))
+    }
+}
+
+/// The headers that sign a browser in.
+pub fn signing_in(app: &App, member: &Email, session: &Token) -> [(HeaderName, String); 2] {
+    [Cookie::Session.holding(app, session.reveal()), Cookie::Known.holding(app, &known_mark(app, member))]
+}
+
+pub fn has_signed_in_before(app: &App, member: &Email, headers: &HeaderMap) -> bool {
+    Cookie::Known.value(app, headers).is_some_and(|mark| same(mark, &known_mark(app, member)))
+}
+
+fn known_mark(app: &App, member: &Email) -> String {
+    app.service.tokens.seal("known browser", member.as_str())
+}
+
+/// The page that someone asked for before they were signed in.
+#[derive(Clone)]
+pub struct Destination(pub String);
+
+impl Destination {
+    pub fn header(app: &App, path: &str) -> Option<(HeaderName, String)> {
+        Self::is_page(path).then(|| Cookie::Destination.holding(app, &URL_SAFE_NO_PAD.encode(path)))
+    }
+
+    pub fn read(app: &App, headers: &HeaderMap) -> Option<Self> {
+        let path = URL_SAFE_NO_PAD.decode(Cookie::Destination.value(app, headers)?).ok()?;
+        String::from_utf8(path).ok().filter(|path| Self::is_page(path)).map(Self)
+    }
+
+    /// Nothing that leads to another site passes.
+    fn is_page(path: &str) -> bool {
+        (path.starts_with("/me") || path.starts_with("/admin"))
+            && path.len() <= LONGEST_DESTINATION
+            && path.bytes().all(|byte| byte.is_ascii_graphic())
+    }
+}
+
+/// A message carried across a redirect, sealed so that only this server can put words on its pages.
+pub struct Flash;
+
+impl Flash {
+    pub fn header(app: &App, session: &Token, message: &str) -> (HeaderName, String) {
+        let text = URL_SAFE_NO_PAD.encode(message.chars().take(LONGEST_FLASH).collect::<String>());
+        Cookie::Flash.holding(app, &format!("{text}.{}", Self::seal(app, session, &text)))
+    }
+
+    pub fn read(app: &App, session: &Token, headers: &HeaderMap) -> Option<String> {
+        let (text, seal) = Cookie::Flash.value(app, headers)?.split_once('.')?;
+        same(seal, &Self::seal(app, session, text))
+            .then(|| String::from_utf8(URL_SAFE_NO_PAD.decode(text).ok()?).ok())?
+    }
+
+    fn seal(app: &App, session: &Token, text: &str) -> String {
+        app.service.tokens.seal("flash", &format!("{} {text}", session.reveal()))
+    }
+}

@@ -1,0 +1,18 @@
+//! Everything that listens on the network. Handlers share an [`app::App`], and act through the service.
+
+pub mod api;
+pub mod app;
+mod cookie;
+#[cfg(fuzzing)]
+pub mod fuzz;
+pub mod grpc;
+pub mod http;
+mod legacy_keys;
+pub mod metrics;
+mod pages;
+mod rate;
+pub mod routes;
+mod sightings;
+#[cfg(test)]
+mod tests;
+mod visit;

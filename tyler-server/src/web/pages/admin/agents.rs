@@ -1,0 +1,166 @@
+//! Agents: create, revoke, and a table of their health that keeps itself current.
+
+use std::collections::BTreeSet;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use axum::extract::Query;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use sailfish::TemplateSimple;
+use serde::Deserialize;
+use tyler_spec::ListName;
+
+use super::paging::{Page, Pager, link};
+use super::{Admin, Answer, again, field, list_choices};
+use crate::access::Refusal;
+use crate::access::time::{date_and_time, duration_in_words};
+use crate::access::wording::counted;
+use crate::clock::now;
+use crate::service::views::AgentView;
+use crate::service::{Enrolment, Failure};
+use crate::web::pages::render::fragment;
+
+const PATH: &str = "/admin/agents";
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Filter {
+    q: String,
+    page: String,
+    /// The digest of the table that the browser shows.
+    seen: String,
+}
+
+#[derive(Hash)]
+struct Row {
+    id: String,
+    name: String,
+    lists: String,
+    online: bool,
+    last_seen: Option<String>,
+    transport: &'static str,
+    applied: String,
+    up_to_date: bool,
+    lag: String,
+    error: Option<String>,
+    warnings: Vec<String>,
+    own_ranges: usize,
+}
+
+struct Table {
+    csrf: String,
+    rows: Vec<Row>,
+    shows_lists: bool,
+    pager: Option<Pager>,
+    digest: String,
+    refresh: String,
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "admin/agent_table.stpl")]
+struct LiveTable {
+    table: Table,
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "admin/agents.stpl")]
+struct Agents<'a> {
+    who: &'a Admin,
+    search: &'a str,
+    problem: Option<String>,
+    lists: Vec<String>,
+    table: Table,
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "admin/enrolled.stpl")]
+struct Enrolled {
+    enrolment: Enrolment,
+}
+
+fn table(who: &Admin, filter: &Filter) -> Table {
+    let service = &who.app.service;
+    let (page, wanted) = (Page::numbered(&filter.page), filter.q.trim().to_lowercase());
+    let (edition, state) = (service.edition(), service.state());
+    let found = page.of(state.agents.values().filter(|agent| agent.name.to_lowercase().contains(&wanted)));
+    let owners: Vec<_> = state.grants.values().filter_map(|grant| grant.agent).collect();
+    let row = |agent| {
+        let AgentView { name, up_to_date, health, .. } = AgentView::of(agent, service, &edition);
+        let lag = match health.lag_ms {
+            None => "unknown".into(),
+            Some(_) if !up_to_date => {
+                format!("at least {}", duration_in_words(now().saturating_sub(edition.issue_for(agent).at)))
+            }
+            Some(lag) if lag < 10_000 => format!("{lag} ms"),
+            Some(lag) => duration_in_words(lag / 1000),
+        };
+        Row {
+            id: format!("agent-{}", agent.id),
+            name,
+            lists: agent.list_names(),
+            online: health.online,
+            last_seen: health.last_seen_at.filter(|_| !health.online).map(date_and_time),
+            transport: health.transport.map_or("none yet", |transport| transport.word()),
+            applied: health.applied_version.map_or("none reported".into(), |version| version.to_string()),
+            up_to_date,
+            lag,
+            error: health.error,
+            warnings: health.warnings,
+            own_ranges: owners.iter().filter(|id| **id == agent.id).count(),
+        }
+    };
+    let rows: Vec<Row> = found.items.into_iter().map(row).collect();
+    let shows_lists = !list_choices(&state).is_empty();
+    let mut hasher = DefaultHasher::new();
+    (&rows, found.total, shows_lists).hash(&mut hasher);
+    let digest = format!("{:x}", hasher.finish());
+    Table {
+        csrf: who.csrf_field(),
+        rows,
+        shows_lists,
+        pager: page.pager(found.total, PATH, &[("q", &filter.q)]),
+        refresh: link("/admin/agents/live", &[("q", &filter.q), ("page", &filter.page), ("seen", &digest)]),
+        digest,
+    }
+}
+
+pub async fn show(who: Admin, Query(filter): Query<Filter>) -> Response {
+    page(&who, &filter, None)
+}
+
+fn page(who: &Admin, filter: &Filter, problem: Option<String>) -> Response {
+    let lists = list_choices(&who.app.service.state());
+    who.page("Agents", Agents { who, search: &filter.q, problem, lists, table: table(who, filter) })
+}
+
+/// An unchanged table is not sent, so that a selection or a screen reader's place in it stays.
+pub async fn live(who: Admin, Query(filter): Query<Filter>) -> Response {
+    let table = table(&who, &filter);
+    if table.digest == filter.seen { StatusCode::NO_CONTENT.into_response() } else { fragment(LiveTable { table }) }
+}
+
+/// The key is in this answer alone, never in a redirect or a cookie.
+pub async fn add(who: Admin) -> Answer {
+    match enrol(&who).await {
+        Ok(enrolment) => Ok(who.page("New agent", Enrolled { enrolment })),
+        Err(failure) => again(failure, |problem| Ok(page(&who, &Filter::default(), Some(problem)))),
+    }
+}
+
+async fn enrol(who: &Admin) -> Result<Enrolment, Failure> {
+    let lists: Result<BTreeSet<ListName>, _> = who.values("list").map(str::parse).collect();
+    let lists = lists.map_err(|invalid| Refusal::Invalid(invalid.to_string()))?;
+    who.app.service.add_agent(who.actor(), field(who, "name").into(), lists).await
+}
+
+pub async fn revoke(who: Admin) -> Answer {
+    let name = who.app.service.state().agent_named(field(&who, "name"))?.name.clone();
+    let text = "Its key stops working and its own ranges end. Its firewall keeps the last snapshot it had, and hears of no later grant or revocation.";
+    let effects = who.effects_of(|edit| edit.revoke_agent(&name));
+    if let Some(question) = who.ask_about(&format!("Revoke {name}?"), text, "Revoke", PATH, &effects) {
+        return Ok(question);
+    }
+    let revoked = name.clone();
+    let ranges = who.change(move |edit| edit.revoke_agent(&revoked)).await?;
+    Ok(who.redirect(PATH, &format!("Revoked the key of {name} and {} of its own.", counted(ranges, "range"))))
+}

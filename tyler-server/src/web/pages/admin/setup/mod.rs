@@ -1,0 +1,144 @@
+//! The setup checklist. On a new install it takes the overview's place, and stands in the way of nothing else.
+
+mod address;
+mod steps;
+
+use std::collections::BTreeSet;
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use sailfish::TemplateSimple;
+
+pub use self::address::Arrival;
+use self::steps::{Steps, progress};
+use super::{Admin, Answer, again, agents, field, mail, overview};
+use crate::access::{Edit, Refusal};
+use crate::clock::now;
+use crate::service::{Enrolment, Failure};
+use crate::web::app::App;
+
+const PATH: &str = "/admin/setup";
+const MOST_AGENTS_SHOWN: usize = 20;
+
+pub fn routes() -> Router<App> {
+    Router::new()
+        .route(PATH, get(show))
+        .route("/admin/setup/address", post(confirm_address))
+        .route("/admin/setup/mail", post(send_mail))
+        .route("/admin/setup/agent", post(add_agent))
+        .route("/admin/setup/mesh", post(check_mesh))
+        .route("/admin/setup/skip", post(skip))
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "admin/setup.stpl")]
+struct Checklist<'a> {
+    who: &'a Admin,
+    arrival: Arrival,
+    steps: Steps,
+    problem: Option<String>,
+    enrolment: Option<Enrolment>,
+}
+
+impl<'a> Checklist<'a> {
+    async fn of(who: &'a Admin, arrival: Arrival) -> Result<Self, Failure> {
+        Ok(Self::with(who, arrival, Steps::check(who, progress(who).await?).await?))
+    }
+
+    fn with(who: &'a Admin, arrival: Arrival, steps: Steps) -> Self {
+        Self { who, arrival, steps, problem: None, enrolment: None }
+    }
+
+    fn page(self) -> Response {
+        self.who.page("Setup", self)
+    }
+
+    fn failed(self, status: StatusCode, problem: String) -> Response {
+        (status, Self { problem: Some(problem), ..self }.page()).into_response()
+    }
+}
+
+fn badge(is_done: bool) -> &'static str {
+    if is_done { r#"<span class="badge good">done</span>"# } else { r#"<span class="badge warn">to do</span>"# }
+}
+
+async fn record<T: Send + 'static>(
+    who: &Admin,
+    operation: impl FnOnce(&mut Edit) -> T + Send + 'static,
+) -> Result<T, Failure> {
+    who.app.service.change(who.actor(), |edit| Ok(operation(edit))).await
+}
+
+/// The panel's first page. Trouble with the database is logged where it happens, and does not hide the overview.
+pub async fn checklist_or_overview(who: Admin, arrival: Arrival) -> Response {
+    if let Ok(progress) = progress(&who).await
+        && progress.is_due(now())
+        && let Ok(steps) = Steps::check(&who, progress).await
+        && !steps.progress.is_passed
+    {
+        return Checklist::with(&who, arrival, steps).page();
+    }
+    overview::show(&who)
+}
+
+/// An agent made on the agents page must not make a new install look established.
+pub async fn begin_and_add_agent(who: Admin) -> Answer {
+    progress(&who).await?;
+    agents::add(who).await
+}
+
+async fn show(who: Admin, arrival: Arrival) -> Answer {
+    Ok(Checklist::of(&who, arrival).await?.page())
+}
+
+async fn confirm_address(who: Admin, arrival: Arrival) -> Answer {
+    let shown = field(&who, "address").parse().ok();
+    let Some(address) = who.address.clone().ok().filter(|address| Some(*address) == shown) else {
+        let problem = "That is not the address the server sees now. Look at it again below.";
+        return Ok(Checklist::of(&who, arrival).await?.failed(StatusCode::CONFLICT, problem.into()));
+    };
+    record(&who, move |edit| edit.confirm_own_address(address)).await?;
+    Ok(who.redirect(PATH, &format!("Confirmed {address} as your address.")))
+}
+
+async fn send_mail(who: Admin, arrival: Arrival) -> Answer {
+    Ok(match mail::attempt(&who).await {
+        Ok(outcome) => who.redirect(PATH, &outcome),
+        Err(problem) => Checklist::of(&who, arrival).await?.failed(StatusCode::FAILED_DEPENDENCY, problem),
+    })
+}
+
+/// Everything that can fail comes before the agent is made, since its key is in this answer alone.
+async fn add_agent(who: Admin, arrival: Arrival) -> Answer {
+    let mut checklist = Checklist::of(&who, arrival).await?;
+    match who.app.service.add_agent(who.actor(), field(&who, "name").into(), BTreeSet::new()).await {
+        Ok(enrolment) => {
+            checklist.enrolment = Some(enrolment);
+            Ok(checklist.page())
+        }
+        Err(failure) => again(failure, |problem| Ok(Checklist { problem: Some(problem), ..checklist }.page())),
+    }
+}
+
+async fn check_mesh(who: Admin, arrival: Arrival) -> Answer {
+    let settings = &who.app.service.settings;
+    let finding = settings.netbird.check(&settings.extra_roots).await;
+    let noted = finding.clone();
+    record(&who, move |edit| edit.note_mesh(noted.as_deref().map_err(String::as_str))).await?;
+    Ok(match finding {
+        Ok(_) => who.redirect(PATH, "Checked the NetBird mesh."),
+        Err(problem) => Checklist::of(&who, arrival).await?.failed(StatusCode::FAILED_DEPENDENCY, problem),
+    })
+}
+
+async fn skip(who: Admin) -> Answer {
+    let (operation, message): (fn(&mut Edit), _) = match field(&who, "span") {
+        "day" => (|edit| edit.skip_setup_for_a_day(), "Skipped the setup checklist for a day."),
+        "good" => (|edit| edit.skip_setup_for_good(), "Skipped the setup checklist for good."),
+        _ => return Err(Failure::from(Refusal::Invalid("choose to skip for a day or for good".into())).into()),
+    };
+    record(&who, operation).await?;
+    Ok(who.redirect("/admin", message))
+}

@@ -1,0 +1,88 @@
+//! "Why can't they get in?"
+
+use std::net::IpAddr;
+
+use axum::extract::Query;
+use sailfish::TemplateSimple;
+use serde::Deserialize;
+use tyler_spec::{Range, quoted};
+
+use super::{Admin, Answer, with_problem};
+use crate::access::diagnosis::{Enforcement, Finding, Inquiry, Verdict};
+use crate::access::{Agent, BlockTarget, Email};
+use crate::clock::now;
+use crate::service::Failure;
+use crate::service::views::AgentView;
+use crate::store::{GrantSearch, Window};
+use crate::web::app::App;
+use crate::web::pages::render::sentence;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Question {
+    q: String,
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "admin/why.stpl")]
+struct Why<'a> {
+    typed: &'a str,
+    problem: Option<String>,
+    findings: Vec<Finding>,
+}
+
+pub async fn show(who: Admin, Query(Question { q }): Query<Question>) -> Answer {
+    let (findings, problem) = match subjects(&q) {
+        Ok((email, address)) => (findings(&who.app, email, address).await?, None),
+        Err(problem) => (Vec::new(), Some(sentence(&problem))),
+    };
+    Ok(with_problem(problem.is_some(), who.page("Why can't they get in?", Why { typed: &q, problem, findings })))
+}
+
+fn subjects(text: &str) -> Result<(Option<Email>, Option<IpAddr>), String> {
+    let (mut email, mut address) = (None, None);
+    for word in text.split(|c: char| c.is_whitespace() || c == ',').filter(|word| !word.is_empty()) {
+        let is_second = if word.contains('@') {
+            email.replace(word.parse()?).is_some()
+        } else {
+            let range: Range = word.parse().map_err(|_| {
+                format!(
+                    "{} is neither an email nor an address; write it like name@example.com or 203.0.113.47",
+                    quoted(word)
+                )
+            })?;
+            address.replace(range.first()).is_some()
+        };
+        if is_second {
+            return Err("give one email, one address, or one of each".into());
+        }
+    }
+    Ok((email, address))
+}
+
+async fn findings(app: &App, email: Option<Email>, address: Option<IpAddr>) -> Result<Vec<Finding>, Failure> {
+    let service = &app.service;
+    let search = match (address, &email) {
+        (Some(address), _) => GrantSearch::overlapping(address.into()),
+        (None, Some(email)) => GrantSearch::held_by(email.clone()),
+        (None, None) => return Ok(Vec::new()),
+    };
+    let past = service.query(move |store| store.find_past_grants(&search, Window { skip: 0, take: 1 })).await?;
+    let edition = service.edition();
+    let enforcement = |agent: &Agent| match AgentView::of(agent, service, &edition) {
+        view if !view.health.online => Enforcement::Offline,
+        view if view.up_to_date && view.health.error.is_none() => Enforcement::Current,
+        view => Enforcement::Behind(view.health.error),
+    };
+    let countries = service.settings.geo.countries();
+    let overlaps = &|target: &BlockTarget, range| countries.overlaps(target, range);
+    let failure = email.as_ref().and_then(|email| app.outbox.failed_invitations().remove(email));
+    let invitation =
+        failure.map(|why| Finding { verdict: Verdict::Suspect, heading: "Invitation failed", text: sentence(&why) });
+    let state = service.state();
+    let inquiry =
+        Inquiry { state: &state, now: now(), email: email.as_ref(), address, last_grant: past.items.first(), overlaps };
+    let mut findings: Vec<Finding> = invitation.into_iter().chain(inquiry.findings(enforcement)).collect();
+    findings.sort_by_key(|finding| finding.verdict);
+    Ok(findings)
+}

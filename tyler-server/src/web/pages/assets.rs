@@ -1,0 +1,30 @@
+//! The files that pages load, served from the binary.
+
+use std::sync::LazyLock;
+
+use axum::Router;
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use axum::routing::get;
+use sha2::{Digest, Sha256};
+
+use crate::crypto::token::hex;
+use crate::web::app::App;
+
+const ASSETS: [(&str, &str, &str); 4] = [
+    ("/assets/style.css", "text/css", include_str!("../../../assets/style.css")),
+    ("/assets/htmx.min.js", "text/javascript", include_str!("../../../assets/htmx.min.js")),
+    ("/assets/icon.svg", "image/svg+xml", include_str!("../../../assets/icon.svg")),
+    ("/robots.txt", "text/plain", "User-agent: *\nDisallow: /\n"),
+];
+
+pub fn routes() -> Router<App> {
+    ASSETS.into_iter().fold(Router::new(), |routes, (path, content_type, body)| {
+        routes.route(path, get(([(CONTENT_TYPE, content_type), (CACHE_CONTROL, "public, max-age=86400")], body)))
+    })
+}
+
+/// Differs whenever an asset does.
+pub fn tag() -> &'static str {
+    static TAG: LazyLock<String> = LazyLock::new(|| hex(&Sha256::digest(ASSETS.map(|asset| asset.2).concat())[..4]));
+    &TAG
+}

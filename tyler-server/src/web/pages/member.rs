@@ -1,0 +1,150 @@
+//! A signed-in member's own page: their networks and their device tokens.
+
+use axum::Router;
+use axum::extract::{Form, Path};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{get, post};
+use sailfish::TemplateSimple;
+
+use super::offer::{self, Acceptance};
+use super::progress::Outcome;
+use super::render::Notice;
+use super::signed_in::SignedIn;
+use crate::access::time::{date, date_and_time};
+use crate::access::{Device, Grant, Id};
+use crate::web::app::App;
+use crate::web::cookie::Cookie;
+
+const HOME: &str = "/me";
+
+pub fn routes() -> Router<App> {
+    Router::new()
+        .route(HOME, get(show))
+        .route("/me/authorize", post(authorize))
+        .route("/me/networks/{id}/renew", post(renew))
+        .route("/me/networks/{id}/label", post(label))
+        .route("/me/networks/{id}/remove", post(remove))
+        .route("/me/devices", post(add_device))
+        .route("/me/devices/{id}/revoke", post(revoke_device))
+        .route("/me/sign-out", post(sign_out))
+}
+
+/// Where the member stands on the network they are using.
+enum Here {
+    Held,
+    Offered(String),
+    Refused(String),
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "home.stpl")]
+struct Home {
+    csrf: String,
+    alert: Option<&'static str>,
+    address: std::net::IpAddr,
+    here: Here,
+    networks: Vec<Grant>,
+    cap: usize,
+    /// Each with the grant that it keeps.
+    devices: Vec<(Device, Option<Grant>)>,
+}
+
+/// Someone who may not use `default` has no networks, only requests.
+async fn show(who: SignedIn) -> Response {
+    if offer::is_open_to(&who, &who.member) {
+        home(&who, None)
+    } else {
+        Redirect::to(super::requests::REQUESTS).into_response()
+    }
+}
+
+fn home(who: &SignedIn, alert: Option<&'static str>) -> Response {
+    let (service, member) = (&who.app.service, &who.member);
+    let state = service.state();
+    let networks: Vec<Grant> = state.networks_of(member).cloned().collect();
+    let devices =
+        state.devices_of(member).map(|device| (device.clone(), state.grant_of_device(device.id).cloned())).collect();
+    drop(state);
+    let here = match &who.address {
+        Ok(address) if networks.iter().any(|grant| grant.cidr.contains(*address)) => Here::Held,
+        Ok(address) => Here::Offered(offer::render(who, member, *address, true)),
+        Err(fault) => Here::Refused(fault.to_string()),
+    };
+    let cap = service.settings.policy.max_networks;
+    who.page("My networks", Home { csrf: who.csrf_field(), alert, address: who.seen_at, here, networks, cap, devices })
+}
+
+async fn authorize(who: SignedIn, Form(acceptance): Form<Acceptance>) -> Result<Response, Notice> {
+    let (address, member) = (who.address.clone()?, who.member.clone());
+    let agreed = match acceptance.check(&who, &member, address, true) {
+        Ok(agreed) => agreed,
+        Err(alert) => return Ok((StatusCode::CONFLICT, home(&who, Some(alert))).into_response()),
+    };
+    let second = agreed.second();
+    let done = who.change(move |edit| agreed.carry_out(edit, &member)).await?;
+    Ok(who.page("Authorized", Outcome::new(&who, address, second, done, true).await))
+}
+
+async fn renew(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
+    let member = who.member.clone();
+    let grant = who.change(move |edit| edit.renew_network(&member, id)).await?;
+    Ok(who.redirect(HOME, &format!("Renewed {} until {}.", grant.name(), grant.ends_at.map(date).unwrap_or_default())))
+}
+
+async fn label(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
+    let (member, label) = (who.member.clone(), who.value("label"));
+    who.change(move |edit| edit.label_network(&member, id, &label)).await?;
+    Ok(who.redirect(HOME, "Saved the label."))
+}
+
+async fn remove(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
+    let name = who.app.service.state().grants_of(&who.member).find(|grant| grant.id == id).map(Grant::name);
+    let text = "Every device there loses its access at once, unless someone else has authorized it too.";
+    if let Some(question) = name.and_then(|name| who.ask_first(&format!("Remove {name}?"), text, "Remove", HOME)) {
+        return Ok(question);
+    }
+    let member = who.member.clone();
+    let grant = who.change(move |edit| edit.give_up(&member, id)).await?;
+    Ok(who.redirect(HOME, &format!("Removed {}.", grant.name())))
+}
+
+#[derive(TemplateSimple)]
+#[template(path = "device.stpl")]
+struct NewDevice {
+    label: String,
+    command: String,
+}
+
+async fn add_device(who: SignedIn) -> Result<Response, Notice> {
+    let service = &who.app.service;
+    let token = service.tokens.mint();
+    let (member, label, hash) = (who.member.clone(), who.value("label"), token.hash());
+    let device = who.change(move |edit| edit.add_device(&member, &label, hash)).await?;
+    let command = format!(
+        "curl -fsS -X POST -H 'Authorization: Bearer {}' {}/v1/device",
+        token.reveal(),
+        service.settings.base_url
+    );
+    Ok(who.page("Device token", NewDevice { label: device.label, command }))
+}
+
+async fn revoke_device(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
+    let text = "The token stops working, and the address that it keeps loses its access.";
+    if let Some(question) = who.ask_first("Revoke this device token?", text, "Revoke", HOME) {
+        return Ok(question);
+    }
+    let member = who.member.clone();
+    let device = who.change(move |edit| edit.revoke_own_device(&member, id)).await?;
+    Ok(who.redirect(HOME, &format!("Revoked the token of {}.", device.label)))
+}
+
+async fn sign_out(who: SignedIn) -> Result<Response, Notice> {
+    let session = who.session.hash();
+    who.change(move |edit| {
+        edit.sign_out(&session);
+        Ok(())
+    })
+    .await?;
+    Ok(([Cookie::Session.cleared(&who.app)], Redirect::to("/")).into_response())
+}

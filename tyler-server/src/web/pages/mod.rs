@@ -1,0 +1,42 @@
+//! The pages. Every action is a plain form; GET changes nothing.
+
+mod admin;
+mod assets;
+mod guard;
+mod link;
+mod member;
+mod offer;
+mod progress;
+mod render;
+mod requests;
+mod second_address;
+mod signed_in;
+mod sso;
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::middleware::from_fn_with_state;
+use axum::routing::{get, post};
+
+use self::render::Notice;
+use crate::web::app::App;
+
+pub fn routes(app: &App) -> Router<App> {
+    Router::new()
+        .route("/", get(sso::front_page))
+        .route("/submit", post(link::submit))
+        .route("/verify", get(link::confirm))
+        .route("/authorize", post(link::authorize))
+        .route(sso::AUTHORIZE, post(sso::authorize))
+        .merge(admin::routes())
+        .route("/progress", get(progress::show))
+        .route("/second-address", get(second_address::sight))
+        .route("/second-address/seen", get(second_address::seen))
+        .merge(member::routes())
+        .merge(requests::routes())
+        .merge(assets::routes())
+        .fallback(async || Notice::not_found())
+        .method_not_allowed_fallback(async || Notice::not_found().with_status(StatusCode::METHOD_NOT_ALLOWED))
+        .layer(from_fn_with_state(app.clone(), sso::identify))
+        .layer(from_fn_with_state(app.clone(), guard::protect))
+}

@@ -1,0 +1,134 @@
+//! What a member is told before authorizing a network, and what their form says back.
+
+use std::net::IpAddr;
+
+use sailfish::TemplateSimple;
+use serde::Deserialize;
+
+use super::second_address::{self, Probe, family, other_family};
+use crate::access::time::{date, duration_in_words};
+use crate::access::wording::some_of;
+use crate::access::{Authorized, Edit, Email, Grant, Id, Refusal, State};
+use crate::web::visit::Visit;
+
+/// The explanations and hidden fields inside an Authorize form.
+#[derive(TemplateSimple)]
+#[template(path = "offer.stpl")]
+struct Offer {
+    address: IpAddr,
+    network: Option<String>,
+    country: Option<String>,
+    lifetime: String,
+    is_shared: bool,
+    probe: Option<Probe>,
+    cap: usize,
+    /// The member's networks that would make way, in words and as the form sends them back.
+    in_the_way: String,
+    replace: String,
+    /// Others that the member may give up instead, likewise.
+    alternatives: Vec<(String, Id)>,
+}
+
+pub fn is_open_to(visit: &Visit, member: &Email) -> bool {
+    visit.app.service.state().list_for(member, &Default::default()).is_ok()
+}
+
+pub fn render(visit: &Visit, member: &Email, address: IpAddr, signs_in: bool) -> String {
+    let (service, policy) = (&visit.app.service, &visit.app.service.settings.policy);
+    let network = policy.network_of(address);
+    let going: Vec<Grant> = service.state().in_the_way(policy, member, network).into_iter().cloned().collect();
+    let others = alternatives(&service.state(), member, &going, signs_in);
+    let offer = Offer {
+        alternatives: others.iter().map(|grant| (in_words(grant, signs_in), grant.id)).collect(),
+        address,
+        network: (!network.is_one_address()).then(|| network.to_string()),
+        country: service.settings.geo.country(address),
+        lifetime: duration_in_words(policy.standing_lifetime),
+        is_shared: service.settings.shared_ranges.contain(address),
+        probe: second_address::probe(visit, address),
+        cap: policy.max_networks,
+        in_the_way: some_of(&going.iter().map(|grant| in_words(grant, signs_in)).collect::<Vec<_>>()),
+        replace: ids(&going),
+    };
+    offer.render_once().unwrap_or_default()
+}
+
+/// No rule can tell every home from a passing address, so a member who is signed in has the last word.
+fn alternatives(state: &State, member: &Email, going: &[Grant], signs_in: bool) -> Vec<Grant> {
+    let ([only], true) = (going, signs_in) else { return Vec::new() };
+    state.networks_of(member).filter(|grant| grant.id != only.id).cloned().collect()
+}
+
+/// Whoever has only intercepted a link must not learn where its member lives.
+fn in_words(network: &Grant, signs_in: bool) -> String {
+    let (place, added) = (network.place(), date(network.created_at));
+    match (signs_in, network.label.as_str()) {
+        (true, "") => format!("{place}, added {added}"),
+        (true, label) => format!("{label} ({place}), added {added}"),
+        (false, _) => {
+            let start: String = place.split_inclusive(['.', ':']).take(2).collect();
+            format!("the network that begins with {start} and was added {added}")
+        }
+    }
+}
+
+fn ids<'a>(networks: impl IntoIterator<Item = &'a Grant>) -> String {
+    networks.into_iter().map(|grant| grant.id.to_string()).collect::<Vec<_>>().join(",")
+}
+
+/// The hidden fields, sent back.
+#[derive(Deserialize)]
+pub struct Acceptance {
+    /// The address that the page showed. It is compared, never granted.
+    address: Option<String>,
+    ticket: Option<String>,
+    replace: Option<String>,
+}
+
+/// What is to be granted.
+pub struct Agreed {
+    address: IpAddr,
+    second: Option<IpAddr>,
+    replace: Vec<Id>,
+}
+
+impl Acceptance {
+    /// The error is why the member must look at the offer again.
+    pub fn check(
+        &self,
+        visit: &Visit,
+        member: &Email,
+        address: IpAddr,
+        signs_in: bool,
+    ) -> Result<Agreed, &'static str> {
+        let (service, policy) = (&visit.app.service, &visit.app.service.settings.policy);
+        let network = policy.network_of(address);
+        if self.address.as_ref().is_some_and(|shown| !shown.parse().is_ok_and(|shown| network.contains(shown))) {
+            return Err(
+                "Your address changed since the last page, so nothing was authorized yet. Check it and confirm again.",
+            );
+        }
+        // The consent is to the networks that the page named. A form of an earlier release says `yes`.
+        let going: Vec<Grant> = service.state().in_the_way(policy, member, network).into_iter().cloned().collect();
+        let agreed = self.replace.as_deref().unwrap_or_default();
+        let replace = if going.is_empty() || agreed == ids(&going) || agreed == "yes" {
+            going.iter().map(|grant| grant.id).collect()
+        } else {
+            let mut others = alternatives(&service.state(), member, &going, signs_in).into_iter().map(|grant| grant.id);
+            let chosen = others.find(|id| id.to_string() == agreed);
+            vec![chosen.ok_or("Nothing was authorized yet: you have reached the limit on networks.")?]
+        };
+        let second = self.ticket.as_ref().and_then(|ticket| second_address::proven(visit, address, ticket));
+        Ok(Agreed { address, second, replace })
+    }
+}
+
+impl Agreed {
+    pub fn second(&self) -> Option<IpAddr> {
+        self.second
+    }
+
+    pub fn carry_out(&self, edit: &mut Edit, member: &Email) -> Result<Authorized, Refusal> {
+        edit.authorize_both(member, self.address, self.second, &self.replace)
+    }
+}

@@ -1,0 +1,127 @@
+//! The way in for someone whom a single sign-on proxy names.
+
+use std::sync::Arc;
+
+use axum::Extension;
+use axum::extract::rejection::FormRejection;
+use axum::extract::{Form, Request, State};
+use axum::http::StatusCode;
+use axum::http::header::COOKIE;
+use axum::middleware::Next;
+use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
+
+use super::link::{self, Claim, Confirmation};
+use super::progress::Outcome;
+use super::render::{Notice, page};
+use crate::access::{Actor, Edit, Email};
+use crate::clock::now;
+use crate::config::sso::Named;
+use crate::crypto::token::Token;
+use crate::web::app::App;
+use crate::web::cookie::{Cookie, Destination};
+use crate::web::http::Peer;
+use crate::web::visit::Visit;
+
+pub const AUTHORIZE: &str = "/sso/authorize";
+const PURPOSE: &str = "sso";
+
+/// Tells every page whom the proxy names, and hides the cookies of anyone else who used this browser.
+pub async fn identify(State(app): State<App>, mut request: Request, next: Next) -> Response {
+    let sso = &app.service.settings.sso;
+    let named = match request.extensions().get::<Arc<Peer>>().filter(|_| sso.is_on()) {
+        Some(peer) => sso.named(&app.service.state(), peer.address, request.headers()),
+        None => Named::Nobody,
+    };
+    if named != Named::Nobody {
+        if let Some(destination) = Destination::read(&app, request.headers()) {
+            request.extensions_mut().insert(destination);
+        }
+        let session = Cookie::Session.token(&app, request.headers());
+        let holder = session.and_then(|token| app.service.state().signed_in(&token.hash(), now()).cloned());
+        if holder.is_some_and(|holder| named != Named::Member(holder)) {
+            request.headers_mut().remove(COOKIE);
+        }
+    }
+    request.extensions_mut().insert(named);
+    next.run(request).await
+}
+
+pub async fn front_page(visit: Visit, Extension(named): Extension<Named>) -> Result<Response, Notice> {
+    if named == Named::Nobody {
+        return Ok(link::front_page(&visit));
+    }
+    Ok(claim(&visit, &named)?.confirmation(&visit, None))
+}
+
+/// The proxy adds its header to a form sent from any site, so the page carries a ticket that only its reader has.
+fn claim(visit: &Visit, named: &Named) -> Result<Claim, Notice> {
+    let refused = |heading, text: &str| Err(Notice::new(StatusCode::FORBIDDEN, heading, text));
+    match named {
+        Named::Member(member) | Named::Newcomer(member) => {
+            let service = &visit.app.service;
+            let token = service.tokens.ticket(PURPOSE, member.as_str(), now() + service.settings.policy.link_lifetime);
+            Ok(Claim { member: member.clone(), token, signs_in: true, by_proxy: true })
+        }
+        Named::Stranger(name) => {
+            refused("You are not a member here", &format!("You are signed on as {name}. Ask an admin to add you."))
+        }
+        Named::Nobody => refused("You are not signed on", "Nothing was changed. Start again."),
+        Named::Garbled => refused(
+            "Single sign-on did not name one person",
+            "Show this to the admin: the proxy must replace the header in SSO_EMAIL_HEADER with one name in ASCII.",
+        ),
+    }
+}
+
+pub async fn authorize(
+    visit: Visit,
+    Extension(named): Extension<Named>,
+    destination: Option<Extension<Destination>>,
+    form: Result<Form<Confirmation>, FormRejection>,
+) -> Result<Response, Notice> {
+    let (app, service) = (&visit.app, &visit.app.service);
+    let claim = claim(&visit, &named)?;
+    let member = claim.member.clone();
+    let is_theirs =
+        |form: &Form<Confirmation>| service.tokens.redeem(PURPOSE, &form.token, now()) == Some(member.as_str());
+    let Some(Form(form)) = form.ok().filter(is_theirs) else {
+        let text = "Nothing was changed. Start again.";
+        return Err(Notice::new(StatusCode::FORBIDDEN, "This form is out of date", text));
+    };
+    if !service.settings.policy.admins.contains(&member) {
+        app.limits.member_forms.allow(member.clone()).map_err(Notice::too_fast)?;
+    }
+    let agreed = match form.sign_in_only.is_none().then(|| claim.agreement(&visit, &form)).transpose() {
+        Ok(agreed) => agreed,
+        Err(alert) => return Ok(claim.confirmation(&visit, alert)),
+    };
+
+    let actor = Actor::member(&member, visit.seen_at);
+    let is_newcomer = matches!(named, Named::Newcomer(_));
+    let session = visit.session.is_none().then(|| service.tokens.mint());
+    let destination = destination.map(|Extension(Destination(path))| path);
+    let cookie = session.as_ref().map(|session| Cookie::Session.holding(app, session.reveal()));
+    let cookies =
+        AppendHeaders(cookie.into_iter().chain(destination.is_some().then(|| Cookie::Destination.cleared(app))));
+    let session = session.as_ref().map(Token::hash);
+    let sign_on = move |edit: &mut Edit, member: &Email| {
+        if is_newcomer {
+            edit.enrol(member)?;
+        }
+        edit.sign_on(member, session)
+    };
+    let Some((address, agreed)) = agreed else {
+        service.change(actor, move |edit| sign_on(edit, &member)).await?;
+        let onward = destination.map_or_else(|| claim.home(&visit), |path| Redirect::to(&path));
+        return Ok((cookies, onward).into_response());
+    };
+    let second = agreed.second();
+    let grant = move |edit: &mut Edit| {
+        sign_on(edit, &member)?;
+        agreed.carry_out(edit, &member)
+    };
+    let done = service.change(actor, grant).await?;
+    let mut outcome = Outcome::new(&visit, address, second, done, true).await;
+    outcome.destination = destination;
+    Ok((cookies, page("Authorized", outcome)).into_response())
+}

@@ -1,0 +1,56 @@
+//! Who is asking: their address and their cookies.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::http::StatusCode;
+use axum::http::header::ACCEPT;
+use axum::http::request::Parts;
+
+use crate::access::{Actor, Email};
+use crate::clock::now;
+use crate::config::address::AddressFault;
+use crate::crypto::token::Token;
+use crate::web::app::App;
+use crate::web::cookie::Cookie;
+use crate::web::http::Peer;
+
+pub struct Visit {
+    pub app: App,
+    /// The visitor's address, if it may be granted.
+    pub address: Result<IpAddr, AddressFault>,
+    /// The best that is known of where they are, for the record.
+    pub seen_at: IpAddr,
+    pub is_browser: bool,
+    pub browser: Option<Token>,
+    pub session: Option<(Token, Email)>,
+}
+
+impl Visit {
+    pub fn actor(&self) -> Actor {
+        Actor::visitor(Some(self.seen_at))
+    }
+}
+
+impl FromRequestParts<App> for Visit {
+    type Rejection = StatusCode;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, StatusCode> {
+        let peer = parts.extensions.get::<Arc<Peer>>().ok_or(StatusCode::INTERNAL_SERVER_ERROR)?.address;
+        let (headers, rules) = (&parts.headers, &app.service.settings.addresses);
+        let session = Cookie::Session.token(app, headers);
+        let member = session.as_ref().and_then(|token| app.service.state().signed_in(&token.hash(), now()).cloned());
+        let unblocked = |address| {
+            if app.service.edition().blocks(address) { Err(AddressFault::Blocked(address)) } else { Ok(address) }
+        };
+        Ok(Self {
+            address: rules.grantable(peer, headers).and_then(unblocked),
+            seen_at: rules.client(peer, headers).unwrap_or(peer),
+            is_browser: headers.get(ACCEPT).is_some_and(|accepted| accepted.as_bytes().starts_with(b"text/html")),
+            browser: Cookie::Browser.token(app, headers),
+            session: session.zip(member),
+            app: app.clone(),
+        })
+    }
+}
