@@ -36,6 +36,11 @@ impl Policy {
         Range::around(address, if stands_alone { 128 } else { self.ipv6_prefix })
     }
 
+    /// Whether someone at `address` has left the network of the address that a page showed them.
+    pub fn has_moved(&self, shown: &str, address: IpAddr) -> bool {
+        !shown.parse().is_ok_and(|shown| self.network_of(address).contains(shown))
+    }
+
     /// How long before a standing grant ends its member is reminded.
     pub fn reminder_lead(&self) -> Seconds {
         (self.standing_lifetime / 4).min(7 * DAY)

@@ -6,10 +6,9 @@ use clap::{Args, Parser, Subcommand};
 use tyler_settings::reference::Reference;
 use tyler_spec::{ListName, Range};
 
-use super::changes::Care;
-use super::imports::Source;
+use crate::access::import::Choice;
 use crate::access::time::{Seconds, parse_duration};
-use crate::access::{Email, Id};
+use crate::access::{BlockTarget, Email, Id, NewRange};
 
 /// Lets members open guarded ports to their own address with a mailed link.
 ///
@@ -75,7 +74,7 @@ pub enum AdminCommand {
     List(ListCommand),
     /// Ranges and countries that no grant can admit
     #[command(subcommand)]
-    Block(super::blocks::BlockCommand),
+    Block(BlockCommand),
     /// The keys that sign snapshots
     #[command(subcommand)]
     Key(KeyCommand),
@@ -86,6 +85,26 @@ pub struct Format {
     /// Print JSON
     #[arg(long)]
     pub json: bool,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Care {
+    /// Show who would gain and lose access, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Do not ask before a mass revoke
+    #[arg(long, short)]
+    pub yes: bool,
+}
+
+#[derive(Args)]
+pub struct Source {
+    /// The file, or - for standard input
+    pub file: PathBuf,
+    /// Say what a column means; repeat for more. The fields are email, range, first, last, list, for, ends, status,
+    /// label and ignore
+    #[arg(long = "column", value_name = "FIELD=HEADER")]
+    pub columns: Vec<Choice>,
 }
 
 #[derive(Subcommand)]
@@ -150,6 +169,18 @@ pub struct Terms {
     /// Tell only this agent
     #[arg(long, value_name = "NAME")]
     pub agent: Option<String>,
+}
+
+impl Terms {
+    pub fn for_range(&self, cidr: Range) -> NewRange {
+        NewRange {
+            cidr,
+            list: self.list.clone(),
+            seconds: self.seconds,
+            label: self.label.clone(),
+            agent: self.agent.clone(),
+        }
+    }
 }
 
 #[derive(Subcommand)]
@@ -257,6 +288,45 @@ pub struct Policy {
     /// Whether a request must give a reason [default: false]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     pub needs_reason: Option<bool>,
+}
+
+#[derive(Subcommand)]
+pub enum BlockCommand {
+    /// Keep an address, a range or a country out, whatever is granted
+    Add {
+        #[arg(value_name = "CIDR|COUNTRY")]
+        target: BlockTarget,
+        /// A note on why
+        #[arg(long, default_value = "", hide_default_value = true)]
+        label: String,
+        /// Block it even if this SSH session comes from there
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        care: Care,
+    },
+    /// Block the ranges and countries in a text or CSV file, all or none
+    Import {
+        #[command(flatten)]
+        source: Source,
+        /// A note on why, for those that have none
+        #[arg(long, default_value = "", hide_default_value = true)]
+        label: String,
+        /// Block them even if this SSH session comes from one
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        care: Care,
+    },
+    /// Remove a block, so that the grants under it admit again
+    Remove {
+        #[arg(value_name = "CIDR|COUNTRY")]
+        target: BlockTarget,
+        #[command(flatten)]
+        care: Care,
+    },
+    /// Show the blocks
+    List(Format),
 }
 
 #[derive(Subcommand)]

@@ -2,16 +2,13 @@
 
 use std::net::IpAddr;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use axum::http::Method;
-use clap::Subcommand;
 use serde::Deserialize;
 
-use super::arguments::Format;
-use super::changes::{self, Care};
+use super::arguments::Care;
+use super::changes;
 use super::client::Client;
-use super::commands::show;
-use super::imports::Source;
 use super::output::table;
 use crate::access::time::date_and_time;
 use crate::access::wording::counted;
@@ -22,45 +19,6 @@ use crate::service::views::GrantView;
 
 const MOST_SHOWN: usize = 20;
 
-#[derive(Subcommand)]
-pub enum BlockCommand {
-    /// Keep an address, a range or a country out, whatever is granted
-    Add {
-        #[arg(value_name = "CIDR|COUNTRY")]
-        target: BlockTarget,
-        /// A note on why
-        #[arg(long, default_value = "", hide_default_value = true)]
-        label: String,
-        /// Block it even if this SSH session comes from there
-        #[arg(long)]
-        force: bool,
-        #[command(flatten)]
-        care: Care,
-    },
-    /// Block the ranges and countries in a text or CSV file, all or none
-    Import {
-        #[command(flatten)]
-        source: Source,
-        /// A note on why, for those that have none
-        #[arg(long, default_value = "", hide_default_value = true)]
-        label: String,
-        /// Block them even if this SSH session comes from one
-        #[arg(long)]
-        force: bool,
-        #[command(flatten)]
-        care: Care,
-    },
-    /// Remove a block, so that the grants under it admit again
-    Remove {
-        #[arg(value_name = "CIDR|COUNTRY")]
-        target: BlockTarget,
-        #[command(flatten)]
-        care: Care,
-    },
-    /// Show the blocks
-    List(Format),
-}
-
 #[derive(Deserialize)]
 struct Added {
     cut: Vec<GrantView>,
@@ -68,26 +26,22 @@ struct Added {
     effects: Effects,
 }
 
-pub async fn run(command: BlockCommand, client: &mut Client) -> Result<String> {
-    match command {
-        BlockCommand::Add { target, label, force, care } => {
-            let block = NewBlock { target: target.clone(), label, own_address: ssh_client().filter(|_| !force) };
-            let operation = Operation::AddBlock(Object(block.clone()));
-            if care.dry_run {
-                return changes::run(client, operation, care).await;
-            }
-            changes::ask_first(client, &operation, Care { yes: care.yes || force, ..care }).await?;
-            let Added { cut, effects } = client.call(Method::POST, "blocks", block).await?;
-            let lines = [format!("Blocked {target}. {}", what_is_cut(cut).trim_end())].into_iter();
-            Ok(lines.chain(effects.remarks()).collect::<Vec<_>>().join("\n"))
-        }
-        BlockCommand::Import { .. } => bail!("an import is one operation"),
-        BlockCommand::Remove { target, care } => changes::run(client, Operation::RemoveBlock(target), care).await,
-        BlockCommand::List(format) => show(format, client.get("blocks").await?, |blocks: Vec<Block>| {
-            let row = |block: Block| [block.target.to_string(), date_and_time(block.created_at), block.label];
-            table(["BLOCK", "ADDED", "LABEL"], blocks.into_iter().map(row))
-        }),
+pub async fn add(target: BlockTarget, label: String, force: bool, care: Care, client: &mut Client) -> Result<String> {
+    let block = NewBlock { target: target.clone(), label, own_address: ssh_client().filter(|_| !force) };
+    let operation = Operation::AddBlock(Object(block.clone()));
+    if care.dry_run {
+        return changes::run(client, operation, care).await;
     }
+    changes::ask_first(client, &operation, Care { yes: care.yes || force, ..care }).await?;
+    let Added { cut, effects } = client.call(Method::POST, "blocks", block).await?;
+    let mut lines = vec![format!("Blocked {target}. {}", what_is_cut(cut).trim_end())];
+    lines.extend(effects.remarks());
+    Ok(lines.join("\n"))
+}
+
+pub fn block_table(blocks: Vec<Block>) -> String {
+    let row = |block: Block| [block.target.to_string(), date_and_time(block.created_at), block.label];
+    table(["BLOCK", "ADDED", "LABEL"], blocks.into_iter().map(row))
 }
 
 /// sshd puts the client's address first, with a zone if it is link-local.

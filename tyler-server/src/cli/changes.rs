@@ -2,23 +2,13 @@
 
 use anyhow::Result;
 use axum::http::Method;
-use clap::Args;
 
+use super::arguments::Care;
 use super::client::Client;
 use super::output::{confirm, is_interactive};
 use crate::access::Effects;
 use crate::control::Object;
 use crate::control::changes::{Operation, Outcome};
-
-#[derive(Args, Clone, Copy)]
-pub struct Care {
-    /// Show who would gain and lose access, and change nothing
-    #[arg(long)]
-    pub dry_run: bool,
-    /// Do not ask before a mass revoke
-    #[arg(long, short)]
-    pub yes: bool,
-}
 
 pub async fn run(client: &mut Client, operation: Operation, care: Care) -> Result<String> {
     if care.dry_run {

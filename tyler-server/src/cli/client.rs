@@ -12,7 +12,7 @@ use super::need::Need;
 use super::output::{confirm, is_interactive, tell};
 use super::progress::Progress;
 use super::route::{OTHER_RELEASE, Route};
-use crate::control::changes::Outcome;
+use crate::control::changes::{Operation, Outcome};
 use crate::store::install::Mode;
 
 pub struct Client {
@@ -69,7 +69,7 @@ impl Client {
     }
 
     /// What an operation would do.
-    pub async fn rehearse(&mut self, operation: impl serde::Serialize) -> anyhow::Result<Outcome> {
+    pub async fn rehearse(&mut self, operation: &Operation) -> anyhow::Result<Outcome> {
         decoded(self.send(Method::POST, "changes?dry_run=true", encoded(operation)?).await?).await
     }
 

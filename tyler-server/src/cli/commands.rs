@@ -5,22 +5,22 @@ use axum::http::Method;
 use serde::Serialize;
 use serde_json::json;
 use tyler_settings::Reader;
-use tyler_spec::{ListName, Range};
+use tyler_spec::ListName;
 
 use super::arguments::{
-    AdminCommand, AgentCommand, DeviceCommand, Format, GrantCommand, KeyCommand, ListCommand, MemberCommand, Policy,
-    Terms,
+    AdminCommand, AgentCommand, BlockCommand, Care, DeviceCommand, Format, GrantCommand, KeyCommand, ListCommand,
+    MemberCommand, Policy,
 };
-use super::blocks::{BlockCommand, ssh_client};
-use super::changes::{self, Care};
+use super::blocks::{self, block_table, ssh_client};
+use super::changes;
 use super::client::{Client, escaped};
 use super::imports::Planned;
 use super::need::Need;
 use super::output::{columns, table, tell};
 use crate::access::time::date_and_time;
-use crate::access::{Effects, Email, List, NewRange, PolicyChange};
+use crate::access::{Effects, Email, List, PolicyChange};
 use crate::control::changes::{GrantedRange, NamedPolicy, Operation, Outcome};
-use crate::control::{Many, Object};
+use crate::control::{Many, NewAgent, Object};
 use crate::service::views::{AgentView, DeviceView, MemberView, Status};
 use crate::service::{Enrolment, KeyStatus};
 use crate::store::legacy;
@@ -53,7 +53,10 @@ pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>
         AdminCommand::Device(DeviceCommand::List(format)) => show(format, client.get("devices").await?, device_table),
         AdminCommand::List(ListCommand::Add { name, policy, care }) => set_list(name, policy, care, client).await,
         AdminCommand::List(ListCommand::List(format)) => show(format, client.get("lists").await?, list_table),
-        AdminCommand::Block(command) => super::blocks::run(command, client).await,
+        AdminCommand::Block(BlockCommand::Add { target, label, force, care }) => {
+            blocks::add(target, label, force, care, client).await
+        }
+        AdminCommand::Block(BlockCommand::List(format)) => show(format, client.get("blocks").await?, block_table),
         AdminCommand::Key(command) => key(command, client).await,
         _ => bail!("this command has no operation"),
     };
@@ -87,29 +90,24 @@ fn operation_of(command: &AdminCommand) -> Result<Option<(Planned, Care)>> {
         }
         AdminCommand::Device(DeviceCommand::Revoke { id, care }) => (Operation::RevokeDevice(*id), care),
         AdminCommand::List(ListCommand::Remove { name, care }) => (Operation::RemoveList(name.clone()), care),
+        AdminCommand::Block(BlockCommand::Remove { target, care }) => (Operation::RemoveBlock(target.clone()), care),
         _ => return Ok(None),
     };
     Ok(Some(((operation, None), *care)))
 }
 
-pub(super) fn show<T: Serialize>(format: Format, value: T, as_text: impl FnOnce(T) -> String) -> Result<String> {
+fn show<T: Serialize>(format: Format, value: T, as_text: impl FnOnce(T) -> String) -> Result<String> {
     Ok(if format.json { serde_json::to_string_pretty(&value)? } else { as_text(value) })
 }
 
 fn status(status: Status) -> String {
+    let online = status.agents.iter().filter(|agent| agent.health.online).count();
     let rows = [
         ("server", if status.running { format!("running at {}", status.base_url) } else { "not running".into() }),
         ("snapshot", format!("version {}, issued {}", status.version, date_and_time(status.issued_at))),
         ("members", status.members.to_string()),
         ("grants", status.grants.to_string()),
-        (
-            "agents",
-            format!(
-                "{} of {} online",
-                status.agents.iter().filter(|agent| agent.health.online).count(),
-                status.agents.len()
-            ),
-        ),
+        ("agents", format!("{online} of {} online", status.agents.len())),
     ];
     let storage = status.storage_error.map(|why| ("storage", format!("CANNOT STORE CHANGES: {why}")));
     let rows = rows.into_iter().chain(storage);
@@ -139,10 +137,10 @@ fn device_table(devices: Vec<DeviceView>) -> String {
 }
 
 async fn add_agent(name: String, lists: Vec<ListName>, is_dry_run: bool, client: &mut Client) -> Result<String> {
-    let agent = json!({ "name": name, "lists": lists });
+    let agent = NewAgent { name, lists: lists.into_iter().collect() };
     if is_dry_run {
-        let operation = json!({ "rehearse_agent": agent });
-        return Ok(changes::as_dry_run(&client.rehearse(operation).await?));
+        let operation = Operation::RehearseAgent(Object(agent));
+        return Ok(changes::as_dry_run(&client.rehearse(&operation).await?));
     }
     Ok(client.call::<Enrolment>(Method::POST, "agents", agent).await?.env_file)
 }
@@ -161,18 +159,6 @@ fn agent_table(agents: Vec<AgentView>) -> String {
         ]
     };
     table(["AGENT", "LISTS", "STATE", "TRANSPORT", "APPLIED", "NOTES"], agents.into_iter().map(row))
-}
-
-impl Terms {
-    pub(super) fn for_range(&self, cidr: Range) -> NewRange {
-        NewRange {
-            cidr,
-            list: self.list.clone(),
-            seconds: self.seconds,
-            label: self.label.clone(),
-            agent: self.agent.clone(),
-        }
-    }
 }
 
 async fn set_list(name: ListName, policy: Policy, care: Care, client: &mut Client) -> Result<String> {
@@ -196,8 +182,8 @@ async fn set_list(name: ListName, policy: Policy, care: Care, client: &mut Clien
         Operation::SetList(Object(NamedPolicy { name: name.clone(), policy }))
     };
     let text = if care.dry_run {
-        let text = changes::as_dry_run(&client.rehearse(operation(true)).await?);
-        let takes_force = client.rehearse(operation(policy.force)).await.is_err();
+        let text = changes::as_dry_run(&client.rehearse(&operation(true)).await?);
+        let takes_force = client.rehearse(&operation(policy.force)).await.is_err();
         text + if takes_force { "This change takes --force." } else { "" }
     } else {
         changes::run(client, operation(policy.force), care).await?

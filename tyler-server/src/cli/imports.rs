@@ -1,30 +1,18 @@
 //! The `import` commands: reading a file, and showing what was understood.
 
 use std::net::IpAddr;
-use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
-use clap::Args;
 
-use super::arguments::Terms;
+use super::arguments::{Source, Terms};
 use super::output::{table, tell};
 use super::progress::Progress;
 use crate::access::NewRange;
-use crate::access::import::{self, Choice, Context, Imported};
+use crate::access::import::{self, Context, Imported};
 use crate::access::time::date_and_time;
 use crate::clock::now;
 use crate::control::changes::Operation;
 use crate::control::{Many, NewBlock, Object};
-
-#[derive(Args)]
-pub struct Source {
-    /// The file, or - for standard input
-    file: PathBuf,
-    /// Say what a column means; repeat for more. The fields are email, range, first, last, list, for, ends, status,
-    /// label and ignore
-    #[arg(long = "column", value_name = "FIELD=HEADER")]
-    columns: Vec<Choice>,
-}
 
 /// An operation, and for a dry run of an import, a table of its entries.
 pub type Planned = (Operation, Option<String>);

@@ -55,12 +55,12 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
     match command {
-        Command::Serve => serve::run(|| Ok(checked(reader.clone(), true)?)),
-        Command::Check => check::run(&checked(reader, true)?),
+        Command::Serve => serve::run(|| Ok(Settings::checked(reader.clone(), true)?)),
+        Command::Check => check::run(&Settings::checked(reader, true)?),
         Command::Reference(reference) => Ok(reference.print(with_flags(Arguments::command(), &SETTINGS))?),
         Command::GenerateSecrets => output::print(&crate::store::secrets::generate_settings()),
         Command::Restore { file, dry_run } => {
-            let settings = checked(reader, false)?;
+            let settings = Settings::checked(reader, false)?;
             let database = settings.database.file().map(Path::to_owned);
             let progress = Progress::writing("Restoring", move || database.iter().cloned().collect());
             let outcome = crate::store::install::restore(&settings, &file, dry_run);
@@ -72,11 +72,6 @@ fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
             .build()?
             .block_on(async { commands::run(command, reader).await?.map_or(Ok(()), |text| output::print(&text)) }),
     }
-}
-
-fn checked(mut reader: Reader, serving: bool) -> Result<Settings, Problems> {
-    let settings = Settings::read(&mut reader, serving);
-    reader.finish().map(|()| settings)
 }
 
 #[cfg(test)]

@@ -3,9 +3,8 @@
 use tyler_settings::Reader;
 
 use super::arguments::{
-    AdminCommand, AgentCommand, DeviceCommand, GrantCommand, KeyCommand, ListCommand, MemberCommand,
+    AdminCommand, AgentCommand, BlockCommand, DeviceCommand, GrantCommand, KeyCommand, ListCommand, MemberCommand,
 };
-use super::blocks::BlockCommand;
 use crate::store::install::Mode;
 
 #[derive(Clone, Copy)]

@@ -54,7 +54,7 @@ impl Route {
             reader.clone().finish()?;
             return Ok(route);
         }
-        let (settings, started) = (super::checked(reader.clone(), false)?, Instant::now());
+        let (settings, started) = (Settings::checked(reader.clone(), false)?, Instant::now());
         let progress = Progress::start("Opening the data");
         let (claim, notice) = loop {
             let busy = match Claim::take(&settings, need.mode == Mode::Create && !need.may_be_empty)? {

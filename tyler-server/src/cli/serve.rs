@@ -12,7 +12,6 @@ use tyler_settings::system;
 
 use crate::config::Settings;
 use crate::config::base_url::BaseUrl;
-use crate::config::tls::Identity;
 use crate::control::Socket;
 use crate::service::Service;
 use crate::service::legacy;
@@ -21,7 +20,7 @@ use crate::service::webhook;
 use crate::store::install::{self, Claim, DiskWait, Install, Mode};
 use crate::web::app::App;
 use crate::web::grpc;
-use crate::web::http::{self, Listener};
+use crate::web::http::{self, Identity, Listener};
 use crate::web::metrics;
 use crate::web::routes;
 

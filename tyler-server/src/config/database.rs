@@ -7,10 +7,7 @@ use tyler_settings::Reader;
 use url::Url;
 
 use crate::config::base_url::BaseUrl;
-use crate::outbound::ExtraRoots;
-use crate::store::StoreError;
-use crate::store::data_dir::{create_private, give_to_folder_owner};
-use crate::store::turso::Remote;
+use crate::config::tls::ExtraRoots;
 
 /// Where the database is.
 #[derive(Clone)]
@@ -19,22 +16,19 @@ pub enum Database {
     Turso(Remote),
 }
 
+#[derive(Clone)]
+pub struct Remote {
+    pub url: Url,
+    pub token: Option<String>,
+    pub roots: ExtraRoots,
+}
+
 impl Database {
     pub fn file(&self) -> Option<&Path> {
         match self {
             Self::Sqlite(path) => Some(path),
             Self::Turso(_) => None,
         }
-    }
-
-    /// SQLite would make the file readable by all, and gives its journal the same mode and owner.
-    pub fn create_file(&self) -> Result<(), StoreError> {
-        let Some(path) = self.file().filter(|path| !path.exists()) else { return Ok(()) };
-        let file = create_private(path).map_err(|error| {
-            StoreError::Unusable(format!("cannot make {}: {error}; check DATABASE_URL and its folder", path.display()))
-        })?;
-        give_to_folder_owner(&file, path.parent().unwrap_or(path));
-        Ok(())
     }
 
     /// False if its file is missing.

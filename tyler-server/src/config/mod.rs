@@ -5,33 +5,34 @@ pub mod base_url;
 mod catalogue;
 pub mod database;
 pub mod geo;
+pub mod mail;
+pub mod netbird;
+mod origin;
 pub mod shared_ranges;
 pub mod sso;
 #[cfg(test)]
 mod tests;
 pub mod tls;
+pub mod webhook;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 
 use axum::http::HeaderName;
-use tyler_settings::Reader;
+use tyler_settings::{Problems, Reader};
 use tyler_spec::quoted;
 
+use self::address::{AddressRules, FORWARDED_FOR, TrustedProxy};
+use self::base_url::BaseUrl;
 pub use self::catalogue::SETTINGS;
 use self::database::Database;
+use self::geo::Geo;
+use self::mail::MailSettings;
+use self::shared_ranges::SharedRanges;
+use self::tls::{CertificateFiles, ExtraRoots};
 use crate::access::time::{DAY, MINUTE, Seconds};
 use crate::access::{Agent, Policy};
-use crate::config::address::{AddressRules, FORWARDED_FOR, TrustedProxy};
-use crate::config::base_url::BaseUrl;
-use crate::config::geo::Geo;
-use crate::config::shared_ranges::SharedRanges;
-use crate::config::tls::CertificateFiles;
-use crate::outbound::ExtraRoots;
-use crate::outbound::mail::MailSettings;
-use crate::outbound::netbird;
-use crate::service::webhook;
-use crate::store::secrets::GivenSecrets;
+use crate::crypto::key_ring::KeyRing;
 
 pub const DEFAULT_DATA_DIR: &str = "./data";
 
@@ -61,7 +62,20 @@ pub struct Settings {
     pub api_key_salt: Option<String>,
 }
 
+/// The secrets that came as settings.
+#[derive(Clone, Default)]
+pub struct GivenSecrets {
+    pub keys: Option<KeyRing>,
+    pub link_secret: Option<String>,
+}
+
 impl Settings {
+    /// Reads them all, and fails with every problem.
+    pub fn checked(mut reader: Reader, serving: bool) -> Result<Self, Problems> {
+        let settings = Self::read(&mut reader, serving);
+        reader.finish().map(|()| settings)
+    }
+
     /// For an agent that came from the Go server and has not been seen since.
     pub fn warning_for(&self, agent: &Agent) -> Option<&'static str> {
         (agent.fingerprint.is_none() && self.grpc_listen.is_none()).then_some(

@@ -1,22 +1,23 @@
-//! TLS: the one crypto provider, and the certificate being served.
+//! The certificates to serve and to trust.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-use rustls::ServerConfig;
+use anyhow::Context;
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 use tyler_settings::Reader;
+use tyler_settings::outbound::client_config;
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
-pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
         Ok(certificates) if certificates.is_empty() => {
             Err(format!("{} holds no certificate; give a PEM file", path.display()))
@@ -45,7 +46,7 @@ impl CertificateFiles {
         Some(files)
     }
 
-    fn load(&self) -> Result<TlsAcceptor, String> {
+    pub fn load(&self) -> Result<TlsAcceptor, String> {
         let chain = certificates(&self.chain)?;
         let key = PrivateKeyDer::from_pem_file(&self.key).map_err(|error| {
             format!("cannot read a private key from {}: {error}; give an unencrypted PEM file", self.key.display())
@@ -59,28 +60,17 @@ impl CertificateFiles {
     }
 }
 
-/// The certificate being served.
-pub struct Identity {
-    files: CertificateFiles,
-    acceptor: RwLock<TlsAcceptor>,
-}
+/// The certificates of `CA_FILE`.
+#[derive(Debug, Clone, Default)]
+pub struct ExtraRoots(Vec<CertificateDer<'static>>);
 
-impl Identity {
-    pub fn load(files: CertificateFiles) -> anyhow::Result<Self> {
-        Ok(Self { acceptor: RwLock::new(files.load().map_err(anyhow::Error::msg)?), files })
+impl ExtraRoots {
+    pub fn load(path: &str) -> Result<Self, String> {
+        certificates(path.as_ref()).map(Self)
     }
 
-    pub fn acceptor(&self) -> TlsAcceptor {
-        self.acceptor.read().clone()
-    }
-
-    pub fn reload(&self) {
-        match self.files.load() {
-            Ok(acceptor) => {
-                *self.acceptor.write() = acceptor;
-                tracing::info!("reloaded the TLS certificate");
-            }
-            Err(problem) => tracing::error!("kept the old TLS certificate: {problem}"),
-        }
+    /// Trusts these and the system's certificates.
+    pub fn client_config(&self) -> anyhow::Result<ClientConfig> {
+        client_config(self.0.clone()).context("no certificates to trust; install ca-certificates or set CA_FILE")
     }
 }

@@ -102,9 +102,9 @@ async fn agents(State(app): State<App>) -> Json<Vec<AgentView>> {
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NewAgent {
-    name: String,
+    pub name: String,
     #[serde(default)]
-    lists: BTreeSet<ListName>,
+    pub lists: BTreeSet<ListName>,
 }
 
 async fn add_agent(State(app): State<App>, Json(Object(agent)): Json<Object<NewAgent>>) -> Answer<Enrolment> {

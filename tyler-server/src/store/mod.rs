@@ -14,7 +14,7 @@ pub mod secrets;
 mod sqlite;
 #[cfg(test)]
 mod tests;
-pub mod turso;
+mod turso;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -72,7 +72,7 @@ impl Store {
 
     /// Connects, and makes an empty file if there is none.
     pub fn create(database: &Database) -> Result<Self, StoreError> {
-        database.create_file()?;
+        sqlite::create_file(database)?;
         Self::connect(database, false)
     }
 

@@ -6,6 +6,7 @@ use anyhow::{Context, anyhow, bail};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
+use crate::config::GivenSecrets;
 use crate::crypto::key_ring::KeyRing;
 use crate::crypto::token::{TokenMint, random};
 use crate::store::Meta;
@@ -15,13 +16,6 @@ pub const KEYS_FILE: &str = "signing.key";
 const LINK_SECRET_FILE: &str = "link.secret";
 const KEYS_MARK: &str = "signing_public_key";
 const LINK_SECRET_MARK: &str = "link_secret_check";
-
-/// The secrets that came as settings.
-#[derive(Clone, Default)]
-pub struct GivenSecrets {
-    pub keys: Option<KeyRing>,
-    pub link_secret: Option<String>,
-}
 
 pub struct Secrets {
     pub keys: KeyRing,

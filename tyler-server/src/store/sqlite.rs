@@ -9,8 +9,10 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior, ffi, params_from_iter};
 use url::Url;
 
+use super::data_dir::{create_private, give_to_folder_owner};
 use super::driver::{Driver, Rows, Statement, StoreError, Value};
 use super::new_revision;
+use crate::config::database::Database;
 use crate::store::data_dir::is_on_read_only_disk;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
@@ -149,6 +151,16 @@ impl Driver for Sqlite {
         let rows = statement.query_map(bound(&query.arguments), cells).and_then(Iterator::collect).map_err(failed)?;
         Ok(Rows { columns, rows })
     }
+}
+
+/// SQLite would make the file readable by all, and gives its journal the same mode and owner.
+pub fn create_file(database: &Database) -> Result<(), StoreError> {
+    let Some(path) = database.file().filter(|path| !path.exists()) else { return Ok(()) };
+    let file = create_private(path).map_err(|error| {
+        StoreError::Unusable(format!("cannot make {}: {error}; check DATABASE_URL and its folder", path.display()))
+    })?;
+    give_to_folder_owner(&file, path.parent().unwrap_or(path));
+    Ok(())
 }
 
 fn failed(error: rusqlite::Error) -> StoreError {

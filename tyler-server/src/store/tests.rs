@@ -48,7 +48,7 @@ fn empty_database() -> (Database, Scratch) {
         std::thread::sleep(Duration::from_millis(20));
     }
     let url = format!("http://{address}").parse().unwrap();
-    (Database::Turso(turso::Remote { url, token: None, roots: Default::default() }), scratch)
+    (Database::Turso(crate::config::database::Remote { url, token: None, roots: Default::default() }), scratch)
 }
 
 fn busy_world() -> World {

@@ -10,11 +10,11 @@ use reqwest::{RequestBuilder, StatusCode};
 use serde_json::Value as Json;
 use tokio::runtime::{Builder, Runtime};
 use tyler_settings::net::{BodyError, PartialBody, read_body};
-use url::Url;
 
 use super::driver::{Driver, Rows, Statement, StoreError};
 use super::hrana::{self, Outcome};
-use crate::outbound::ExtraRoots;
+use crate::config::database::Remote;
+use crate::outbound::http_client;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// A large request gets a second more for each of these.
@@ -30,13 +30,6 @@ const MAX_REPLY_BYTES: usize = 64 << 20;
 static RUNTIME: LazyLock<std::io::Result<Runtime>> =
     LazyLock::new(|| Builder::new_multi_thread().worker_threads(1).thread_name("turso").enable_all().build());
 
-#[derive(Clone)]
-pub struct Remote {
-    pub url: Url,
-    pub token: Option<String>,
-    pub roots: ExtraRoots,
-}
-
 pub struct Turso {
     remote: Remote,
     client: reqwest::Client,
@@ -45,7 +38,7 @@ pub struct Turso {
 
 impl Turso {
     pub fn new(remote: &Remote) -> Result<Self, StoreError> {
-        let client = remote.roots.http_client(TIMEOUT).map_err(|error| StoreError::Unusable(format!("{error:#}")))?;
+        let client = http_client(&remote.roots, TIMEOUT).map_err(|error| StoreError::Unusable(format!("{error:#}")))?;
         Ok(Self { remote: remote.clone(), client, timed_out_at: None })
     }
 

@@ -3,19 +3,12 @@
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
+use crate::config::mail::hosted::AwsCredentials;
 use crate::crypto::token::{hex, hmac_sha256};
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 
-#[derive(Clone)]
-pub struct Signer {
-    pub region: String,
-    pub key_id: String,
-    pub secret: String,
-    pub session_token: Option<String>,
-}
-
-impl Signer {
+impl AwsCredentials {
     /// The signed headers and `authorization`. `path` must need no escaping.
     pub fn headers(&self, host: &str, path: &str, body: &str, at: Timestamp) -> Vec<(&'static str, String)> {
         let (day, time) = (at.strftime("%Y%m%d").to_string(), at.strftime("%Y%m%dT%H%M%SZ").to_string());
@@ -48,7 +41,7 @@ mod tests {
 
     #[test]
     fn the_signature_is_the_one_that_botocore_makes() {
-        let signer = Signer {
+        let aws = AwsCredentials {
             region: "us-east-1".into(),
             key_id: "AKID".into(),
             secret: "testsecret".into(),
@@ -59,7 +52,7 @@ mod tests {
             r#""Content":{"Simple":{"Subject":{"Data":"s"},"Body":{"Text":{"Data":"t"}}}}}"#
         );
         let at = "2026-01-01T00:00:00Z".parse().unwrap();
-        let mut headers = signer.headers("email.us-east-1.amazonaws.com", "/v2/email/outbound-emails", body, at);
+        let mut headers = aws.headers("email.us-east-1.amazonaws.com", "/v2/email/outbound-emails", body, at);
         assert_eq!(
             headers.pop().unwrap().1,
             "AWS4-HMAC-SHA256 Credential=AKID/20260101/us-east-1/ses/aws4_request, \

@@ -10,70 +10,14 @@ use mail_send::mail_builder::mime::MimePart;
 use mail_send::{Credentials, Error, SmtpClient, SmtpClientBuilder};
 use smtp_proto::{AUTH_LOGIN, AUTH_PLAIN, EhloResponse, Response};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tyler_settings::Reader;
 
-use super::{ATTEMPT_TIMEOUT, Letter, SendError, Sender};
-use crate::outbound::ExtraRoots;
+use super::{ATTEMPT_TIMEOUT, Letter, SendError};
+use crate::config::mail::Sender;
+use crate::config::mail::smtp::{Security, Settings};
+use crate::config::tls::ExtraRoots;
 
 const MICROSOFT_ADVICE: &str = "; Microsoft 365 is turning passwords for SMTP off, so if yours is right, send through a relay \
     connector or Azure Communication Services, or choose another EMAIL_DRIVER";
-
-#[derive(Clone, Copy, PartialEq)]
-enum Security {
-    StartTls,
-    Implicit,
-    None,
-}
-
-#[derive(Clone)]
-pub struct Settings {
-    host: String,
-    port: u16,
-    security: Security,
-    login: Option<(String, String)>,
-    sender: Sender,
-}
-
-impl Settings {
-    pub(super) fn read(reader: &mut Reader) -> Option<Self> {
-        reader.require("SMTP_HOST", "name your mail provider's SMTP server");
-        let host = reader.convert("SMTP_HOST", |text| match url::Host::parse(text) {
-            Err(_) if text.parse::<std::net::Ipv6Addr>().is_err() => {
-                Err("give the host name alone, and the port in SMTP_PORT")
-            }
-            _ => Ok(text.trim_matches(['[', ']']).to_owned()),
-        });
-        let port = reader.number("SMTP_PORT", 1, u16::MAX);
-        let choices = [("starttls", Security::StartTls), ("implicit", Security::Implicit), ("none", Security::None)];
-        let usual = if port == Some(465) { Security::Implicit } else { Security::StartTls };
-        let security = reader.choice("SMTP_TLS", &choices).unwrap_or(usual);
-
-        if reader.is_set("SMTP_USER") || reader.is_set("SMTP_PASS") {
-            reader.require("SMTP_USER", "SMTP_PASS needs its user name");
-            reader.require("SMTP_PASS", "SMTP_USER needs its password");
-            if security == Security::None {
-                reader.problem("SMTP_TLS", "none would send SMTP_PASS in the clear; use starttls or implicit");
-            }
-        }
-        let user_as_sender = reader.text("SMTP_USER").and_then(|user| user.parse().ok());
-        let sender = match user_as_sender {
-            Some(user) if !reader.is_set("SMTP_FROM") && !reader.is_set("EMAIL_FROM") => user,
-            _ => Sender::read(reader, Some("SMTP_FROM"))?,
-        };
-        let port = port.unwrap_or(match security {
-            Security::StartTls => 587,
-            Security::Implicit => 465,
-            Security::None => 25,
-        });
-        Some(Self {
-            host: host?,
-            port,
-            security,
-            login: reader.text("SMTP_USER").zip(reader.text("SMTP_PASS")),
-            sender,
-        })
-    }
-}
 
 pub struct Smtp {
     client: SmtpClientBuilder<String>,

@@ -1,4 +1,4 @@
-//! What differs between the hosted mail services: credentials, requests, and what their refusals mean.
+//! What differs between the hosted mail services: requests, and what their refusals mean.
 
 use std::time::Duration;
 
@@ -8,70 +8,17 @@ use jiff::Timestamp;
 use reqwest::StatusCode;
 use reqwest::header::HeaderMap;
 use serde_json::{Value, json};
-use tyler_settings::Reader;
 use url::{Position, Url};
 
-use super::sigv4::Signer;
-use super::{Letter, SendError, Sender};
+use super::{Letter, SendError};
 use crate::access::time::Seconds;
+use crate::config::mail::Sender;
+use crate::config::mail::hosted::Vendor;
 
 /// At four bytes each, this many characters fit the 75 bytes of an encoded word.
 const CHARACTERS_IN_A_WORD: usize = 11;
 
-/// A service, with its credentials.
-#[derive(Clone)]
-pub enum Vendor {
-    Resend(String),
-    SendGrid(String),
-    Postmark(String),
-    Ses(Signer),
-}
-
 impl Vendor {
-    pub fn resend(reader: &mut Reader) -> Option<Self> {
-        required(reader, "RESEND_API_KEY", "create one at Resend, with sending access").map(Self::Resend)
-    }
-
-    pub fn sendgrid(reader: &mut Reader) -> Option<Self> {
-        required(reader, "SENDGRID_API_KEY", "create one at SendGrid, with Mail Send access").map(Self::SendGrid)
-    }
-
-    pub fn postmark(reader: &mut Reader) -> Option<Self> {
-        required(reader, "POSTMARK_SERVER_TOKEN", "copy it from your Postmark server's API tokens").map(Self::Postmark)
-    }
-
-    pub fn ses(reader: &mut Reader) -> Option<Self> {
-        reader.require("AWS_REGION", "name the region in which the sender is verified, such as eu-west-1");
-        // The region becomes part of a host name.
-        let region = reader.convert("AWS_REGION", |text| {
-            let is_name = text.len() < 64 && text.chars().all(|c| matches!(c, 'a'..='z' | '0'..='9' | '-'));
-            is_name.then(|| text.to_owned()).ok_or("this is not a region; write it like eu-west-1")
-        });
-        let remedy = "create an access key that is allowed ses:SendEmail";
-        let key_id = required(reader, "AWS_ACCESS_KEY_ID", remedy);
-        let secret = required(reader, "AWS_SECRET_ACCESS_KEY", remedy);
-        let session_token = reader.convert("AWS_SESSION_TOKEN", credential);
-        Some(Self::Ses(Signer { region: region?, key_id: key_id?, secret: secret?, session_token }))
-    }
-
-    pub fn driver_name(&self) -> &'static str {
-        match self {
-            Self::Resend(_) => "resend",
-            Self::SendGrid(_) => "sendgrid",
-            Self::Postmark(_) => "postmark",
-            Self::Ses(_) => "ses",
-        }
-    }
-
-    pub fn endpoint(&self) -> String {
-        match self {
-            Self::Resend(_) => "https://api.resend.com/emails".into(),
-            Self::SendGrid(_) => "https://api.sendgrid.com/v3/mail/send".into(),
-            Self::Postmark(_) => "https://api.postmarkapp.com/email".into(),
-            Self::Ses(signer) => format!("https://email.{}.amazonaws.com/v2/email/outbound-emails", signer.region),
-        }
-    }
-
     /// Plain text only: Resend and SES track nothing in it, and the other two are told not to.
     pub fn body(&self, sender: &Sender, Letter { to, subject, text, .. }: &Letter) -> Value {
         match self {
@@ -116,7 +63,7 @@ impl Vendor {
             Self::Resend(key) => vec![json("content-type"), bearer(key), ("idempotency-key", letter.id.clone())],
             Self::SendGrid(key) => vec![json("content-type"), bearer(key)],
             Self::Postmark(key) => vec![json("content-type"), json("accept"), ("x-postmark-server-token", key.clone())],
-            Self::Ses(signer) => signer.headers(&url[Position::BeforeHost..Position::AfterPort], url.path(), body, at),
+            Self::Ses(aws) => aws.headers(&url[Position::BeforeHost..Position::AfterPort], url.path(), body, at),
         }
     }
 
@@ -164,20 +111,10 @@ impl Vendor {
     fn without_secrets(&self, reason: &str) -> String {
         let secrets = match self {
             Self::Resend(key) | Self::SendGrid(key) | Self::Postmark(key) => [Some(key), None],
-            Self::Ses(signer) => [Some(&signer.secret), signer.session_token.as_ref()],
+            Self::Ses(aws) => [Some(&aws.secret), aws.session_token.as_ref()],
         };
         secrets.into_iter().flatten().fold(reason.to_owned(), |reason, secret| reason.replace(secret, "[secret]"))
     }
-}
-
-fn required(reader: &mut Reader, name: &str, remedy: &str) -> Option<String> {
-    reader.require(name, remedy);
-    reader.convert(name, credential)
-}
-
-fn credential(text: &str) -> Result<String, &'static str> {
-    let fits_a_header = text.chars().all(|c| c.is_ascii_graphic());
-    fits_a_header.then(|| text.to_owned()).ok_or("it holds a space or a character outside ASCII; copy it again")
 }
 
 /// SES takes a name outside ASCII only as the encoded words of RFC 2047.
@@ -191,6 +128,7 @@ fn in_ascii(sender: &Sender) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::mail::hosted::AwsCredentials;
 
     const NOW: Seconds = 1_000;
 
@@ -205,8 +143,8 @@ mod tests {
 
     fn vendors() -> [Vendor; 4] {
         let key = || "hush".to_owned();
-        let signer = Signer { region: "eu-west-1".into(), key_id: key(), secret: key(), session_token: None };
-        [Vendor::Resend(key()), Vendor::SendGrid(key()), Vendor::Postmark(key()), Vendor::Ses(signer)]
+        let aws = AwsCredentials { region: "eu-west-1".into(), key_id: key(), secret: key(), session_token: None };
+        [Vendor::Resend(key()), Vendor::SendGrid(key()), Vendor::Postmark(key()), Vendor::Ses(aws)]
     }
 
     #[test]

@@ -7,9 +7,10 @@ use anyhow::{Context, ensure};
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
 use crate::config::Settings;
-use crate::store::Database;
+use crate::config::database::Database;
 use crate::store::data_dir::DataDir;
 use crate::store::reserve::Reserve;
+use crate::store::sqlite;
 
 /// Must outlive every connection: closing a file drops the locks that SQLite holds on it in this process.
 pub struct Claim {
@@ -64,7 +65,7 @@ impl Claim {
     pub fn create(&mut self, database: &Database) -> anyhow::Result<()> {
         if database.file().is_some() && self.database.is_none() {
             crate::store::data_dir::create_folder(self.data_dir.path())?;
-            database.create_file()?;
+            sqlite::create_file(database)?;
             ensure!(self.lock(database)?, "another tyler-server has just made {database}; try again");
         }
         Ok(())

@@ -8,8 +8,9 @@ use super::identity::{self, Identity};
 use super::{Claim, backup_file};
 use crate::access::time::date_and_time;
 use crate::config::Settings;
+use crate::config::database::Database;
+use crate::store::Store;
 use crate::store::secrets::{self, Secrets};
-use crate::store::{Database, Store};
 
 /// Replaces nothing: the database must be empty, and a secret that is there already must be the backup's.
 pub fn restore(settings: &Settings, path: &Path, is_dry_run: bool) -> anyhow::Result<String> {

@@ -20,7 +20,7 @@ use tower::ServiceExt;
 use tyler_settings::{net, system};
 
 use super::seats::{Peer, Seats};
-use crate::config::tls::Identity;
+use super::tls::Identity;
 use crate::service::Service;
 
 const MAX_HEADER_BYTES: usize = 32 << 10;

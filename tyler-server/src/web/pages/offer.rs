@@ -103,7 +103,7 @@ impl Acceptance {
     ) -> Result<Agreed, &'static str> {
         let (service, policy) = (&visit.app.service, &visit.app.service.settings.policy);
         let network = policy.network_of(address);
-        if self.address.as_ref().is_some_and(|shown| !shown.parse().is_ok_and(|shown| network.contains(shown))) {
+        if self.address.as_ref().is_some_and(|shown| policy.has_moved(shown, address)) {
             return Err(
                 "Your address changed since the last page, so nothing was authorized yet. Check it and confirm again.",
             );

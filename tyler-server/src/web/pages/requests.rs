@@ -76,16 +76,12 @@ fn answer(who: &SignedIn, outcome: Result<Grant, Failure>) -> Result<Response, N
 async fn ask(who: SignedIn) -> Result<Response, Notice> {
     let (service, address, member) = (&who.app.service, who.address.clone()?, who.member.clone());
     let outcome = async {
-        if who
-            .values("address")
-            .any(|shown| !shown.parse().is_ok_and(|shown| service.settings.policy.network_of(address).contains(shown)))
-        {
-            return Err(
-                Refusal::Conflict("your address changed since the last page; check it and ask again".into()).into()
-            );
+        if who.values("address").any(|shown| service.settings.policy.has_moved(shown, address)) {
+            let refusal = Refusal::Conflict("your address changed since the last page; check it and ask again".into());
+            return Err(refusal.into());
         }
-        let (list, wish) =
-            (who.value("list").parse().map_err(|invalid| Refusal::Invalid(format!("{invalid}")))?, wish(&who)?);
+        let list = who.value("list").parse().map_err(|invalid| Refusal::Invalid(format!("{invalid}")))?;
+        let wish = wish(&who)?;
         service.change(who.actor(), move |edit| edit.request(&member, &list, address, wish)).await
     };
     answer(&who, outcome.await)

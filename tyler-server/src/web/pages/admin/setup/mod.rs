@@ -16,6 +16,7 @@ use self::steps::{Steps, progress};
 use super::{Admin, Answer, again, agents, field, mail, overview};
 use crate::access::{Edit, Refusal};
 use crate::clock::now;
+use crate::outbound::netbird;
 use crate::service::{Enrolment, Failure};
 use crate::web::app::App;
 
@@ -124,7 +125,7 @@ async fn add_agent(who: Admin, arrival: Arrival) -> Answer {
 
 async fn check_mesh(who: Admin, arrival: Arrival) -> Answer {
     let settings = &who.app.service.settings;
-    let finding = settings.netbird.check(&settings.extra_roots).await;
+    let finding = netbird::check(&settings.netbird, &settings.extra_roots).await;
     let noted = finding.clone();
     record(&who, move |edit| edit.note_mesh(noted.as_deref().map_err(String::as_str))).await?;
     Ok(match finding {

@@ -3,7 +3,7 @@
 use tyler_spec::Range;
 
 use crate::access::setup::Progress;
-use crate::outbound::mail::MailSettings;
+use crate::config::mail::MailSettings;
 use crate::service::Failure;
 use crate::service::views::AgentView;
 use crate::web::pages::signed_in::Admin;
