@@ -1,4 +1,6 @@
 //! Files of `NAME=value` lines. Nothing in a value is expanded.
+//!
+//! Not `dotenvy`: it expands `$` in passwords, refuses bare spaces, and its errors quote the line with its secret.
 
 /// Each line's number, and its name and value. An error names the line but never its value, which may be a secret.
 pub(crate) fn assignments(text: &str) -> impl Iterator<Item = (usize, Result<(String, String), String>)> {

@@ -1,4 +1,6 @@
 //! The cookies. Scripts can read none of them.
+//!
+//! The `cookie` crate parses them. It does not write them, since it would reorder the attributes of `Set-Cookie`.
 
 use axum::http::header::{COOKIE, SET_COOKIE};
 use axum::http::{HeaderMap, HeaderName};
@@ -42,10 +44,8 @@ impl Cookie {
         let wanted = self.name(app);
         // Other programs on the same host may set cookies that are not ASCII.
         let pairs = headers.get_all(COOKIE).iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
-        pairs
-            .filter_map(|pair| str::from_utf8(pair).ok()?.trim().split_once('='))
-            .find(|(name, _)| *name == wanted)
-            .map(|pair| pair.1)
+        let mut cookies = pairs.filter_map(|pair| cookie::Cookie::parse(str::from_utf8(pair).ok()?).ok());
+        cookies.find(|cookie| cookie.name() == wanted)?.value_raw()
     }
 
     pub fn token(self, app: &App, headers: &HeaderMap) -> Option<Token> {
@@ -120,8 +120,10 @@ impl Flash {
 
     pub fn read(app: &App, session: &Token, headers: &HeaderMap) -> Option<String> {
         let (text, seal) = Cookie::Flash.value(app, headers)?.split_once('.')?;
-        same(seal, &Self::seal(app, session, text))
-            .then(|| String::from_utf8(URL_SAFE_NO_PAD.decode(text).ok()?).ok())?
+        if !same(seal, &Self::seal(app, session, text)) {
+            return None;
+        }
+        String::from_utf8(URL_SAFE_NO_PAD.decode(text).ok()?).ok()
     }
 
     fn seal(app: &App, session: &Token, text: &str) -> String {

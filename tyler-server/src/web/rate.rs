@@ -1,4 +1,6 @@
 //! Rate limits with bounded memory.
+//!
+//! Not `governor`: its table of keys has no cap, and it cannot be asked without using up an allowance.
 
 use std::collections::HashMap;
 use std::hash::Hash;

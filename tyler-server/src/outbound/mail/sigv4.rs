@@ -1,4 +1,6 @@
 //! Amazon's Signature Version 4, for a JSON `POST` to SES.
+//!
+//! Not `aws-sigv4`: it needs a newer Rust than the oldest that Tyler promises to build with.
 
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
