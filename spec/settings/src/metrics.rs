@@ -1,6 +1,6 @@
 //! Prometheus's text format. Both programs read their few values when asked, and so need no registry.
 //!
-//! Not `prometheus-client`, which writes only OpenMetrics, nor `prometheus`, which would add to the agent's memory.
+//! Not `prometheus-client`, which writes only OpenMetrics, nor `prometheus`, which adds 120 KB to the agent.
 
 use std::fmt::Display;
 

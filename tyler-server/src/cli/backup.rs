@@ -54,7 +54,9 @@ fn lend_empty_file(path: &Path, folder: &Path, user: u32) -> Option<File> {
         found.is_ok_and(|it| it.is_file() && it.len() == 0 && it.nlink() == 1 && it.uid() == geteuid().as_raw())
     };
     let is_sticky = Mode::from_raw_mode(folder.metadata().ok()?.mode()).contains(Mode::SVTX);
-    (is_sticky && user != geteuid().as_raw() && is_placeholder(path.symlink_metadata())).then_some(())?;
+    if !is_sticky || user == geteuid().as_raw() || !is_placeholder(path.symlink_metadata()) {
+        return None;
+    }
     // Others can write in this folder, so the open file is checked again.
     let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
     let file = File::from(rustix::fs::open(path, flags, Mode::empty()).ok()?);

@@ -99,7 +99,9 @@ impl Client {
 }
 
 fn encoded(body: impl serde::Serialize) -> anyhow::Result<Bytes> {
-    Ok(Some(serde_json::to_vec(&body)?).filter(|json| json != b"null").map_or(Bytes::new(), Bytes::from))
+    let json = serde_json::to_vec(&body)?;
+    // A call without arguments has no body.
+    Ok(if json == b"null" { Bytes::new() } else { json.into() })
 }
 
 async fn decoded<T: DeserializeOwned>(body: Body) -> anyhow::Result<T> {

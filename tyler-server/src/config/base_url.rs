@@ -43,10 +43,10 @@ impl BaseUrl {
 
     /// As a source in a content security policy, which has no way to write an IPv6 address.
     pub fn policy_source(&self) -> String {
-        self.origin.replace(
-            &self.host.to_string(),
-            &if let Host::Ipv6(_) = self.host { "*".into() } else { self.host.to_string() },
-        )
+        match self.host {
+            Host::Ipv6(_) => self.origin.replace(&self.host.to_string(), "*"),
+            _ => self.origin.clone(),
+        }
     }
 
     pub fn as_str(&self) -> &str {

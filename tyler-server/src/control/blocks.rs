@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Answer, Object, change};
-use crate::access::{Actor, Block, BlockTarget, Refusal};
+use crate::access::{Actor, Block, BlockTarget, Edit, Refusal};
 use crate::service::Service;
 use crate::service::views::GrantView;
 use crate::web::app::App;
@@ -34,8 +34,12 @@ pub struct NewBlock {
 
 impl NewBlock {
     pub(super) fn check(&self, service: &Service) -> Result<(), Refusal> {
+        service.check_country(&self.target)?;
+        self.check_own_address(service)
+    }
+
+    fn check_own_address(&self, service: &Service) -> Result<(), Refusal> {
         let target = &self.target;
-        service.check_country(target)?;
         let covers = |own: &IpAddr| service.settings.geo.countries().overlaps(target, own.to_canonical().into());
         match self.own_address.filter(covers) {
             Some(own) => Err(Refusal::Conflict(format!(
@@ -47,12 +51,16 @@ impl NewBlock {
 }
 
 async fn add(State(app): State<App>, Json(Object(new)): Json<Object<NewBlock>>) -> Answer<Value> {
-    let service = &app.service;
-    let cut = service.rehearse_block(&new.target, &new.label)?;
-    new.check(service)?;
-    let (block, effects) = service.add_block(Actor::command_line(), new.target, new.label).await?;
-    let state = service.state();
-    let cut: Vec<GrantView> = cut.iter().map(|grant| GrantView::of(grant, &state)).collect();
+    let service = app.service.clone();
+    service.check_country(&new.target)?;
+    let add = move |edit: &mut Edit| {
+        let block = edit.add_block(new.target.clone(), &new.label)?;
+        new.check_own_address(&service)?;
+        let cut = service.grants_cut_by(edit.state, &new.target);
+        let cut: Vec<GrantView> = cut.iter().map(|grant| GrantView::of(grant, edit.state)).collect();
+        Ok((block, cut))
+    };
+    let ((block, cut), effects) = app.service.change_with_effects(Actor::command_line(), false, add).await?;
     Ok(Json(json!({ "block": block, "cut": cut, "effects": effects })))
 }
 

@@ -63,14 +63,12 @@ fn longest_text(range: Range) -> usize {
 }
 
 impl Service {
-    /// The live grants that a block would cut, or why it would be refused. Changes nothing.
-    pub fn rehearse_block(&self, target: &BlockTarget, label: &str) -> Result<Vec<Grant>, Failure> {
-        self.check_country(target)?;
-        let (countries, state, now) = (self.settings.geo.countries(), self.state(), now());
-        Edit::new(&state, &self.settings.policy, now, Actor::server()).add_block(target.clone(), label)?;
+    /// The live grants that a block of `target` cuts, in whole or in part.
+    pub fn grants_cut_by(&self, state: &State, target: &BlockTarget) -> Vec<Grant> {
+        let (countries, now) = (self.settings.geo.countries(), now());
         let covered = countries.ranges(target);
         let is_cut = |grant: &&Grant| grant.admits(now) && grant.cidr.overlaps_any(&covered);
-        Ok(state.grants.values().filter(is_cut).cloned().collect())
+        state.grants.values().filter(is_cut).cloned().collect()
     }
 
     pub async fn add_block(
@@ -78,9 +76,9 @@ impl Service {
         actor: Actor,
         target: BlockTarget,
         label: String,
-    ) -> Result<(Block, Effects), Failure> {
+    ) -> Result<Block, Failure> {
         self.check_country(&target)?;
-        self.change_with_effects(actor, false, move |edit| edit.add_block(target, &label)).await
+        self.change(actor, move |edit| edit.add_block(target, &label)).await
     }
 
     pub fn check_country(&self, target: &BlockTarget) -> Result<(), Refusal> {

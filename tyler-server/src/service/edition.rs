@@ -118,6 +118,10 @@ impl Edition {
         &self.blocked
     }
 
+    fn list(&self, name: &str) -> Option<&Published> {
+        self.lists.get(name).map(|(_, list)| list.as_ref())
+    }
+
     fn own(&self, caller: &Caller, list: &ListName) -> &[Entry] {
         self.own_entries.get(&caller.agent.id).and_then(|(_, lists)| lists.get(list)).map_or(&[], Vec::as_slice)
     }
@@ -128,12 +132,8 @@ impl Edition {
 
     /// The signed document, with only the lists that this agent reads.
     pub fn document(&self, caller: &Caller) -> String {
-        let lists: Vec<(&ListName, Cow<EncodedList>)> = caller
-            .agent
-            .lists
-            .iter()
-            .filter_map(|name| Some((name, self.lists.get(name)?.1.encoded_with(self.own(caller, name)))))
-            .collect();
+        let encoded = |name| Some((name, self.list(ListName::as_str(name))?.encoded_with(self.own(caller, name))));
+        let lists: Vec<(&ListName, Cow<EncodedList>)> = caller.agent.lists.iter().filter_map(encoded).collect();
         let issue = self.issue_for(&caller.agent);
         let draft = Draft {
             audience: caller.fingerprint,
@@ -167,10 +167,8 @@ impl Edition {
 
     /// Leaves out the ranges that are for one agent alone.
     pub fn admits(&self, list: &str, address: IpAddr, now: Seconds) -> bool {
-        let coverage = self
-            .lists
-            .get(list)
-            .map(|(_, list)| list.coverage.get_or_init(|| Coverage::of(list.entries.iter().copied(), self.issued_at)));
-        coverage.is_some_and(|coverage| coverage.admits(address, now))
+        let Some(list) = self.list(list) else { return false };
+        let coverage = list.coverage.get_or_init(|| Coverage::of(list.entries.iter().copied(), self.issued_at));
+        coverage.admits(address, now)
     }
 }

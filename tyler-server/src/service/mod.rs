@@ -69,6 +69,13 @@ impl From<StoreError> for Failure {
     }
 }
 
+/// The actions in the audit log. Finding them takes a pass over all of it, so that is done once.
+#[derive(Default)]
+struct AuditActions {
+    names: BTreeSet<String>,
+    is_complete: bool,
+}
+
 pub struct Service {
     pub settings: Settings,
     pub mode: Mode,
@@ -94,8 +101,7 @@ pub struct Service {
     pub deciders_change: Notify,
     trouble: parking_lot::Mutex<Option<Trouble>>,
     reserve: Option<Reserve>,
-    /// Those in the audit log, once they have been read. Finding them takes a pass over all of it.
-    audit_actions: parking_lot::Mutex<(bool, BTreeSet<String>)>,
+    audit_actions: parking_lot::Mutex<AuditActions>,
     /// Last, so that it is dropped after the connections.
     claim: Claim,
 }
@@ -267,14 +273,14 @@ impl Service {
 
     /// The actions in the audit log. One whose last entry is pruned stays until a restart.
     pub async fn audit_actions(&self) -> Result<Vec<String>, Failure> {
-        if !self.audit_actions.lock().0 {
+        if !self.audit_actions.lock().is_complete {
             let mut store = self.reader.lock().await.another()?;
             let stored = off_the_runtime(move || Ok(store.audit_actions()?)).await?;
             let mut known = self.audit_actions.lock();
-            known.1.extend(stored);
-            known.0 = true;
+            known.names.extend(stored);
+            known.is_complete = true;
         }
-        Ok(self.audit_actions.lock().1.iter().cloned().collect())
+        Ok(self.audit_actions.lock().names.iter().cloned().collect())
     }
 
     /// Hands over the database and the secrets as of one moment. Changes wait meanwhile.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::{Stream, unfold};
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Edition, Service};
@@ -21,18 +22,31 @@ impl Service {
     /// The newest edition, now and after each change. The first few of a run go out at once. In a longer
     /// run they go out as one, or each would wait for the whole fleet to be told of the one before.
     pub fn paced_editions(&self) -> impl Stream<Item = Arc<Edition>> + use<> {
-        let mut editions = self.editions();
-        editions.mark_changed();
-        unfold((editions, self.editions.clone(), Instant::now(), 0), async |(mut editions, sender, not_before, run)| {
-            editions.changed().await.ok()?;
-            let run = if Instant::now() < not_before { UNPACED_RUN.min(run + 1) } else { 0 };
-            if run == UNPACED_RUN {
-                sleep_until(not_before).await;
-            }
-            let edition = editions.borrow_and_update().clone();
-            let not_before = Instant::now() + pause(sender.receiver_count());
-            Some((edition, (editions, sender, not_before, run)))
-        })
+        let mut receiver = self.editions();
+        receiver.mark_changed();
+        let throttle = Throttle { receiver, sender: self.editions.clone(), not_before: Instant::now(), run: 0 };
+        unfold(throttle, async |mut throttle| Some((throttle.next().await?, throttle)))
+    }
+}
+
+struct Throttle {
+    receiver: watch::Receiver<Arc<Edition>>,
+    /// Only to count the listeners.
+    sender: watch::Sender<Arc<Edition>>,
+    not_before: Instant,
+    /// How many changes in a row came before `not_before`.
+    run: u32,
+}
+
+impl Throttle {
+    async fn next(&mut self) -> Option<Arc<Edition>> {
+        self.receiver.changed().await.ok()?;
+        self.run = if Instant::now() < self.not_before { UNPACED_RUN.min(self.run + 1) } else { 0 };
+        if self.run == UNPACED_RUN {
+            sleep_until(self.not_before).await;
+        }
+        self.not_before = Instant::now() + pause(self.sender.receiver_count());
+        Some(self.receiver.borrow_and_update().clone())
     }
 }
 

@@ -92,7 +92,7 @@ impl Service {
     }
 
     fn note_actions(&self, changes: &[Change]) {
-        let known = &mut self.audit_actions.lock().1;
+        let known = &mut self.audit_actions.lock().names;
         for change in changes {
             if let Change::Audit(entry) = change
                 && !known.contains(&entry.action)

@@ -43,7 +43,8 @@ impl Secrets {
         meta: &Meta,
         [missing_keys, missing_link_secret]: [Missing; 2],
     ) -> anyhow::Result<Self> {
-        let keys = match given.keys.clone().map_or_else(|| stored_keys(folder), |keys| Ok(Some(keys)))? {
+        let known_keys = if given.keys.is_some() { given.keys.clone() } else { stored_keys(folder)? };
+        let keys = match known_keys {
             Some(keys) => keys,
             None => make(missing_keys, KEYS_FILE)?
                 // A new key here would silently cut off every agent.
@@ -58,8 +59,9 @@ impl Secrets {
                 .parse()
                 .map_err(anyhow::Error::msg)?,
         };
-        let stored = || read(folder, LINK_SECRET_FILE);
-        let link_secret = match given.link_secret.clone().map_or_else(stored, |secret| Ok(Some(secret)))? {
+        let known_secret =
+            if given.link_secret.is_some() { given.link_secret.clone() } else { read(folder, LINK_SECRET_FILE)? };
+        let link_secret = match known_secret {
             Some(secret) => secret,
             None => make(missing_link_secret, LINK_SECRET_FILE)?.with_context(|| {
                 format!(

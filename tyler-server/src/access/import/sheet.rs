@@ -22,59 +22,21 @@ pub struct Sheet {
 impl Sheet {
     pub fn read<T>(text: &str, purpose: Purpose, context: Context, found: &mut Imported<T>) -> Result<Self, String> {
         json::refuse(text, purpose)?;
-        // Counting lines takes a fraction of the time and memory that reading them does.
-        let is_filled = |(_, line): &(usize, &str)| line.contains(char::is_alphanumeric) && !line.starts_with(';');
-        if text::lines(text).filter(is_filled).nth(MAX_ITEMS + MAX_TITLE_ROWS).is_some() {
-            return Err(too_many());
-        }
-        let text = with_plain_line_ends(text);
-        let unhidden = numbering::unhidden_headers(&text, purpose, context).find_map(|(text, line)| {
-            let header = best_header(&text, purpose, context).filter(|(header, _)| header.line == line)?;
-            Some((Some(header), text))
-        });
-        let (header, text) = unhidden.unwrap_or_else(|| (best_header(&text, purpose, context), text));
-        let text = &text;
+        check_length(text)?;
+        let (text, header) = locate_header(with_plain_line_ends(text), purpose, context);
         let (header, separator) = header.map_or((None, Separator::Any), |(row, separator)| (Some(row), separator));
-        let mut rows = Rows::new(text, separator, header.as_ref()).collect::<Result<Vec<_>, _>>()?;
+        let mut rows = Rows::new(&text, separator, header.as_ref()).collect::<Result<Vec<_>, _>>()?;
 
-        let titles = match &header {
-            Some(header) => rows.iter().take_while(|row| row.line < header.line).count(),
-            None => {
-                let preamble = rows.iter().take(MAX_TITLE_ROWS).take_while(|row| !has_data(row, purpose));
-                let is_header = |row: &Row| row.filled().count() == 1 && headers::names_entries(row, purpose, context);
-                let named = preamble.clone().position(is_header).unwrap_or(0);
-                named + preamble.skip(named).take_while(|row| is_title(row, purpose)).count()
-            }
-        };
-        let mut only_header = None;
-        for title in rows.drain(..titles) {
-            if title.filled().count() == 1 && headers::names_entries(&title, purpose, context) {
-                only_header = Some(title);
-                continue;
-            }
-            check_title(&title, purpose).map_err(at_line(title.line))?;
-            found.note(format!("line {} was taken for a title: {}", title.line, quoted(&title.text())));
-        }
-        let any_header = header.as_ref().or(only_header.as_ref());
+        let titles = rows.drain(..count_titles(&rows, header.as_ref(), purpose, context));
+        let lone_header = check_titles(titles, purpose, context, found)?;
+        let any_header = header.as_ref().or(lone_header.as_ref());
         fields::check_choices(any_header, purpose, context)?;
         // Joined exports repeat their header.
         rows.retain(|row| any_header.is_none_or(|header| header.cells != row.cells));
         if let Some(header) = header.as_ref().filter(|_| separator == Separator::Aligned) {
-            aligned::place_cells(text, header, &mut rows)?;
+            aligned::place_cells(&text, header, &mut rows)?;
         }
-        let may_be_comment = |row: &&Row| row.cells.len() == 2 && row.cell(0).is_empty();
-        for row in rows.iter().filter(may_be_comment).filter(|_| separator == Separator::Only(';')) {
-            found.note(format!(
-                "line {} was taken for a row whose first cell is blank; a comment begins with #",
-                row.line
-            ));
-        }
-        for row in rows.iter().filter(|row| !row.after_semicolon.is_empty()) {
-            check_comment(&row.after_semicolon, purpose).map_err(at_line(row.line))?;
-            if purpose.finds_entry_in(&row.after_semicolon) {
-                found.note(format!("line {}: {} was taken for a comment", row.line, quoted(&row.after_semicolon)));
-            }
-        }
+        check_semicolons(&rows, separator, purpose, found)?;
         if purpose == Purpose::Blocks && header.as_ref().is_some_and(aligned::is_of_grant_list) {
             return Err("this is a list of grants; to block one of them, name it to `block add`".into());
         }
@@ -82,6 +44,79 @@ impl Sheet {
         let columns = header.map(|header| Columns::of(&header, &rows, purpose, context).map_err(at_line(header.line)));
         Ok(Self { columns: columns.transpose()?, rows })
     }
+}
+
+/// Counting lines takes a fraction of the time and memory that reading them does.
+fn check_length(text: &str) -> Result<(), String> {
+    let is_filled = |(_, line): &(usize, &str)| line.contains(char::is_alphanumeric) && !line.starts_with(';');
+    let is_too_long = text::lines(text).filter(is_filled).nth(MAX_ITEMS + MAX_TITLE_ROWS).is_some();
+    if is_too_long { Err(too_many()) } else { Ok(()) }
+}
+
+/// The header, and the text to read rows from, which differs from `text` where the header was hidden.
+fn locate_header(text: String, purpose: Purpose, context: Context) -> (String, Option<(Row, Separator)>) {
+    for (unhidden, line) in numbering::unhidden_headers(&text, purpose, context) {
+        let header = best_header(&unhidden, purpose, context);
+        if header.as_ref().is_some_and(|(header, _)| header.line == line) {
+            return (unhidden, header);
+        }
+    }
+    let header = best_header(&text, purpose, context);
+    (text, header)
+}
+
+/// How many rows stand above the data.
+fn count_titles(rows: &[Row], header: Option<&Row>, purpose: Purpose, context: Context) -> usize {
+    if let Some(header) = header {
+        return rows.iter().take_while(|row| row.line < header.line).count();
+    }
+    let preamble = rows.iter().take(MAX_TITLE_ROWS).take_while(|row| !has_data(row, purpose));
+    let above_header = preamble.clone().position(|row| is_lone_header(row, purpose, context)).unwrap_or(0);
+    above_header + preamble.skip(above_header).take_while(|row| is_title(row, purpose)).count()
+}
+
+/// The header of a file with one column.
+fn is_lone_header(row: &Row, purpose: Purpose, context: Context) -> bool {
+    row.filled().count() == 1 && headers::names_entries(row, purpose, context)
+}
+
+/// Returns the lone header, if one is among them.
+fn check_titles<T>(
+    titles: impl Iterator<Item = Row>,
+    purpose: Purpose,
+    context: Context,
+    found: &mut Imported<T>,
+) -> Result<Option<Row>, String> {
+    let mut lone_header = None;
+    for title in titles {
+        if is_lone_header(&title, purpose, context) {
+            lone_header = Some(title);
+        } else {
+            check_title(&title, purpose).map_err(at_line(title.line))?;
+            found.note(format!("line {} was taken for a title: {}", title.line, quoted(&title.text())));
+        }
+    }
+    Ok(lone_header)
+}
+
+/// A `;` may part cells or begin a comment, so each doubtful one is refused or noted.
+fn check_semicolons<T>(
+    rows: &[Row],
+    separator: Separator,
+    purpose: Purpose,
+    found: &mut Imported<T>,
+) -> Result<(), String> {
+    let may_be_comment = |row: &&Row| row.cells.len() == 2 && row.cell(0).is_empty();
+    for row in rows.iter().filter(may_be_comment).filter(|_| separator == Separator::Only(';')) {
+        found.note(format!("line {} was taken for a row whose first cell is blank; a comment begins with #", row.line));
+    }
+    for row in rows.iter().filter(|row| !row.after_semicolon.is_empty()) {
+        check_comment(&row.after_semicolon, purpose).map_err(at_line(row.line))?;
+        if purpose.finds_entry_in(&row.after_semicolon) {
+            found.note(format!("line {}: {} was taken for a comment", row.line, quoted(&row.after_semicolon)));
+        }
+    }
+    Ok(())
 }
 
 pub fn with_plain_line_ends(text: &str) -> String {

@@ -175,9 +175,8 @@ pub async fn authorize(visit: Visit, form: Result<Form<Confirmation>, FormReject
     let Form(form) = form.map_err(|_| LinkFault::Forged)?;
     let (claim, hash) = Claim::by_link(&visit, &form.token)?;
     let session = claim.signs_in.then(|| service.tokens.mint());
-    let cookie = AppendHeaders(
-        session.iter().flat_map(|session| cookie::signing_in(app, &claim.member, session)).collect::<Vec<_>>(),
-    );
+    let cookies = session.iter().flat_map(|session| cookie::signing_in(app, &claim.member, session));
+    let cookie = AppendHeaders(cookies.collect::<Vec<_>>());
     let session_hash = session.as_ref().map(Token::hash);
 
     if form.sign_in_only.is_some() {
@@ -197,5 +196,6 @@ pub async fn authorize(visit: Visit, form: Result<Form<Confirmation>, FormReject
         agreed.carry_out(edit, &link.member)
     };
     let done = service.change(visit.actor(), spend).await?;
-    Ok((cookie, page("Authorized", Outcome::new(&visit, address, second, done, claim.signs_in).await)).into_response())
+    let outcome = Outcome::new(&visit, address, second, done, claim.signs_in).await;
+    Ok((cookie, page("Authorized", outcome)).into_response())
 }

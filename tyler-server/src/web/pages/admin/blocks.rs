@@ -59,8 +59,9 @@ async fn add(who: Admin) -> Answer {
 
 async fn add_typed(who: &Admin) -> Result<Response, Failure> {
     let (service, target, label) = (&who.app.service, target(who)?, field(who, "label"));
-    let cut = counted(service.rehearse_block(&target, label)?.len(), "live grant");
-    let effects = who.effects_of(|edit| edit.add_block(target.clone(), label));
+    service.check_country(&target)?;
+    let (_, effects) = service.rehearse(|edit| edit.add_block(target.clone(), label))?;
+    let cut = counted(service.grants_cut_by(&service.state(), &target).len(), "live grant");
     if service.settings.geo.countries().overlaps(&target, who.seen_at.to_canonical().into()) {
         let text = format!(
             "{target} covers {}, the address you are using now, and cuts {cut}. You lose access from here to \
@@ -71,11 +72,13 @@ async fn add_typed(who: &Admin) -> Result<Response, Failure> {
             return Ok(question);
         }
     }
-    let question = || who.ask_about(&format!("Block {target}?"), "A block beats every grant.", "Block", PATH, &effects);
-    if let Some(question) = (effects.is_mass_revoke() || effects.is_risky()).then(question).flatten() {
+    if (effects.is_mass_revoke() || effects.is_risky())
+        && let Some(question) =
+            who.ask_about(&format!("Block {target}?"), "A block beats every grant.", "Block", PATH, &effects)
+    {
         return Ok(question);
     }
-    let (block, _) = service.add_block(who.actor(), target, label.into()).await?;
+    let block = service.add_block(who.actor(), target, label.into()).await?;
     Ok(who.redirect(PATH, &format!("Blocked {}. It cuts {cut}.", block.target)))
 }
 
