@@ -43,7 +43,7 @@ impl FromStr for BlockTarget {
         let text = text.trim();
         if text.contains(['.', ':']) {
             text.parse().map(Self::Range).map_err(|invalid| invalid.to_string())
-        } else if text.len() == 2 && text.bytes().all(|letter| letter.is_ascii_alphabetic()) {
+        } else if text.len() == 2 && text.bytes().all(|mail| mail.is_ascii_alphabetic()) {
             Ok(Self::Country(text.to_ascii_uppercase()))
         } else {
             Err(format!(

@@ -42,7 +42,7 @@ pub struct Affected {
 
 /// What an edit does to grants.
 #[derive(Default)]
-struct Shift<'a> {
+struct GrantChanges<'a> {
     gained: Vec<&'a Grant>,
     lost: Vec<&'a Grant>,
     moves_blocks: bool,
@@ -79,7 +79,8 @@ impl Effects {
 impl Edit<'_> {
     /// Of the changes so far, given the merged ranges that are blocked before and after them.
     pub fn effects(&self, blocked_before: &[Range], blocked_after: &[Range]) -> Effects {
-        let Shift { gained, lost, moves_blocks, revoked_agent, notes } = self.shift(blocked_before, blocked_after);
+        let GrantChanges { gained, lost, moves_blocks, revoked_agent, notes } =
+            self.grant_changes(blocked_before, blocked_after);
         let gone: HashSet<Id> = lost.iter().map(|grant| grant.id).collect();
         let in_part = |grant: &Grant| {
             let is_whole = |blocked| is_within(grant, blocked) || !grant.cidr.overlaps_any(blocked);
@@ -108,8 +109,8 @@ impl Edit<'_> {
         }
     }
 
-    fn shift(&self, blocked_before: &[Range], blocked_after: &[Range]) -> Shift<'_> {
-        let (state, now, mut shift) = (self.state, self.now, Shift::default());
+    fn grant_changes(&self, blocked_before: &[Range], blocked_after: &[Range]) -> GrantChanges<'_> {
+        let (state, now, mut grant_changes) = (self.state, self.now, GrantChanges::default());
         let (mut seen, mut moved, mut withdrawn) = (HashSet::new(), Vec::new(), 0);
         let is_recut = |grant: &&Grant| {
             grant.admits(now)
@@ -120,31 +121,35 @@ impl Edit<'_> {
         for change in self.changes.iter().rev() {
             match change {
                 Change::Put(Record::Grant(new)) if seen.insert(new.id) => match state.grants.get(&new.id) {
-                    Some(old) if old.admits(now) && new.state == GrantState::Revoked => shift.lost.push(old),
+                    Some(old) if old.admits(now) && new.state == GrantState::Revoked => grant_changes.lost.push(old),
                     Some(old) if old.admits(now) => {
                         moved.extend((new.admits(now) && old.ends_at != new.ends_at).then_some((old, new)))
                     }
-                    _ if new.admits(now) => shift.gained.push(new),
+                    _ if new.admits(now) => grant_changes.gained.push(new),
                     old => withdrawn += usize::from(old.is_some() && new.state == GrantState::Revoked),
                 },
-                Change::Put(Record::Block(_)) if !replace(&mut shift.moves_blocks, true) => {
-                    shift.lost.extend(state.grants.values().rev().filter(is_recut));
+                Change::Put(Record::Block(_)) if !replace(&mut grant_changes.moves_blocks, true) => {
+                    grant_changes.lost.extend(state.grants.values().rev().filter(is_recut));
                 }
-                Change::Delete(Record::Block(_)) if !replace(&mut shift.moves_blocks, true) => {
-                    shift.gained.extend(state.grants.values().rev().filter(is_recut));
+                Change::Delete(Record::Block(_)) if !replace(&mut grant_changes.moves_blocks, true) => {
+                    grant_changes.gained.extend(state.grants.values().rev().filter(is_recut));
                 }
-                Change::Put(Record::Agent(agent)) if agent.revoked_at.is_some() => shift.revoked_agent = Some(agent.id),
+                Change::Put(Record::Agent(agent)) if agent.revoked_at.is_some() => {
+                    grant_changes.revoked_agent = Some(agent.id)
+                }
                 _ => {}
             }
         }
-        [&mut shift.gained, &mut shift.lost].into_iter().for_each(|grants| grants.reverse());
-        shift.notes.extend((withdrawn > 0).then(|| format!("Withdrawn: {}.", counted(withdrawn, "waiting request"))));
+        [&mut grant_changes.gained, &mut grant_changes.lost].into_iter().for_each(|grants| grants.reverse());
+        grant_changes
+            .notes
+            .extend((withdrawn > 0).then(|| format!("Withdrawn: {}.", counted(withdrawn, "waiting request"))));
         let end = |grant: &Grant| grant.ends_at.map_or("no end".into(), date_and_time);
         let in_words =
             |(old, new): &(&Grant, &Grant)| format!("{} ({} in place of {})", new.place(), end(new), end(old));
         let moved: Vec<String> = moved.iter().rev().map(in_words).collect();
-        shift.notes.extend((!moved.is_empty()).then(|| format!("New ends: {}.", some_of(&moved))));
-        shift
+        grant_changes.notes.extend((!moved.is_empty()).then(|| format!("New ends: {}.", some_of(&moved))));
+        grant_changes
     }
 
     /// What happens to lists, members and devices.

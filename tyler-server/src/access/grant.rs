@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Entry, ListName, Range};
 
-use super::life::{Event, GrantState, Life};
+use super::lifecycle::{Event, GrantState, Lifecycle};
 use super::time::{LONGEST_DURATION, Seconds, end_in_words};
 use super::{Edit, Email, Id, Refusal, State, typed_text};
 
@@ -48,7 +48,7 @@ impl Grant {
 
     /// Its end holds even while the database cannot record it.
     pub fn state_at(&self, now: Seconds) -> GrantState {
-        let stored = Life { state: self.state, ends_at: self.ends_at };
+        let stored = Lifecycle { state: self.state, ends_at: self.ends_at };
         stored.after(Event::TimePasses, now).unwrap_or(stored).state
     }
 
@@ -172,7 +172,8 @@ impl Edit<'_> {
 
     /// Moves a grant on and saves it, unless the event does nothing to it.
     pub(super) fn advance(&mut self, grant: &Grant, event: Event) -> Option<Grant> {
-        let Life { state, ends_at } = Life { state: grant.state, ends_at: grant.ends_at }.after(event, self.now)?;
+        let Lifecycle { state, ends_at } =
+            Lifecycle { state: grant.state, ends_at: grant.ends_at }.after(event, self.now)?;
         let action = match (grant.state, state) {
             (GrantState::Pending, GrantState::Active) if grant.decided_by.is_some() => "request.approved".into(),
             (GrantState::Pending, GrantState::Active) => "request.granted".into(),

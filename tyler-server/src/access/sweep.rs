@@ -1,6 +1,6 @@
 //! What the passing of time does.
 
-use super::life::Event;
+use super::lifecycle::Event;
 use super::time::{DAY, Seconds};
 use super::{Edit, State};
 

@@ -55,7 +55,7 @@ pub enum AdminCommand {
     ImportLegacy {
         file: PathBuf,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// People who may authorize addresses
     #[command(subcommand)]
@@ -88,7 +88,7 @@ pub struct Format {
 }
 
 #[derive(Args, Clone, Copy)]
-pub struct Care {
+pub struct ChangeFlags {
     /// Show who would gain and lose access, and change nothing
     #[arg(long)]
     pub dry_run: bool,
@@ -114,20 +114,20 @@ pub enum MemberCommand {
         #[arg(required = true, value_name = "EMAIL")]
         emails: Vec<Email>,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Remove a member, ending their grants, links and sessions
     Remove {
         email: Email,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Add the people in a text, CSV or vCard file, all or none
     Import {
         #[command(flatten)]
         source: Source,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the members
     List(Format),
@@ -149,7 +149,7 @@ pub enum AgentCommand {
     Revoke {
         name: String,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the agents
     List(Format),
@@ -191,7 +191,7 @@ pub enum GrantCommand {
         #[command(flatten)]
         terms: Terms,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Revoke every grant of exactly this address or range
     Revoke {
@@ -200,7 +200,7 @@ pub enum GrantCommand {
         #[arg(long)]
         list: Option<ListName>,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Grant the ranges in a text or CSV file, all or none
     Import {
@@ -209,7 +209,7 @@ pub enum GrantCommand {
         #[command(flatten)]
         terms: Terms,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the live grants
     List {
@@ -227,7 +227,7 @@ pub enum DeviceCommand {
     Revoke {
         id: Id,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the device tokens
     List(Format),
@@ -241,13 +241,13 @@ pub enum ListCommand {
         #[command(flatten)]
         policy: Policy,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Remove a list, ending its grants
     Remove {
         name: ListName,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the lists
     List(Format),
@@ -303,7 +303,7 @@ pub enum BlockCommand {
         #[arg(long)]
         force: bool,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Block the ranges and countries in a text or CSV file, all or none
     Import {
@@ -316,14 +316,14 @@ pub enum BlockCommand {
         #[arg(long)]
         force: bool,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Remove a block, so that the grants under it admit again
     Remove {
         #[arg(value_name = "CIDR|COUNTRY")]
         target: BlockTarget,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the blocks
     List(Format),

@@ -6,7 +6,7 @@ use anyhow::Result;
 use axum::http::Method;
 use serde::Deserialize;
 
-use super::arguments::Care;
+use super::arguments::ChangeFlags;
 use super::changes;
 use super::client::Client;
 use super::output::table;
@@ -26,13 +26,19 @@ struct Added {
     effects: Effects,
 }
 
-pub async fn add(target: BlockTarget, label: String, force: bool, care: Care, client: &mut Client) -> Result<String> {
+pub async fn add(
+    target: BlockTarget,
+    label: String,
+    force: bool,
+    flags: ChangeFlags,
+    client: &mut Client,
+) -> Result<String> {
     let block = NewBlock { target: target.clone(), label, own_address: ssh_client().filter(|_| !force) };
     let operation = Operation::AddBlock(Object(block.clone()));
-    if care.dry_run {
-        return changes::run(client, operation, care).await;
+    if flags.dry_run {
+        return changes::run(client, operation, flags).await;
     }
-    changes::ask_first(client, &operation, Care { yes: care.yes || force, ..care }).await?;
+    changes::ask_first(client, &operation, ChangeFlags { yes: flags.yes || force, ..flags }).await?;
     let Added { cut, effects } = client.call(Method::POST, "blocks", block).await?;
     let mut lines = vec![format!("Blocked {target}. {}", what_is_cut(cut).trim_end())];
     lines.extend(effects.remarks());

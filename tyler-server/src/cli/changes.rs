@@ -3,18 +3,18 @@
 use anyhow::Result;
 use axum::http::Method;
 
-use super::arguments::Care;
+use super::arguments::ChangeFlags;
 use super::client::Client;
 use super::output::{confirm, is_interactive};
 use crate::access::Effects;
 use crate::control::Object;
 use crate::control::changes::{Operation, Outcome};
 
-pub async fn run(client: &mut Client, operation: Operation, care: Care) -> Result<String> {
-    if care.dry_run {
-        return Ok(as_dry_run(&client.rehearse(&operation).await?));
+pub async fn run(client: &mut Client, operation: Operation, flags: ChangeFlags) -> Result<String> {
+    if flags.dry_run {
+        return Ok(as_dry_run(&client.dry_run(&operation).await?));
     }
-    ask_first(client, &operation, care).await?;
+    ask_first(client, &operation, flags).await?;
     let Outcome { summary, effects } = client.call(Method::POST, "changes", &operation).await?;
     // The summary of one addition has said it all.
     let is_one_addition = match operation {
@@ -32,13 +32,13 @@ pub fn as_dry_run(Outcome { summary, effects }: &Outcome) -> String {
 }
 
 /// Only a terminal is asked.
-pub async fn ask_first(client: &mut Client, operation: &Operation, care: Care) -> Result<()> {
+pub async fn ask_first(client: &mut Client, operation: &Operation, flags: ChangeFlags) -> Result<()> {
     let only_adds =
         matches!(operation, Operation::AddMembers(_) | Operation::AddGrants(_) | Operation::ImportLegacy(_));
-    if care.yes || only_adds || !is_interactive() {
+    if flags.yes || only_adds || !is_interactive() {
         return Ok(());
     }
-    let effects = client.rehearse(operation).await?.effects;
+    let effects = client.dry_run(operation).await?.effects;
     let may_surprise = match operation {
         // `--member` does not name those whom it shuts out.
         Operation::SetList(Object(list)) => {
@@ -51,7 +51,7 @@ pub async fn ask_first(client: &mut Client, operation: &Operation, care: Care) -
         _ => false,
     };
     if may_surprise || effects.is_mass_revoke() {
-        client.let_go();
+        client.disconnect();
         confirm(format_args!("{}", in_words(&effects)))?;
         client.reconnect().await?;
     }

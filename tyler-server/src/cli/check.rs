@@ -2,10 +2,10 @@
 
 use super::progress::Progress;
 use crate::config::Settings;
-use crate::service::Trouble;
+use crate::service::StorageFault;
 use crate::store::SCHEMA;
 use crate::store::install::{self, DiskWait, Found};
-use crate::store::reserve::Reserve;
+use crate::store::reserve::DiskReserve;
 
 /// The settings have passed by now; this looks at what they point to, and changes nothing.
 pub fn run(settings: &Settings) -> anyhow::Result<()> {
@@ -29,7 +29,10 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
     if let Some(wait @ DiskWait::ReadOnly(_)) = database.file().and_then(DiskWait::before_opening) {
         super::output::tell(format_args!("A server that saw the data as this does could store nothing: {wait}."));
     }
-    anyhow::ensure!(!database.file().is_some_and(|file| Reserve::beside(file).is_disk_full()), Trouble::DiskFull);
+    anyhow::ensure!(
+        !database.file().is_some_and(|file| DiskReserve::beside(file).is_disk_full()),
+        StorageFault::DiskFull
+    );
     let rules = &settings.addresses;
     let rows = [
         ["address", &format!("{}, listening on {}", settings.base_url, settings.listen)],

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tyler_settings::Reader;
 
-use super::need::Need;
+use super::data_access::DataAccess;
 use super::output::{confirm, is_interactive, tell};
 use super::progress::Progress;
 use super::route::{OTHER_RELEASE, Route};
@@ -18,14 +18,14 @@ use crate::store::install::Mode;
 pub struct Client {
     route: Route,
     reader: Reader,
-    need: Need,
+    access: DataAccess,
     /// Off where the command shows its own.
     pub shows_progress: bool,
 }
 
 impl Client {
-    pub async fn connect(reader: Reader, need: Need) -> anyhow::Result<Self> {
-        Ok(Self { route: Route::find(&reader, need.on_trial()).await?, reader, need, shows_progress: true })
+    pub async fn connect(reader: Reader, access: DataAccess) -> anyhow::Result<Self> {
+        Ok(Self { route: Route::find(&reader, access.on_trial()).await?, reader, access, shows_progress: true })
     }
 
     pub fn holds_the_data(&self) -> bool {
@@ -38,12 +38,12 @@ impl Client {
     }
 
     /// So that a server can start while a question waits.
-    pub fn let_go(&mut self) {
+    pub fn disconnect(&mut self) {
         self.route = Route::Files(Router::new());
     }
 
     pub async fn reconnect(&mut self) -> anyhow::Result<()> {
-        self.route = Route::find(&self.reader, self.need.on_trial()).await?;
+        self.route = Route::find(&self.reader, self.access.on_trial()).await?;
         Ok(())
     }
 
@@ -69,7 +69,7 @@ impl Client {
     }
 
     /// What an operation would do.
-    pub async fn rehearse(&mut self, operation: &Operation) -> anyhow::Result<Outcome> {
+    pub async fn dry_run(&mut self, operation: &Operation) -> anyhow::Result<Outcome> {
         decoded(self.send(Method::POST, "changes?dry_run=true", encoded(operation)?).await?).await
     }
 
@@ -81,17 +81,17 @@ impl Client {
     /// The stand-in takes a change first, so that one which is refused leaves no data behind.
     async fn create_data_for(&mut self, method: &Method, path: &str, body: &Bytes) -> anyhow::Result<()> {
         let database = match &self.route {
-            Route::StandIn { database, .. } if self.need.mode == Mode::Create => database.clone(),
+            Route::StandIn { database, .. } if self.access.mode == Mode::Create => database.clone(),
             _ => return Ok(()),
         };
         drop(self.send(method.clone(), path, body.clone()).await?);
-        self.let_go();
+        self.disconnect();
         let remedy = "If you meant one that exists, give its DATA_DIR or --env-file and repeat the command.";
-        if self.need.asks_to_create && is_interactive() {
+        if self.access.asks_to_create && is_interactive() {
             confirm(format_args!("There are no data in {database}, so this makes a NEW install. {remedy}\n"))?;
-            self.route = Route::find(&self.reader, self.need).await?;
+            self.route = Route::find(&self.reader, self.access).await?;
         } else {
-            self.route = Route::find(&self.reader, self.need).await?;
+            self.route = Route::find(&self.reader, self.access).await?;
             tell(format_args!("There were no data in {database}, so this is a NEW install. {remedy}"));
         }
         Ok(())

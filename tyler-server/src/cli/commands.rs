@@ -8,14 +8,14 @@ use tyler_settings::Reader;
 use tyler_spec::ListName;
 
 use super::arguments::{
-    AdminCommand, AgentCommand, BlockCommand, Care, DeviceCommand, Format, GrantCommand, KeyCommand, ListCommand,
-    MemberCommand, Policy,
+    AdminCommand, AgentCommand, BlockCommand, ChangeFlags, DeviceCommand, Format, GrantCommand, KeyCommand,
+    ListCommand, MemberCommand, Policy,
 };
 use super::blocks::{self, block_table, ssh_client};
 use super::changes;
 use super::client::{Client, escaped};
+use super::data_access::DataAccess;
 use super::imports::Planned;
-use super::need::Need;
 use super::output::{columns, table, tell};
 use crate::access::time::date_and_time;
 use crate::access::{Effects, Email, List, PolicyChange};
@@ -28,14 +28,14 @@ use crate::store::legacy;
 /// None if the command has printed for itself.
 pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>> {
     // A file that cannot be imported must not leave new, empty data behind.
-    let (need, operation) = (Need::of(&command, &reader), operation_of(&command)?);
-    let mut client = Client::connect(reader, need).await?;
+    let (access, operation) = (DataAccess::of(&command, &reader), operation_of(&command)?);
+    let mut client = Client::connect(reader, access).await?;
     if let AdminCommand::Grant(GrantCommand::List { all, format }) = command {
         return super::grant_list::run(client, all, format).await.map(|()| None);
     }
     let client = &mut client;
-    if let Some(((operation, understood), care)) = operation {
-        let outcome = changes::run(client, operation, care).await?;
+    if let Some(((operation, understood), flags)) = operation {
+        let outcome = changes::run(client, operation, flags).await?;
         return Ok(Some(understood.map(|table| table + "\n").unwrap_or_default() + &outcome));
     }
     let text = match command {
@@ -51,10 +51,10 @@ pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>
         }
         AdminCommand::Agent(AgentCommand::List(format)) => show(format, client.get("agents").await?, agent_table),
         AdminCommand::Device(DeviceCommand::List(format)) => show(format, client.get("devices").await?, device_table),
-        AdminCommand::List(ListCommand::Add { name, policy, care }) => set_list(name, policy, care, client).await,
+        AdminCommand::List(ListCommand::Add { name, policy, flags }) => set_list(name, policy, flags, client).await,
         AdminCommand::List(ListCommand::List(format)) => show(format, client.get("lists").await?, list_table),
-        AdminCommand::Block(BlockCommand::Add { target, label, force, care }) => {
-            blocks::add(target, label, force, care, client).await
+        AdminCommand::Block(BlockCommand::Add { target, label, force, flags }) => {
+            blocks::add(target, label, force, flags, client).await
         }
         AdminCommand::Block(BlockCommand::List(format)) => show(format, client.get("blocks").await?, block_table),
         AdminCommand::Key(command) => key(command, client).await,
@@ -64,36 +64,36 @@ pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>
 }
 
 /// The operation of a command that is nothing but one.
-fn operation_of(command: &AdminCommand) -> Result<Option<(Planned, Care)>> {
-    let (operation, care) = match command {
-        AdminCommand::Member(MemberCommand::Import { source, care }) => {
-            return Ok(Some((source.members(care.dry_run)?, *care)));
+fn operation_of(command: &AdminCommand) -> Result<Option<(Planned, ChangeFlags)>> {
+    let (operation, flags) = match command {
+        AdminCommand::Member(MemberCommand::Import { source, flags }) => {
+            return Ok(Some((source.members(flags.dry_run)?, *flags)));
         }
-        AdminCommand::Grant(GrantCommand::Import { source, terms, care }) => {
-            return Ok(Some((source.grants(terms, care.dry_run)?, *care)));
+        AdminCommand::Grant(GrantCommand::Import { source, terms, flags }) => {
+            return Ok(Some((source.grants(terms, flags.dry_run)?, *flags)));
         }
-        AdminCommand::Block(BlockCommand::Import { source, label, force, care }) => {
-            let planned = source.blocks(label, ssh_client().filter(|_| !force), care.dry_run)?;
-            return Ok(Some((planned, Care { yes: care.yes || *force, ..*care })));
+        AdminCommand::Block(BlockCommand::Import { source, label, force, flags }) => {
+            let planned = source.blocks(label, ssh_client().filter(|_| !force), flags.dry_run)?;
+            return Ok(Some((planned, ChangeFlags { yes: flags.yes || *force, ..*flags })));
         }
-        AdminCommand::ImportLegacy { file, care } => (Operation::ImportLegacy(Object(legacy::read(file)?)), care),
-        AdminCommand::Member(MemberCommand::Add { emails, care }) => {
-            (Operation::AddMembers(Many(emails.clone())), care)
+        AdminCommand::ImportLegacy { file, flags } => (Operation::ImportLegacy(Object(legacy::read(file)?)), flags),
+        AdminCommand::Member(MemberCommand::Add { emails, flags }) => {
+            (Operation::AddMembers(Many(emails.clone())), flags)
         }
-        AdminCommand::Member(MemberCommand::Remove { email, care }) => (Operation::RemoveMember(email.clone()), care),
-        AdminCommand::Agent(AgentCommand::Revoke { name, care }) => (Operation::RevokeAgent(name.clone()), care),
-        AdminCommand::Grant(GrantCommand::Add { cidr, terms, care }) => {
-            (Operation::AddGrants(Many(vec![Object(terms.for_range(*cidr))])), care)
+        AdminCommand::Member(MemberCommand::Remove { email, flags }) => (Operation::RemoveMember(email.clone()), flags),
+        AdminCommand::Agent(AgentCommand::Revoke { name, flags }) => (Operation::RevokeAgent(name.clone()), flags),
+        AdminCommand::Grant(GrantCommand::Add { cidr, terms, flags }) => {
+            (Operation::AddGrants(Many(vec![Object(terms.for_range(*cidr))])), flags)
         }
-        AdminCommand::Grant(GrantCommand::Revoke { cidr, list, care }) => {
-            (Operation::RevokeGrants(Object(GrantedRange { cidr: *cidr, list: list.clone() })), care)
+        AdminCommand::Grant(GrantCommand::Revoke { cidr, list, flags }) => {
+            (Operation::RevokeGrants(Object(GrantedRange { cidr: *cidr, list: list.clone() })), flags)
         }
-        AdminCommand::Device(DeviceCommand::Revoke { id, care }) => (Operation::RevokeDevice(*id), care),
-        AdminCommand::List(ListCommand::Remove { name, care }) => (Operation::RemoveList(name.clone()), care),
-        AdminCommand::Block(BlockCommand::Remove { target, care }) => (Operation::RemoveBlock(target.clone()), care),
+        AdminCommand::Device(DeviceCommand::Revoke { id, flags }) => (Operation::RevokeDevice(*id), flags),
+        AdminCommand::List(ListCommand::Remove { name, flags }) => (Operation::RemoveList(name.clone()), flags),
+        AdminCommand::Block(BlockCommand::Remove { target, flags }) => (Operation::RemoveBlock(target.clone()), flags),
         _ => return Ok(None),
     };
-    Ok(Some(((operation, None), *care)))
+    Ok(Some(((operation, None), *flags)))
 }
 
 fn show<T: Serialize>(format: Format, value: T, as_text: impl FnOnce(T) -> String) -> Result<String> {
@@ -140,7 +140,7 @@ async fn add_agent(name: String, lists: Vec<ListName>, is_dry_run: bool, client:
     let agent = NewAgent { name, lists: lists.into_iter().collect() };
     if is_dry_run {
         let operation = Operation::RehearseAgent(Object(agent));
-        return Ok(changes::as_dry_run(&client.rehearse(&operation).await?));
+        return Ok(changes::as_dry_run(&client.dry_run(&operation).await?));
     }
     Ok(client.call::<Enrolment>(Method::POST, "agents", agent).await?.env_file)
 }
@@ -161,7 +161,7 @@ fn agent_table(agents: Vec<AgentView>) -> String {
     table(["AGENT", "LISTS", "STATE", "TRANSPORT", "APPLIED", "NOTES"], agents.into_iter().map(row))
 }
 
-async fn set_list(name: ListName, policy: Policy, care: Care, client: &mut Client) -> Result<String> {
+async fn set_list(name: ListName, policy: Policy, flags: ChangeFlags, client: &mut Client) -> Result<String> {
     let named: Vec<Email> = [&policy.members[..], &policy.add_members, &policy.approvers].concat();
     let given =
         |emails: Vec<Email>, cleared: bool| (cleared || !emails.is_empty()).then(|| emails.into_iter().collect());
@@ -181,12 +181,12 @@ async fn set_list(name: ListName, policy: Policy, care: Care, client: &mut Clien
         let policy = Object(PolicyChange { force, ..change.clone() });
         Operation::SetList(Object(NamedPolicy { name: name.clone(), policy }))
     };
-    let text = if care.dry_run {
-        let text = changes::as_dry_run(&client.rehearse(&operation(true)).await?);
-        let takes_force = client.rehearse(&operation(policy.force)).await.is_err();
+    let text = if flags.dry_run {
+        let text = changes::as_dry_run(&client.dry_run(&operation(true)).await?);
+        let takes_force = client.dry_run(&operation(policy.force)).await.is_err();
         text + if takes_force { "This change takes --force." } else { "" }
     } else {
-        changes::run(client, operation(policy.force), care).await?
+        changes::run(client, operation(policy.force), flags).await?
     };
     let known: Vec<MemberView> = client.get("members").await?;
     for email in named.iter().filter(|email| known.iter().all(|member| member.email != **email)) {

@@ -16,7 +16,7 @@ use serde_json::Value;
 use tower::ServiceExt;
 use tyler_settings::Reader;
 
-use super::need::Need;
+use super::data_access::DataAccess;
 use super::output::tell;
 use super::progress::Progress;
 use crate::config;
@@ -25,13 +25,13 @@ use crate::control;
 use crate::service::Service;
 use crate::service::views::Status;
 use crate::store::data_dir::with_socket_path;
-use crate::store::install::{self, Busy, Claim, DiskWait, Install, Mode};
+use crate::store::install::{self, Busy, DataLock, DiskWait, Install, Mode};
 use crate::web::app::App;
 use crate::web::http::NO_SUCH_ROUTE;
 
 /// How long to wait while a server starts or stops, or another command holds the data.
-const PATIENCE: Duration = Duration::from_secs(30);
-const PATIENCE_OF_READERS: Duration = Duration::from_secs(2);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
+const READER_TIMEOUT: Duration = Duration::from_secs(2);
 pub const OTHER_RELEASE: &str = "the running server is of another release; restart it";
 
 pub enum Route {
@@ -49,16 +49,16 @@ pub enum Route {
 }
 
 impl Route {
-    pub async fn find(reader: &Reader, need: Need) -> anyhow::Result<Self> {
+    pub async fn find(reader: &Reader, access: DataAccess) -> anyhow::Result<Self> {
         if let Some(route) = Self::to_socket_in(&config::data_dir(reader)).await? {
             reader.clone().finish()?;
             return Ok(route);
         }
         let (settings, started) = (Settings::checked(reader.clone(), false)?, Instant::now());
         let progress = Progress::start("Opening the data");
-        let (claim, notice) = loop {
-            let busy = match Claim::take(&settings, need.mode == Mode::Create && !need.may_be_empty)? {
-                Ok(claim) => break (claim, format!("No server is running on {}", settings.data_dir.display())),
+        let (data_lock, notice) = loop {
+            let busy = match DataLock::take(&settings, access.mode == Mode::Create && !access.may_be_empty)? {
+                Ok(data_lock) => break (data_lock, format!("No server is running on {}", settings.data_dir.display())),
                 Err(busy) => busy,
             };
             if let Some(route) = Self::to_holder(&settings, busy).await? {
@@ -66,15 +66,15 @@ impl Route {
             }
             // A server that started on such a disk has no socket, and nothing can change under a reader.
             if let Some(wait) = settings.database.file().and_then(DiskWait::before_opening) {
-                ensure!(need.may_share, "the server cannot store changes or take this command, as {wait}");
-                break (Claim::of_nothing(&settings), "The disk takes no changes".into());
+                ensure!(access.may_share, "the server cannot store changes or take this command, as {wait}");
+                break (DataLock::of_nothing(&settings), "The disk takes no changes".into());
             }
-            let may_share = need.may_share && busy == Busy::Database && started.elapsed() > PATIENCE_OF_READERS;
-            if may_share && let Some(claim) = Claim::of_folder(&settings)? {
-                break (claim, format!("The server that holds {} cannot be reached", settings.database));
+            let may_share = access.may_share && busy == Busy::Database && started.elapsed() > READER_TIMEOUT;
+            if may_share && let Some(data_lock) = DataLock::of_folder(&settings)? {
+                break (data_lock, format!("The server that holds {} cannot be reached", settings.database));
             }
             ensure!(
-                started.elapsed() < PATIENCE,
+                started.elapsed() < WAIT_TIMEOUT,
                 "another process holds {} but does not answer; give the running server's DATA_DIR, or restart it",
                 busy.what(&settings)
             );
@@ -82,7 +82,7 @@ impl Route {
         };
         let database = settings.database.to_string();
         let open = move || {
-            let install = Install::open(&settings, claim, need.mode, need.may_be_empty)?;
+            let install = Install::open(&settings, data_lock, access.mode, access.may_be_empty)?;
             anyhow::Ok((install.is_stand_in, Service::open(settings, install)?))
         };
         let (is_stand_in, service) = tokio::task::spawn_blocking(open).await??;
@@ -92,7 +92,7 @@ impl Route {
             tell(format_args!("{notice}; using its files directly."));
             return Ok(Self::Files(routes));
         }
-        if need.mode != Mode::Create {
+        if access.mode != Mode::Create {
             tell(format_args!("There are no data in {database}."));
         }
         Ok(Self::StandIn { routes, database })

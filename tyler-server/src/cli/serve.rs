@@ -1,4 +1,4 @@
-//! The server's life, from start to shutdown.
+//! The `serve` command, from start to shutdown.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::service::Service;
 use crate::service::legacy;
 use crate::service::members_file::reconcile_members_file;
 use crate::service::webhook;
-use crate::store::install::{self, Claim, DiskWait, Install, Mode};
+use crate::store::install::{self, DataLock, DiskWait, Install, Mode};
 use crate::web::app::App;
 use crate::web::grpc;
 use crate::web::http::{self, Identity, Listener};
@@ -25,8 +25,8 @@ use crate::web::metrics;
 use crate::web::routes;
 
 /// Long enough for a command, or a server that is stopping, to let go of the data folder.
-const CLAIM_PATIENCE: Duration = Duration::from_secs(4);
-const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(3);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(4);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Runs the server until it is told to stop. It begins anew with `settings` when a disk that it waited for is in order.
 pub fn run(settings: impl Fn() -> anyhow::Result<Settings>) -> anyhow::Result<()> {
@@ -71,7 +71,7 @@ async fn serve(
     // Each agent holds a connection, and the usual soft limit is 1,024 files.
     system::raise_file_limit();
 
-    let claim = claim(&settings).await?;
+    let data_lock = wait_for_lock(&settings).await?;
     let socket = http::bind(settings.listen, "LISTEN_ADDR")?;
     let address = socket.local_addr()?;
     if !settings.base_url_given {
@@ -85,7 +85,7 @@ async fn serve(
     // The admin socket gets its inode first, since commands could not learn of any trouble without it.
     let held_inode = tempfile::tempfile_in(&settings.data_dir);
     let open = move || {
-        Install::open(&settings, claim, Mode::Serve, false).and_then(|install| Service::open(settings, install))
+        Install::open(&settings, data_lock, Mode::Serve, false).and_then(|install| Service::open(settings, install))
     };
     let service = tokio::task::spawn_blocking(open).await??;
     let app = App::new(service.clone())?;
@@ -95,7 +95,7 @@ async fn serve(
     drop(held_inode);
     match Socket::bind(&app) {
         Ok(socket) => _ = service.tasks.spawn(socket.accept()),
-        Err(error) if service.disk_wait.is_some() || is_for_want_of_room(&error) => {
+        Err(error) if service.disk_wait.is_some() || is_out_of_space(&error) => {
             tracing::warn!("{error:#}; commands cannot reach this server until the disk allows it");
             service.tasks.spawn(Socket::accept_once_possible(app.clone()));
         }
@@ -111,9 +111,9 @@ async fn serve(
             service.tasks.spawn(Listener::new(service.clone(), routes, None).accept(http::bind(address, setting)?));
         }
     }
-    service.tasks.spawn(service.clone().keep_time());
+    service.tasks.spawn(service.clone().run_timers());
     service.tasks.spawn(app.outbox.clone().remind());
-    service.tasks.spawn(app.outbox.clone().tell_approvers());
+    service.tasks.spawn(app.outbox.clone().notify_approvers());
     tracing::info!("listening on {address}; open {}", service.settings.base_url);
     legacy::warning(&service).inspect(|warning| tracing::warn!("{warning}"));
     if service.state().members.is_empty() {
@@ -137,20 +137,20 @@ async fn serve(
     service.stopping.cancel();
     service.tasks.close();
     // Every acknowledged change is stored already; what is still running can be left.
-    let _ = tokio::time::timeout(SHUTDOWN_PATIENCE, service.tasks.wait()).await;
+    let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, service.tasks.wait()).await;
     Ok(ending)
 }
 
-fn is_for_want_of_room(error: &anyhow::Error) -> bool {
+fn is_out_of_space(error: &anyhow::Error) -> bool {
     let kind = error.downcast_ref().map(std::io::Error::kind);
     matches!(kind, Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
 }
 
-async fn claim(settings: &Settings) -> anyhow::Result<Claim> {
-    let deadline = Instant::now() + CLAIM_PATIENCE;
+async fn wait_for_lock(settings: &Settings) -> anyhow::Result<DataLock> {
+    let deadline = Instant::now() + LOCK_TIMEOUT;
     loop {
-        match Claim::take(settings, true)? {
-            Ok(claim) => return Ok(claim),
+        match DataLock::take(settings, true)? {
+            Ok(data_lock) => return Ok(data_lock),
             Err(_) if Instant::now() < deadline => tokio::time::sleep(Duration::from_millis(50)).await,
             Err(busy) => bail!(
                 "another tyler-server is already using {}; stop it, or give this one its own DATA_DIR and database",

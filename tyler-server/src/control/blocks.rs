@@ -65,10 +65,10 @@ async fn add(State(app): State<App>, Json(Object(new)): Json<Object<NewBlock>>) 
 }
 
 #[derive(Deserialize)]
-struct Named {
+struct BlockQuery {
     target: BlockTarget,
 }
 
-async fn remove(State(app): State<App>, Query(Named { target }): Query<Named>) -> Answer<Block> {
+async fn remove(State(app): State<App>, Query(BlockQuery { target }): Query<BlockQuery>) -> Answer<Block> {
     change(&app, move |edit| edit.remove_block(&target)).await.map(Json)
 }

@@ -1,4 +1,4 @@
-//! Any change of access, made or only rehearsed, with who gains and who loses by it.
+//! Any change of access, made or run dry, with who gains and who loses by it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -50,7 +50,7 @@ pub struct NamedPolicy {
 /// A misspelt `dry_run` must not pass for its absence.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Manner {
+pub struct ChangeQuery {
     #[serde(default)]
     dry_run: bool,
 }
@@ -64,7 +64,7 @@ pub struct Outcome {
 
 pub async fn make(
     State(app): State<App>,
-    Query(manner): Query<Manner>,
+    Query(query): Query<ChangeQuery>,
     Json(operation): Json<Operation>,
 ) -> Answer<Outcome> {
     let service = &app.service;
@@ -74,14 +74,14 @@ pub async fn make(
         _ => {}
     }
     let (summary, effects) = match operation {
-        Operation::RehearseAgent(_) if !manner.dry_run => {
+        Operation::RehearseAgent(_) if !query.dry_run => {
             return Err(Refusal::Invalid("an agent is added by POST /admin/v1/agents".into()).into());
         }
         Operation::ImportLegacy(Object(contents)) => {
-            let (summary, effects) = legacy::import(service, contents, manner.dry_run).await?;
+            let (summary, effects) = legacy::import(service, contents, query.dry_run).await?;
             (summary.to_string(), effects)
         }
-        other => service.change_with_effects(Actor::command_line(), manner.dry_run, |edit| other.apply(edit)).await?,
+        other => service.change_with_effects(Actor::command_line(), query.dry_run, |edit| other.apply(edit)).await?,
     };
     Ok(Json(Outcome { summary, effects }))
 }

@@ -55,9 +55,9 @@ pub fn routes(app: App) -> Router {
         .route("/admin/v1/lists/{name}", delete(remove_list).put(set_list))
         .route("/admin/v1/keys", get(keys))
         .route("/admin/v1/keys/rotate", post(rotate_key))
-        .route("/admin/v1/keys/rotate/dry-run", post(rehearse_rotation))
+        .route("/admin/v1/keys/rotate/dry-run", post(dry_run_rotation))
         .route("/admin/v1/keys/retire", post(retire_keys))
-        .route("/admin/v1/keys/retire/dry-run", post(rehearse_retirement))
+        .route("/admin/v1/keys/retire/dry-run", post(dry_run_retirement))
         .route("/admin/v1/test-mail", post(test_mail))
         .route("/admin/v1/backup", post(write_backup))
         .route("/admin/v1/legacy", post(import_legacy))
@@ -164,12 +164,12 @@ async fn retire_keys(State(app): State<App>) -> Answer<KeyStatus> {
     Ok(Json(app.service.retire_keys(Actor::command_line()).await?))
 }
 
-async fn rehearse_rotation(State(app): State<App>) -> Answer<String> {
-    Ok(Json(app.service.rehearse_rotation()?))
+async fn dry_run_rotation(State(app): State<App>) -> Answer<String> {
+    Ok(Json(app.service.dry_run_rotation()?))
 }
 
-async fn rehearse_retirement(State(app): State<App>) -> Answer<String> {
-    Ok(Json(app.service.rehearse_retirement()?))
+async fn dry_run_retirement(State(app): State<App>) -> Answer<String> {
+    Ok(Json(app.service.dry_run_retirement()?))
 }
 
 #[derive(Deserialize)]

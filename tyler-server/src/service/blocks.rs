@@ -13,7 +13,7 @@ use crate::config::geo::{self, Countries};
 /// Leaves room for list names, keys and signatures.
 const MAX_RANGE_BYTES: usize = MAX_DOCUMENT_BYTES - (64 << 10);
 
-/// Every blocked range, merged and encoded. Editions share it until the blocks or the countries change.
+/// Every blocked range, merged and encoded. Versions share it until the blocks or the countries change.
 #[derive(Default)]
 pub(super) struct Blocked {
     pub ranges: Vec<Range>,
@@ -122,8 +122,8 @@ impl Service {
     }
 
     pub(super) fn effects_of(&self, edit: &Edit) -> Effects {
-        let edition = self.edition();
-        let (before, after) = (edition.blocked(), self.blocked_anew(edit.state, edit.changes()));
+        let snapshots = self.snapshots();
+        let (before, after) = (snapshots.blocked(), self.blocked_anew(edit.state, edit.changes()));
         edit.effects(&before.ranges, &after.as_ref().unwrap_or(before).ranges)
     }
 

@@ -2,16 +2,16 @@
 
 pub mod backup;
 mod blocks;
-mod edition;
 pub mod legacy;
 pub mod members_file;
 mod operations;
 pub mod outbox;
-mod pace;
 mod presence;
 mod rotation;
+mod snapshots;
 mod storage;
-mod timekeeper;
+mod throttle;
+mod timers;
 pub mod views;
 pub mod webhook;
 mod writer;
@@ -27,11 +27,11 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::blocks::{Blocked, check_room, granted};
-pub use self::edition::Edition;
 pub use self::operations::{Caller, Enrolment};
 pub use self::presence::{AgentHealth, Connection, Presence, Transport};
 pub use self::rotation::KeyStatus;
-pub use self::storage::Trouble;
+pub use self::snapshots::Snapshots;
+pub use self::storage::StorageFault;
 use self::writer::Writer;
 use crate::access::{Actor, AdminSource, AuditEntry, BlockTarget, Edit, Effects, Grant, Refusal, State};
 use crate::clock::now;
@@ -39,16 +39,16 @@ use crate::config::Settings;
 use crate::crypto::key_ring::KeyRing;
 use crate::crypto::token::TokenMint;
 use crate::store::data_dir::DataDir;
-use crate::store::install::{ADMINS, Claim, DiskWait, Install, Mode, has_served_before_0_4};
-use crate::store::reserve::Reserve;
+use crate::store::install::{ADMINS, DataLock, DiskWait, Install, Mode, has_served_before_0_4};
+use crate::store::reserve::DiskReserve;
 use crate::store::secrets::Secrets;
 use crate::store::{Store, StoreError};
 
-const MAX_UNREAD_HAPPENINGS: usize = 256;
+const MAX_UNREAD_EVENTS: usize = 256;
 
 /// A request that was made or settled, once that is stored.
 #[derive(Debug, Clone)]
-pub struct Happening {
+pub struct AuditEvent {
     pub entry: AuditEntry,
     pub request: Grant,
 }
@@ -92,29 +92,29 @@ pub struct Service {
     state: RwLock<State>,
     writer: Arc<Mutex<Writer>>,
     reader: Arc<Mutex<Store>>,
-    editions: watch::Sender<Arc<Edition>>,
+    updates: watch::Sender<Arc<Snapshots>>,
     /// The highest version that an agent says it holds.
     version_floor: AtomicU64,
-    happenings: broadcast::Sender<Happening>,
+    audit_events: broadcast::Sender<AuditEvent>,
     clock_check: Notify,
     /// Told when lists or members have changed, and so perhaps who decides on a request.
     pub deciders_change: Notify,
-    trouble: parking_lot::Mutex<Option<Trouble>>,
-    reserve: Option<Reserve>,
+    storage_fault: parking_lot::Mutex<Option<StorageFault>>,
+    reserve: Option<DiskReserve>,
     audit_actions: parking_lot::Mutex<AuditActions>,
     /// Last, so that it is dropped after the connections.
-    claim: Claim,
+    data_lock: DataLock,
 }
 
 impl Service {
     pub fn hold_spare_files(&self) {
-        self.reserve.iter().for_each(Reserve::hold_spare_files);
+        self.reserve.iter().for_each(DiskReserve::hold_spare_files);
     }
 
     /// Blocks while it reads the database. A `BASE_URL` that was not given is the one the server last ran with,
     /// unless this is the server.
     pub fn open(mut settings: Settings, install: Install) -> anyhow::Result<Arc<Self>> {
-        let Install { claim, mut store, secrets, id, mode, marks, disk_wait, .. } = install;
+        let Install { data_lock, mut store, secrets, id, mode, marks, disk_wait, .. } = install;
         let (meta, serving) = (store.meta()?, mode == Mode::Serve);
         if let Some(last) = meta.text("base_url").filter(|_| !serving && !settings.base_url_given) {
             settings.base_url = last.parse().map_err(anyhow::Error::msg)?;
@@ -145,30 +145,30 @@ impl Service {
             keys_since: version + 1,
             version,
             blocked: Arc::new(blocked),
-            memory_in_doubt: false,
-            tells_everyone: serving,
+            may_be_stale: false,
+            reissues_all: serving,
             sweep_size: usize::MAX,
             unstored_marks: (mode != Mode::Read).then_some(marks),
         };
         // A version is the clock in milliseconds when it was issued.
-        let last_issued = Edition::first(&writer, version / 1000);
+        let last_issued = Snapshots::first(&writer, version / 1000);
         let service = Self {
             tokens: secrets.tokens,
             presence: Presence::default(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
-            editions: watch::Sender::new(Arc::new(last_issued)),
+            updates: watch::Sender::new(Arc::new(last_issued)),
             state: RwLock::new(state),
             writer: Arc::new(Mutex::new(writer)),
             reader: Arc::new(Mutex::new(reader)),
             version_floor: AtomicU64::new(0),
-            happenings: broadcast::Sender::new(MAX_UNREAD_HAPPENINGS),
+            audit_events: broadcast::Sender::new(MAX_UNREAD_EVENTS),
             clock_check: Notify::new(),
             deciders_change: Notify::new(),
-            trouble: parking_lot::Mutex::default(),
-            reserve: settings.database.file().filter(|file| file.exists()).map(Reserve::beside),
+            storage_fault: parking_lot::Mutex::default(),
+            reserve: settings.database.file().filter(|file| file.exists()).map(DiskReserve::beside),
             audit_actions: parking_lot::Mutex::default(),
-            claim,
+            data_lock,
             mode,
             install_id: id,
             has_served_before_0_4: has_served_before_0_4(&meta),
@@ -176,10 +176,10 @@ impl Service {
             settings,
         };
         if let Some(wait) = &service.disk_wait {
-            service.set_trouble(Some(Trouble::Failing(wait.to_string())));
+            service.set_storage_fault(Some(StorageFault::Failing(wait.to_string())));
         } else if let Some(reserve) = service.reserve.as_ref().filter(|reserve| serving || reserve.is_used()) {
             let is_whole = if mode == Mode::Read { reserve.has_room_to_refill() } else { reserve.refill() };
-            service.set_trouble((!is_whole && reserve.is_used()).then_some(Trouble::DiskFull));
+            service.set_storage_fault((!is_whole && reserve.is_used()).then_some(StorageFault::DiskFull));
         }
         let mut writer = service.writer.try_lock().context("nothing else holds a new lock")?;
         service.store_start(&mut writer)?;
@@ -197,7 +197,7 @@ impl Service {
     }
 
     pub fn data_dir(&self) -> &DataDir {
-        &self.claim.data_dir
+        &self.data_lock.data_dir
     }
 
     /// False when a command opened the data with the server stopped.
@@ -205,17 +205,17 @@ impl Service {
         self.mode == Mode::Serve
     }
 
-    pub fn edition(&self) -> Arc<Edition> {
-        self.editions.borrow().clone()
+    pub fn snapshots(&self) -> Arc<Snapshots> {
+        self.updates.borrow().clone()
     }
 
-    /// Always holds the newest edition, so a slow reader skips those in between.
-    pub fn editions(&self) -> watch::Receiver<Arc<Edition>> {
-        self.editions.subscribe()
+    /// Always holds the newest version, so a slow reader skips those in between.
+    pub fn updates(&self) -> watch::Receiver<Arc<Snapshots>> {
+        self.updates.subscribe()
     }
 
-    pub fn happenings(&self) -> broadcast::Receiver<Happening> {
-        self.happenings.subscribe()
+    pub fn audit_events(&self) -> broadcast::Receiver<AuditEvent> {
+        self.audit_events.subscribe()
     }
 
     /// Runs one operation: decided against memory, stored, applied to memory, then announced.
@@ -228,18 +228,15 @@ impl Service {
     }
 
     /// Runs an operation against memory alone, to see who would gain and lose access. Blocks.
-    pub fn rehearse<T>(
-        &self,
-        operation: impl FnOnce(&mut Edit) -> Result<T, Refusal>,
-    ) -> Result<(T, Effects), Refusal> {
-        let (edition, state) = (self.edition(), self.state());
+    pub fn dry_run<T>(&self, operation: impl FnOnce(&mut Edit) -> Result<T, Refusal>) -> Result<(T, Effects), Refusal> {
+        let (snapshots, state) = (self.snapshots(), self.state());
         let mut edit = Edit::new(&state, &self.settings.policy, now(), Actor::server());
         let outcome = (operation(&mut edit)?, self.effects_of(&edit));
-        self.blocked_after(&state, &edit.finish().0, edition.blocked())?;
+        self.blocked_after(&state, &edit.finish().0, snapshots.blocked())?;
         Ok(outcome)
     }
 
-    /// Like [`Self::change`], or with `is_dry_run` like [`Self::rehearse`].
+    /// Like [`Self::change`], or with `is_dry_run` like [`Self::dry_run`].
     pub async fn change_with_effects<T: Send + 'static>(
         self: &Arc<Self>,
         actor: Actor,
@@ -248,7 +245,7 @@ impl Service {
     ) -> Result<(T, Effects), Failure> {
         let service = self.clone();
         if is_dry_run {
-            return off_the_runtime(move || Ok(service.rehearse(operation)?)).await;
+            return run_blocking(move || Ok(service.dry_run(operation)?)).await;
         }
         self.change(actor, move |edit| Ok((operation(edit)?, service.effects_of(edit)))).await
     }
@@ -268,14 +265,14 @@ impl Service {
         query: impl FnOnce(&mut Store) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Failure> {
         let mut store = self.reader.clone().lock_owned().await;
-        off_the_runtime(move || Ok(query(&mut store)?)).await
+        run_blocking(move || Ok(query(&mut store)?)).await
     }
 
     /// The actions in the audit log. One whose last entry is pruned stays until a restart.
     pub async fn audit_actions(&self) -> Result<Vec<String>, Failure> {
         if !self.audit_actions.lock().is_complete {
             let mut store = self.reader.lock().await.another()?;
-            let stored = off_the_runtime(move || Ok(store.audit_actions()?)).await?;
+            let stored = run_blocking(move || Ok(store.audit_actions()?)).await?;
             let mut known = self.audit_actions.lock();
             known.names.extend(stored);
             known.is_complete = true;
@@ -296,7 +293,7 @@ impl Service {
     }
 }
 
-async fn off_the_runtime<T: Send + 'static>(
+async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
 ) -> Result<T, Failure> {
     let stopped = |_| Err(Failure::Unavailable("the server is stopping; try again shortly".into()));

@@ -49,7 +49,7 @@ impl Service {
     pub async fn take_report(self: &Arc<Self>, caller: &Caller, report: Report) {
         let applied_version = report.applied_version.unwrap_or(0);
         self.presence.record(caller.agent.id, report);
-        self.overtake(&caller.agent, applied_version);
+        self.skip_past_version(&caller.agent, applied_version);
         self.note_trust(caller, applied_version).await;
     }
 
@@ -61,7 +61,7 @@ impl Service {
     ) -> Result<Enrolment, Failure> {
         let api_key = api_key::generate();
         let credential = api_key::credential(&api_key).map_err(Failure::Unavailable)?;
-        let keys = self.edition().keys.clone();
+        let keys = self.snapshots().keys.clone();
         let (key, is_rotating) = (keys.newest(), keys.active().len() > 1);
         let agent = self.change(actor, move |edit| {
             let agent = edit.add_agent(&name, lists, credential)?;

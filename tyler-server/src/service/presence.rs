@@ -53,7 +53,7 @@ pub struct AgentHealth {
 struct Seen {
     connections: usize,
     streams: usize,
-    has_caused_a_leap: bool,
+    has_skipped_version: bool,
     health: AgentHealth,
 }
 
@@ -116,8 +116,8 @@ impl Presence {
         self.touch(agent, |seen| seen.health.warnings = warnings);
     }
 
-    pub(super) fn first_leap(&self, agent: Id) -> bool {
-        self.touch(agent, |seen| !std::mem::replace(&mut seen.has_caused_a_leap, true))
+    pub(super) fn may_skip_version(&self, agent: Id) -> bool {
+        self.touch(agent, |seen| !std::mem::replace(&mut seen.has_skipped_version, true))
     }
 
     pub fn health(&self, agent: Id) -> AgentHealth {

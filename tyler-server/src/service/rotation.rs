@@ -26,7 +26,7 @@ pub struct KeyStatus {
 
 impl Service {
     pub fn key_status(&self) -> KeyStatus {
-        let (keys, state) = (self.edition().keys.clone(), self.state());
+        let (keys, state) = (self.snapshots().keys.clone(), self.state());
         let mut status = KeyStatus { keys: keys.public(), agents_behind: Vec::new(), agents_unheard: Vec::new() };
         for agent in state.agents.values() {
             match state.key_trusted_by(agent.id) {
@@ -50,17 +50,17 @@ impl Service {
     }
 
     /// What [`Self::rotate_key`] would do, in words.
-    pub fn rehearse_rotation(&self) -> Result<String, Failure> {
+    pub fn dry_run_rotation(&self) -> Result<String, Failure> {
         self.check_keys_are_ours()?;
-        let count = self.edition().keys.rotated().map_err(Refusal::Conflict)?.active().len();
+        let count = self.snapshots().keys.rotated().map_err(Refusal::Conflict)?.active().len();
         Ok(format!("{count} keys sign, one of them new. Agents learn it from their next snapshot."))
     }
 
     /// What [`Self::retire_keys`] would do, in words.
-    pub fn rehearse_retirement(&self) -> Result<String, Failure> {
+    pub fn dry_run_retirement(&self) -> Result<String, Failure> {
         self.check_keys_are_ours()?;
         let (KeyStatus { mut keys, agents_behind, agents_unheard }, newest) =
-            (self.key_status(), self.edition().keys.newest());
+            (self.key_status(), self.snapshots().keys.newest());
         keys.retain(|key| *key != newest);
         let mut text = match some_of(&keys) {
             older if older.is_empty() => format!("Only {newest} signs, as it does now."),
@@ -133,9 +133,9 @@ impl Service {
 
     /// An agent that applied a snapshot naming the newest key trusts that key from then on.
     pub(super) async fn note_trust(self: &Arc<Self>, caller: &Caller, applied_version: u64) {
-        let (edition, agent) = (self.edition(), caller.agent.id);
-        let key = edition.keys.newest();
-        if (edition.keys_since..=edition.version).contains(&applied_version)
+        let (snapshots, agent) = (self.snapshots(), caller.agent.id);
+        let key = snapshots.keys.newest();
+        if (snapshots.keys_since..=snapshots.version).contains(&applied_version)
             && self.state().key_trusted_by(agent) != Some(key)
         {
             // A failure is logged, and the next report tries again.

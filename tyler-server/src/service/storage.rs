@@ -7,7 +7,7 @@ use crate::access::{Actor, AdminSource, Change, Id, is_urgent};
 use crate::clock::now;
 use crate::store::StoreError;
 use crate::store::install::Mode;
-use crate::store::reserve::Reserve;
+use crate::store::reserve::DiskReserve;
 
 /// A batch beyond this that found no room will find none a moment later, and may not use up the reserve.
 const SMALL_BATCH: usize = 200;
@@ -17,13 +17,13 @@ const BEYOND_RESERVE: &str =
     "the disk is full, and the space held in reserve is too little for this; free some megabytes beside the database";
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Trouble {
+pub enum StorageFault {
     /// Only urgent changes are tried.
     DiskFull,
     Failing(String),
 }
 
-impl fmt::Display for Trouble {
+impl fmt::Display for StorageFault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::DiskFull => f.write_str(
@@ -37,15 +37,17 @@ impl fmt::Display for Trouble {
 
 impl Service {
     /// Why changes cannot be stored, if they cannot.
-    pub fn storage_trouble(&self) -> Option<Trouble> {
-        let is_full = || self.reserve.as_ref().is_some_and(Reserve::is_disk_full).then_some(Trouble::DiskFull);
-        self.trouble.lock().clone().or_else(is_full)
+    pub fn storage_fault(&self) -> Option<StorageFault> {
+        let is_full = || self.reserve.as_ref().is_some_and(DiskReserve::is_disk_full).then_some(StorageFault::DiskFull);
+        self.storage_fault.lock().clone().or_else(is_full)
     }
 
-    pub(super) fn set_trouble(&self, trouble: Option<Trouble>) {
-        let earlier = std::mem::replace(&mut *self.trouble.lock(), trouble.clone());
-        match (earlier, trouble) {
-            (None, Some(trouble)) if self.is_serving() => tracing::error!("changes cannot be stored: {trouble}"),
+    pub(super) fn set_storage_fault(&self, storage_fault: Option<StorageFault>) {
+        let earlier = std::mem::replace(&mut *self.storage_fault.lock(), storage_fault.clone());
+        match (earlier, storage_fault) {
+            (None, Some(storage_fault)) if self.is_serving() => {
+                tracing::error!("changes cannot be stored: {storage_fault}")
+            }
             (Some(_), None) if self.is_serving() => tracing::info!("changes can be stored again"),
             _ => return,
         }
@@ -54,12 +56,12 @@ impl Service {
 
     /// Looks whether a full disk has room again.
     pub(super) fn is_disk_full(&self, writer: &mut Writer) -> bool {
-        if self.storage_trouble() != Some(Trouble::DiskFull) {
+        if self.storage_fault() != Some(StorageFault::DiskFull) {
             return false;
         }
         writer.store.shrink();
-        let has_room = self.reserve.as_ref().is_none_or(Reserve::refill);
-        self.set_trouble((!has_room).then_some(Trouble::DiskFull));
+        let has_room = self.reserve.as_ref().is_none_or(DiskReserve::refill);
+        self.set_storage_fault((!has_room).then_some(StorageFault::DiskFull));
         !has_room
     }
 
@@ -79,7 +81,7 @@ impl Service {
         }
         let is_urgent = || is_urgent(changes, &self.state(), &self.settings.policy);
         if self.is_disk_full(writer) && !is_urgent() {
-            return Err(Failure::Unavailable(format!("nothing was changed, as {}", Trouble::DiskFull)));
+            return Err(Failure::Unavailable(format!("nothing was changed, as {}", StorageFault::DiskFull)));
         }
         let (is_small, mut has_released) = (changes.len() <= SMALL_BATCH, false);
         let mut attempt = 0;
@@ -90,7 +92,7 @@ impl Service {
             }
             writer.store.shrink();
             if attempt > 0 || !is_small {
-                self.set_trouble(Some(Trouble::DiskFull));
+                self.set_storage_fault(Some(StorageFault::DiskFull));
                 if !(is_urgent() && self.reserve.as_ref().is_some_and(|reserve| reserve.release(attempt, is_small))) {
                     break outcome;
                 }
@@ -100,26 +102,26 @@ impl Service {
         };
         if has_released {
             writer.store.shrink();
-            self.reserve.iter().for_each(Reserve::take_back);
+            self.reserve.iter().for_each(DiskReserve::take_back);
         }
         match outcome {
             Ok(()) => {}
             Err(StoreError::Full) => {
-                let why = if is_urgent() { BEYOND_RESERVE.into() } else { Trouble::DiskFull.to_string() };
+                let why = if is_urgent() { BEYOND_RESERVE.into() } else { StorageFault::DiskFull.to_string() };
                 return Err(Failure::Unavailable(format!("nothing was changed, as {why}")));
             }
             Err(error) => {
-                writer.memory_in_doubt = matches!(error, StoreError::Unconfirmed(_) | StoreError::Outdated);
+                writer.may_be_stale = matches!(error, StoreError::Unconfirmed(_) | StoreError::Outdated);
                 if !matches!(error, StoreError::Outdated) {
-                    self.set_trouble(Some(Trouble::Failing(error.to_string())));
+                    self.set_storage_fault(Some(StorageFault::Failing(error.to_string())));
                 }
                 self.clock_check.notify_one();
                 return Err(error.into());
             }
         }
-        let was_failing = matches!(*self.trouble.lock(), Some(Trouble::Failing(_)));
+        let was_failing = matches!(*self.storage_fault.lock(), Some(StorageFault::Failing(_)));
         if was_failing {
-            self.set_trouble(None);
+            self.set_storage_fault(None);
         }
         Ok(())
     }
@@ -129,7 +131,7 @@ impl Service {
         self.reserve.iter().filter(|reserve| reserve.is_disk_full()).for_each(|reserve| _ = reserve.release(1, true));
         let lent = self.reserve.as_ref().filter(|reserve| reserve.release_spare_files_if_needed());
         let outcome = replace();
-        lent.into_iter().for_each(Reserve::hold_spare_files);
+        lent.into_iter().for_each(DiskReserve::hold_spare_files);
         outcome
     }
 
@@ -140,7 +142,7 @@ impl Service {
             edit.sweep(most);
             Ok(())
         });
-        if outcome.is_err() && self.storage_trouble() == Some(Trouble::DiskFull) {
+        if outcome.is_err() && self.storage_fault() == Some(StorageFault::DiskFull) {
             writer.sweep_size = (most.min(SMALL_BATCH * 8) / 8).max(SMALLEST_SWEEP);
         } else if !self.state().has_ended_grants(now()) {
             writer.sweep_size = usize::MAX;
@@ -166,7 +168,7 @@ impl Service {
                 // The next tick makes up for a failure.
                 self.sweep(writer, false);
             }
-            Err(_) if self.storage_trouble() == Some(Trouble::DiskFull) || self.disk_wait.is_some() => {}
+            Err(_) if self.storage_fault() == Some(StorageFault::DiskFull) || self.disk_wait.is_some() => {}
             Err(failure) => return Err(failure),
         }
         Ok(())

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Fingerprint, ListName, PublicKey, Range};
 
-use super::{AgentHealth, Edition, Service};
+use super::{AgentHealth, Service, Snapshots};
 use crate::access::time::Seconds;
 use crate::access::{Agent, Device, Email, Grant, GrantState, Id, Member, State};
 use crate::clock::now;
@@ -51,12 +51,12 @@ pub struct AgentView {
 
 impl AgentView {
     pub fn all(service: &Service) -> Vec<Self> {
-        let edition = service.edition();
-        service.state().agents.values().map(|agent| Self::of(agent, service, &edition)).collect()
+        let snapshots = service.snapshots();
+        service.state().agents.values().map(|agent| Self::of(agent, service, &snapshots)).collect()
     }
 
-    pub fn of(agent: &Agent, service: &Service, edition: &Edition) -> Self {
-        let current = edition.issue_for(agent).version..=edition.version;
+    pub fn of(agent: &Agent, service: &Service, snapshots: &Snapshots) -> Self {
+        let current = snapshots.stamp_for(agent).version..=snapshots.version;
         let mut health = service.presence.health(agent.id);
         health.warnings.extend(service.settings.warning_for(agent).map(str::to_owned));
         Self {
@@ -150,20 +150,20 @@ pub struct Status {
 
 impl Status {
     pub fn of(service: &Service) -> Self {
-        let (agents, edition, now) = (AgentView::all(service), service.edition(), now());
+        let (agents, snapshots, now) = (AgentView::all(service), service.snapshots(), now());
         let state = service.state();
         Self {
             running: service.is_serving(),
             release: env!("CARGO_PKG_VERSION").into(),
             base_url: service.settings.base_url.to_string(),
-            version: edition.version,
-            issued_at: edition.issued_at,
-            keys: edition.keys.public(),
+            version: snapshots.version,
+            issued_at: snapshots.issued_at,
+            keys: snapshots.keys.public(),
             members: state.members.len(),
             grants: state.grants.values().filter(|grant| grant.admits(now)).count(),
             agents,
             install: service.install_id.clone(),
-            storage_error: service.storage_trouble().map(|trouble| trouble.to_string()),
+            storage_error: service.storage_fault().map(|fault| fault.to_string()),
         }
     }
 }

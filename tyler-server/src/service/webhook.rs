@@ -13,7 +13,7 @@ use crate::access::time::Seconds;
 use crate::clock::now;
 use crate::outbound::webhook::Sender;
 use crate::service::views::GrantView;
-use crate::service::{Happening, Service, Transport};
+use crate::service::{AuditEvent, Service, Transport};
 
 const MAX_WAITING: usize = 1000;
 
@@ -23,18 +23,18 @@ pub fn start(service: &Arc<Service>) -> anyhow::Result<()> {
     let sender = Sender::new(target, &service.settings.extra_roots, !service.has_served_before_0_4)?;
     let (queue, mut waiting) = mpsc::channel::<Value>(MAX_WAITING);
     let mut watcher = Watcher { service: service.clone(), queue, started_at: now(), away: BTreeSet::new() };
-    let mut happenings = service.happenings();
+    let mut audit_events = service.audit_events();
     let mut looks = tokio::time::interval(Duration::from_secs((service.settings.webhook.offline_after / 4).max(1)));
 
     let watch = async move {
         loop {
             tokio::select! {
-                happening = happenings.recv() => match happening {
-                    Ok(happening) => watcher.tell_of(happening),
+                event = audit_events.recv() => match event {
+                    Ok(event) => watcher.post_event(event),
                     Err(RecvError::Lagged(count)) => tracing::warn!("the webhook missed {count} events"),
                     Err(RecvError::Closed) => return,
                 },
-                _ = looks.tick() => watcher.look_at_agents(),
+                _ = looks.tick() => watcher.check_agents(),
             }
         }
     };
@@ -56,14 +56,14 @@ struct Watcher {
 }
 
 impl Watcher {
-    fn tell_of(&self, Happening { entry, request }: Happening) {
+    fn post_event(&self, AuditEvent { entry, request }: AuditEvent) {
         let grant = GrantView::of(&request, &self.service.state());
         let who = grant.owner.as_ref().map(ToString::to_string).unwrap_or_default();
         let subject = format!("{who} at {} on the list {}", grant.cidr, grant.list);
         self.post(&entry.action, &subject, json!({ "actor": entry.actor, "grant": grant, "seconds": request.seconds }));
     }
 
-    fn look_at_agents(&mut self) {
+    fn check_agents(&mut self) {
         let (service, state) = (&self.service, self.service.state());
         self.away.retain(|id| state.agents.contains_key(id));
         for agent in state.agents.values() {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::blocks::Blocked;
-use super::{Failure, Happening, Service, off_the_runtime};
+use super::{AuditEvent, Failure, Service, run_blocking};
 use crate::access::{Actor, Change, Edit, Record, Refusal};
 use crate::clock::now;
 use crate::crypto::key_ring::KeyRing;
@@ -19,9 +19,9 @@ pub(super) struct Writer {
     pub version: u64,
     pub blocked: Arc<Blocked>,
     /// Set after a write whose outcome is unknown, or that found the database changed.
-    pub memory_in_doubt: bool,
-    /// Whether the next edition goes to every agent, even if its lists are as they were.
-    pub tells_everyone: bool,
+    pub may_be_stale: bool,
+    /// Whether the next version goes to every agent, even if its lists are as they were.
+    pub reissues_all: bool,
     /// How many ends one sweep records. It is lowered while the disk has no room for all.
     pub sweep_size: usize,
     /// Until the start has been stored.
@@ -35,7 +35,7 @@ impl Service {
         work: impl FnOnce(&Self, &mut Writer) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Failure> {
         let (service, mut writer) = (self.clone(), self.writer.clone().lock_owned().await);
-        off_the_runtime(move || work(&service, &mut writer)).await
+        run_blocking(move || work(&service, &mut writer)).await
     }
 
     pub(super) fn write<T>(
@@ -45,14 +45,14 @@ impl Service {
         announce: bool,
         operation: impl FnOnce(&mut Edit) -> Result<T, Refusal>,
     ) -> Result<T, Failure> {
-        if writer.memory_in_doubt {
+        if writer.may_be_stale {
             // Memory follows the database even when that takes no writes; the doubt then stays.
             let settled = writer.store.shut_out_late_commits();
             if writer.store.is_outdated()? {
                 self.reload(writer)?;
             }
             settled?;
-            writer.memory_in_doubt = false;
+            writer.may_be_stale = false;
         }
         let state = self.state.read();
         let mut edit = Edit::new(&state, &self.settings.policy, now(), actor);
@@ -73,7 +73,7 @@ impl Service {
         let version = if announce { self.next_version(writer) } else { writer.version };
         self.commit(writer, &changes, last_id, version)?;
         writer.blocked = blocked;
-        let happenings: Vec<Happening> = changes.windows(2).filter_map(Happening::among).collect();
+        let audit_events: Vec<AuditEvent> = changes.windows(2).filter_map(AuditEvent::among).collect();
         let may_add_deciders =
             changes.iter().any(|change| matches!(change, Change::Put(Record::List(_) | Record::Member(_))));
         self.note_actions(&changes);
@@ -84,7 +84,7 @@ impl Service {
         if announce {
             self.announce(writer, version);
         }
-        happenings.into_iter().for_each(|happening| drop(self.happenings.send(happening)));
+        audit_events.into_iter().for_each(|event| drop(self.audit_events.send(event)));
         if may_add_deciders {
             self.deciders_change.notify_one();
         }
@@ -118,14 +118,14 @@ impl Service {
 
     pub(super) fn announce(&self, writer: &mut Writer, version: u64) {
         writer.version = version;
-        let edition = self.edition().next(&self.state.read(), writer, now());
-        writer.tells_everyone = false;
-        self.editions.send_replace(Arc::new(edition));
+        let snapshots = self.snapshots().next(&self.state.read(), writer, now());
+        writer.reissues_all = false;
+        self.updates.send_replace(Arc::new(snapshots));
         self.clock_check.notify_one();
     }
 }
 
-impl Happening {
+impl AuditEvent {
     /// A grant is saved with its audit entry right behind it.
     fn among(pair: &[Change]) -> Option<Self> {
         let [Change::Put(Record::Grant(request)), Change::Audit(entry)] = pair else { return None };

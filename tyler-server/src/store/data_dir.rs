@@ -22,7 +22,7 @@ pub struct DataDir {
 
 impl DataDir {
     /// None if another process holds it.
-    pub fn claim(path: &Path, may_create: bool) -> anyhow::Result<Option<Self>> {
+    pub fn lock(path: &Path, may_create: bool) -> anyhow::Result<Option<Self>> {
         if !may_create && path.try_exists().is_ok_and(|exists| !exists) {
             return Ok(Some(Self::unheld(path)));
         }

@@ -74,7 +74,7 @@ struct Reply {
 #[derive(Deserialize)]
 struct Answer {
     response: Option<Response>,
-    error: Option<Complaint>,
+    error: Option<ErrorBody>,
 }
 
 #[derive(Deserialize)]
@@ -85,11 +85,11 @@ struct Response {
 #[derive(Deserialize)]
 struct Batch {
     step_results: Vec<Option<Table>>,
-    step_errors: Vec<Option<Complaint>>,
+    step_errors: Vec<Option<ErrorBody>>,
 }
 
 #[derive(Deserialize)]
-struct Complaint {
+struct ErrorBody {
     message: String,
 }
 
@@ -121,7 +121,7 @@ pub fn outcomes(reply: &[u8]) -> Result<Vec<Outcome>, String> {
         Some(Answer { response: Some(Response { result: Some(batch) }), .. }) => batch,
         _ => return Err(unreadable("no result")),
     };
-    let outcome = |step: (Option<Table>, Option<Complaint>)| match step {
+    let outcome = |step: (Option<Table>, Option<ErrorBody>)| match step {
         (_, Some(complaint)) => Ok(Outcome::Failed(complaint.message)),
         (Some(table), None) => rows(table).map(Outcome::Done),
         (None, None) => Ok(Outcome::Skipped),

@@ -19,14 +19,14 @@ const LARGEST_SHARE: u64 = 16;
 const SPARE_FILES: u64 = 4;
 
 /// A file beside the database.
-pub struct Reserve {
+pub struct DiskReserve {
     path: PathBuf,
     folder: PathBuf,
     bytes: u64,
     headroom: u64,
 }
 
-impl Reserve {
+impl DiskReserve {
     pub fn beside(database: &Path) -> Self {
         let database = database.canonicalize().unwrap_or(database.into());
         let folder = database.parent().unwrap_or(&database).to_owned();

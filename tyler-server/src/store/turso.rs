@@ -21,7 +21,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const BYTES_PER_SECOND: usize = 200_000;
 /// Calls fail at once for this long after a timeout. Otherwise each queued change would wait out its own, and the
 /// end of a grant would be announced after all of them.
-const REST_AFTER_TIMEOUT: Duration = Duration::from_secs(3);
+const PAUSE_AFTER_TIMEOUT: Duration = Duration::from_secs(3);
 /// sqld refuses to send more than 10 MB.
 const ROWS_PER_REPLY: usize = 2_000;
 const MAX_REPLY_BYTES: usize = 64 << 20;
@@ -44,7 +44,7 @@ impl Turso {
 
     /// `Failed` means that the server ran none of it.
     fn run(&mut self, body: String) -> Result<Vec<Outcome>, StoreError> {
-        if self.timed_out_at.is_some_and(|at| at.elapsed() < REST_AFTER_TIMEOUT) {
+        if self.timed_out_at.is_some_and(|at| at.elapsed() < PAUSE_AFTER_TIMEOUT) {
             return Err(StoreError::Failed(format!("{} is not answering", self.remote.url)));
         }
         let mut request = (self.client.post(format!("{}v2/pipeline", self.remote.url)))

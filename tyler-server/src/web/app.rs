@@ -8,8 +8,8 @@ use crate::service::outbox::Outbox;
 use crate::service::{Caller, Failure, Service};
 use crate::web::http::{self, Peer};
 use crate::web::legacy_keys::OldKeys;
-use crate::web::rate::Limits;
-use crate::web::sightings::Sightings;
+use crate::web::probe_results::ProbeResults;
+use crate::web::rate_limit::Limits;
 
 #[derive(Clone)]
 pub struct App {
@@ -17,7 +17,7 @@ pub struct App {
     pub outbox: Arc<Outbox>,
     old_keys: Arc<OldKeys>,
     pub limits: Arc<Limits>,
-    pub sightings: Arc<Sightings>,
+    pub probe_results: Arc<ProbeResults>,
 }
 
 impl App {
@@ -26,7 +26,7 @@ impl App {
             outbox: Outbox::new(service.clone())?,
             old_keys: Arc::default(),
             limits: Arc::default(),
-            sightings: Arc::default(),
+            probe_results: Arc::default(),
             service,
         })
     }

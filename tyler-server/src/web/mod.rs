@@ -10,9 +10,9 @@ pub mod http;
 mod legacy_keys;
 pub mod metrics;
 mod pages;
-mod rate;
+mod probe_results;
+mod rate_limit;
 pub mod routes;
-mod sightings;
 #[cfg(test)]
 mod tests;
-mod visit;
+mod visitor;

@@ -7,14 +7,14 @@ use std::net::IpAddr;
 
 use tyler_spec::{ListName, Range};
 
-use super::life::Event;
+use super::lifecycle::Event;
 use super::time::{Seconds, duration_in_words};
 use super::{Edit, Email, Grant, GrantState, Id, List, Refusal, State, typed_text};
 
 pub const MAX_REASON: usize = 200;
 
 #[derive(Debug, Clone)]
-pub struct Wish {
+pub struct RequestTerms {
     pub seconds: Seconds,
     pub reason: String,
 }
@@ -37,7 +37,13 @@ impl State {
 
 impl Edit<'_> {
     /// Opens at once on a list with no approvers.
-    pub fn request(&mut self, member: &Email, list: &ListName, address: IpAddr, wish: Wish) -> Result<Grant, Refusal> {
+    pub fn request(
+        &mut self,
+        member: &Email,
+        list: &ListName,
+        address: IpAddr,
+        terms: RequestTerms,
+    ) -> Result<Grant, Refusal> {
         let list = self.state.list_for(member, list)?;
         if self.state.grants_of(member).filter(|grant| grant.time_boxed).count() >= self.policy.max_networks {
             let most = self.policy.max_networks;
@@ -45,15 +51,15 @@ impl Edit<'_> {
                 "a member may have {most} time-boxed grants and requests; end one first"
             )));
         }
-        self.ask(member, list, self.policy.network_of(address), None, wish)
+        self.ask(member, list, self.policy.network_of(address), None, terms)
     }
 
     /// Asks for more time. The grant runs on unchanged until that is approved, and if it never is.
-    pub fn extend(&mut self, member: &Email, id: Id, wish: Wish) -> Result<Grant, Refusal> {
+    pub fn extend(&mut self, member: &Email, id: Id, terms: RequestTerms) -> Result<Grant, Refusal> {
         let held =
             self.state.grants_of(member).find(|grant| grant.id == id && grant.time_boxed && grant.admits(self.now));
         let held = held.ok_or(Refusal::NotFound("that grant is over; ask for a new one".into()))?;
-        self.ask(member, self.state.list_for(member, &held.list)?, held.cidr, Some(held), wish)
+        self.ask(member, self.state.list_for(member, &held.list)?, held.cidr, Some(held), terms)
     }
 
     /// The first decision stands: a second finds the request no longer pending.
@@ -98,15 +104,15 @@ impl Edit<'_> {
         list: &List,
         cidr: Range,
         held: Option<&Grant>,
-        wish: Wish,
+        terms: RequestTerms,
     ) -> Result<Grant, Refusal> {
         let (state, now) = (self.state, self.now);
-        let reason = typed_text("reason", &wish.reason, MAX_REASON)?;
+        let reason = typed_text("reason", &terms.reason, MAX_REASON)?;
         let room = list.max_seconds.saturating_sub(time_left(held, now));
         if list.is_default() {
             return Err(Refusal::Invalid("that list is not by request; authorize the network instead".into()));
         }
-        if !(1..=room).contains(&wish.seconds) {
+        if !(1..=room).contains(&terms.seconds) {
             let most = duration_in_words(list.max_seconds);
             return Err(Refusal::Invalid(format!(
                 "{} allows at most {most} ahead; ask for {} or less",
@@ -129,7 +135,7 @@ impl Edit<'_> {
             state: GrantState::Pending,
             time_boxed: true,
             ends_at: Some(now + self.policy.request_lifetime),
-            seconds: Some(wish.seconds),
+            seconds: Some(terms.seconds),
             extends: held.map(|held| held.id),
             reason,
             ..self.members_grant(member, list.name.clone(), cidr)?

@@ -18,8 +18,8 @@ fn third() -> Email {
     "third@example.com".parse().unwrap()
 }
 
-fn wish(seconds: Seconds) -> Wish {
-    Wish { seconds, reason: "deploy".into() }
+fn terms(seconds: Seconds) -> RequestTerms {
+    RequestTerms { seconds, reason: "deploy".into() }
 }
 
 /// Three members, and a list `ssh` of at most two hours.
@@ -36,14 +36,14 @@ fn world_with(approvers: &[Email]) -> World {
 }
 
 fn ask(world: &mut World, seconds: Seconds) -> Result<Grant, Refusal> {
-    world.run(|edit| edit.request(&member(), &ssh(), ip(ADDRESS), wish(seconds)))
+    world.run(|edit| edit.request(&member(), &ssh(), ip(ADDRESS), terms(seconds)))
 }
 
 #[test]
 fn without_approvers_it_opens_at_once_within_the_policy_and_overlaps_end_apart() {
     let mut world = world_with(&[]);
     assert!(ask(&mut world, 2 * HOUR + 1).unwrap_err().to_string().contains("at most 2 hours"));
-    let mute = Wish { seconds: HOUR, reason: " ".into() };
+    let mute = RequestTerms { seconds: HOUR, reason: " ".into() };
     assert!(
         world
             .run(|edit| edit.request(&member(), &ssh(), ip(ADDRESS), mute))
@@ -67,13 +67,13 @@ fn an_extension_adds_time_only_once_approved_and_never_outlives_a_revoke() {
     let end = world.run(|edit| edit.decide(&other(), id, true)).unwrap().ends_at;
     assert_eq!(end, Some(world.now + HOUR));
 
-    assert!(world.run(|edit| edit.extend(&member(), id, wish(HOUR + 1))).is_err());
-    let more = world.run(|edit| edit.extend(&member(), id, wish(HOUR))).unwrap().id;
+    assert!(world.run(|edit| edit.extend(&member(), id, terms(HOUR + 1))).is_err());
+    let more = world.run(|edit| edit.extend(&member(), id, terms(HOUR))).unwrap().id;
     assert_eq!(world.state.grants[&id].ends_at, end);
     assert_eq!(world.run(|edit| edit.decide(&other(), more, true)).unwrap().ends_at, Some(world.now + 2 * HOUR));
 
     world.wait(HOUR);
-    let again = world.run(|edit| edit.extend(&member(), more, wish(MINUTE))).unwrap().id;
+    let again = world.run(|edit| edit.extend(&member(), more, terms(MINUTE))).unwrap().id;
     world.run(|edit| edit.revoke_grant(more)).unwrap();
     assert!(world.run(|edit| edit.decide(&other(), again, true)).is_err() && !world.admits(ADDRESS));
 }
@@ -146,13 +146,13 @@ proptest! {
             let pick = |which: prop::sample::Index| model.keys().rev().nth(which.index(model.len().clamp(1, 4))).copied().unwrap_or(0);
             let asked = |who, seconds, extends| Modelled { who, seconds, extends, waits_until: now + HOUR, open_until: 0 };
             match step {
-                Step::Ask(who, seconds) => if let Ok(request) = world.run(|edit| edit.request(&people[who], &ssh(), ip(&address(who)), wish(seconds))) {
+                Step::Ask(who, seconds) => if let Ok(request) = world.run(|edit| edit.request(&people[who], &ssh(), ip(&address(who)), terms(seconds))) {
                     model.insert(request.id, asked(who, seconds, None));
                 },
                 Step::Extend(which, seconds) => {
                     let id = pick(which);
                     let who = model.get(&id).map_or(0, |held| held.who);
-                    if let Ok(request) = world.run(|edit| edit.extend(&people[who], id, wish(seconds))) {
+                    if let Ok(request) = world.run(|edit| edit.extend(&people[who], id, terms(seconds))) {
                         prop_assert!(model[&id].open_until > now);
                         model.insert(request.id, asked(who, seconds, Some(id)));
                     }

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use tyler_settings::net::read_body;
 
-use super::{ATTEMPT_TIMEOUT, Letter, SendError};
+use super::{ATTEMPT_TIMEOUT, Mail, SendError};
 use crate::clock::now;
 use crate::config::mail::hosted::Settings;
 use crate::config::tls::ExtraRoots;
@@ -21,15 +21,15 @@ impl Hosted {
         Ok(Self { client: http_client(roots, ATTEMPT_TIMEOUT)?, settings: settings.clone() })
     }
 
-    pub async fn send(&self, letter: &Letter) -> Result<(), SendError> {
+    pub async fn send(&self, mail: &Mail) -> Result<(), SendError> {
         let Settings { vendor, url, sender } = &self.settings;
-        let body = vendor.body(sender, letter).to_string();
-        let headers = vendor.headers(url, letter, &body, Timestamp::now());
+        let body = vendor.body(sender, mail).to_string();
+        let headers = vendor.headers(url, mail, &body, Timestamp::now());
         let request = self.client.post(url.clone()).body(body);
         let request = headers.into_iter().fold(request, |request, (name, value)| request.header(name, value));
         let mut reply = request.send().await.map_err(|error| {
             let error = anyhow::Error::new(error);
-            SendError::passing(format!(
+            SendError::transient(format!(
                 "cannot reach {}: {}; check the network, EMAIL_API_URL and CA_FILE",
                 url.origin().ascii_serialization(),
                 error.root_cause()

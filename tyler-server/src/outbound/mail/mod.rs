@@ -1,7 +1,7 @@
 //! Mail: what it says, and the drivers that carry it. A driver makes one attempt; the outbox retries.
 
 mod hosted;
-mod letter;
+mod message;
 mod sigv4;
 mod smtp;
 mod vendor;
@@ -9,7 +9,7 @@ mod vendor;
 use std::io::Write;
 use std::time::Duration;
 
-pub use self::letter::Letter;
+pub use self::message::Mail;
 use crate::config::mail::MailSettings;
 use crate::config::tls::ExtraRoots;
 
@@ -20,14 +20,14 @@ const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(30);
 pub enum SendError {
     /// Worth another attempt, though not before `wait`.
     #[error("{reason}")]
-    Passing { reason: String, wait: Duration },
+    Transient { reason: String, wait: Duration },
     #[error("{0}")]
-    Lasting(String),
+    Permanent(String),
 }
 
 impl SendError {
-    fn passing(reason: String) -> Self {
-        Self::Passing { reason, wait: Duration::ZERO }
+    fn transient(reason: String) -> Self {
+        Self::Transient { reason, wait: Duration::ZERO }
     }
 }
 
@@ -46,20 +46,18 @@ impl Driver {
         })
     }
 
-    pub async fn send(&self, letter: &Letter) -> Result<(), SendError> {
+    pub async fn send(&self, mail: &Mail) -> Result<(), SendError> {
         let attempt = async {
             match self {
                 // Standard output, not the log: the link is a secret.
-                Self::Log => {
-                    writeln!(std::io::stdout(), "To: {}\nSubject: {}\n\n{}", letter.to, letter.subject, letter.text)
-                        .map_err(|error| SendError::Lasting(format!("cannot print the mail: {error}")))
-                }
-                Self::Smtp(smtp) => smtp.send(letter).await,
-                Self::Hosted(hosted) => hosted.send(letter).await,
+                Self::Log => writeln!(std::io::stdout(), "To: {}\nSubject: {}\n\n{}", mail.to, mail.subject, mail.text)
+                    .map_err(|error| SendError::Permanent(format!("cannot print the mail: {error}"))),
+                Self::Smtp(smtp) => smtp.send(mail).await,
+                Self::Hosted(hosted) => hosted.send(mail).await,
             }
         };
         tokio::time::timeout(ATTEMPT_TIMEOUT, attempt).await.unwrap_or_else(|_| {
-            Err(SendError::passing(
+            Err(SendError::transient(
                 "no answer within 30 seconds; check the host and port, and that outgoing mail is not blocked".into(),
             ))
         })

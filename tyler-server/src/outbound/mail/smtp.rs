@@ -11,7 +11,7 @@ use mail_send::{Credentials, Error, SmtpClient, SmtpClientBuilder};
 use smtp_proto::{AUTH_LOGIN, AUTH_PLAIN, EhloResponse, Response};
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::{ATTEMPT_TIMEOUT, Letter, SendError};
+use super::{ATTEMPT_TIMEOUT, Mail, SendError};
 use crate::config::mail::Sender;
 use crate::config::mail::smtp::{Security, Settings};
 use crate::config::tls::ExtraRoots;
@@ -41,20 +41,20 @@ impl Smtp {
         Ok(Self { client, login: login.map(Credentials::from), security, sender })
     }
 
-    pub async fn send(&self, letter: &Letter) -> Result<(), SendError> {
-        let conversation = async {
+    pub async fn send(&self, mail: &Mail) -> Result<(), SendError> {
+        let serving = async {
             match self.security {
-                Security::None => self.hand_over(self.client.connect_plain().await?, letter).await,
-                Security::StartTls | Security::Implicit => self.hand_over(self.client.connect().await?, letter).await,
+                Security::None => self.transmit(self.client.connect_plain().await?, mail).await,
+                Security::StartTls | Security::Implicit => self.transmit(self.client.connect().await?, mail).await,
             }
         };
-        conversation.await.map_err(|error| self.explain(error))
+        serving.await.map_err(|error| self.explain(error))
     }
 
-    async fn hand_over<S: AsyncRead + AsyncWrite + Unpin>(
+    async fn transmit<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
         mut client: SmtpClient<S>,
-        letter: &Letter,
+        mail: &Mail,
     ) -> Result<(), Error> {
         let offer = client.ehlo(&self.client.local_host).await?;
         if let Some(login) = &self.login {
@@ -62,12 +62,12 @@ impl Smtp {
         }
         // 7bit keeps the link whole in the raw message, where quoted-printable would break it.
         let plain_text = ContentType::new("text/plain").attribute("charset", "us-ascii");
-        let body = MimePart::new(plain_text, letter.text.replace('\n', "\r\n")).transfer_encoding("7bit");
+        let body = MimePart::new(plain_text, mail.text.replace('\n', "\r\n")).transfer_encoding("7bit");
         let message = MessageBuilder::new()
             .from(Address::new_address(self.sender.name.as_deref(), self.sender.address.as_str()))
-            .to(letter.to.as_str())
-            .subject(letter.subject)
-            .message_id(format!("{}@{}", letter.id, self.sender.address.domain()))
+            .to(mail.to.as_str())
+            .subject(mail.subject)
+            .message_id(format!("{}@{}", mail.id, self.sender.address.domain()))
             .header("Auto-Submitted", Raw::new("auto-generated"))
             .body(body);
         client.send(message).await?;
@@ -82,20 +82,20 @@ impl Smtp {
             Error::UnexpectedReply(reply) | Error::AuthenticationFailed(reply) => {
                 let advice = if refuses_passwords(&reply) { MICROSOFT_ADVICE } else { "" };
                 let reason = format!("{server} answered {} {}{advice}", reply.code, reply.message);
-                if reply.code < 500 { SendError::passing(reason) } else { SendError::Lasting(reason) }
+                if reply.code < 500 { SendError::transient(reason) } else { SendError::Permanent(reason) }
             }
-            Error::MissingStartTls => SendError::Lasting(format!(
+            Error::MissingStartTls => SendError::Permanent(format!(
                 "{server} offers no STARTTLS, so nothing was sent; check SMTP_PORT and SMTP_TLS"
             )),
-            Error::UnsupportedAuthMechanism => SendError::Lasting(format!(
+            Error::UnsupportedAuthMechanism => SendError::Permanent(format!(
                 "{server} offers no way to log in with a password; check SMTP_USER and SMTP_PORT"
             )),
             Error::Tls(error) => {
-                SendError::passing(format!("TLS with {server} failed: {error}; check SMTP_TLS and CA_FILE"))
+                SendError::transient(format!("TLS with {server} failed: {error}; check SMTP_TLS and CA_FILE"))
             }
-            error => {
-                SendError::passing(format!("cannot talk to {server}: {error}; check SMTP_HOST, SMTP_PORT and SMTP_TLS"))
-            }
+            error => SendError::transient(format!(
+                "cannot talk to {server}: {error}; check SMTP_HOST, SMTP_PORT and SMTP_TLS"
+            )),
         }
     }
 }

@@ -10,7 +10,7 @@ use reqwest::header::HeaderMap;
 use serde_json::{Value, json};
 use url::{Position, Url};
 
-use super::{Letter, SendError};
+use super::{Mail, SendError};
 use crate::access::time::Seconds;
 use crate::config::mail::Sender;
 use crate::config::mail::hosted::Vendor;
@@ -20,7 +20,7 @@ const CHARACTERS_IN_A_WORD: usize = 11;
 
 impl Vendor {
     /// Plain text only: Resend and SES track nothing in it, and the other two are told not to.
-    pub fn body(&self, sender: &Sender, Letter { to, subject, text, .. }: &Letter) -> Value {
+    pub fn body(&self, sender: &Sender, Mail { to, subject, text, .. }: &Mail) -> Value {
         match self {
             Self::Resend(_) => json!({ "from": sender.to_string(), "to": [to], "subject": subject, "text": text }),
             Self::SendGrid(_) => {
@@ -56,11 +56,11 @@ impl Vendor {
         }
     }
 
-    pub fn headers(&self, url: &Url, letter: &Letter, body: &str, at: Timestamp) -> Vec<(&'static str, String)> {
+    pub fn headers(&self, url: &Url, mail: &Mail, body: &str, at: Timestamp) -> Vec<(&'static str, String)> {
         let json = |name| (name, "application/json".to_owned());
         let bearer = |key| ("authorization", format!("Bearer {key}"));
         match self {
-            Self::Resend(key) => vec![json("content-type"), bearer(key), ("idempotency-key", letter.id.clone())],
+            Self::Resend(key) => vec![json("content-type"), bearer(key), ("idempotency-key", mail.id.clone())],
             Self::SendGrid(key) => vec![json("content-type"), bearer(key)],
             Self::Postmark(key) => vec![json("content-type"), json("accept"), ("x-postmark-server-token", key.clone())],
             Self::Ses(aws) => aws.headers(&url[Position::BeforeHost..Position::AfterPort], url.path(), body, at),
@@ -90,7 +90,7 @@ impl Vendor {
             }
         };
         let is_throttled = status == StatusCode::TOO_MANY_REQUESTS;
-        let is_passing = match (self, kind.as_deref()) {
+        let is_transient = match (self, kind.as_deref()) {
             (Self::Resend(_), Some("concurrent_idempotent_requests")) => true,
             (Self::Resend(_), Some("daily_quota_exceeded" | "monthly_quota_exceeded")) => false,
             _ => is_throttled || status.is_server_error(),
@@ -99,12 +99,12 @@ impl Vendor {
         let message = message.as_deref().unwrap_or(body.trim());
         let reason = format!("{} answered {}{kind}: {message}", self.driver_name(), status.as_u16());
         let reason = self.without_secrets(reason.trim_end_matches([':', ' ']));
-        if !is_passing {
-            return SendError::Lasting(reason);
+        if !is_transient {
+            return SendError::Permanent(reason);
         }
         // The rate limit's headers come with every reply, and say how long to wait only with a 429.
         let wait = seconds("retry-after").or(reset.filter(|_| is_throttled)).unwrap_or(0);
-        SendError::Passing { reason, wait: Duration::from_secs(wait) }
+        SendError::Transient { reason, wait: Duration::from_secs(wait) }
     }
 
     /// A refusal may quote the request: SES does, session token included, when a signature is wrong.
@@ -136,8 +136,8 @@ mod tests {
     fn retry(vendor: &Vendor, status: u16, headers: &[(&'static str, &str)], body: &str) -> Option<u64> {
         let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
         match vendor.refusal(StatusCode::from_u16(status).unwrap(), &headers, body, NOW) {
-            SendError::Passing { wait, .. } => Some(wait.as_secs()),
-            SendError::Lasting(_) => None,
+            SendError::Transient { wait, .. } => Some(wait.as_secs()),
+            SendError::Permanent(_) => None,
         }
     }
 

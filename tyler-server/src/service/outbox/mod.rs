@@ -1,6 +1,6 @@
 //! Sending off the request path, with retries.
 
-mod rounds;
+mod reminders;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -15,7 +15,7 @@ use crate::access::time::{HOUR, Seconds};
 use crate::access::{Actor, Delivery, Email, Link, TokenHash};
 use crate::clock::now;
 use crate::crypto::token::random;
-use crate::outbound::mail::{Driver, Letter, SendError};
+use crate::outbound::mail::{Driver, Mail, SendError};
 use crate::service::Service;
 
 const MAX_PARALLEL_SENDS: usize = 4;
@@ -66,7 +66,7 @@ impl Outbox {
 
     /// Makes one attempt, and says what became of it.
     pub async fn send_test(&self, actor: Actor, to: Email) -> Result<String, SendError> {
-        self.attempt(&Letter::test(to.clone())).await?;
+        self.attempt(&Mail::test(to.clone())).await?;
         if matches!(self.driver, Driver::Log) {
             return Ok("The test mail was printed on the server's output, not sent: EMAIL_DRIVER is log.".into());
         }
@@ -97,12 +97,12 @@ impl Outbox {
 
     /// Sends in the background, and goes on trying for an hour. The first failure goes into the audit log.
     pub fn invite(self: &Arc<Self>, email: Email) {
-        let (outbox, letter) = (self.clone(), Letter::invitation(email.clone(), &self.service.settings.base_url));
+        let (outbox, mail) = (self.clone(), Mail::invitation(email.clone(), &self.service.settings.base_url));
         self.service.tasks.spawn(async move {
             let (mut retries, mut has_failed) = (Retries::until(now() + HOUR), false);
             let attempt = || async {
                 let _turn = outbox.posting.acquire().await;
-                outbox.attempt(&letter).await
+                outbox.attempt(&mail).await
             };
             while let Err(error) = attempt().await {
                 let (pause, to, reason) = (retries.after(&error), email.clone(), error.to_string());
@@ -111,7 +111,7 @@ impl Outbox {
                 if !std::mem::replace(&mut has_failed, true) {
                     _ = outbox.service.note(move |edit| edit.audit("invitation.failed", to, reason)).await;
                 }
-                if !outbox.rest(pause).await {
+                if !outbox.sleep_before_retry(pause).await {
                     return;
                 }
             }
@@ -127,13 +127,13 @@ impl Outbox {
             .change(Actor::visitor(Some(address)), move |edit| edit.ask_for_link(&email, hash, Some(browser), network));
         match link.await {
             Ok(link) => {
-                self.deliver_link(&Letter::link(link.member.clone(), &service.settings.base_url, &token), &link).await
+                self.deliver_link(&Mail::link(link.member.clone(), &service.settings.base_url, &token), &link).await
             }
             Err(failure) => tracing::info!("no link was sent: {failure}"),
         }
     }
 
-    async fn deliver_link(&self, letter: &Letter, link: &Link) {
+    async fn deliver_link(&self, mail: &Mail, link: &Link) {
         let note = |delivery, error| {
             let hash = link.token_hash.clone();
             self.service.note(move |edit| edit.note_delivery(&hash, delivery, error))
@@ -141,39 +141,41 @@ impl Outbox {
         let mut retries = Retries::until(link.expires_at);
         loop {
             // A failure to take a note is logged where it happens, and must not stop the mail.
-            let Err(error) = self.attempt(letter).await else { return drop(note(Delivery::Sent, None).await) };
+            let Err(error) = self.attempt(mail).await else { return drop(note(Delivery::Sent, None).await) };
             let pause = retries.after(&error);
             let _ =
                 note(if pause.is_some() { Delivery::Sending } else { Delivery::Failed }, Some(error.to_string())).await;
-            if !self.rest(pause).await || self.service.state().usable_link(&link.token_hash, now()).is_err() {
+            if !self.sleep_before_retry(pause).await
+                || self.service.state().usable_link(&link.token_hash, now()).is_err()
+            {
                 return;
             }
         }
     }
 
-    async fn attempt(&self, letter: &Letter) -> Result<(), SendError> {
+    async fn attempt(&self, mail: &Mail) -> Result<(), SendError> {
         let _turn = self.sending.acquire().await;
-        let mut outcome = self.driver.send(letter).await;
+        let mut outcome = self.driver.send(mail).await;
         match &mut outcome {
-            Ok(()) => tracing::info!("sent mail to {}", letter.to),
-            Err(SendError::Passing { reason, .. } | SendError::Lasting(reason)) => {
+            Ok(()) => tracing::info!("sent mail to {}", mail.to),
+            Err(SendError::Transient { reason, .. } | SendError::Permanent(reason)) => {
                 self.failures.fetch_add(1, Ordering::Relaxed);
-                *reason = harmless(reason);
-                tracing::warn!("mail to {} failed: {reason}", letter.to);
+                *reason = sanitized(reason);
+                tracing::warn!("mail to {} failed: {reason}", mail.to);
             }
         }
         outcome
     }
 
     /// Returns whether to try again.
-    async fn rest(&self, pause: Option<Duration>) -> bool {
+    async fn sleep_before_retry(&self, pause: Option<Duration>) -> bool {
         let Some(pause) = pause else { return false };
         self.service.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_some()
     }
 }
 
 /// A provider's words as one short line. Spam filters quote the link they object to, so tokens are cut out.
-fn harmless(reason: &str) -> String {
+fn sanitized(reason: &str) -> String {
     let words = reason.split(|c: char| c.is_whitespace() || c.is_control()).filter(|word| !word.is_empty());
     let words: Vec<&str> = words.map(|word| word.split_once("token=").map_or(word, |(before, _)| before)).collect();
     words.join(" ").chars().take(LONGEST_REASON).collect()
@@ -191,7 +193,7 @@ impl Retries {
 
     /// How long to wait before the next attempt, if there is to be one.
     fn after(&mut self, error: &SendError) -> Option<Duration> {
-        let SendError::Passing { wait, .. } = error else { return None };
+        let SendError::Transient { wait, .. } = error else { return None };
         let pause = self.backoff.max(*wait);
         self.backoff = (self.backoff * 2).min(LONGEST_RETRY);
         (now().saturating_add(pause.as_secs()) < self.deadline).then_some(pause)
@@ -205,7 +207,7 @@ mod tests {
     #[test]
     fn a_providers_reply_loses_its_tokens_and_line_breaks() {
         assert_eq!(
-            harmless("554 listed:\r\nhttps://example.com/verify?token=abc now"),
+            sanitized("554 listed:\r\nhttps://example.com/verify?token=abc now"),
             "554 listed: https://example.com/verify? now"
         );
     }

@@ -54,10 +54,10 @@ impl Draft {
                     refuse("exists and is not a backup")
                 );
                 match read(destination) {
-                    Ok(theirs) => match fate(theirs, store, secrets, settings)? {
-                        Fate::Kept(why) => bail!(refuse(&format!("{why}, and was kept"))),
-                        Fate::SetAside => Some(("other-key", "holds a signing key that was never retired")),
-                        Fate::Replaced => None,
+                    Ok(theirs) => match disposition(theirs, store, secrets, settings)? {
+                        Disposition::Kept(why) => bail!(refuse(&format!("{why}, and was kept"))),
+                        Disposition::SetAside => Some(("other-key", "holds a signing key that was never retired")),
+                        Disposition::Replaced => None,
                     },
                     // Nobody can tell whose it is, but it must not hold up a timer for good.
                     Err(_) => Some(("unreadable", "is damaged or of a newer release")),
@@ -113,34 +113,34 @@ impl Drop for Draft {
 }
 
 /// What becomes of the backup at the destination.
-enum Fate {
+enum Disposition {
     Replaced,
     SetAside,
     Kept(String),
 }
 
-fn fate(
+fn disposition(
     (mut theirs, their_secrets): (BackupFile, Secrets),
     store: &mut Store,
     secrets: &Secrets,
     settings: &Settings,
-) -> anyhow::Result<Fate> {
+) -> anyhow::Result<Disposition> {
     let (database, shares_a_key) = (&settings.database, secrets.keys.shares_a_key_with(&their_secrets.keys));
     let their_identity = Identity::of(&mut theirs.store, &their_secrets)?;
     // One from the future was made under a wrong clock.
     let their_change = theirs.store.changed_at().ok().filter(|at| *at <= now());
     Ok(if !Identity::of(store, secrets)?.is_same_as(&their_identity, shares_a_key) {
-        Fate::Kept(format!("is a backup of another install than {database}"))
+        Disposition::Kept(format!("is a backup of another install than {database}"))
     } else if secrets.has_other_keys_than(&store.meta()?) {
-        Fate::Kept("may hold the only copy of the right signing key".into())
+        Disposition::Kept("may hold the only copy of the right signing key".into())
     } else if their_change > Some(store.changed_at()?) {
-        Fate::Kept(format!("holds later changes than {database}"))
+        Disposition::Kept(format!("holds later changes than {database}"))
     } else if !shares_a_key
         && !store.has_retired(&their_secrets.keys.newest().to_string(), their_change.unwrap_or(0))?
     {
-        Fate::SetAside
+        Disposition::SetAside
     } else {
-        Fate::Replaced
+        Disposition::Replaced
     })
 }
 

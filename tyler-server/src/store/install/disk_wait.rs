@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::store::data_dir::is_on_read_only_disk;
-use crate::store::reserve::Reserve;
+use crate::store::reserve::DiskReserve;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// Beside a copy of the database, for what the upgrade itself writes.
@@ -28,7 +28,8 @@ impl DiskWait {
             return Some(Self::ReadOnly(database.into()));
         }
         let needs_files = database.exists() && !log_of(database).exists();
-        (needs_files && Reserve::beside(database).free_files() < OPEN_FILES).then(|| Self::NoInodes(database.into()))
+        (needs_files && DiskReserve::beside(database).free_files() < OPEN_FILES)
+            .then(|| Self::NoInodes(database.into()))
     }
 
     /// For an upgrade that has failed. None if the disk is not to blame.
@@ -41,9 +42,9 @@ impl DiskWait {
     fn is_over(&self) -> bool {
         match self {
             Self::ReadOnly(database) => !is_on_read_only_disk(database),
-            Self::NoInodes(database) => Reserve::beside(database).free_files() >= OPEN_FILES,
+            Self::NoInodes(database) => DiskReserve::beside(database).free_files() >= OPEN_FILES,
             Self::Upgrade { database, free_bytes } => {
-                let reserve = Reserve::beside(database);
+                let reserve = DiskReserve::beside(database);
                 reserve.free_bytes() >= *free_bytes && reserve.free_files() >= UPGRADE_FILES
             }
         }

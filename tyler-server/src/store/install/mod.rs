@@ -1,7 +1,7 @@
 //! Opening an install's data: to create it, to change it, or only to read it.
 
 mod backup_file;
-mod claim;
+mod data_lock;
 mod disk_wait;
 mod identity;
 mod restore;
@@ -11,14 +11,14 @@ use std::path::{self, Path};
 use anyhow::{Context, bail, ensure};
 
 pub use self::backup_file::{Draft, is_draft, remove_abandoned_drafts};
-pub use self::claim::{Busy, Claim};
+pub use self::data_lock::{Busy, DataLock};
 pub use self::disk_wait::DiskWait;
 use self::identity::Identity;
 pub use self::restore::restore;
 use crate::access::{Email, Refusal};
 use crate::config::Settings;
 use crate::crypto::token::{hex, random};
-use crate::store::reserve::Reserve;
+use crate::store::reserve::DiskReserve;
 use crate::store::secrets::{self, KEYS_FILE, Missing, Secrets};
 use crate::store::{Meta, SCHEMA, Store};
 
@@ -51,7 +51,7 @@ pub struct Install {
     pub disk_wait: Option<DiskWait>,
     /// Whether there are no data, and these end with the process.
     pub is_stand_in: bool,
-    pub claim: Claim,
+    pub data_lock: DataLock,
 }
 
 /// A database that has tables, and belongs with the secrets.
@@ -108,17 +108,17 @@ pub fn last_server(settings: &Settings) -> Option<(path::PathBuf, String)> {
 
 impl Install {
     /// With `may_be_empty`, missing data are not created: empty ones in memory stand in for them.
-    pub fn open(settings: &Settings, mut claim: Claim, mode: Mode, may_be_empty: bool) -> anyhow::Result<Self> {
+    pub fn open(settings: &Settings, mut data_lock: DataLock, mode: Mode, may_be_empty: bool) -> anyhow::Result<Self> {
         let (database, may_create) = (&settings.database, matches!(mode, Mode::Serve | Mode::Create));
         let file = database.file().filter(|_| mode != Mode::Read);
-        claim.lent = file.map(Reserve::beside).filter(Reserve::release_spare_files_if_needed);
+        data_lock.lent = file.map(DiskReserve::beside).filter(DiskReserve::release_spare_files_if_needed);
         let mut disk_wait = file.and_then(DiskWait::before_opening);
         if let Some(wait) = disk_wait.as_ref().filter(|_| mode != Mode::Serve) {
             bail!("nothing was changed, as {wait}");
         }
         let only_reads = mode == Mode::Read || disk_wait.is_some();
-        let makes_secrets = if mode == Mode::Read { Missing::Invent } else { Missing::Generate(&claim.data_dir) };
-        let found = if claim.found_nothing {
+        let makes_secrets = if mode == Mode::Read { Missing::Invent } else { Missing::Generate(&data_lock.data_dir) };
+        let found = if data_lock.found_nothing {
             None
         } else {
             find(settings, if only_reads { Mode::Read } else { mode }, makes_secrets)?
@@ -126,7 +126,7 @@ impl Install {
         let found = match found {
             Some(found) => found,
             None if may_be_empty => {
-                claim.data_dir.leave_alone();
+                data_lock.data_dir.leave_alone();
                 let Found { store, secrets, identity, .. } = begin(settings, Store::in_memory()?, Missing::Invent)?;
                 return Ok(Self {
                     store,
@@ -136,12 +136,12 @@ impl Install {
                     marks: Vec::new(),
                     disk_wait,
                     is_stand_in: true,
-                    claim,
+                    data_lock,
                 });
             }
             None if may_create => {
-                claim.create(database)?;
-                begin(settings, Store::create(database)?, Missing::Generate(&claim.data_dir))?
+                data_lock.create(database)?;
+                begin(settings, Store::create(database)?, Missing::Generate(&data_lock.data_dir))?
             }
             None => bail!(
                 "there are no data in {database}; run this in the server's folder, or give its DATA_DIR or --env-file"
@@ -149,7 +149,7 @@ impl Install {
         };
         // A release that stores no id does not lock the file either.
         ensure!(
-            matches!(mode, Mode::Serve | Mode::Read) || found.identity.is_stored || !claim.is_open_elsewhere(),
+            matches!(mode, Mode::Serve | Mode::Read) || found.identity.is_stored || !data_lock.is_open_elsewhere(),
             "another program has {database} open, and a server of an earlier release would miss this change; give \
              that server's DATA_DIR, or restart it"
         );
@@ -165,11 +165,11 @@ impl Install {
         } else if !only_reads {
             if database.file().is_some() && (mode == Mode::Serve || settings.data_dir.join(KEYS_FILE).exists()) {
                 // On a full disk the next start makes up for it.
-                _ = identity::give_to_folder(&claim.data_dir, &id);
+                _ = identity::give_to_folder(&data_lock.data_dir, &id);
             }
             new_marks = marks(settings, mode, &secrets, &id, &store.meta()?);
         }
-        Ok(Self { store, secrets, id, mode, marks: new_marks, disk_wait, is_stand_in: false, claim })
+        Ok(Self { store, secrets, id, mode, marks: new_marks, disk_wait, is_stand_in: false, data_lock })
     }
 }
 
@@ -185,7 +185,7 @@ fn upgrade(store: &mut Store, secrets: &Secrets, schema: usize, settings: &Setti
     };
     let Err(error) = attempt() else { return Ok(()) };
     let full = settings.database.file().filter(|file| schema < SCHEMA && DiskWait::if_too_full(file).is_some());
-    full.and_then(|file| Reserve::beside(file).lending_half(attempt)).unwrap_or(Err(error))
+    full.and_then(|file| DiskReserve::beside(file).lending_half(attempt)).unwrap_or(Err(error))
 }
 
 /// The secrets come after the tables, so that a crash between them does not look like a lost database.

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, anyhow, bail};
 
 use super::identity::{self, Identity};
-use super::{Claim, backup_file};
+use super::{DataLock, backup_file};
 use crate::access::time::date_and_time;
 use crate::config::Settings;
 use crate::config::database::Database;
@@ -20,8 +20,8 @@ pub fn restore(settings: &Settings, path: &Path, is_dry_run: bool) -> anyhow::Re
         anyhow::Ok((Identity::of(&mut file.store, &secrets)?.id, file, secrets))
     };
     let (id, mut file, secrets) = read().with_context(|| format!("cannot restore {}", path.display()))?;
-    let mut claim = match Claim::take(settings, !is_dry_run)? {
-        Ok(claim) => claim,
+    let mut data_lock = match DataLock::take(settings, !is_dry_run)? {
+        Ok(data_lock) => data_lock,
         Err(busy) => bail!("a tyler-server is using {}; stop it first", busy.what(settings)),
     };
     let database = &settings.database;
@@ -32,18 +32,18 @@ pub fn restore(settings: &Settings, path: &Path, is_dry_run: bool) -> anyhow::Re
         };
         bail!("{database} already holds data, which a restore never replaces; {remedy}");
     }
-    let missing = secrets::to_restore(&settings.secrets, &claim.data_dir, &secrets)?;
+    let missing = secrets::to_restore(&settings.secrets, &data_lock.data_dir, &secrets)?;
     let made_at = file.extras.text("made_at").and_then(|text| text.parse().ok());
     let advice = advice(made_at.map_or("an unknown time".into(), date_and_time), &secrets);
     if is_dry_run {
         return Ok(format!("Nothing was changed. {} can be restored into {database}.\n{advice}", path.display()));
     }
     // The secrets go first: should the database fail, the same command can be run again.
-    missing.iter().try_for_each(|(name, secret)| claim.data_dir.write_secret(name, secret))?;
+    missing.iter().try_for_each(|(name, secret)| data_lock.data_dir.write_secret(name, secret))?;
     if database.file().is_some() {
-        identity::give_to_folder(&claim.data_dir, &id)?;
+        identity::give_to_folder(&data_lock.data_dir, &id)?;
     }
-    claim.create(database)?;
+    data_lock.create(database)?;
     let restored = Store::create(database)?.restore(&mut file.store, &[(identity::META, id)]);
     restored.context("the restore was cut short; mend the cause, and run it again")?;
     Ok(format!("Restored {} into {database}. The signing key is {}.\n{advice}", path.display(), secrets.keys.newest()))

@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 use crate::access::Refusal;
 use crate::service::Failure;
 use crate::web::http::{Problem, presented_key};
-use crate::web::visit::Visit;
+use crate::web::visitor::Visitor;
 
-pub async fn keep_current(visit: Visit, headers: HeaderMap) -> Result<Json<Value>, Problem> {
-    let (app, service) = (&visit.app, &visit.app.service);
+pub async fn keep_current(visitor: Visitor, headers: HeaderMap) -> Result<Json<Value>, Problem> {
+    let (app, service) = (&visitor.app, &visitor.app.service);
     let unknown = || {
         Problem::new(
             StatusCode::UNAUTHORIZED,
@@ -23,8 +23,8 @@ pub async fn keep_current(visit: Visit, headers: HeaderMap) -> Result<Json<Value
         Problem::new(StatusCode::TOO_MANY_REQUESTS, "this token is used too often; once every few minutes is enough")
     };
     app.limits.device_moves.allow(device).map_err(too_fast)?;
-    let address = visit.address.clone().map_err(|fault| Problem::new(StatusCode::FORBIDDEN, fault.to_string()))?;
-    match service.change(visit.actor(), move |edit| edit.move_device(&hash, address)).await {
+    let address = visitor.address.clone().map_err(|fault| Problem::new(StatusCode::FORBIDDEN, fault.to_string()))?;
+    match service.change(visitor.actor(), move |edit| edit.move_device(&hash, address)).await {
         Ok(grant) => Ok(Json(json!({ "cidr": grant.cidr, "ends_at": grant.ends_at }))),
         Err(Failure::Refused(Refusal::NotFound(_))) => Err(unknown()),
         Err(failure) => Err(failure.into()),

@@ -35,11 +35,11 @@ pub async fn ranges(
         )
     })?;
     let _connection = connect(&app, &caller, Transport::Poll)?;
-    let edition = app.service.edition();
+    let snapshots = app.service.snapshots();
     // pfSense takes an empty file for a failure, and would keep the last grant for good.
     let mut lines = format!("# {list}\n");
-    lines.extend(edition.ranges(&caller, &list, now()).iter().map(|range: &Range| format!("{range}\n")));
-    app.service.presence.note_delivered(caller.agent.id, edition.issue_for(&caller.agent).version);
+    lines.extend(snapshots.ranges(&caller, &list, now()).iter().map(|range: &Range| format!("{range}\n")));
+    app.service.presence.note_delivered(caller.agent.id, snapshots.stamp_for(&caller.agent).version);
     Ok(lines.into_response())
 }
 
@@ -54,7 +54,7 @@ pub async fn check(
     let proxy = request.extensions().get::<Arc<Peer>>().map(|peer| peer.address).filter(|peer| rules.trusts(*peer));
     let proxy = proxy.ok_or_else(|| refuse("only a proxy named in TRUSTED_PROXIES may ask".into()))?;
     let client = rules.client(proxy, request.headers()).map_err(|fault| refuse(fault.to_string()))?;
-    if service.edition().admits(&list, client, now()) {
+    if service.snapshots().admits(&list, client, now()) {
         Ok(StatusCode::NO_CONTENT)
     } else {
         Err(refuse("this address is not admitted".into()))

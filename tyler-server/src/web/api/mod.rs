@@ -66,7 +66,7 @@ fn drop_zero_fraction(value: &mut Value) {
 }
 
 async fn keys(State(app): State<App>) -> Json<Value> {
-    Json(json!({ "keys": app.service.edition().keys.public() }))
+    Json(json!({ "keys": app.service.snapshots().keys.public() }))
 }
 
 async fn readiness(State(app): State<App>) -> Result<&'static str, Problem> {

@@ -13,7 +13,7 @@ use serde::Deserialize;
 use tokio_stream::StreamExt;
 
 use super::caller::{bad_key, connect};
-use crate::service::{Caller, Edition, Transport};
+use crate::service::{Caller, Snapshots, Transport};
 use crate::web::app::App;
 use crate::web::http::Problem;
 
@@ -22,7 +22,7 @@ const LONGEST_WAIT: u64 = 50;
 const HEARTBEAT: Duration = Duration::from_secs(15);
 
 #[derive(Deserialize)]
-pub struct Wanted {
+pub struct PollQuery {
     after: Option<u64>,
     #[serde(default)]
     wait: u64,
@@ -31,21 +31,21 @@ pub struct Wanted {
 pub async fn fetch(
     State(app): State<App>,
     caller: Caller,
-    Query(Wanted { after, wait }): Query<Wanted>,
+    Query(PollQuery { after, wait }): Query<PollQuery>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let service = &app.service;
     let _connection = connect(&app, &caller, Transport::Poll)?;
-    let version_in = |edition: &Edition| edition.issue_for(&caller.agent).version;
+    let version_in = |snapshots: &Snapshots| snapshots.stamp_for(&caller.agent).version;
     if let Some(after) = after {
-        let mut editions = service.editions();
-        let news = editions.wait_for(|edition| version_in(edition) > after || service.refresh(&caller).is_none());
+        let mut updates = service.updates();
+        let news = updates.wait_for(|snapshots| version_in(snapshots) > after || service.refresh(&caller).is_none());
         let news = tokio::time::timeout(Duration::from_secs(wait.min(LONGEST_WAIT)), news);
         service.stopping.run_until_cancelled(news).await;
     }
-    // In this order, an edition issued after a revoke never reaches the revoked key.
-    let edition = service.edition();
-    let (version, caller) = (version_in(&edition), service.refresh(&caller).ok_or_else(bad_key)?);
+    // In this order, a snapshot issued after a revoke never reaches the revoked key.
+    let snapshots = service.snapshots();
+    let (version, caller) = (version_in(&snapshots), service.refresh(&caller).ok_or_else(bad_key)?);
     if after.is_some_and(|after| version <= after) {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
@@ -56,7 +56,7 @@ pub async fn fetch(
     if held.any(|tag| tag.trim() == "*" || tag.trim().trim_start_matches("W/") == etag) {
         return Ok((StatusCode::NOT_MODIFIED, [(ETAG, etag)]).into_response());
     }
-    Ok(([(CONTENT_TYPE, "application/json"), (ETAG, &etag)], edition.document(&caller)).into_response())
+    Ok(([(CONTENT_TYPE, "application/json"), (ETAG, &etag)], snapshots.document(&caller)).into_response())
 }
 
 pub async fn stream(State(app): State<App>, caller: Caller) -> Result<Response, Problem> {
@@ -67,15 +67,15 @@ pub async fn stream(State(app): State<App>, caller: Caller) -> Result<Response, 
 
     // The document is made only when the connection can take it, so a slow reader holds no queue.
     let (service, listener, mut sent) = (app.service.clone(), caller.clone(), None);
-    let news = app.service.paced_editions().filter(move |edition| {
-        let version = edition.issue_for(&listener.agent).version;
+    let news = app.service.throttled_updates().filter(move |snapshots| {
+        let version = snapshots.stamp_for(&listener.agent).version;
         sent.replace(version) != Some(version) || service.refresh(&listener).is_none()
     });
     let events = news.timeout_repeating(heartbeats).map_while(move |news| {
         let _held_open = &connection;
-        let Ok(edition) = news else { return Some(Bytes::from_static(b": heartbeat\n\n")) };
-        let document = edition.document(&app.service.refresh(&caller)?);
-        let version = edition.issue_for(&caller.agent).version;
+        let Ok(snapshots) = news else { return Some(Bytes::from_static(b": heartbeat\n\n")) };
+        let document = snapshots.document(&app.service.refresh(&caller)?);
+        let version = snapshots.stamp_for(&caller.agent).version;
         Some(["event: snapshot\nid: ", &version.to_string(), "\ndata: ", &document, "\n\n"].concat().into())
     });
     let events = futures_util::StreamExt::take_until(events, stopping).map(Ok::<_, Infallible>);

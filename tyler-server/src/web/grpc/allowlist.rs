@@ -13,7 +13,7 @@ use super::proto::allowlist_service_server::AllowlistService;
 use super::proto::{AllowlistSnapshot, SubscribeRequest};
 use crate::access::Agent;
 use crate::clock::now;
-use crate::service::{Caller, Connection, Edition, Service, Transport};
+use crate::service::{Caller, Connection, Service, Snapshots, Transport};
 use crate::web::app::App;
 use crate::web::http::Peer;
 
@@ -36,8 +36,8 @@ impl AllowlistService for Allowlist {
         let connection = app.service.presence.connect(caller.agent.id, Transport::Grpc).ok_or_else(|| {
             Status::unavailable("this key has too many open connections; give each agent its own key")
         })?;
-        let (service, editions) = (app.service.clone(), app.service.editions());
-        let subscription = Subscription { service, caller, editions, sent: None, _connection: connection };
+        let (service, updates) = (app.service.clone(), app.service.updates());
+        let subscription = Subscription { service, caller, updates, sent: None, _connection: connection };
         // A message is made only when the connection can take it, so a slow reader holds no queue.
         let snapshots = stream::try_unfold(subscription, async |mut subscription| {
             subscription.next().await.map(|snapshot| Some((snapshot, subscription)))
@@ -49,7 +49,7 @@ impl AllowlistService for Allowlist {
 struct Subscription {
     service: Arc<Service>,
     caller: Caller,
-    editions: watch::Receiver<Arc<Edition>>,
+    updates: watch::Receiver<Arc<Snapshots>>,
     sent: Option<u64>,
     _connection: Connection,
 }
@@ -57,19 +57,19 @@ struct Subscription {
 impl Subscription {
     /// Waits for news, or until a heartbeat is due.
     async fn next(&mut self) -> Result<AllowlistSnapshot, Status> {
-        let Self { service, caller, editions, sent, .. } = self;
-        let news = editions.wait_for(|edition| {
-            Some(edition.issue_for(&caller.agent).version) != *sent || service.refresh(caller).is_none()
+        let Self { service, caller, updates, sent, .. } = self;
+        let news = updates.wait_for(|snapshots| {
+            Some(snapshots.stamp_for(&caller.agent).version) != *sent || service.refresh(caller).is_none()
         });
         let news = async { tokio::time::timeout(HEARTBEAT, news).await.is_ok() };
         if service.stopping.run_until_cancelled(news).await.is_none() {
             return Err(Status::unavailable("the server is stopping; connect again"));
         }
-        // In this order, an edition issued after a revoke never reaches the revoked key.
-        let edition = self.editions.borrow_and_update().clone();
+        // In this order, a snapshot issued after a revoke never reaches the revoked key.
+        let snapshots = self.updates.borrow_and_update().clone();
         let caller = self.service.refresh(&self.caller).ok_or_else(bad_key)?;
-        let (snapshot, warnings) = snapshot_of(edition.every_range(&caller, list_for(&caller.agent)?, now()));
-        let version = self.sent.insert(edition.issue_for(&caller.agent).version);
+        let (snapshot, warnings) = snapshot_of(snapshots.every_range(&caller, list_for(&caller.agent)?, now()));
+        let version = self.sent.insert(snapshots.stamp_for(&caller.agent).version);
         self.service.presence.note_delivered(caller.agent.id, *version);
         self.service.presence.note_warnings(caller.agent.id, warnings);
         Ok(snapshot)

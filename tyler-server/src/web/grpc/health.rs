@@ -12,9 +12,9 @@ use super::proto::allowlist_service_server::SERVICE_NAME;
 
 /// Holds the signal that the server is stopping.
 #[derive(Clone)]
-pub struct Vitals(pub CancellationToken);
+pub struct HealthService(pub CancellationToken);
 
-impl Vitals {
+impl HealthService {
     fn of(&self, service: &str) -> HealthCheckResponse {
         let status = match service {
             "" | SERVICE_NAME if self.0.is_cancelled() => ServingStatus::NotServing,
@@ -26,7 +26,7 @@ impl Vitals {
 }
 
 #[tonic::async_trait]
-impl Health for Vitals {
+impl Health for HealthService {
     type WatchStream = BoxStream<HealthCheckResponse>;
 
     async fn check(&self, request: Request<HealthCheckRequest>) -> Result<Response<HealthCheckResponse>, Status> {

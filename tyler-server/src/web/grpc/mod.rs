@@ -9,7 +9,7 @@ use tonic_health::pb::health_server::HealthServer;
 use tonic_reflection::server::Builder;
 
 use self::allowlist::Allowlist;
-use self::health::Vitals;
+use self::health::HealthService;
 use self::proto::allowlist_service_server::AllowlistServiceServer;
 use crate::web::app::App;
 
@@ -22,7 +22,8 @@ const MAX_REQUEST_BYTES: usize = 4 << 10;
 
 pub fn routes(app: &App) -> Router {
     let allowlist = AllowlistServiceServer::new(Allowlist(app.clone())).max_decoding_message_size(MAX_REQUEST_BYTES);
-    let health = HealthServer::new(Vitals(app.service.stopping.clone())).max_decoding_message_size(MAX_REQUEST_BYTES);
+    let health =
+        HealthServer::new(HealthService(app.service.stopping.clone())).max_decoding_message_size(MAX_REQUEST_BYTES);
     let sound = "the descriptors were checked at build time";
     let reflection = descriptors().build_v1().expect(sound).max_decoding_message_size(MAX_REQUEST_BYTES);
     let early_reflection = descriptors().build_v1alpha().expect(sound).max_decoding_message_size(MAX_REQUEST_BYTES);

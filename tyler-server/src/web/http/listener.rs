@@ -19,19 +19,19 @@ use tokio::time::{sleep, timeout};
 use tower::ServiceExt;
 use tyler_settings::{net, system};
 
-use super::seats::{Peer, Seats};
+use super::connection_limit::{ConnectionLimit, Peer};
 use super::tls::Identity;
 use crate::service::Service;
 
 const MAX_HEADER_BYTES: usize = 32 << 10;
 const MAX_STREAMS_PER_CONNECTION: u32 = 256;
 /// For the TLS handshake, and again for the first request's head.
-const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// For each later request's head, idle time included. It outlasts the pause between an agent's heartbeats.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
 /// A connection that never shows an agent's key is asked to close after this long.
-const VISIT_LENGTH: Duration = Duration::from_secs(120);
-const PARTING_TIME: Duration = Duration::from_secs(60);
+const ANONYMOUS_LIFETIME: Duration = Duration::from_secs(120);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
 /// A peer that takes no data for this long is dropped by the kernel.
 const UNREAD_TIMEOUT_MS: u32 = 60_000;
 
@@ -63,7 +63,7 @@ impl Listener {
 
     /// Serves until shutdown begins.
     pub async fn accept(self: Arc<Self>, socket: TcpListener) {
-        let seats = Seats::new(system::file_limit());
+        let connection_limit = ConnectionLimit::new(system::file_limit());
         while let Some(accepted) = self.service.stopping.run_until_cancelled(socket.accept()).await {
             let (stream, address) = match accepted {
                 Ok((stream, address)) => (stream, address.ip().to_canonical()),
@@ -75,53 +75,53 @@ impl Listener {
                     continue;
                 }
             };
-            match seats.take(address, self.service.settings.addresses.trusts(address)) {
-                Some(peer) => drop(self.service.tasks.spawn(self.clone().greet(stream, peer))),
+            match connection_limit.admit(address, self.service.settings.addresses.trusts(address)) {
+                Some(peer) => drop(self.service.tasks.spawn(self.clone().handshake_and_serve(stream, peer))),
                 None if self.identity.is_none() => drop(rustix::io::write(&stream, TOO_MANY)),
                 None => drop(rustix::io::write(&stream, TLS_ACCESS_DENIED)),
             }
         }
     }
 
-    async fn greet(self: Arc<Self>, stream: TcpStream, peer: Arc<Peer>) {
+    async fn handshake_and_serve(self: Arc<Self>, stream: TcpStream, peer: Arc<Peer>) {
         // Both only tune the connection; it works without them.
         let _ = stream.set_nodelay(true);
         let _ = sockopt::set_tcp_user_timeout(&stream, UNREAD_TIMEOUT_MS);
         // Boxed, so that a connection holds the state of the step it is at and not of them all.
-        let conversation = async {
-            let Some(identity) = &self.identity else { return Box::pin(self.converse(stream, &peer)).await };
-            let handshake = Box::pin(timeout(GREETING_TIMEOUT, identity.acceptor().accept(stream)));
+        let serving = async {
+            let Some(identity) = &self.identity else { return Box::pin(self.serve_http(stream, &peer)).await };
+            let handshake = Box::pin(timeout(HANDSHAKE_TIMEOUT, identity.acceptor().accept(stream)));
             let Some(Ok(Ok(stream))) = self.service.stopping.run_until_cancelled(handshake).await else { return };
-            Box::pin(self.converse(Box::new(stream), &peer)).await;
+            Box::pin(self.serve_http(Box::new(stream), &peer)).await;
         };
-        peer.evicted.run_until_cancelled(conversation).await;
+        peer.evicted.run_until_cancelled(serving).await;
     }
 
-    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, peer: &Arc<Peer>) {
-        let has_asked = AtomicBool::new(false);
+    async fn serve_http(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, peer: &Arc<Peer>) {
+        let has_request = AtomicBool::new(false);
         let handler = hyper::service::service_fn(|mut request: Request<Incoming>| {
-            has_asked.store(true, Ordering::Relaxed);
+            has_request.store(true, Ordering::Relaxed);
             request.extensions_mut().insert(peer.clone());
             self.routes.clone().oneshot(request)
         });
         let mut connection = pin!(self.protocol.serve_connection(TokioIo::new(stream), handler));
-        let patience = async {
-            sleep(GREETING_TIMEOUT).await;
-            if has_asked.load(Ordering::Relaxed) {
-                sleep(VISIT_LENGTH).await;
-                if !peer.is_visitor() {
+        let expiry = async {
+            sleep(HANDSHAKE_TIMEOUT).await;
+            if has_request.load(Ordering::Relaxed) {
+                sleep(ANONYMOUS_LIFETIME).await;
+                if !peer.is_anonymous() {
                     std::future::pending::<()>().await;
                 }
             }
         };
         tokio::select! {
             _ = &mut connection => return,
-            () = patience => {}
+            () = expiry => {}
             () = self.service.stopping.cancelled() => {}
         }
-        if has_asked.load(Ordering::Relaxed) {
+        if has_request.load(Ordering::Relaxed) {
             connection.as_mut().graceful_shutdown();
-            let _ = timeout(PARTING_TIME, connection).await;
+            let _ = timeout(DRAIN_TIMEOUT, connection).await;
         }
     }
 }

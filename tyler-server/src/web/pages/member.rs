@@ -7,7 +7,7 @@ use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
 use sailfish::TemplateSimple;
 
-use super::offer::{self, Acceptance};
+use super::offer::{self, ConsentForm};
 use super::progress::Outcome;
 use super::render::Notice;
 use super::signed_in::SignedIn;
@@ -31,7 +31,7 @@ pub fn routes() -> Router<App> {
 }
 
 /// Where the member stands on the network they are using.
-enum Here {
+enum CurrentNetwork {
     Held,
     Offered(String),
     Refused(String),
@@ -43,7 +43,7 @@ struct Home {
     csrf: String,
     alert: Option<&'static str>,
     address: std::net::IpAddr,
-    here: Here,
+    here: CurrentNetwork,
     networks: Vec<Grant>,
     cap: usize,
     /// Each with the grant that it keeps.
@@ -67,22 +67,22 @@ fn home(who: &SignedIn, alert: Option<&'static str>) -> Response {
         state.devices_of(member).map(|device| (device.clone(), state.grant_of_device(device.id).cloned())).collect();
     drop(state);
     let here = match &who.address {
-        Ok(address) if networks.iter().any(|grant| grant.cidr.contains(*address)) => Here::Held,
-        Ok(address) => Here::Offered(offer::render(who, member, *address, true)),
-        Err(fault) => Here::Refused(fault.to_string()),
+        Ok(address) if networks.iter().any(|grant| grant.cidr.contains(*address)) => CurrentNetwork::Held,
+        Ok(address) => CurrentNetwork::Offered(offer::render(who, member, *address, true)),
+        Err(fault) => CurrentNetwork::Refused(fault.to_string()),
     };
     let cap = service.settings.policy.max_networks;
     who.page("My networks", Home { csrf: who.csrf_field(), alert, address: who.seen_at, here, networks, cap, devices })
 }
 
-async fn authorize(who: SignedIn, Form(acceptance): Form<Acceptance>) -> Result<Response, Notice> {
+async fn authorize(who: SignedIn, Form(consent_form): Form<ConsentForm>) -> Result<Response, Notice> {
     let (address, member) = (who.address.clone()?, who.member.clone());
-    let agreed = match acceptance.check(&who, &member, address, true) {
+    let agreed = match consent_form.check(&who, &member, address, true) {
         Ok(agreed) => agreed,
         Err(alert) => return Ok((StatusCode::CONFLICT, home(&who, Some(alert))).into_response()),
     };
     let second = agreed.second();
-    let done = who.change(move |edit| agreed.carry_out(edit, &member)).await?;
+    let done = who.change(move |edit| agreed.apply(edit, &member)).await?;
     Ok(who.page("Authorized", Outcome::new(&who, address, second, done, true).await))
 }
 

@@ -30,7 +30,7 @@ pub fn routes(app: &App) -> Router<App> {
         .route(sso::AUTHORIZE, post(sso::authorize))
         .merge(admin::routes())
         .route("/progress", get(progress::show))
-        .route("/second-address", get(second_address::sight))
+        .route("/second-address", get(second_address::record_probe))
         .route("/second-address/seen", get(second_address::seen))
         .merge(member::routes())
         .merge(requests::routes())

@@ -9,7 +9,7 @@ use super::second_address::{self, Probe, family, other_family};
 use crate::access::time::{date, duration_in_words};
 use crate::access::wording::some_of;
 use crate::access::{Authorized, Edit, Email, Grant, Id, Refusal, State};
-use crate::web::visit::Visit;
+use crate::web::visitor::Visitor;
 
 /// The explanations and hidden fields inside an Authorize form.
 #[derive(TemplateSimple)]
@@ -29,12 +29,12 @@ struct Offer {
     alternatives: Vec<(String, Id)>,
 }
 
-pub fn is_open_to(visit: &Visit, member: &Email) -> bool {
-    visit.app.service.state().list_for(member, &Default::default()).is_ok()
+pub fn is_open_to(visitor: &Visitor, member: &Email) -> bool {
+    visitor.app.service.state().list_for(member, &Default::default()).is_ok()
 }
 
-pub fn render(visit: &Visit, member: &Email, address: IpAddr, signs_in: bool) -> String {
-    let (service, policy) = (&visit.app.service, &visit.app.service.settings.policy);
+pub fn render(visitor: &Visitor, member: &Email, address: IpAddr, signs_in: bool) -> String {
+    let (service, policy) = (&visitor.app.service, &visitor.app.service.settings.policy);
     let network = policy.network_of(address);
     let going: Vec<Grant> = service.state().in_the_way(policy, member, network).into_iter().cloned().collect();
     let others = alternatives(&service.state(), member, &going, signs_in);
@@ -45,7 +45,7 @@ pub fn render(visit: &Visit, member: &Email, address: IpAddr, signs_in: bool) ->
         country: service.settings.geo.country(address),
         lifetime: duration_in_words(policy.standing_lifetime),
         is_shared: service.settings.shared_ranges.contain(address),
-        probe: second_address::probe(visit, address),
+        probe: second_address::probe(visitor, address),
         cap: policy.max_networks,
         in_the_way: some_of(&going.iter().map(|grant| in_words(grant, signs_in)).collect::<Vec<_>>()),
         replace: ids(&going),
@@ -78,7 +78,7 @@ fn ids<'a>(networks: impl IntoIterator<Item = &'a Grant>) -> String {
 
 /// The hidden fields, sent back.
 #[derive(Deserialize)]
-pub struct Acceptance {
+pub struct ConsentForm {
     /// The address that the page showed. It is compared, never granted.
     address: Option<String>,
     ticket: Option<String>,
@@ -86,22 +86,22 @@ pub struct Acceptance {
 }
 
 /// What is to be granted.
-pub struct Agreed {
+pub struct Consent {
     address: IpAddr,
     second: Option<IpAddr>,
     replace: Vec<Id>,
 }
 
-impl Acceptance {
+impl ConsentForm {
     /// The error is why the member must look at the offer again.
     pub fn check(
         &self,
-        visit: &Visit,
+        visitor: &Visitor,
         member: &Email,
         address: IpAddr,
         signs_in: bool,
-    ) -> Result<Agreed, &'static str> {
-        let (service, policy) = (&visit.app.service, &visit.app.service.settings.policy);
+    ) -> Result<Consent, &'static str> {
+        let (service, policy) = (&visitor.app.service, &visitor.app.service.settings.policy);
         let network = policy.network_of(address);
         if self.address.as_ref().is_some_and(|shown| policy.has_moved(shown, address)) {
             return Err(
@@ -118,17 +118,17 @@ impl Acceptance {
             let chosen = others.find(|id| id.to_string() == agreed);
             vec![chosen.ok_or("Nothing was authorized yet: you have reached the limit on networks.")?]
         };
-        let second = self.ticket.as_ref().and_then(|ticket| second_address::proven(visit, address, ticket));
-        Ok(Agreed { address, second, replace })
+        let second = self.ticket.as_ref().and_then(|ticket| second_address::proven(visitor, address, ticket));
+        Ok(Consent { address, second, replace })
     }
 }
 
-impl Agreed {
+impl Consent {
     pub fn second(&self) -> Option<IpAddr> {
         self.second
     }
 
-    pub fn carry_out(&self, edit: &mut Edit, member: &Email) -> Result<Authorized, Refusal> {
+    pub fn apply(&self, edit: &mut Edit, member: &Email) -> Result<Authorized, Refusal> {
         edit.authorize_both(member, self.address, self.second, &self.replace)
     }
 }

@@ -17,7 +17,7 @@ use crate::access::time::{HOUR, date_and_time};
 use crate::access::wording::counted;
 use crate::clock::now;
 use crate::service::Service;
-use crate::web::visit::Visit;
+use crate::web::visitor::Visitor;
 
 /// Agents usually report within this, which spares a browser without scripts a second look.
 const FIRST_LOOK: Duration = Duration::from_millis(400);
@@ -36,7 +36,7 @@ pub struct Progress {
 impl Progress {
     /// Of everything changed so far. Its address works for an hour, without a session, and names no server.
     pub fn so_far(service: &Service, list: &ListName) -> Self {
-        let version = service.edition().issue_of_list(list).version;
+        let version = service.snapshots().stamp_of_list(list).version;
         let ticket = service.tokens.ticket("progress", &format!("{version}_{list}"), now() + HOUR);
         Self::of(service, list.as_str(), version, &ticket)
     }
@@ -82,15 +82,15 @@ pub struct Outcome {
 
 impl Outcome {
     pub async fn new(
-        visit: &Visit,
+        visitor: &Visitor,
         address: IpAddr,
         second: Option<IpAddr>,
         done: Authorized,
         signed_in: bool,
     ) -> Self {
-        let service = &visit.app.service;
+        let service = &visitor.app.service;
         let deadline = tokio::time::Instant::now() + FIRST_LOOK;
-        while visit.is_browser
+        while visitor.is_browser
             && !Progress::so_far(service, &done.grant.list).is_settled()
             && tokio::time::Instant::now() < deadline
         {
@@ -110,7 +110,7 @@ impl Outcome {
 }
 
 #[derive(Deserialize)]
-pub struct Asked {
+pub struct ProgressQuery {
     #[serde(default)]
     ticket: String,
 }
@@ -121,8 +121,12 @@ struct ProgressPage {
     progress: String,
 }
 
-pub async fn show(visit: Visit, headers: HeaderMap, Query(Asked { ticket }): Query<Asked>) -> Result<Response, Notice> {
-    let service = &visit.app.service;
+pub async fn show(
+    visitor: Visitor,
+    headers: HeaderMap,
+    Query(ProgressQuery { ticket }): Query<ProgressQuery>,
+) -> Result<Response, Notice> {
+    let service = &visitor.app.service;
     let claim = service.tokens.redeem("progress", &ticket, now()).and_then(|claim| claim.split_once('_'));
     let progress = claim.and_then(|(version, list)| Some(Progress::of(service, list, version.parse().ok()?, &ticket)));
     match (progress, headers.contains_key("hx-request")) {

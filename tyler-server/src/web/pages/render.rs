@@ -20,7 +20,7 @@ pub struct Frame<'a> {
     pub csrf: String,
     pub flash: Option<&'a str>,
     /// While changes cannot be stored: what to say after that.
-    pub trouble: Option<String>,
+    pub storage_fault: Option<String>,
 }
 
 pub struct Tab {

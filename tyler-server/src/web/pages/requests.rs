@@ -11,7 +11,7 @@ use super::progress::Progress;
 use super::render::{Notice, fragment, sentence};
 use super::signed_in::SignedIn;
 use crate::access::time::{DAY, HOUR, MINUTE, Seconds, date_and_time, duration_in_words, parse_duration};
-use crate::access::{Grant, GrantState, Id, List, MAX_REASON, Refusal, Wish};
+use crate::access::{Grant, GrantState, Id, List, MAX_REASON, Refusal, RequestTerms};
 use crate::clock::now;
 use crate::service::Failure;
 use crate::web::app::App;
@@ -59,8 +59,11 @@ fn overview(who: &SignedIn, problem: Option<String>) -> Response {
     who.page("Requests", Requests { who, problem, lists, held, now })
 }
 
-fn wish(who: &SignedIn) -> Result<Wish, Refusal> {
-    Ok(Wish { seconds: parse_duration(&who.value("for")).map_err(Refusal::Invalid)?, reason: who.value("reason") })
+fn terms(who: &SignedIn) -> Result<RequestTerms, Refusal> {
+    Ok(RequestTerms {
+        seconds: parse_duration(&who.value("for")).map_err(Refusal::Invalid)?,
+        reason: who.value("reason"),
+    })
 }
 
 fn answer(who: &SignedIn, outcome: Result<Grant, Failure>) -> Result<Response, Notice> {
@@ -81,15 +84,15 @@ async fn ask(who: SignedIn) -> Result<Response, Notice> {
             return Err(refusal.into());
         }
         let list = who.value("list").parse().map_err(|invalid| Refusal::Invalid(format!("{invalid}")))?;
-        let wish = wish(&who)?;
-        service.change(who.actor(), move |edit| edit.request(&member, &list, address, wish)).await
+        let terms = terms(&who)?;
+        service.change(who.actor(), move |edit| edit.request(&member, &list, address, terms)).await
     };
     answer(&who, outcome.await)
 }
 
 async fn extend(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
-    let (member, wish) = (who.member.clone(), wish(&who));
-    answer(&who, who.app.service.change(who.actor(), move |edit| edit.extend(&member, id, wish?)).await)
+    let (member, terms) = (who.member.clone(), terms(&who));
+    answer(&who, who.app.service.change(who.actor(), move |edit| edit.extend(&member, id, terms?)).await)
 }
 
 async fn end(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
@@ -105,7 +108,7 @@ async fn end(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
 
 #[derive(TemplateSimple)]
 #[template(path = "request_state.stpl")]
-struct Standing<'a> {
+struct RequestState<'a> {
     request: &'a Grant,
     progress: String,
 }
@@ -124,7 +127,7 @@ async fn follow(who: SignedIn, headers: HeaderMap, Path(id): Path<Id>) -> Result
     let request = request
         .filter(|grant| grant.time_boxed && grant.member.as_ref() == Some(&who.member))
         .ok_or_else(Notice::not_found)?;
-    let standing = Standing { request: &request, progress: Progress::so_far(service, &request.list).html() };
+    let standing = RequestState { request: &request, progress: Progress::so_far(service, &request.list).html() };
     Ok(match (headers.contains_key("hx-request"), request.state) {
         // Nothing is swapped while nothing has changed, so a screen reader is told only of news.
         (true, GrantState::Pending) => StatusCode::NO_CONTENT.into_response(),

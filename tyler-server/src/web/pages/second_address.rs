@@ -16,8 +16,8 @@ use serde::Deserialize;
 use super::render::fragment;
 use crate::clock::now;
 use crate::crypto::token::{hex, random};
-use crate::web::sightings::TICKET_LIFETIME;
-use crate::web::visit::Visit;
+use crate::web::probe_results::TICKET_LIFETIME;
+use crate::web::visitor::Visitor;
 
 const BLANK_IMAGE: &str = r#"<svg xmlns="http://www.w3.org/2000/svg" width="1" height="1"/>"#;
 
@@ -36,38 +36,39 @@ pub fn other_family(address: IpAddr) -> &'static str {
 }
 
 /// None if no name is set for the other family.
-pub fn probe(visit: &Visit, first: IpAddr) -> Option<Probe> {
-    let service = &visit.app.service;
+pub fn probe(visitor: &Visitor, first: IpAddr) -> Option<Probe> {
+    let service = &visitor.app.service;
     let site = if first.is_ipv4() { &service.settings.ipv6_url } else { &service.settings.ipv4_url }.as_ref()?;
-    let claim = format!("{}_{}", hex(&random::<12>()), owner_mark(visit, first));
+    let claim = format!("{}_{}", hex(&random::<12>()), owner_mark(visitor, first));
     let ticket = service.tokens.ticket("second address", &claim, now() + TICKET_LIFETIME);
     Some(Probe { image_url: format!("{site}/second-address?ticket={ticket}"), ticket })
 }
 
 /// The address proven under a ticket that was given to the network of `first`.
-pub fn proven(visit: &Visit, first: IpAddr, ticket: &str) -> Option<IpAddr> {
-    let claim = visit.app.service.tokens.redeem("second address", ticket, now())?;
-    let second = visit.app.sightings.address(ticket)?;
-    (claim.ends_with(&owner_mark(visit, first)) && second.is_ipv4() != first.is_ipv4()).then_some(second)
+pub fn proven(visitor: &Visitor, first: IpAddr, ticket: &str) -> Option<IpAddr> {
+    let claim = visitor.app.service.tokens.redeem("second address", ticket, now())?;
+    let second = visitor.app.probe_results.address(ticket)?;
+    (claim.ends_with(&owner_mark(visitor, first)) && second.is_ipv4() != first.is_ipv4()).then_some(second)
 }
 
-fn owner_mark(visit: &Visit, first: IpAddr) -> String {
-    let service = &visit.app.service;
+fn owner_mark(visitor: &Visitor, first: IpAddr) -> String {
+    let service = &visitor.app.service;
     service.tokens.seal("network", &service.settings.policy.network_of(first).to_string())
 }
 
 #[derive(Deserialize)]
-pub struct Presented {
+pub struct TicketQuery {
     #[serde(default)]
     ticket: String,
 }
 
-pub async fn sight(visit: Visit, Query(Presented { ticket }): Query<Presented>) -> Response {
-    let (Ok(address), Some(_)) = (&visit.address, visit.app.service.tokens.redeem("second address", &ticket, now()))
+pub async fn record_probe(visitor: Visitor, Query(TicketQuery { ticket }): Query<TicketQuery>) -> Response {
+    let (Ok(address), Some(_)) =
+        (&visitor.address, visitor.app.service.tokens.redeem("second address", &ticket, now()))
     else {
         return StatusCode::FORBIDDEN.into_response();
     };
-    visit.app.sightings.note(ticket, *address, now());
+    visitor.app.probe_results.note(ticket, *address, now());
     ([(CONTENT_TYPE, "image/svg+xml")], BLANK_IMAGE).into_response()
 }
 
@@ -79,10 +80,10 @@ struct Seen {
 }
 
 /// Shows the second address before the member confirms.
-pub async fn seen(visit: Visit, Query(Presented { ticket }): Query<Presented>) -> Response {
-    match visit.address.as_ref().ok().and_then(|first| proven(&visit, *first, &ticket)) {
+pub async fn seen(visitor: Visitor, Query(TicketQuery { ticket }): Query<TicketQuery>) -> Response {
+    match visitor.address.as_ref().ok().and_then(|first| proven(&visitor, *first, &ticket)) {
         Some(address) => {
-            fragment(Seen { address, is_shared: visit.app.service.settings.shared_ranges.contain(address) })
+            fragment(Seen { address, is_shared: visitor.app.service.settings.shared_ranges.contain(address) })
         }
         None => StatusCode::NO_CONTENT.into_response(),
     }

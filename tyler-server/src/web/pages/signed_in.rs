@@ -16,10 +16,10 @@ use crate::crypto::token::{Token, same};
 use crate::web::app::App;
 use crate::web::cookie::{Cookie, Destination, Flash};
 use crate::web::http::ReadBody;
-use crate::web::visit::Visit;
+use crate::web::visitor::Visitor;
 
 pub struct SignedIn {
-    visit: Visit,
+    visitor: Visitor,
     pub member: Email,
     pub session: Token,
     path: String,
@@ -28,10 +28,10 @@ pub struct SignedIn {
 }
 
 impl Deref for SignedIn {
-    type Target = Visit;
+    type Target = Visitor;
 
-    fn deref(&self) -> &Visit {
-        &self.visit
+    fn deref(&self) -> &Visitor {
+        &self.visitor
     }
 }
 
@@ -81,17 +81,17 @@ impl SignedIn {
     }
 
     pub fn page(&self, title: &str, body: impl TemplateSimple) -> Response {
-        let places = self.places();
-        let current = places.iter().rfind(|(path, _)| self.path.starts_with(path));
-        let tabs = places
+        let navigation = self.navigation();
+        let current = navigation.iter().rfind(|(path, _)| self.path.starts_with(path));
+        let tabs = navigation
             .iter()
             .map(|place| Tab { path: place.0, name: place.1.clone(), is_current: Some(place) == current })
             .collect();
         // The cause is no member's business.
-        let trouble = self.app.service.storage_trouble();
-        let trouble = trouble.map(|why| if self.is_admin() { format!(": {why}") } else { String::new() });
+        let storage_fault = self.app.service.storage_fault();
+        let storage_fault = storage_fault.map(|why| if self.is_admin() { format!(": {why}") } else { String::new() });
         let frame =
-            Frame { tabs, member: &self.member, csrf: self.csrf_field(), flash: self.flash.as_deref(), trouble };
+            Frame { tabs, member: &self.member, csrf: self.csrf_field(), flash: self.flash.as_deref(), storage_fault };
         let shown = self.flash.as_ref().map(|_| Cookie::Flash.cleared(&self.app));
         (AppendHeaders(shown), framed(title, Some(frame), body)).into_response()
     }
@@ -130,13 +130,13 @@ impl SignedIn {
     }
 
     /// The navigation. What an install does not use is left out, unless it is the page being shown.
-    fn places(&self) -> Vec<(&'static str, String)> {
+    fn navigation(&self) -> Vec<(&'static str, String)> {
         let (state, member, is_admin) = (self.app.service.state(), &self.member, self.is_admin());
         let approves = state.lists.values().any(|list| list.is_approved_by(member));
         let waiting = if approves { state.awaiting(member, now()).count() } else { 0 };
         let approvals = if waiting == 0 { "Approvals".into() } else { format!("Approvals ({waiting})") };
         let uses = |path: &str, is_used: bool| is_admin && (is_used || self.path.starts_with(path));
-        let places = [
+        let navigation = [
             ("/me", "My networks", true),
             (REQUESTS, "Requests", state.requestable_by(member).next().is_some()),
             (APPROVALS, &approvals, approves),
@@ -150,7 +150,7 @@ impl SignedIn {
             ("/admin/why", "Troubleshoot", is_admin),
             ("/admin/audit", "Audit log", is_admin),
         ];
-        places.into_iter().filter(|place| place.2).map(|(path, name, _)| (path, name.to_owned())).collect()
+        navigation.into_iter().filter(|place| place.2).map(|(path, name, _)| (path, name.to_owned())).collect()
     }
 
     fn csrf(&self) -> String {
@@ -167,8 +167,8 @@ impl FromRequestParts<App> for SignedIn {
     type Rejection = Response;
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Response> {
-        let visit = Visit::from_request_parts(parts, app).await.map_err(IntoResponse::into_response)?;
-        let Some((session, member)) = visit.session.clone() else {
+        let visitor = Visitor::from_request_parts(parts, app).await.map_err(IntoResponse::into_response)?;
+        let Some((session, member)) = visitor.session.clone() else {
             // htmx would otherwise put the sign-in page inside the one being shown.
             let is_fragment = parts.headers.contains_key("hx-request");
             return Err(if is_fragment {
@@ -185,7 +185,7 @@ impl FromRequestParts<App> for SignedIn {
             fields: url::form_urlencoded::parse(body).into_owned().collect(),
             flash: Flash::read(app, &session, &parts.headers),
             path: parts.uri.path().to_owned(),
-            visit,
+            visitor,
             member,
             session,
         };
@@ -210,8 +210,8 @@ pub struct Admin(SignedIn);
 impl Admin {
     /// What an operation would do, for the question before it. One that is refused does nothing, and says why later.
     pub fn effects_of<T>(&self, operation: impl FnOnce(&mut Edit) -> Result<T, Refusal>) -> Effects {
-        let rehearsal = (!self.has_confirmed()).then(|| self.app.service.rehearse(operation).ok());
-        rehearsal.flatten().map(|(_, effects)| effects).unwrap_or_default()
+        let dry_run = (!self.has_confirmed()).then(|| self.app.service.dry_run(operation).ok());
+        dry_run.flatten().map(|(_, effects)| effects).unwrap_or_default()
     }
 }
 

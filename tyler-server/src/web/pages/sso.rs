@@ -10,7 +10,7 @@ use axum::http::header::COOKIE;
 use axum::middleware::Next;
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 
-use super::link::{self, Claim, Confirmation};
+use super::link::{self, Confirmation, Login};
 use super::progress::Outcome;
 use super::render::{Notice, page};
 use crate::access::{Actor, Edit, Email};
@@ -20,7 +20,7 @@ use crate::crypto::token::Token;
 use crate::web::app::App;
 use crate::web::cookie::{Cookie, Destination};
 use crate::web::http::Peer;
-use crate::web::visit::Visit;
+use crate::web::visitor::Visitor;
 
 pub const AUTHORIZE: &str = "/sso/authorize";
 const PURPOSE: &str = "sso";
@@ -46,21 +46,21 @@ pub async fn identify(State(app): State<App>, mut request: Request, next: Next) 
     next.run(request).await
 }
 
-pub async fn front_page(visit: Visit, Extension(named): Extension<Named>) -> Result<Response, Notice> {
+pub async fn front_page(visitor: Visitor, Extension(named): Extension<Named>) -> Result<Response, Notice> {
     if named == Named::Nobody {
-        return Ok(link::front_page(&visit));
+        return Ok(link::front_page(&visitor));
     }
-    Ok(claim(&visit, &named)?.confirmation(&visit, None))
+    Ok(login(&visitor, &named)?.confirmation(&visitor, None))
 }
 
 /// The proxy adds its header to a form sent from any site, so the page carries a ticket that only its reader has.
-fn claim(visit: &Visit, named: &Named) -> Result<Claim, Notice> {
+fn login(visitor: &Visitor, named: &Named) -> Result<Login, Notice> {
     let refused = |heading, text: &str| Err(Notice::new(StatusCode::FORBIDDEN, heading, text));
     match named {
         Named::Member(member) | Named::Newcomer(member) => {
-            let service = &visit.app.service;
+            let service = &visitor.app.service;
             let token = service.tokens.ticket(PURPOSE, member.as_str(), now() + service.settings.policy.link_lifetime);
-            Ok(Claim { member: member.clone(), token, signs_in: true, by_proxy: true })
+            Ok(Login { member: member.clone(), token, signs_in: true, by_proxy: true })
         }
         Named::Stranger(name) => {
             refused("You are not a member here", &format!("You are signed on as {name}. Ask an admin to add you."))
@@ -74,14 +74,14 @@ fn claim(visit: &Visit, named: &Named) -> Result<Claim, Notice> {
 }
 
 pub async fn authorize(
-    visit: Visit,
+    visitor: Visitor,
     Extension(named): Extension<Named>,
     destination: Option<Extension<Destination>>,
     form: Result<Form<Confirmation>, FormRejection>,
 ) -> Result<Response, Notice> {
-    let (app, service) = (&visit.app, &visit.app.service);
-    let claim = claim(&visit, &named)?;
-    let member = claim.member.clone();
+    let (app, service) = (&visitor.app, &visitor.app.service);
+    let login = login(&visitor, &named)?;
+    let member = login.member.clone();
     let is_theirs =
         |form: &Form<Confirmation>| service.tokens.redeem(PURPOSE, &form.token, now()) == Some(member.as_str());
     let Some(Form(form)) = form.ok().filter(is_theirs) else {
@@ -91,14 +91,14 @@ pub async fn authorize(
     if !service.settings.policy.admins.contains(&member) {
         app.limits.member_forms.allow(member.clone()).map_err(Notice::too_fast)?;
     }
-    let agreed = match form.sign_in_only.is_none().then(|| claim.agreement(&visit, &form)).transpose() {
+    let agreed = match form.sign_in_only.is_none().then(|| login.agreement(&visitor, &form)).transpose() {
         Ok(agreed) => agreed,
-        Err(alert) => return Ok(claim.confirmation(&visit, alert)),
+        Err(alert) => return Ok(login.confirmation(&visitor, alert)),
     };
 
-    let actor = Actor::member(&member, visit.seen_at);
+    let actor = Actor::member(&member, visitor.seen_at);
     let is_newcomer = matches!(named, Named::Newcomer(_));
-    let session = visit.session.is_none().then(|| service.tokens.mint());
+    let session = visitor.session.is_none().then(|| service.tokens.mint());
     let destination = destination.map(|Extension(Destination(path))| path);
     let cookie = session.as_ref().map(|session| Cookie::Session.holding(app, session.reveal()));
     let cookies =
@@ -112,16 +112,16 @@ pub async fn authorize(
     };
     let Some((address, agreed)) = agreed else {
         service.change(actor, move |edit| sign_on(edit, &member)).await?;
-        let onward = destination.map_or_else(|| claim.home(&visit), |path| Redirect::to(&path));
+        let onward = destination.map_or_else(|| login.home(&visitor), |path| Redirect::to(&path));
         return Ok((cookies, onward).into_response());
     };
     let second = agreed.second();
     let grant = move |edit: &mut Edit| {
         sign_on(edit, &member)?;
-        agreed.carry_out(edit, &member)
+        agreed.apply(edit, &member)
     };
     let done = service.change(actor, grant).await?;
-    let mut outcome = Outcome::new(&visit, address, second, done, true).await;
+    let mut outcome = Outcome::new(&visitor, address, second, done, true).await;
     outcome.destination = destination;
     Ok((cookies, page("Authorized", outcome)).into_response())
 }

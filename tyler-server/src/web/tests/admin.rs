@@ -118,7 +118,7 @@ pub(super) async fn panel() -> (Site, Browser) {
 async fn report(site: &Site, key: &str, warnings: &[&str]) {
     let service = &site.app.service;
     let warnings = warnings.iter().map(ToString::to_string).collect();
-    let report = Report { applied_version: Some(service.edition().version), warnings, ..Report::default() };
+    let report = Report { applied_version: Some(service.snapshots().version), warnings, ..Report::default() };
     service.take_report(&service.authenticate(key).unwrap(), report).await;
 }
 
@@ -423,7 +423,7 @@ async fn audit_entries_are_kept_for_their_retention_and_no_longer() {
         (0..5_001).for_each(|_| edit.audit("member.removed", "old@example.com", ""));
     };
     site.app.service.note(old_entries).await.unwrap();
-    site.app.service.tasks.spawn(site.app.service.clone().keep_time());
+    site.app.service.tasks.spawn(site.app.service.clone().run_timers());
     let pruned = async {
         while !admin.get("/admin/audit?q=old@").await.body.contains("No entries match") {
             tokio::time::sleep(std::time::Duration::from_millis(50)).await;

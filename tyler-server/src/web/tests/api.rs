@@ -16,7 +16,7 @@ impl TestAgent {
     pub async fn add(site: &Site, name: &str, lists: &[&str]) -> Self {
         let lists = lists.iter().map(|list| list.parse().unwrap()).collect();
         let key = site.app.service.add_agent(Actor::server(), name.into(), lists).await.unwrap().api_key;
-        let verifier = Verifier::new(site.app.service.edition().keys.public(), Fingerprint::of(&key), 0);
+        let verifier = Verifier::new(site.app.service.snapshots().keys.public(), Fingerprint::of(&key), 0);
         Self { visitor: site.visitor("192.0.2.1").with("authorization", format!("Bearer {key}")), verifier }
     }
 
@@ -116,7 +116,7 @@ async fn every_api_error_is_a_problem_document() {
 #[tokio::test]
 async fn the_version_overtakes_an_agent_that_is_ahead_and_survives_a_restart() {
     let site = Site::with(&[]).await;
-    site.app.service.tasks.spawn(site.app.service.clone().keep_time());
+    site.app.service.tasks.spawn(site.app.service.clone().run_timers());
     let mut agent = TestAgent::add(&site, "media", &[]).await;
     let current = agent.fetch("").await.version();
     let ahead = current + 1_000_000_000;
@@ -126,19 +126,19 @@ async fn the_version_overtakes_an_agent_that_is_ahead_and_survives_a_restart() {
 
     drop(agent);
     let restarted = Site::in_folder(site.stop().await, &[]).await.unwrap();
-    assert_eq!(restarted.app.service.edition().version, ahead + 2);
+    assert_eq!(restarted.app.service.snapshots().version, ahead + 2);
 }
 
 #[tokio::test]
 async fn a_locked_database_refuses_changes_but_grants_still_end() {
     let site = Site::with(&[]).await;
-    site.app.service.tasks.spawn(site.app.service.clone().keep_time());
+    site.app.service.tasks.spawn(site.app.service.clone().run_timers());
     let mut agent = TestAgent::add(&site, "media", &[]).await;
     site.change(|edit| edit.add_ranges(vec![new_range("203.0.113.1", None), new_range("203.0.113.2", Some(2))])).await;
     let intruder = rusqlite::Connection::open(site.folder.path().join("tyler.db")).unwrap();
     intruder.execute_batch("BEGIN IMMEDIATE").unwrap();
 
-    let before = site.app.service.edition().version;
+    let before = site.app.service.snapshots().version;
     assert!(
         site.app.service.change(Actor::server(), |edit| edit.authorize(&member(), ip(MEMBER_ADDRESS))).await.is_err()
     );

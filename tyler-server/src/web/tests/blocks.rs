@@ -158,7 +158,7 @@ async fn neither_a_block_nor_a_grant_can_push_a_snapshot_past_what_agents_accept
     site.change(|edit| edit.remove_block(&"SE".parse().unwrap())).await;
     site.change(move |edit| edit.add_ranges(wide())).await;
     assert!(block(&site, "SE").await.unwrap_err().to_string().contains("32 MiB"));
-    assert!(site.app.service.state().blocks.is_empty() && !site.app.service.edition().blocks(ip("2001:db8::1")));
+    assert!(site.app.service.state().blocks.is_empty() && !site.app.service.snapshots().blocks(ip("2001:db8::1")));
 }
 
 #[test]

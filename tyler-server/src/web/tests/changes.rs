@@ -9,7 +9,7 @@ use super::member::{hidden, signed_in};
 use super::*;
 use crate::access::import::Context;
 use crate::access::testing::{hash, new_range, other};
-use crate::access::{Effects, GrantState, NewRange, PolicyChange, Wish};
+use crate::access::{Effects, GrantState, NewRange, PolicyChange, RequestTerms};
 use crate::service::views::AgentView;
 
 async fn post(site: &Site, query: &str, operation: &Value) -> (u16, Value) {
@@ -84,8 +84,8 @@ async fn a_change_that_bars_an_admin_widens_a_list_or_strands_a_request_warns() 
     let set_ssh = |policy| json!({ "set_list": { "name": "ssh", "policy": policy } });
     site.change(|edit| edit.add_members([other()])).await;
     post(&site, "", &set_ssh(json!({ "members": [member()], "approvers": [other()] }))).await;
-    let wish = Wish { seconds: 600, reason: String::new() };
-    site.change(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(MEMBER_ADDRESS), wish)).await;
+    let terms = RequestTerms { seconds: 600, reason: String::new() };
+    site.change(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(MEMBER_ADDRESS), terms)).await;
     for (operation, words) in [
         (set_default(json!({ "members": [other()] })), "The admin admin@example.com can no longer authorize"),
         (set_default(json!({ "remove_members": [other()] })), "added later may not use default"),
@@ -121,8 +121,8 @@ async fn an_approver_who_becomes_a_member_later_is_due_a_mail() {
     let (site, _) = panel().await;
     let policy = json!({ "approvers": [ADMIN, other()] });
     post(&site, "", &json!({ "set_list": { "name": "ssh", "policy": policy } })).await;
-    let wish = Wish { seconds: 600, reason: String::new() };
-    let asked = site.change(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(MEMBER_ADDRESS), wish)).await;
+    let terms = RequestTerms { seconds: 600, reason: String::new() };
+    let asked = site.change(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(MEMBER_ADDRESS), terms)).await;
     site.app.service.note(move |edit| edit.note_reminded(&[(asked.id, asked.ends_at)])).await.unwrap();
     site.change(|edit| edit.add_members([other()])).await;
     assert!(!site.app.service.state().grants[&asked.id].warned);
@@ -240,8 +240,8 @@ async fn waiting_requests_open_when_their_list_no_longer_needs_approval() {
         |emails: Vec<_>| PolicyChange { approvers: Some(emails.into_iter().collect()), ..Default::default() };
     let [with, without] = [vec![ADMIN.parse().unwrap()], Vec::new()].map(approvers);
     site.change(|edit| edit.set_list("ssh".parse().unwrap(), with)).await;
-    let wish = Wish { seconds: 600, reason: String::new() };
-    let id = site.change(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(MEMBER_ADDRESS), wish)).await.id;
+    let terms = RequestTerms { seconds: 600, reason: String::new() };
+    let id = site.change(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(MEMBER_ADDRESS), terms)).await.id;
     let open = |edit: &mut Edit| edit.set_list("ssh".parse().unwrap(), without);
     let (_, effects) = site.app.service.change_with_effects(Actor::server(), false, open).await.unwrap();
     assert_eq!((site.app.service.state().grants[&id].state, effects.gained.grants), (GrantState::Active, 1));

@@ -158,7 +158,7 @@ async fn a_subscriber_shows_as_online_with_the_version_it_was_sent() {
     let service = &site.app.service;
     let health = service.presence.health(service.state().agents.values().next().unwrap().id);
     assert!(health.online);
-    assert_eq!((health.transport, health.applied_version), (Some(Transport::Grpc), Some(service.edition().version)));
+    assert_eq!((health.transport, health.applied_version), (Some(Transport::Grpc), Some(service.snapshots().version)));
 }
 
 #[tokio::test]

@@ -27,14 +27,14 @@ async fn the_result_counts_only_agents_that_reported_the_change() {
     let site = Site::with(&[]).await;
     let (mut first, mut second) =
         (TestAgent::add(&site, "first", &[]).await, TestAgent::add(&site, "second", &[]).await);
-    first.report(site.app.service.edition().version).await;
+    first.report(site.app.service.snapshots().version).await;
     let (mut visitor, csrf) = signed_in(&site).await;
     let result = visitor.post("/me/authorize", &[("csrf", &csrf)]).await.expect(200, "open on 0 of 2 servers");
     let url = between(&result.expect(200, "1 server is offline").body, "hx-get=\"", '"').to_owned();
 
-    first.report(site.app.service.edition().version).await;
+    first.report(site.app.service.snapshots().version).await;
     site.visitor(MEMBER_ADDRESS).get(&url).await.expect(200, "open on 1 of 2 servers");
-    second.report(site.app.service.edition().version).await;
+    second.report(site.app.service.snapshots().version).await;
     assert!(!visitor.get(&url).await.expect(200, "open on 2 of 2 servers").body.contains("hx-get"));
     visitor.get(&url.replace("default", "ssh")).await.expect(410, "expired");
 }
@@ -119,10 +119,10 @@ async fn a_device_token_keeps_one_address_until_it_is_revoked() {
 
     call("198.51.100.1").await.expect(200, "198.51.100.1/32");
     call("198.51.100.2").await.expect(200, "198.51.100.2/32");
-    let version = site.app.service.edition().version;
+    let version = site.app.service.snapshots().version;
     call("198.51.100.2").await.expect(200, "198.51.100.2/32");
     call("10.0.0.1").await.expect(403, "TRUSTED_PROXIES");
-    assert_eq!((site.granted(), site.app.service.edition().version), (vec!["198.51.100.2/32".into()], version));
+    assert_eq!((site.granted(), site.app.service.snapshots().version), (vec!["198.51.100.2/32".into()], version));
 
     let id = *site.app.service.state().devices.keys().next().unwrap();
     visitor.post(&format!("/me/devices/{id}/revoke"), &[("csrf", &csrf), ("confirmed", "yes")]).await.expect(303, "");

@@ -27,7 +27,7 @@ use crate::access::testing::{ip, member};
 use crate::access::{Actor, Edit, Refusal};
 use crate::config::{SETTINGS, Settings};
 use crate::service::Service;
-use crate::store::install::{Claim, Install, Mode};
+use crate::store::install::{DataLock, Install, Mode};
 use crate::web::app::App;
 use crate::web::http::Peer;
 
@@ -56,7 +56,7 @@ impl Site {
         let mut reader = Reader::from_pairs(&SETTINGS, &[&own, settings].concat());
         let settings = Settings::read(&mut reader, true);
         reader.finish()?;
-        let install = Install::open(&settings, Claim::take(&settings, true)?.unwrap(), Mode::Serve, false)?;
+        let install = Install::open(&settings, DataLock::take(&settings, true)?.unwrap(), Mode::Serve, false)?;
         let app = App::new(tokio::task::spawn_blocking(|| Service::open(settings, install)).await??)?;
         Ok(Self { routes: crate::web::routes::all(&app), app, folder })
     }

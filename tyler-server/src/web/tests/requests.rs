@@ -55,7 +55,7 @@ async fn two_approvers_racing_give_one_outcome_which_only_the_requester_can_foll
         (409, 303) => false,
         both => panic!("{both:?}"),
     };
-    assert_eq!(site.app.service.edition().admits("ssh", ip(MEMBER_ADDRESS), crate::clock::now()), was_approved);
+    assert_eq!(site.app.service.snapshots().admits("ssh", ip(MEMBER_ADDRESS), crate::clock::now()), was_approved);
     asker
         .with("hx-request", "true")
         .get(&page)

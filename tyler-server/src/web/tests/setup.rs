@@ -36,7 +36,7 @@ async fn agent_key(site: &Site, name: &str) -> String {
 async fn report(site: &Site, key: &str, always_allowed: &[&str], error: Option<&str>) {
     let service = &site.app.service;
     let report = Report {
-        applied_version: Some(service.edition().version),
+        applied_version: Some(service.snapshots().version),
         always_allowed: always_allowed.iter().map(ToString::to_string).collect(),
         error: error.map(str::to_owned),
         ..Report::default()
@@ -119,7 +119,7 @@ async fn a_printed_mail_and_a_fetched_list_do_not_count() {
     let (site, mut admin) = install(&[]).await;
     admin.submit("/admin/setup/mail", &[]).await.expect(200, "EMAIL_DRIVER=smtp");
     let (service, key) = (&site.app.service, agent_key(&site, "media").await);
-    service.presence.note_delivered(service.authenticate(&key).unwrap().agent.id, service.edition().version);
+    service.presence.note_delivered(service.authenticate(&key).unwrap().agent.id, service.snapshots().version);
     assert!(done(&mut admin).await.is_empty());
 }
 

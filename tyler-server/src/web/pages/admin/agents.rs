@@ -81,15 +81,15 @@ struct Enrolled {
 fn table(who: &Admin, filter: &Filter) -> Table {
     let service = &who.app.service;
     let (page, wanted) = (Page::numbered(&filter.page), filter.q.trim().to_lowercase());
-    let (edition, state) = (service.edition(), service.state());
+    let (snapshots, state) = (service.snapshots(), service.state());
     let found = page.of(state.agents.values().filter(|agent| agent.name.to_lowercase().contains(&wanted)));
     let owners: Vec<_> = state.grants.values().filter_map(|grant| grant.agent).collect();
     let row = |agent| {
-        let AgentView { name, up_to_date, health, .. } = AgentView::of(agent, service, &edition);
+        let AgentView { name, up_to_date, health, .. } = AgentView::of(agent, service, &snapshots);
         let lag = match health.lag_ms {
             None => "unknown".into(),
             Some(_) if !up_to_date => {
-                format!("at least {}", duration_in_words(now().saturating_sub(edition.issue_for(agent).at)))
+                format!("at least {}", duration_in_words(now().saturating_sub(snapshots.stamp_for(agent).at)))
             }
             Some(lag) if lag < 10_000 => format!("{lag} ms"),
             Some(lag) => duration_in_words(lag / 1000),

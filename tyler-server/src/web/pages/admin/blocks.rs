@@ -60,7 +60,7 @@ async fn add(who: Admin) -> Answer {
 async fn add_typed(who: &Admin) -> Result<Response, Failure> {
     let (service, target, label) = (&who.app.service, target(who)?, field(who, "label"));
     service.check_country(&target)?;
-    let (_, effects) = service.rehearse(|edit| edit.add_block(target.clone(), label))?;
+    let (_, effects) = service.dry_run(|edit| edit.add_block(target.clone(), label))?;
     let cut = counted(service.grants_cut_by(&service.state(), &target).len(), "live grant");
     if service.settings.geo.countries().overlaps(&target, who.seen_at.to_canonical().into()) {
         let text = format!(

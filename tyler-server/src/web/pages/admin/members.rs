@@ -80,7 +80,7 @@ async fn add_typed(who: &Admin) -> Result<Response, Failure> {
     };
     let is_one_address = given == 1 && typed.parse::<Email>().is_ok();
     if !is_one_address && !who.has_confirmed() {
-        let warnings = who.app.service.rehearse(operation.clone())?.1.warnings;
+        let warnings = who.app.service.dry_run(operation.clone())?.1.warnings;
         let effects =
             Effects { warnings, notes: imported.notes.iter().map(|it| sentence(it)).collect(), ..Effects::default() };
         let (heading, button) =

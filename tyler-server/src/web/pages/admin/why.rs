@@ -68,8 +68,8 @@ async fn findings(app: &App, email: Option<Email>, address: Option<IpAddr>) -> R
         (None, None) => return Ok(Vec::new()),
     };
     let past = service.query(move |store| store.find_past_grants(&search, Window { skip: 0, take: 1 })).await?;
-    let edition = service.edition();
-    let enforcement = |agent: &Agent| match AgentView::of(agent, service, &edition) {
+    let snapshots = service.snapshots();
+    let enforcement = |agent: &Agent| match AgentView::of(agent, service, &snapshots) {
         view if !view.health.online => Enforcement::Offline,
         view if view.up_to_date && view.health.error.is_none() => Enforcement::Current,
         view => Enforcement::Behind(view.health.error),

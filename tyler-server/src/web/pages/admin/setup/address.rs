@@ -16,7 +16,7 @@ use crate::web::http::Peer;
 const ADDRESS_HEADERS: [&str; 5] = ["x-forwarded-for", "cf-connecting-ip", "fly-client-ip", "x-real-ip", "forwarded"];
 const LONGEST_VALUE: usize = 200;
 
-pub struct Arrival {
+pub struct SeenRequest {
     pub peer: IpAddr,
     /// Only those that carry addresses; others hold secrets.
     pub headers: Vec<(String, String)>,
@@ -28,7 +28,7 @@ pub struct Fix {
     pub settings: String,
 }
 
-impl FromRequestParts<App> for Arrival {
+impl FromRequestParts<App> for SeenRequest {
     type Rejection = StatusCode;
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, StatusCode> {

@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use sailfish::TemplateSimple;
 
-pub use self::address::Arrival;
+pub use self::address::SeenRequest;
 use self::steps::{Steps, progress};
 use super::{Admin, Answer, again, agents, field, mail, overview};
 use crate::access::{Edit, Refusal};
@@ -37,19 +37,19 @@ pub fn routes() -> Router<App> {
 #[template(path = "admin/setup.stpl")]
 struct Checklist<'a> {
     who: &'a Admin,
-    arrival: Arrival,
+    seen_request: SeenRequest,
     steps: Steps,
     problem: Option<String>,
     enrolment: Option<Enrolment>,
 }
 
 impl<'a> Checklist<'a> {
-    async fn of(who: &'a Admin, arrival: Arrival) -> Result<Self, Failure> {
-        Ok(Self::with(who, arrival, Steps::check(who, progress(who).await?).await?))
+    async fn of(who: &'a Admin, seen_request: SeenRequest) -> Result<Self, Failure> {
+        Ok(Self::with(who, seen_request, Steps::check(who, progress(who).await?).await?))
     }
 
-    fn with(who: &'a Admin, arrival: Arrival, steps: Steps) -> Self {
-        Self { who, arrival, steps, problem: None, enrolment: None }
+    fn with(who: &'a Admin, seen_request: SeenRequest, steps: Steps) -> Self {
+        Self { who, seen_request, steps, problem: None, enrolment: None }
     }
 
     fn page(self) -> Response {
@@ -73,13 +73,13 @@ async fn record<T: Send + 'static>(
 }
 
 /// The panel's first page. Trouble with the database is logged where it happens, and does not hide the overview.
-pub async fn checklist_or_overview(who: Admin, arrival: Arrival) -> Response {
+pub async fn checklist_or_overview(who: Admin, seen_request: SeenRequest) -> Response {
     if let Ok(progress) = progress(&who).await
         && progress.is_due(now())
         && let Ok(steps) = Steps::check(&who, progress).await
         && !steps.progress.is_passed
     {
-        return Checklist::with(&who, arrival, steps).page();
+        return Checklist::with(&who, seen_request, steps).page();
     }
     overview::show(&who)
 }
@@ -90,30 +90,30 @@ pub async fn begin_and_add_agent(who: Admin) -> Answer {
     agents::add(who).await
 }
 
-async fn show(who: Admin, arrival: Arrival) -> Answer {
-    Ok(Checklist::of(&who, arrival).await?.page())
+async fn show(who: Admin, seen_request: SeenRequest) -> Answer {
+    Ok(Checklist::of(&who, seen_request).await?.page())
 }
 
-async fn confirm_address(who: Admin, arrival: Arrival) -> Answer {
+async fn confirm_address(who: Admin, seen_request: SeenRequest) -> Answer {
     let shown = field(&who, "address").parse().ok();
     let Some(address) = who.address.clone().ok().filter(|address| Some(*address) == shown) else {
         let problem = "That is not the address the server sees now. Look at it again below.";
-        return Ok(Checklist::of(&who, arrival).await?.failed(StatusCode::CONFLICT, problem.into()));
+        return Ok(Checklist::of(&who, seen_request).await?.failed(StatusCode::CONFLICT, problem.into()));
     };
     record(&who, move |edit| edit.confirm_own_address(address)).await?;
     Ok(who.redirect(PATH, &format!("Confirmed {address} as your address.")))
 }
 
-async fn send_mail(who: Admin, arrival: Arrival) -> Answer {
+async fn send_mail(who: Admin, seen_request: SeenRequest) -> Answer {
     Ok(match mail::attempt(&who).await {
         Ok(outcome) => who.redirect(PATH, &outcome),
-        Err(problem) => Checklist::of(&who, arrival).await?.failed(StatusCode::FAILED_DEPENDENCY, problem),
+        Err(problem) => Checklist::of(&who, seen_request).await?.failed(StatusCode::FAILED_DEPENDENCY, problem),
     })
 }
 
 /// Everything that can fail comes before the agent is made, since its key is in this answer alone.
-async fn add_agent(who: Admin, arrival: Arrival) -> Answer {
-    let mut checklist = Checklist::of(&who, arrival).await?;
+async fn add_agent(who: Admin, seen_request: SeenRequest) -> Answer {
+    let mut checklist = Checklist::of(&who, seen_request).await?;
     match who.app.service.add_agent(who.actor(), field(&who, "name").into(), BTreeSet::new()).await {
         Ok(enrolment) => {
             checklist.enrolment = Some(enrolment);
@@ -123,14 +123,14 @@ async fn add_agent(who: Admin, arrival: Arrival) -> Answer {
     }
 }
 
-async fn check_mesh(who: Admin, arrival: Arrival) -> Answer {
+async fn check_mesh(who: Admin, seen_request: SeenRequest) -> Answer {
     let settings = &who.app.service.settings;
     let finding = netbird::check(&settings.netbird, &settings.extra_roots).await;
     let noted = finding.clone();
     record(&who, move |edit| edit.note_mesh(noted.as_deref().map_err(String::as_str))).await?;
     Ok(match finding {
         Ok(_) => who.redirect(PATH, "Checked the NetBird mesh."),
-        Err(problem) => Checklist::of(&who, arrival).await?.failed(StatusCode::FAILED_DEPENDENCY, problem),
+        Err(problem) => Checklist::of(&who, seen_request).await?.failed(StatusCode::FAILED_DEPENDENCY, problem),
     })
 }
 

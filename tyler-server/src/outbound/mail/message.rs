@@ -5,7 +5,7 @@ use crate::config::base_url::BaseUrl;
 use crate::crypto::token::{Token, hex, random};
 
 /// Plain ASCII text, in short lines.
-pub struct Letter {
+pub struct Mail {
     /// The same for every attempt, so that a second copy can be recognised.
     pub id: String,
     pub to: Email,
@@ -13,7 +13,7 @@ pub struct Letter {
     pub text: String,
 }
 
-impl Letter {
+impl Mail {
     fn new(to: Email, subject: &'static str, text: String) -> Self {
         Self { id: hex(&random::<16>()), to, subject, text }
     }

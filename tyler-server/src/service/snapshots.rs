@@ -13,39 +13,40 @@ use crate::access::time::Seconds;
 use crate::access::{Agent, Id, State};
 use crate::crypto::key_ring::KeyRing;
 
-pub struct Edition {
+pub struct Snapshots {
     pub version: u64,
     pub issued_at: Seconds,
     pub keys: Arc<KeyRing>,
     pub(super) keys_since: u64,
     /// When the first of its grants ends.
     pub next_end: Option<Seconds>,
-    /// The last edition that went to every agent.
-    pub refreshed: Issue,
-    /// Each with the edition that last changed it.
-    lists: BTreeMap<ListName, (Issue, Arc<Published>)>,
-    /// Entries that one agent alone is told of, by list. Every agent has its place here, from its first edition on.
-    own_entries: HashMap<Id, (Issue, OwnEntries)>,
+    /// The last version that went to every agent.
+    pub refreshed: Stamp,
+    /// Each with the version that last changed it.
+    lists: BTreeMap<ListName, (Stamp, Arc<PublishedList>)>,
+    /// Entries that one agent alone is told of, by list. Every agent has its place here, from its first version on.
+    own_entries: HashMap<Id, (Stamp, OwnEntries)>,
     blocked: Arc<Blocked>,
 }
 
 type OwnEntries = BTreeMap<ListName, Vec<Entry>>;
 
+/// A version, and when it was issued.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Issue {
+pub struct Stamp {
     pub version: u64,
     pub at: Seconds,
 }
 
 /// One list, with the blocks cut out. Its other forms are made when first asked for, and once.
 #[derive(Default)]
-struct Published {
+struct PublishedList {
     entries: Vec<Entry>,
     encoded: OnceLock<EncodedList>,
     coverage: OnceLock<Coverage>,
 }
 
-impl Published {
+impl PublishedList {
     fn encoded_with(&self, own: &[Entry]) -> Cow<'_, EncodedList> {
         let mut encoded = Cow::Borrowed(self.encoded.get_or_init(|| EncodedList::new(self.entries.iter().copied())));
         if !own.is_empty() {
@@ -55,7 +56,7 @@ impl Published {
     }
 }
 
-impl Edition {
+impl Snapshots {
     /// With no lists.
     pub(super) fn first(writer: &Writer, issued_at: Seconds) -> Self {
         Self {
@@ -64,7 +65,7 @@ impl Edition {
             keys: writer.keys.clone(),
             keys_since: writer.keys_since,
             next_end: None,
-            refreshed: Issue { version: writer.version, at: issued_at },
+            refreshed: Stamp { version: writer.version, at: issued_at },
             lists: BTreeMap::new(),
             own_entries: HashMap::new(),
             blocked: writer.blocked.clone(),
@@ -86,39 +87,39 @@ impl Edition {
             }
         }
         let mut next = Self { next_end: state.next_end(now), ..Self::first(writer, now) };
-        let issue = next.refreshed;
+        let stamp = next.refreshed;
         for (name, entries) in lists {
             let same = self.lists.get(name).filter(|(_, old)| old.entries == entries).cloned();
-            let anew = || (issue, Arc::new(Published { entries, ..Published::default() }));
+            let anew = || (stamp, Arc::new(PublishedList { entries, ..PublishedList::default() }));
             next.lists.insert(name.clone(), same.unwrap_or_else(anew));
         }
         for id in state.agents.keys() {
             let entries = own.remove(id).unwrap_or_default();
             let same = self.own_entries.get(id).filter(|(_, old)| *old == entries);
-            next.own_entries.insert(*id, (same.map_or(issue, |(since, _)| *since), entries));
+            next.own_entries.insert(*id, (same.map_or(stamp, |(since, _)| *since), entries));
         }
-        if !writer.tells_everyone && Arc::ptr_eq(&self.keys, &next.keys) && Arc::ptr_eq(&self.blocked, &next.blocked) {
+        if !writer.reissues_all && Arc::ptr_eq(&self.keys, &next.keys) && Arc::ptr_eq(&self.blocked, &next.blocked) {
             next.refreshed = self.refreshed;
         }
         next
     }
 
-    /// The last edition that changed a list.
-    pub fn issue_of_list(&self, name: &ListName) -> Issue {
+    /// The last version that changed a list.
+    pub fn stamp_of_list(&self, name: &ListName) -> Stamp {
         self.lists.get(name).map_or(self.refreshed, |(changed, _)| self.refreshed.max(*changed))
     }
 
-    /// The last edition that concerned an agent, which is the one that its snapshot carries.
-    pub fn issue_for(&self, agent: &Agent) -> Issue {
+    /// The last version that concerned an agent, which is the one that its snapshot carries.
+    pub fn stamp_for(&self, agent: &Agent) -> Stamp {
         let own = self.own_entries.get(&agent.id).map(|(changed, _)| *changed);
-        agent.lists.iter().map(|name| self.issue_of_list(name)).chain(own).fold(self.refreshed, Issue::max)
+        agent.lists.iter().map(|name| self.stamp_of_list(name)).chain(own).fold(self.refreshed, Stamp::max)
     }
 
     pub(super) fn blocked(&self) -> &Arc<Blocked> {
         &self.blocked
     }
 
-    fn list(&self, name: &str) -> Option<&Published> {
+    fn list(&self, name: &str) -> Option<&PublishedList> {
         self.lists.get(name).map(|(_, list)| list.as_ref())
     }
 
@@ -134,13 +135,13 @@ impl Edition {
     pub fn document(&self, caller: &Caller) -> String {
         let encoded = |name| Some((name, self.list(ListName::as_str(name))?.encoded_with(self.own(caller, name))));
         let lists: Vec<(&ListName, Cow<EncodedList>)> = caller.agent.lists.iter().filter_map(encoded).collect();
-        let issue = self.issue_for(&caller.agent);
+        let stamp = self.stamp_for(&caller.agent);
         let draft = Draft {
             audience: caller.fingerprint,
             blocked: &self.blocked.encoded,
-            issued_at: issue.at,
+            issued_at: stamp.at,
             lists: lists.iter().map(|(name, list)| (*name, list.as_ref())).collect(),
-            version: issue.version,
+            version: stamp.version,
         };
         // An agent that has never reported may have been set up with the key before.
         let former = caller.trusted_key.map_or(self.keys.last_retired(), |key| self.keys.retired(key));

@@ -8,7 +8,7 @@ use super::{FIRST_RETRY, LONGEST_RETRY, Outbox};
 use crate::access::time::MINUTE;
 use crate::access::{Edit, Email, Grant, GrantState, Id};
 use crate::clock::now;
-use crate::outbound::mail::{Letter, SendError};
+use crate::outbound::mail::{Mail, SendError};
 
 impl Outbox {
     /// Tells members of standing grants that end soon, one mail for all of a member's, until shutdown.
@@ -18,33 +18,33 @@ impl Outbox {
         loop {
             let mut due: BTreeMap<Email, Vec<_>> = BTreeMap::new();
             // A reminder that cannot be noted would be sent again each round.
-            let can_note = service.storage_trouble().is_none();
+            let can_note = service.storage_fault().is_none();
             for grant in service.state().due_a_reminder(policy, now()).filter(|_| can_note) {
                 if let Some(member) = &grant.member {
                     due.entry(member.clone()).or_default().push((grant.id, grant.ends_at));
                 }
             }
             for (member, grants) in due {
-                // After a passing failure the grants are still due at the next round.
-                if let Err(SendError::Passing { wait, .. }) =
-                    self.attempt(&Letter::reminder(member, &service.settings.base_url)).await
+                // After a transient failure the grants are still due at the next round.
+                if let Err(SendError::Transient { wait, .. }) =
+                    self.attempt(&Mail::reminder(member, &service.settings.base_url)).await
                 {
-                    if !self.rest(Some(wait.min(LONGEST_RETRY))).await {
+                    if !self.sleep_before_retry(Some(wait.min(LONGEST_RETRY))).await {
                         return;
                     }
                     continue;
                 }
                 let _ = service.note(move |edit| edit.note_reminded(&grants)).await;
             }
-            if !self.rest(Some(interval)).await {
+            if !self.sleep_before_retry(Some(interval)).await {
                 return;
             }
         }
     }
 
     /// Tells approvers of waiting requests, until shutdown. What was told is stored, so a restart loses no mail.
-    pub async fn tell_approvers(self: Arc<Self>) {
-        let (service, mut happenings) = (&self.service, self.service.happenings());
+    pub async fn notify_approvers(self: Arc<Self>) {
+        let (service, mut audit_events) = (&self.service, self.service.audit_events());
         // So that one approver's full mailbox, or a new approver, does not bring the others another mail.
         let mut told: BTreeSet<(Id, Email)> = BTreeSet::new();
         loop {
@@ -61,8 +61,8 @@ impl Outbox {
             }
             let mut is_done = true;
             for (approver, requests) in due {
-                match self.attempt(&Letter::decision_wanted(approver.clone(), &service.settings.base_url)).await {
-                    Err(SendError::Passing { .. }) => is_done = false,
+                match self.attempt(&Mail::decision_wanted(approver.clone(), &service.settings.base_url)).await {
+                    Err(SendError::Transient { .. }) => is_done = false,
                     _ => told.extend(requests.into_iter().map(|id| (id, approver.clone()))),
                 }
             }
@@ -77,7 +77,7 @@ impl Outbox {
             let is_done = is_done && service.note(mark).await.is_ok();
             let news = async {
                 tokio::select! {
-                    _ = happenings.recv(), if is_done => {}
+                    _ = audit_events.recv(), if is_done => {}
                     () = service.deciders_change.notified() => {}
                     () = tokio::time::sleep(10 * FIRST_RETRY), if !is_done => {}
                 }

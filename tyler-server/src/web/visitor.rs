@@ -16,7 +16,7 @@ use crate::web::app::App;
 use crate::web::cookie::Cookie;
 use crate::web::http::Peer;
 
-pub struct Visit {
+pub struct Visitor {
     pub app: App,
     /// The visitor's address, if it may be granted.
     pub address: Result<IpAddr, AddressFault>,
@@ -27,13 +27,13 @@ pub struct Visit {
     pub session: Option<(Token, Email)>,
 }
 
-impl Visit {
+impl Visitor {
     pub fn actor(&self) -> Actor {
         Actor::visitor(Some(self.seen_at))
     }
 }
 
-impl FromRequestParts<App> for Visit {
+impl FromRequestParts<App> for Visitor {
     type Rejection = StatusCode;
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, StatusCode> {
@@ -42,7 +42,7 @@ impl FromRequestParts<App> for Visit {
         let session = Cookie::Session.token(app, headers);
         let member = session.as_ref().and_then(|token| app.service.state().signed_in(&token.hash(), now()).cloned());
         let unblocked = |address| {
-            if app.service.edition().blocks(address) { Err(AddressFault::Blocked(address)) } else { Ok(address) }
+            if app.service.snapshots().blocks(address) { Err(AddressFault::Blocked(address)) } else { Ok(address) }
         };
         Ok(Self {
             address: rules.grantable(peer, headers).and_then(unblocked),

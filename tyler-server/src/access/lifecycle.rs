@@ -1,4 +1,4 @@
-//! The life of a grant, as one state machine. Every change of state goes through [`Life::after`].
+//! The lifecycle of a grant, as one state machine. Every change of state goes through [`Lifecycle::after`].
 //!
 //! ```text
 //! pending ── approve ──▶ active ── time, or an extension takes over ──▶ ended
@@ -49,13 +49,13 @@ pub enum Event {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Life {
+pub struct Lifecycle {
     pub state: GrantState,
     /// When a pending grant lapses, an active one ends, or a final one came to its end.
     pub ends_at: Option<Seconds>,
 }
 
-impl Life {
+impl Lifecycle {
     /// None if the event does nothing in this state. Time wins over any event that comes after it.
     pub fn after(self, event: Event, now: Seconds) -> Option<Self> {
         use {Event::*, GrantState::*};

@@ -8,22 +8,22 @@ use parking_lot::Mutex;
 use crate::access::time::{MINUTE, Seconds};
 
 pub const TICKET_LIFETIME: Seconds = 10 * MINUTE;
-const MAX_SIGHTINGS: usize = 4096;
+const MAX_RESULTS: usize = 4096;
 
 /// The address seen under each ticket, and when.
 #[derive(Default)]
-pub struct Sightings(Mutex<HashMap<String, (IpAddr, Seconds)>>);
+pub struct ProbeResults(Mutex<HashMap<String, (IpAddr, Seconds)>>);
 
-impl Sightings {
+impl ProbeResults {
     /// The first request wins: a copy of the image's address, fetched later from elsewhere, changes nothing.
     pub fn note(&self, ticket: String, address: IpAddr, now: Seconds) {
-        let mut sightings = self.0.lock();
-        if sightings.len() >= MAX_SIGHTINGS
-            && let Some(oldest) = sightings.values().map(|&(_, at)| at).min()
+        let mut probe_results = self.0.lock();
+        if probe_results.len() >= MAX_RESULTS
+            && let Some(oldest) = probe_results.values().map(|&(_, at)| at).min()
         {
-            sightings.retain(|_, (_, at)| *at > oldest && *at + TICKET_LIFETIME > now);
+            probe_results.retain(|_, (_, at)| *at > oldest && *at + TICKET_LIFETIME > now);
         }
-        sightings.entry(ticket).or_insert((address, now));
+        probe_results.entry(ticket).or_insert((address, now));
     }
 
     pub fn address(&self, ticket: &str) -> Option<IpAddr> {

@@ -40,14 +40,14 @@ impl Limits {
 
 /// Allows a burst, then one for each interval. A key costs one instant: when its allowance will be whole again.
 pub struct Limit<K> {
-    whole_at: Mutex<HashMap<K, Instant>>,
+    full_at: Mutex<HashMap<K, Instant>>,
     burst: u32,
     interval: Duration,
 }
 
 impl<K: Eq + Hash> Limit<K> {
     pub fn new(burst: u32, interval: Duration) -> Self {
-        Self { whole_at: Mutex::default(), burst, interval }
+        Self { full_at: Mutex::default(), burst, interval }
     }
 
     /// The error is how long to wait.
@@ -58,23 +58,23 @@ impl<K: Eq + Hash> Limit<K> {
     /// Whether [`Self::allow`] would refuse. Uses up nothing.
     pub fn is_spent(&self, key: &K) -> bool {
         let latest = Instant::now() + self.interval * self.burst;
-        self.whole_at.lock().get(key).is_some_and(|&whole_at| whole_at + self.interval > latest)
+        self.full_at.lock().get(key).is_some_and(|&full_at| full_at + self.interval > latest)
     }
 
     fn allow_at(&self, key: K, now: Instant) -> Result<(), Duration> {
-        let mut table = self.whole_at.lock();
+        let mut table = self.full_at.lock();
         if table.len() >= MAX_KEYS {
             // Those who have used the least go first, so that a flood from many addresses does not free the worst.
             let mut times: Vec<Instant> = table.values().copied().collect();
             let median = *times.select_nth_unstable(MAX_KEYS / 2).1;
-            table.retain(|_, whole_at| *whole_at > median);
+            table.retain(|_, full_at| *full_at > median);
         }
-        let whole_at = table.entry(key).or_insert(now);
-        let next = (*whole_at).max(now) + self.interval;
+        let full_at = table.entry(key).or_insert(now);
+        let next = (*full_at).max(now) + self.interval;
         match (next - now).checked_sub(self.interval * self.burst) {
             Some(wait) if !wait.is_zero() => Err(wait),
             _ => {
-                *whole_at = next;
+                *full_at = next;
                 Ok(())
             }
         }
@@ -83,25 +83,25 @@ impl<K: Eq + Hash> Limit<K> {
 
 /// Allows a burst of work, then work for one part in `share` of the time.
 pub struct Budget {
-    whole_at: Mutex<Instant>,
+    full_at: Mutex<Instant>,
     burst: Duration,
     share: u32,
 }
 
 impl Budget {
     pub fn new(burst: Duration, share: u32) -> Self {
-        Self { whole_at: Mutex::new(Instant::now()), burst, share }
+        Self { full_at: Mutex::new(Instant::now()), burst, share }
     }
 
     /// How long to wait before working again.
-    pub fn rest(&self, now: Instant) -> Duration {
-        self.whole_at.lock().saturating_duration_since(now + self.burst * (self.share - 1))
+    pub fn delay(&self, now: Instant) -> Duration {
+        self.full_at.lock().saturating_duration_since(now + self.burst * (self.share - 1))
     }
 
     /// Counts work that ended at `now`.
     pub fn spend(&self, work: Duration, now: Instant) {
-        let mut whole_at = self.whole_at.lock();
-        *whole_at = (*whole_at + work * self.share).max(now + work * (self.share - 1));
+        let mut full_at = self.full_at.lock();
+        *full_at = (*full_at + work * self.share).max(now + work * (self.share - 1));
     }
 }
 
@@ -124,7 +124,7 @@ mod tests {
         let start = Instant::now() + 1000 * SECOND;
         let mut now = start;
         let ends = [0; 8].map(|_| {
-            now += budget.rest(now) + SECOND;
+            now += budget.delay(now) + SECOND;
             budget.spend(SECOND, now);
             (now - start).as_secs()
         });
@@ -136,6 +136,6 @@ mod tests {
         let (limit, now) = (Limit::new(3, SECOND), Instant::now());
         while limit.allow_at(0, now).is_ok() {}
         assert!((1..3 * MAX_KEYS).all(|key| limit.allow_at(key, now).is_ok()));
-        assert!(limit.whole_at.lock().len() <= MAX_KEYS && limit.allow_at(0, now).is_err());
+        assert!(limit.full_at.lock().len() <= MAX_KEYS && limit.allow_at(0, now).is_err());
     }
 }

@@ -1,4 +1,4 @@
-//! Editions for an open stream, at a pace that leaves the server time for other work.
+//! Updates for an open stream, throttled so that the server has time for other work.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use futures_util::stream::{Stream, unfold};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use super::{Edition, Service};
+use super::{Service, Snapshots};
 
 /// A few times what it costs to sign and send one small snapshot.
 const PAUSE_FOR_EACH_LISTENER: Duration = Duration::from_micros(200);
@@ -16,33 +16,33 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
 
 /// Changes in close succession that are not yet a burst.
-const UNPACED_RUN: u32 = 25;
+const UNTHROTTLED_RUN: u32 = 25;
 
 impl Service {
-    /// The newest edition, now and after each change. The first few of a run go out at once. In a longer
+    /// The newest version, now and after each change. The first few of a run go out at once. In a longer
     /// run they go out as one, or each would wait for the whole fleet to be told of the one before.
-    pub fn paced_editions(&self) -> impl Stream<Item = Arc<Edition>> + use<> {
-        let mut receiver = self.editions();
+    pub fn throttled_updates(&self) -> impl Stream<Item = Arc<Snapshots>> + use<> {
+        let mut receiver = self.updates();
         receiver.mark_changed();
-        let throttle = Throttle { receiver, sender: self.editions.clone(), not_before: Instant::now(), run: 0 };
+        let throttle = Throttle { receiver, sender: self.updates.clone(), not_before: Instant::now(), run: 0 };
         unfold(throttle, async |mut throttle| Some((throttle.next().await?, throttle)))
     }
 }
 
 struct Throttle {
-    receiver: watch::Receiver<Arc<Edition>>,
+    receiver: watch::Receiver<Arc<Snapshots>>,
     /// Only to count the listeners.
-    sender: watch::Sender<Arc<Edition>>,
+    sender: watch::Sender<Arc<Snapshots>>,
     not_before: Instant,
     /// How many changes in a row came before `not_before`.
     run: u32,
 }
 
 impl Throttle {
-    async fn next(&mut self) -> Option<Arc<Edition>> {
+    async fn next(&mut self) -> Option<Arc<Snapshots>> {
         self.receiver.changed().await.ok()?;
-        self.run = if Instant::now() < self.not_before { UNPACED_RUN.min(self.run + 1) } else { 0 };
-        if self.run == UNPACED_RUN {
+        self.run = if Instant::now() < self.not_before { UNTHROTTLED_RUN.min(self.run + 1) } else { 0 };
+        if self.run == UNTHROTTLED_RUN {
             sleep_until(self.not_before).await;
         }
         self.not_before = Instant::now() + pause(self.sender.receiver_count());

@@ -9,17 +9,17 @@ use rustix::process::{Flock, FlockType, fcntl_getlk};
 use crate::config::Settings;
 use crate::config::database::Database;
 use crate::store::data_dir::DataDir;
-use crate::store::reserve::Reserve;
+use crate::store::reserve::DiskReserve;
 use crate::store::sqlite;
 
 /// Must outlive every connection: closing a file drops the locks that SQLite holds on it in this process.
-pub struct Claim {
+pub struct DataLock {
     pub data_dir: DataDir,
     database: Option<File>,
     /// There was nothing to lock, so whatever appears later is another process's.
     pub(super) found_nothing: bool,
     /// Its spare files have made way, and are held again once the database's own are gone.
-    pub(super) lent: Option<Reserve>,
+    pub(super) lent: Option<DiskReserve>,
 }
 
 /// What another process holds.
@@ -29,16 +29,16 @@ pub enum Busy {
     Database,
 }
 
-impl Claim {
+impl DataLock {
     pub fn take(settings: &Settings, makes_folder: bool) -> anyhow::Result<Result<Self, Busy>> {
-        let Some(data_dir) = DataDir::claim(&settings.data_dir, makes_folder)? else { return Ok(Err(Busy::Folder)) };
-        let mut claim = Self::of(data_dir);
-        if !claim.lock(&settings.database)? {
+        let Some(data_dir) = DataDir::lock(&settings.data_dir, makes_folder)? else { return Ok(Err(Busy::Folder)) };
+        let mut data_lock = Self::of(data_dir);
+        if !data_lock.lock(&settings.database)? {
             return Ok(Err(Busy::Database));
         }
-        claim.found_nothing =
-            settings.database.file().is_some() && claim.database.is_none() && !claim.data_dir.exists();
-        Ok(Ok(claim))
+        data_lock.found_nothing =
+            settings.database.file().is_some() && data_lock.database.is_none() && !data_lock.data_dir.exists();
+        Ok(Ok(data_lock))
     }
 
     fn of(data_dir: DataDir) -> Self {
@@ -47,7 +47,7 @@ impl Claim {
 
     /// For reading a database that another process holds.
     pub fn of_folder(settings: &Settings) -> anyhow::Result<Option<Self>> {
-        Ok(DataDir::claim(&settings.data_dir, false)?.map(Self::of))
+        Ok(DataDir::lock(&settings.data_dir, false)?.map(Self::of))
     }
 
     /// For reading data that nobody can change.
@@ -88,9 +88,9 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for DataLock {
     fn drop(&mut self) {
-        self.lent.iter().for_each(Reserve::hold_spare_files);
+        self.lent.iter().for_each(DiskReserve::hold_spare_files);
     }
 }
 

@@ -8,7 +8,7 @@ use super::arguments::{
 use crate::store::install::Mode;
 
 #[derive(Clone, Copy)]
-pub struct Need {
+pub struct DataAccess {
     pub mode: Mode,
     /// Whether the command is of use even where there are no data.
     pub may_be_empty: bool,
@@ -18,7 +18,7 @@ pub struct Need {
     pub asks_to_create: bool,
 }
 
-impl Need {
+impl DataAccess {
     /// Missing data are not created yet.
     pub fn on_trial(self) -> Self {
         Self { may_be_empty: self.may_be_empty || self.mode == Mode::Create, ..self }
@@ -27,23 +27,25 @@ impl Need {
     pub fn of(command: &AdminCommand, reader: &Reader) -> Self {
         use AdminCommand::*;
         let (mode, is_dry_run) = match command {
-            List(ListCommand::Add { policy, care, .. }) if !policy.remove_members.is_empty() => {
-                (Mode::Write, care.dry_run)
+            List(ListCommand::Add { policy, flags, .. }) if !policy.remove_members.is_empty() => {
+                (Mode::Write, flags.dry_run)
             }
-            ImportLegacy { care, .. }
-            | Member(MemberCommand::Add { care, .. } | MemberCommand::Import { care, .. })
-            | Grant(GrantCommand::Add { care, .. } | GrantCommand::Import { care, .. })
-            | List(ListCommand::Add { care, .. })
-            | Block(BlockCommand::Add { care, .. } | BlockCommand::Import { care, .. }) => (Mode::Create, care.dry_run),
+            ImportLegacy { flags, .. }
+            | Member(MemberCommand::Add { flags, .. } | MemberCommand::Import { flags, .. })
+            | Grant(GrantCommand::Add { flags, .. } | GrantCommand::Import { flags, .. })
+            | List(ListCommand::Add { flags, .. })
+            | Block(BlockCommand::Add { flags, .. } | BlockCommand::Import { flags, .. }) => {
+                (Mode::Create, flags.dry_run)
+            }
             Agent(AgentCommand::Add { dry_run, .. }) | Key(KeyCommand::Rotate { dry_run }) => (Mode::Create, *dry_run),
             // Admins are members from the first start on.
             LoginLink { .. } if reader.is_set("ADMIN_EMAILS") => (Mode::Create, false),
-            Member(MemberCommand::Remove { care, .. })
-            | Agent(AgentCommand::Revoke { care, .. })
-            | Grant(GrantCommand::Revoke { care, .. })
-            | Device(DeviceCommand::Revoke { care, .. })
-            | List(ListCommand::Remove { care, .. })
-            | Block(BlockCommand::Remove { care, .. }) => (Mode::Write, care.dry_run),
+            Member(MemberCommand::Remove { flags, .. })
+            | Agent(AgentCommand::Revoke { flags, .. })
+            | Grant(GrantCommand::Revoke { flags, .. })
+            | Device(DeviceCommand::Revoke { flags, .. })
+            | List(ListCommand::Remove { flags, .. })
+            | Block(BlockCommand::Remove { flags, .. }) => (Mode::Write, flags.dry_run),
             Key(KeyCommand::Retire { dry_run }) => (Mode::Write, *dry_run),
             LoginLink { .. } => (Mode::Write, false),
             TestMail { .. } => {
@@ -64,9 +66,9 @@ impl Need {
             may_be_empty: is_dry_run && mode == Mode::Create,
             may_share: (is_dry_run || mode == Mode::Read) && !matches!(command, Status(_)),
             asks_to_create: match command {
-                List(ListCommand::Add { care, .. }) => !care.yes,
-                Block(BlockCommand::Add { care, force, .. } | BlockCommand::Import { care, force, .. }) => {
-                    !care.yes && !force
+                List(ListCommand::Add { flags, .. }) => !flags.yes,
+                Block(BlockCommand::Add { flags, force, .. } | BlockCommand::Import { flags, force, .. }) => {
+                    !flags.yes && !force
                 }
                 _ => matches!(command, Key(KeyCommand::Rotate { .. })),
             },

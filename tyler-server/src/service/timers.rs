@@ -18,7 +18,7 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 const PRUNE_EVERY: Duration = Duration::from_secs(HOUR);
 const LOOK_FOR_OTHER_WRITERS_EVERY: Duration = Duration::from_secs(10);
 /// Far enough for any wrong clock, and far short of the last version that a snapshot can carry.
-const FURTHEST_LEAP: Seconds = 100 * 365 * DAY;
+const FURTHEST_SKIP: Seconds = 100 * 365 * DAY;
 
 impl Service {
     pub(super) fn next_version(&self, writer: &Writer) -> u64 {
@@ -27,10 +27,10 @@ impl Service {
 
     /// Moves past a version that an agent holds. After a wrong clock and a restored backup, agents would otherwise
     /// refuse every snapshot as a replay. Each agent can cause this once a start.
-    pub(super) fn overtake(&self, agent: &Agent, held: u64) {
-        if held > self.edition().issue_for(agent).version
-            && held < now_in_milliseconds() + FURTHEST_LEAP * 1000
-            && self.presence.first_leap(agent.id)
+    pub(super) fn skip_past_version(&self, agent: &Agent, held: u64) {
+        if held > self.snapshots().stamp_for(agent).version
+            && held < now_in_milliseconds() + FURTHEST_SKIP * 1000
+            && self.presence.may_skip_version(agent.id)
         {
             tracing::warn!(
                 "the agent {} holds version {held}, which is ahead of this server; moving past it",
@@ -42,7 +42,7 @@ impl Service {
     }
 
     /// Runs until shutdown.
-    pub async fn keep_time(self: Arc<Self>) {
+    pub async fn run_timers(self: Arc<Self>) {
         let pruning = async {
             loop {
                 self.prune_audit().await;
@@ -77,7 +77,7 @@ impl Service {
     /// Lets changes in between its batches. A failure is logged, and the next round makes up for it.
     async fn prune_audit(self: &Arc<Self>) {
         let before = now().saturating_sub(self.settings.audit_retention);
-        while self.storage_trouble().is_none()
+        while self.storage_fault().is_none()
             && let Ok(true) = self.as_writer(move |_, writer| Ok(writer.store.prune_audit(before)?)).await
         {}
     }
@@ -85,23 +85,23 @@ impl Service {
     /// Ends grants on time, and reissues snapshots before they go stale.
     async fn keep_snapshots_fresh(self: &Arc<Self>) {
         while !self.stopping.is_cancelled() {
-            let edition = self.edition();
-            let reissue_at = edition.refreshed.at + REISSUE_AFTER;
-            let due_at = edition.next_end.map_or(reissue_at, |end| end.min(reissue_at));
+            let snapshots = self.snapshots();
+            let reissue_at = snapshots.refreshed.at + REISSUE_AFTER;
+            let due_at = snapshots.next_end.map_or(reissue_at, |end| end.min(reissue_at));
             let wait = Duration::from_millis((due_at * 1000).saturating_sub(now_in_milliseconds()));
             let is_for_everyone = reissue_at <= now()
-                || edition.issued_at > now() + MINUTE
-                || self.version_floor.load(Ordering::Relaxed) > edition.refreshed.version;
+                || snapshots.issued_at > now() + MINUTE
+                || self.version_floor.load(Ordering::Relaxed) > snapshots.refreshed.version;
             let is_due = wait.is_zero() || is_for_everyone;
-            drop(edition);
+            drop(snapshots);
             // Another change may have announced a grant's end before it was recorded.
-            let has_loose_ends = self.state().has_ended_grants(now())
-                || self.storage_trouble().is_some()
-                || self.writer.try_lock().is_ok_and(|writer| writer.memory_in_doubt || writer.unstored_marks.is_some());
+            let has_unstored_work = self.state().has_ended_grants(now())
+                || self.storage_fault().is_some()
+                || self.writer.try_lock().is_ok_and(|writer| writer.may_be_stale || writer.unstored_marks.is_some());
 
-            if is_due || has_loose_ends {
+            if is_due || has_unstored_work {
                 let tick = self.as_writer(move |service, writer| {
-                    writer.tells_everyone |= is_for_everyone;
+                    writer.reissues_all |= is_for_everyone;
                     Ok(service.tick(writer, is_due))
                 });
                 let stored = tick.await;
@@ -122,7 +122,7 @@ impl Service {
         let version = writer.version;
         let is_stored = !self.is_disk_full(writer) && self.store_start(writer).is_ok() && {
             // Only a write shows that a database which failed works again.
-            let must_write = announce || self.storage_trouble().is_some();
+            let must_write = announce || self.storage_fault().is_some();
             self.sweep(writer, must_write)
         };
         if announce && writer.version == version {
