@@ -10,15 +10,14 @@ mod edit;
 mod effects;
 mod email;
 mod grant;
+pub mod import;
 pub mod legacy;
-mod life;
+mod lifecycle;
 mod link;
 mod list;
 mod member;
 mod network;
 mod request;
-#[cfg(test)]
-mod request_tests;
 pub mod setup;
 mod state;
 mod sweep;
@@ -27,6 +26,7 @@ pub mod testing;
 pub mod time;
 mod urgent;
 mod warnings;
+pub mod wording;
 
 use std::collections::BTreeSet;
 
@@ -37,12 +37,12 @@ pub use edit::{Actor, AuditEntry, Edit};
 pub use effects::Effects;
 pub use email::Email;
 pub use grant::{Grant, MAX_GRANTS, MAX_LABEL, NewRange};
-pub use life::GrantState;
+pub use lifecycle::GrantState;
 pub use link::{Delivery, Link, LinkFault, SESSION_LIFETIME, Session, TokenHash};
 pub use list::{List, MAX_DESCRIPTION, PolicyChange};
 pub use member::Member;
 pub use network::Authorized;
-pub use request::{MAX_REASON, Wish};
+pub use request::{MAX_REASON, RequestTerms};
 pub use state::{Change, Id, Record, State};
 pub use urgent::is_urgent;
 

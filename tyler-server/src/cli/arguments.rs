@@ -6,10 +6,9 @@ use clap::{Args, Parser, Subcommand};
 use tyler_settings::reference::Reference;
 use tyler_spec::{ListName, Range};
 
-use super::changes::Care;
-use super::imports::Source;
+use crate::access::import::Choice;
 use crate::access::time::{Seconds, parse_duration};
-use crate::access::{Email, Id};
+use crate::access::{BlockTarget, Email, Id, NewRange};
 
 /// Lets members open guarded ports to their own address with a mailed link.
 ///
@@ -56,7 +55,7 @@ pub enum AdminCommand {
     ImportLegacy {
         file: PathBuf,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// People who may authorize addresses
     #[command(subcommand)]
@@ -75,7 +74,7 @@ pub enum AdminCommand {
     List(ListCommand),
     /// Ranges and countries that no grant can admit
     #[command(subcommand)]
-    Block(super::blocks::BlockCommand),
+    Block(BlockCommand),
     /// The keys that sign snapshots
     #[command(subcommand)]
     Key(KeyCommand),
@@ -88,6 +87,26 @@ pub struct Format {
     pub json: bool,
 }
 
+#[derive(Args, Clone, Copy)]
+pub struct ChangeFlags {
+    /// Show who would gain and lose access, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Do not ask before a mass revoke
+    #[arg(long, short)]
+    pub yes: bool,
+}
+
+#[derive(Args)]
+pub struct Source {
+    /// The file, or - for standard input
+    pub file: PathBuf,
+    /// Say what a column means; repeat for more. The fields are email, range, first, last, list, for, ends, status,
+    /// label and ignore
+    #[arg(long = "column", value_name = "FIELD=HEADER")]
+    pub columns: Vec<Choice>,
+}
+
 #[derive(Subcommand)]
 pub enum MemberCommand {
     /// Add members
@@ -95,20 +114,20 @@ pub enum MemberCommand {
         #[arg(required = true, value_name = "EMAIL")]
         emails: Vec<Email>,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Remove a member, ending their grants, links and sessions
     Remove {
         email: Email,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Add the people in a text, CSV or vCard file, all or none
     Import {
         #[command(flatten)]
         source: Source,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the members
     List(Format),
@@ -130,7 +149,7 @@ pub enum AgentCommand {
     Revoke {
         name: String,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the agents
     List(Format),
@@ -152,6 +171,18 @@ pub struct Terms {
     pub agent: Option<String>,
 }
 
+impl Terms {
+    pub fn for_range(&self, cidr: Range) -> NewRange {
+        NewRange {
+            cidr,
+            list: self.list.clone(),
+            seconds: self.seconds,
+            label: self.label.clone(),
+            agent: self.agent.clone(),
+        }
+    }
+}
+
 #[derive(Subcommand)]
 pub enum GrantCommand {
     /// Grant an address or range, or set a new end for one granted this way
@@ -160,7 +191,7 @@ pub enum GrantCommand {
         #[command(flatten)]
         terms: Terms,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Revoke every grant of exactly this address or range
     Revoke {
@@ -169,7 +200,7 @@ pub enum GrantCommand {
         #[arg(long)]
         list: Option<ListName>,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Grant the ranges in a text or CSV file, all or none
     Import {
@@ -178,7 +209,7 @@ pub enum GrantCommand {
         #[command(flatten)]
         terms: Terms,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the live grants
     List {
@@ -196,7 +227,7 @@ pub enum DeviceCommand {
     Revoke {
         id: Id,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the device tokens
     List(Format),
@@ -210,13 +241,13 @@ pub enum ListCommand {
         #[command(flatten)]
         policy: Policy,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Remove a list, ending its grants
     Remove {
         name: ListName,
         #[command(flatten)]
-        care: Care,
+        flags: ChangeFlags,
     },
     /// Show the lists
     List(Format),
@@ -225,7 +256,7 @@ pub enum ListCommand {
 #[derive(Args)]
 pub struct Policy {
     /// What members are told it is for
-    #[arg(long)]
+    #[arg(long, value_name = "TEXT")]
     pub description: Option<String>,
     /// The longest that a member may ask for [default: 8h]
     #[arg(long = "max", value_name = "DURATION", value_parser = parse_duration)]
@@ -257,6 +288,45 @@ pub struct Policy {
     /// Whether a request must give a reason [default: false]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     pub needs_reason: Option<bool>,
+}
+
+#[derive(Subcommand)]
+pub enum BlockCommand {
+    /// Keep an address, a range or a country out, whatever is granted
+    Add {
+        #[arg(value_name = "CIDR|COUNTRY")]
+        target: BlockTarget,
+        /// A note on why
+        #[arg(long, default_value = "", hide_default_value = true)]
+        label: String,
+        /// Block it even if this SSH session comes from there
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        flags: ChangeFlags,
+    },
+    /// Block the ranges and countries in a text or CSV file, all or none
+    Import {
+        #[command(flatten)]
+        source: Source,
+        /// A note on why, for those that have none
+        #[arg(long, default_value = "", hide_default_value = true)]
+        label: String,
+        /// Block them even if this SSH session comes from one
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        flags: ChangeFlags,
+    },
+    /// Remove a block, so that the grants under it admit again
+    Remove {
+        #[arg(value_name = "CIDR|COUNTRY")]
+        target: BlockTarget,
+        #[command(flatten)]
+        flags: ChangeFlags,
+    },
+    /// Show the blocks
+    List(Format),
 }
 
 #[derive(Subcommand)]

@@ -7,12 +7,14 @@ mod changes;
 mod check;
 mod client;
 mod commands;
+mod data_access;
 mod grant_list;
+mod help;
 mod imports;
-mod need;
 mod output;
 mod progress;
 mod route;
+mod serve;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -24,13 +26,13 @@ use tyler_settings::{Problems, Reader, logging, with_flags};
 use self::arguments::{Arguments, Command};
 use self::output::tell;
 use self::progress::Progress;
-use crate::settings::{DEFAULT_DATA_DIR, SETTINGS, Settings};
+use crate::config::{DEFAULT_DATA_DIR, SETTINGS, Settings};
 
 const INSTALLED_SETTINGS: &str = "/etc/tyler/server.env";
 
 /// Runs `tyler-server` with the process's arguments.
 pub fn main() -> ExitCode {
-    let matches = with_flags(Arguments::command(), &SETTINGS).get_matches();
+    let matches = help::help().apply(Arguments::command()).get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = arguments.command.unwrap_or(Command::Serve);
     let is_for_this_folder = matches!(command, Command::Serve) || Path::new(DEFAULT_DATA_DIR).exists();
@@ -53,15 +55,15 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
     match command {
-        Command::Serve => crate::serve::run(|| Ok(checked(reader.clone(), true)?)),
-        Command::Check => check::run(&checked(reader, true)?),
+        Command::Serve => serve::run(|| Ok(Settings::checked(reader.clone(), true)?)),
+        Command::Check => check::run(&Settings::checked(reader, true)?),
         Command::Reference(reference) => Ok(reference.print(with_flags(Arguments::command(), &SETTINGS))?),
-        Command::GenerateSecrets => output::print(&crate::secrets::generate_settings()),
+        Command::GenerateSecrets => output::print(&crate::store::secrets::generate_settings()),
         Command::Restore { file, dry_run } => {
-            let settings = checked(reader, false)?;
+            let settings = Settings::checked(reader, false)?;
             let database = settings.database.file().map(Path::to_owned);
             let progress = Progress::writing("Restoring", move || database.iter().cloned().collect());
-            let outcome = crate::install::restore(&settings, &file, dry_run);
+            let outcome = crate::store::install::restore(&settings, &file, dry_run);
             drop(progress);
             output::print(&outcome?)
         }
@@ -70,11 +72,6 @@ fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
             .build()?
             .block_on(async { commands::run(command, reader).await?.map_or(Ok(()), |text| output::print(&text)) }),
     }
-}
-
-fn checked(mut reader: Reader, serving: bool) -> Result<Settings, Problems> {
-    let settings = Settings::read(&mut reader, serving);
-    reader.finish().map(|()| settings)
 }
 
 #[cfg(test)]

@@ -8,12 +8,12 @@ use tyler_spec::{EncodedRanges, MAX_DOCUMENT_BYTES, Range};
 use super::{Failure, Service};
 use crate::access::{Actor, Block, BlockTarget, Change, Edit, Effects, Grant, Id, Record, Refusal, State};
 use crate::clock::now;
-use crate::geo::{self, Countries};
+use crate::config::geo::{self, Countries};
 
 /// Leaves room for list names, keys and signatures.
 const MAX_RANGE_BYTES: usize = MAX_DOCUMENT_BYTES - (64 << 10);
 
-/// Every blocked range, merged and encoded. Editions share it until the blocks or the countries change.
+/// Every blocked range, merged and encoded. Versions share it until the blocks or the countries change.
 #[derive(Default)]
 pub(super) struct Blocked {
     pub ranges: Vec<Range>,
@@ -63,14 +63,12 @@ fn longest_text(range: Range) -> usize {
 }
 
 impl Service {
-    /// The live grants that a block would cut, or why it would be refused. Changes nothing.
-    pub fn rehearse_block(&self, target: &BlockTarget, label: &str) -> Result<Vec<Grant>, Failure> {
-        self.check_country(target)?;
-        let (countries, state, now) = (self.settings.geo.countries(), self.state(), now());
-        Edit::new(&state, &self.settings.policy, now, Actor::server()).add_block(target.clone(), label)?;
+    /// The live grants that a block of `target` cuts, in whole or in part.
+    pub fn grants_cut_by(&self, state: &State, target: &BlockTarget) -> Vec<Grant> {
+        let (countries, now) = (self.settings.geo.countries(), now());
         let covered = countries.ranges(target);
-        let is_cut = |grant: &&Grant| grant.admits(now) && !grant.cidr.overlapping(&covered).is_empty();
-        Ok(state.grants.values().filter(is_cut).cloned().collect())
+        let is_cut = |grant: &&Grant| grant.admits(now) && grant.cidr.overlaps_any(&covered);
+        state.grants.values().filter(is_cut).cloned().collect()
     }
 
     pub async fn add_block(
@@ -78,9 +76,9 @@ impl Service {
         actor: Actor,
         target: BlockTarget,
         label: String,
-    ) -> Result<(Block, Effects), Failure> {
+    ) -> Result<Block, Failure> {
         self.check_country(&target)?;
-        self.change_with_effects(actor, false, move |edit| edit.add_block(target, &label)).await
+        self.change(actor, move |edit| edit.add_block(target, &label)).await
     }
 
     pub fn check_country(&self, target: &BlockTarget) -> Result<(), Refusal> {
@@ -124,8 +122,8 @@ impl Service {
     }
 
     pub(super) fn effects_of(&self, edit: &Edit) -> Effects {
-        let edition = self.edition();
-        let (before, after) = (edition.blocked(), self.blocked_anew(edit.state, edit.changes()));
+        let snapshots = self.snapshots();
+        let (before, after) = (snapshots.blocked(), self.blocked_anew(edit.state, edit.changes()));
         edit.effects(&before.ranges, &after.as_ref().unwrap_or(before).ranges)
     }
 

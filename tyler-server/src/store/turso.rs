@@ -9,18 +9,19 @@ use reqwest::header::CONTENT_TYPE;
 use reqwest::{RequestBuilder, StatusCode};
 use serde_json::Value as Json;
 use tokio::runtime::{Builder, Runtime};
-use url::Url;
+use tyler_settings::net::{BodyError, PartialBody, read_body};
 
 use super::driver::{Driver, Rows, Statement, StoreError};
 use super::hrana::{self, Outcome};
-use crate::outbound::ExtraRoots;
+use crate::config::database::Remote;
+use crate::outbound::http_client;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// A large request gets a second more for each of these.
 const BYTES_PER_SECOND: usize = 200_000;
 /// Calls fail at once for this long after a timeout. Otherwise each queued change would wait out its own, and the
 /// end of a grant would be announced after all of them.
-const REST_AFTER_TIMEOUT: Duration = Duration::from_secs(3);
+const PAUSE_AFTER_TIMEOUT: Duration = Duration::from_secs(3);
 /// sqld refuses to send more than 10 MB.
 const ROWS_PER_REPLY: usize = 2_000;
 const MAX_REPLY_BYTES: usize = 64 << 20;
@@ -28,13 +29,6 @@ const MAX_REPLY_BYTES: usize = 64 << 20;
 /// The driver's own, because its callers block and may have no runtime.
 static RUNTIME: LazyLock<std::io::Result<Runtime>> =
     LazyLock::new(|| Builder::new_multi_thread().worker_threads(1).thread_name("turso").enable_all().build());
-
-#[derive(Clone)]
-pub struct Remote {
-    pub url: Url,
-    pub token: Option<String>,
-    pub roots: ExtraRoots,
-}
 
 pub struct Turso {
     remote: Remote,
@@ -44,13 +38,13 @@ pub struct Turso {
 
 impl Turso {
     pub fn new(remote: &Remote) -> Result<Self, StoreError> {
-        let client = remote.roots.http_client(TIMEOUT).map_err(|error| StoreError::Unusable(format!("{error:#}")))?;
+        let client = http_client(&remote.roots, TIMEOUT).map_err(|error| StoreError::Unusable(format!("{error:#}")))?;
         Ok(Self { remote: remote.clone(), client, timed_out_at: None })
     }
 
     /// `Failed` means that the server ran none of it.
     fn run(&mut self, body: String) -> Result<Vec<Outcome>, StoreError> {
-        if self.timed_out_at.is_some_and(|at| at.elapsed() < REST_AFTER_TIMEOUT) {
+        if self.timed_out_at.is_some_and(|at| at.elapsed() < PAUSE_AFTER_TIMEOUT) {
             return Err(StoreError::Failed(format!("{} is not answering", self.remote.url)));
         }
         let mut request = (self.client.post(format!("{}v2/pipeline", self.remote.url)))
@@ -108,12 +102,10 @@ impl Driver for Turso {
 /// A reply that is too long is cut short, and then fails to parse.
 async fn exchange(request: RequestBuilder) -> reqwest::Result<(StatusCode, Vec<u8>)> {
     let mut response = request.send().await?;
-    let mut reply = Vec::new();
-    while reply.len() < MAX_REPLY_BYTES
-        && let Some(chunk) = response.chunk().await?
-    {
-        reply.extend(chunk);
-    }
+    let reply = match read_body(&mut response, MAX_REPLY_BYTES, None).await {
+        Err(PartialBody { error: BodyError::Network(error), .. }) => return Err(error),
+        Ok(reply) | Err(PartialBody { received: reply, .. }) => reply,
+    };
     Ok((response.status(), reply))
 }
 

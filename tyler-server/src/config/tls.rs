@@ -1,0 +1,76 @@
+//! The certificates to serve and to trust.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Context;
+use rustls::crypto::{CryptoProvider, ring};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, ServerConfig};
+use tokio_rustls::TlsAcceptor;
+use tyler_settings::Reader;
+use tyler_settings::outbound::client_config;
+
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        Ok(certificates) if certificates.is_empty() => {
+            Err(format!("{} holds no certificate; give a PEM file", path.display()))
+        }
+        Ok(certificates) => Ok(certificates),
+        Err(error) => Err(format!("cannot read {}: {error}; give a PEM file that this user may read", path.display())),
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct CertificateFiles {
+    chain: PathBuf,
+    key: PathBuf,
+}
+
+impl CertificateFiles {
+    pub fn read(reader: &mut Reader) -> Option<Self> {
+        if reader.is_set("TLS_CERT") || reader.is_set("TLS_KEY") {
+            reader.require("TLS_CERT", "TLS_KEY needs its certificate");
+            reader.require("TLS_KEY", "TLS_CERT needs its private key");
+        }
+        let files = Self { chain: reader.path("TLS_CERT")?, key: reader.path("TLS_KEY")? };
+        if let Err(problem) = files.load() {
+            reader.problem("TLS_CERT, TLS_KEY", problem);
+        }
+        Some(files)
+    }
+
+    pub fn load(&self) -> Result<TlsAcceptor, String> {
+        let chain = certificates(&self.chain)?;
+        let key = PrivateKeyDer::from_pem_file(&self.key).map_err(|error| {
+            format!("cannot read a private key from {}: {error}; give an unencrypted PEM file", self.key.display())
+        })?;
+        let mut config = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+            .map_err(|error| format!("{error}; give a certificate and the key that belongs to it"))?;
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Ok(Arc::new(config).into())
+    }
+}
+
+/// The certificates of `CA_FILE`.
+#[derive(Debug, Clone, Default)]
+pub struct ExtraRoots(Vec<CertificateDer<'static>>);
+
+impl ExtraRoots {
+    pub fn load(path: &str) -> Result<Self, String> {
+        certificates(path.as_ref()).map(Self)
+    }
+
+    /// Trusts these and the system's certificates.
+    pub fn client_config(&self) -> anyhow::Result<ClientConfig> {
+        client_config(self.0.clone()).context("no certificates to trust; install ca-certificates or set CA_FILE")
+    }
+}

@@ -1,0 +1,8 @@
+//! Clients of other services. They make requests, and know nothing of the server's state.
+
+mod client;
+pub mod mail;
+pub mod netbird;
+pub mod webhook;
+
+pub use self::client::http_client;
