@@ -12,6 +12,7 @@ use anyhow::Context;
 use clap::error::ErrorKind;
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::error;
+use tyler_settings::help::Help;
 use tyler_settings::reference::Reference;
 use tyler_settings::{Reader, logging, with_flags};
 
@@ -71,12 +72,29 @@ enum Command {
     Reference(Reference),
 }
 
+fn help() -> Help<'static> {
+    let examples = &[
+        "run --env-file /etc/tyler/agent.env",
+        "proxy --config /etc/tyler/proxy.toml --env-file /etc/tyler/proxy.env",
+        "tailnet --env-file /etc/tyler/tailnet.env",
+        "status --json",
+        "doctor",
+        "restore --env-file /etc/tyler/agent.env",
+        "uninstall",
+        "reset-trust --state-dir /var/lib/tyler-agent",
+        "verify snapshot.json",
+        "completions bash > /etc/bash_completion.d/tyler-agent",
+        "manual | man -l -",
+    ];
+    Help { settings: &SETTINGS, lists_settings: &["run"], examples }
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     if privsep::is_this_process() {
         return privsep::main();
     }
-    let matches = with_flags(Arguments::command(), &SETTINGS).try_get_matches().unwrap_or_else(|error| refuse(&error));
+    let matches = help().apply(Arguments::command()).try_get_matches().unwrap_or_else(|error| refuse(&error));
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = arguments.command.unwrap_or(Command::Run);
     let mut reader = match command {
@@ -242,6 +260,11 @@ mod tests {
             .unwrap();
         let cells = section.lines().filter_map(|line| line.strip_prefix("| ")?.split(" |").next());
         cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect()
+    }
+
+    #[test]
+    fn each_command_has_short_help_with_an_example() {
+        assert_eq!(help().faults(Arguments::command()), [""; 0]);
     }
 
     #[test]

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use tokio::time::timeout;
+use tyler_settings::net::{BodyError, read_body};
 use tyler_spec::MAX_DOCUMENT_BYTES;
 
 use crate::fetch::client::{Failure, Server, successful};
@@ -18,13 +19,12 @@ pub async fn poll(server: &Server, after: u64, wait: u64) -> Result<Option<Vec<u
 }
 
 pub async fn read_document(mut response: Response) -> Result<Vec<u8>, Failure> {
-    let mut document = Vec::new();
-    while let Some(chunk) = within(GRACE, response.chunk()).await? {
-        if document.len() + chunk.len() > MAX_DOCUMENT_BYTES {
-            return Err(Failure::TooLarge);
-        }
-        document.extend_from_slice(&chunk);
-    }
+    let body = read_body(&mut response, MAX_DOCUMENT_BYTES, Some(GRACE)).await;
+    let document = body.map_err(|partial| match partial.error {
+        BodyError::TooLarge => Failure::TooLarge,
+        BodyError::Stalled => Failure::Silent,
+        BodyError::Network(error) => error.into(),
+    })?;
     if document.trim_ascii_start().starts_with(b"<") { Err(Failure::Page) } else { Ok(document) }
 }
 

@@ -1,11 +1,11 @@
 //! The settings that say how to reach the server.
 
-use std::net::IpAddr;
 use std::path::Path;
 
 use reqwest::Url;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use tyler_settings::net::is_loopback;
 use tyler_settings::outbound::bypasses_every_host;
 use tyler_settings::{Reader, text};
 
@@ -47,11 +47,6 @@ pub fn server_url(text: &str) -> Result<Url, &'static str> {
         return Err("it has a user name, a query or a fragment; give only the scheme, host, port and path");
     }
     Ok(url)
-}
-
-pub fn is_loopback(url: &Url) -> bool {
-    let host = url.host_str().unwrap_or_default();
-    host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback())
 }
 
 pub fn proxy(reader: &mut Reader, name: &str) -> Option<Proxy> {

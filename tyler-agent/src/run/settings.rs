@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use tyler_settings::help::by_subject;
 use tyler_settings::logging::{LOG_FORMAT, LOG_LEVEL};
 use tyler_settings::{Reader, Setting};
 use tyler_spec::Fingerprint;
@@ -20,24 +21,39 @@ use crate::verify::{self, State, TrustAnchor};
 const FROM_AGENT_ADD: &str = "`tyler-server agent add NAME` prints it";
 
 pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| {
-    [SYNC_SETTINGS, firewall::SETTINGS, tailnet::SETTINGS, &[ALLOW_LOCKOUT, LOG_LEVEL, LOG_FORMAT]].concat()
+    by_subject(&[
+        ("The server", SERVER_SETTINGS),
+        ("The way to the server", ROUTE_SETTINGS),
+        ("The firewall", firewall::SETTINGS),
+        ("The firewall", &[ALLOW_LOCKOUT]),
+        ("For `tailnet`", tailnet::SETTINGS),
+        ("State, logs and metrics", OPERATING_SETTINGS),
+    ])
 });
 
-const SYNC_SETTINGS: &[Setting] = &[
+const SERVER_SETTINGS: &[Setting] = &[
     Setting::new("SERVER_URL", "The server, like https://tyler.example.com"),
-    Setting::new("GRPC_SERVER", "host:port of the server, reached by HTTPS when SERVER_URL is not set"),
-    go_settings::PLAIN_GRPC,
     Setting::secret("API_KEY", "This agent's key"),
     Setting::new("SERVER_PUBLIC_KEY", "The key that signs snapshots, or several with commas between"),
-    Setting::new("STATE_DIR", "Where the last snapshot is cached (default /var/lib/tyler-agent)"),
+    Setting::new("GRPC_SERVER", "host:port of the server, reached by HTTPS when SERVER_URL is not set"),
+    go_settings::PLAIN_GRPC,
+];
+
+const ROUTE_SETTINGS: &[Setting] = &[
     Setting::new("TRANSPORT", "auto (default), sse or poll"),
     Setting::secret("HTTPS_PROXY", "The proxy for an https server"),
     Setting::secret("HTTP_PROXY", "The proxy for an http server"),
     Setting::new("NO_PROXY", "Hosts and ranges to reach without the proxy"),
     Setting::new("CA_FILE", "PEM certificates to trust beside the system's"),
     Setting::switch("ALLOW_HTTP", "Allow plain HTTP to a server beyond loopback"),
+];
+
+const OPERATING_SETTINGS: &[Setting] = &[
+    Setting::new("STATE_DIR", "Where the last snapshot is cached (default /var/lib/tyler-agent)"),
     Setting::new("ENSURE_INTERVAL_SECONDS", "How often to check and repair the rules (default 300)"),
     Setting::new("METRICS_ADDR", "Address and port on which to serve /metrics"),
+    LOG_LEVEL,
+    LOG_FORMAT,
 ];
 
 /// What the loop needs, whichever enforcer it drives.

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 import tyler
-from guest import Steps, eventually, run
+from guest import Steps, eventually, run, unit
 from visitors import GUEST, MEMBER, MEMBER6, STRANGER, VPS, becomes, knocking_throughout, only_for, socket_at, stays
 
 GAME = 27015
@@ -20,6 +20,25 @@ def guards() -> None:
     tables = run("nft list tables").splitlines()
     kernel = tuple(int(number) for number in os.uname().release.split(".")[:2])
     assert "table inet tyler" in tables and ("table inet tyler_twin" in tables) == (kernel < (6, 9)), tables
+
+
+def confines_fetcher() -> None:
+    """under the unit the fetcher has no capability, confines itself, and is replaced when it dies"""
+    enforcer = unit("tyler-agent", "MainPID")
+    children = Path(f"/proc/{enforcer}/task/{enforcer}/children")
+    fetcher = children.read_text().strip()
+
+    def field(process: str, name: str) -> int:
+        lines = Path(f"/proc/{process}/status").read_text().splitlines()
+        return next(int(line.split()[1], 16) for line in lines if line.startswith(f"{name}:"))
+
+    assert field(enforcer, "CapPrm") != 0 and field(fetcher, "CapPrm") == 0
+    assert field(fetcher, "Seccomp_filters") == field(enforcer, "Seccomp_filters") + 1
+    assert "runs without" not in run(f"journalctl _PID={enforcer}")
+    run(f"kill -KILL {fetcher}")
+    tyler.logs("the fetcher has ended")
+    eventually(lambda: '"connected": true' in run("tyler-agent status --json"), "a new fetcher connects")
+    only_for(MEMBER)
 
 
 def outlives_flushes() -> None:
@@ -117,4 +136,4 @@ def long_list() -> None:
         only_for(last)
 
 
-STEPS: Steps = [guards, outlives_flushes, heals_without_agent, translated, udp, expires, long_list]
+STEPS: Steps = [guards, confines_fetcher, outlives_flushes, heals_without_agent, translated, udp, expires, long_list]

@@ -38,7 +38,7 @@ struct Policy {
 }
 
 fn holds(merged: &[Range], address: IpAddr) -> bool {
-    !Range::from(address).overlapping(merged).is_empty()
+    Range::from(address).overlaps_any(merged)
 }
 
 impl Policy {

@@ -2,21 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use rustix::net::sockopt::{set_ipv6_v6only, set_socket_linger, set_tcp_nodelay};
-use tokio::net::{TcpListener, TcpSocket};
+use rustix::net::sockopt::{set_socket_linger, set_tcp_nodelay};
+use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 use tracing::{info, warn};
+use tyler_settings::net;
 
 use super::config::Rules;
 use super::{Shared, connection};
 
-const BACKLOG: u32 = 4096;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
 
 pub struct Listeners {
@@ -69,21 +69,11 @@ impl Listeners {
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = match if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() } {
-        Err(_) if address.is_ipv6() && address.ip().is_unspecified() => {
-            return listen((Ipv4Addr::UNSPECIFIED, address.port()).into());
-        }
-        socket => socket?,
-    };
-    if address.is_ipv6() {
-        set_ipv6_v6only(&socket, false)?;
-    }
-    socket.set_reuseaddr(true)?;
-    // Accepted sockets inherit these two. The second makes every close a reset, until it is taken back.
-    set_tcp_nodelay(&socket, true)?;
-    set_socket_linger(&socket, Some(Duration::ZERO))?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
+    net::listen(address, |socket| {
+        // Accepted sockets inherit these two. The second makes every close a reset, until it is taken back.
+        set_tcp_nodelay(socket, true)?;
+        Ok(set_socket_linger(socket, Some(Duration::ZERO))?)
+    })
 }
 
 async fn accept(shared: Arc<Shared>, address: SocketAddr, listener: TcpListener) {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use jiff::Timestamp;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Client, Method, RequestBuilder, StatusCode};
@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
+use tyler_settings::net::{BodyError, read_body};
 use tyler_spec::quoted;
 
 use super::plan::{Device, Ends, NEVER, Tags};
@@ -200,11 +201,11 @@ impl Api {
         if let Some(pause) = pause.filter(|_| !status.is_success()) {
             self.paused_until.send_modify(|until| *until = (Instant::now() + pause).max(*until));
         }
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(silent)? {
-            ensure!(body.len() + chunk.len() <= MAX_REPLY_BYTES, "the answer is over 16 MiB; check TAILSCALE_API_URL");
-            body.extend_from_slice(&chunk);
-        }
+        let body = read_body(&mut response, MAX_REPLY_BYTES, None).await.map_err(|partial| match partial.error {
+            BodyError::Network(error) => silent(error),
+            BodyError::TooLarge => anyhow!("the answer is over 16 MiB; check TAILSCALE_API_URL"),
+            BodyError::Stalled => anyhow!("the answer has stalled"),
+        })?;
         if status.is_success() {
             return Ok(body);
         }

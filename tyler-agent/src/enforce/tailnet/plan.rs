@@ -76,7 +76,7 @@ impl Goal {
     /// The marks with this prefix that the device's live grants call for.
     fn granted(&self, device: &Device, prefix: &str, now: u64) -> Ends {
         let mut granted = Ends::new();
-        if device.addresses.iter().all(|address| Range::from(*address).overlapping(&self.blocked).is_empty()) {
+        if device.addresses.iter().all(|address| !Range::from(*address).overlaps_any(&self.blocked)) {
             let grants = device.addresses.iter().filter_map(|address| self.grants.get(address)).flatten();
             for (mark, end) in grants.filter(|(mark, end)| mark.starts_with(prefix) && **end > now) {
                 extend(&mut granted, mark, *end);

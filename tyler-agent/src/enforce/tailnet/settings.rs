@@ -3,12 +3,13 @@
 use std::str::FromStr;
 
 use reqwest::Url;
+use tyler_settings::net::{is_https_or_loopback, is_loopback};
 use tyler_settings::{Reader, Setting};
 use tyler_spec::{ListName, quoted};
 
 use crate::config::some_items;
 use crate::fetch::client::Proxy;
-use crate::fetch::settings::{is_loopback, proxy, server_url};
+use crate::fetch::settings::{proxy, server_url};
 
 pub const TAG: &str = "tag:";
 pub const ATTRIBUTE: &str = "custom:";
@@ -17,11 +18,11 @@ const MAX_MAPPINGS: usize = 100;
 const MAX_NAME_LENGTH: usize = 50;
 
 pub const SETTINGS: &[Setting] = &[
-    Setting::new("TAILSCALE_CLIENT_ID", "For `tailnet`: the OAuth client's ID"),
-    Setting::secret("TAILSCALE_CLIENT_SECRET", "For `tailnet`: the OAuth client's secret"),
-    Setting::new("TAILSCALE_API_URL", "For `tailnet`: the API (default https://api.tailscale.com/api/v2)"),
-    Setting::new("TAILNET_TAGS", "For `tailnet`: the tag that each list gives, like ssh=tag:jit-ssh"),
-    Setting::new("TAILNET_ATTRIBUTES", "For `tailnet`: the attribute that each list gives, like ssh=custom:jitSsh"),
+    Setting::new("TAILSCALE_CLIENT_ID", "The OAuth client's ID"),
+    Setting::secret("TAILSCALE_CLIENT_SECRET", "The OAuth client's secret"),
+    Setting::new("TAILSCALE_API_URL", "The API (default https://api.tailscale.com/api/v2)"),
+    Setting::new("TAILNET_TAGS", "The tag that each list gives, like ssh=tag:jit-ssh"),
+    Setting::new("TAILNET_ATTRIBUTES", "The attribute that each list gives, like ssh=custom:jitSsh"),
 ];
 
 pub struct Settings {
@@ -94,7 +95,7 @@ fn mappings(reader: &mut Reader, name: &str, prefix: &str) -> Vec<Mapping> {
 }
 
 fn api_url(text: &str) -> Result<Url, String> {
-    let url = server_url(text).ok().filter(|url| url.scheme() == "https" || is_loopback(url));
+    let url = server_url(text).ok().filter(is_https_or_loopback);
     url.ok_or_else(|| format!("write it like {HOSTED_API}; plain HTTP is for loopback only"))
 }
 

@@ -56,6 +56,8 @@ pub fn measure() -> Result<Vec<Row>> {
     let [sse, unconnected, poll, by_letmein, by_knockd, by_fwknop] =
         trials.map(|trials| trials.into_iter().unzip::<_, _, Vec<_>, Vec<_>>());
     let row = |name: &str, samples: &[f64]| Row::new(format!("door: {name}"), Better::Lower, samples.to_vec());
+    // It would bear half of the pages that the two agents share.
+    drop(polling);
     let memory = [proportional_megabytes(&streaming.agent)?];
     Ok(vec![
         row("open, ms", &sse.0).against("letmein", by_letmein.0.clone()).target(..=THIRD),
