@@ -8,6 +8,9 @@ use tyler_lab::{Browser, Host, Lab, Process, Settings, links_in, wait_until};
 
 use crate::scene::{MEMBER, expect_page};
 
+/// The server, the agent and its fetcher.
+const PROGRAMS: usize = 3;
+
 /// Starts the demo with `machine` as the reader's machine, and its scratch files in that host's folder.
 fn start_demo(machine: &Host, arguments: &[&str]) -> Result<Process> {
     machine.spawn(Settings::default().with("TMPDIR", machine.folder().display()).command("tyler-demo", arguments)?)
@@ -54,7 +57,7 @@ fn a_reader_gets_in_and_ctrl_c_leaves_nothing_behind() -> Result<()> {
     }
     demo.wait_for_output("/v1/snapshot")?;
     assert_eq!(machine.sh("nft list ruleset")?, "");
-    assert_eq!(programs_of_the_demo(&machine)?.len(), 2);
+    assert_eq!(programs_of_the_demo(&machine)?.len(), PROGRAMS);
 
     demo.stop(libc::SIGINT)?.success()?;
     assert_eq!(programs_of_the_demo(&machine)?, [] as [PathBuf; 0]);
@@ -68,7 +71,7 @@ fn even_a_killed_demo_takes_its_programs_with_it() -> Result<()> {
     let machine = lab.host("machine")?;
     let demo = start_demo(&machine, &[])?;
     demo.wait_for_output("Ctrl-C")?;
-    assert_eq!(programs_of_the_demo(&machine)?.len(), 2);
+    assert_eq!(programs_of_the_demo(&machine)?.len(), PROGRAMS);
     demo.stop(libc::SIGKILL)?;
     wait_until("the server and the agent to die", || Ok(programs_of_the_demo(&machine)?.is_empty()))
 }
