@@ -63,7 +63,8 @@ fn a_password_is_never_set_to_travel_in_the_clear() {
 
 #[test]
 fn the_manual_describes_every_setting() {
-    let pages = ["guides", "reference"].map(|folder| format!("{}/../docs/{folder}", env!("CARGO_MANIFEST_DIR")));
+    let pages =
+        ["guides", "reference", "internals"].map(|folder| format!("{}/../docs/{folder}", env!("CARGO_MANIFEST_DIR")));
     let pages = pages.iter().flat_map(|folder| std::fs::read_dir(folder).unwrap());
     let manual: String = pages.map(|page| std::fs::read_to_string(page.unwrap().path()).unwrap()).collect();
     let missing: Vec<_> =
