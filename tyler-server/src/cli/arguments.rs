@@ -30,6 +30,7 @@ pub enum Command {
     GenerateSecrets,
     /// Put a backup's database and secrets in place, with the server stopped
     Restore {
+        /// A file that `backup` wrote
         file: PathBuf,
         /// Check the backup and the place for it, and change nothing
         #[arg(long)]
@@ -46,13 +47,23 @@ pub enum AdminCommand {
     /// Show the snapshot's version and how each agent is doing
     Status(Format),
     /// Print a link that signs a member in from any browser
-    LoginLink { email: Email },
+    LoginLink {
+        /// The member
+        email: Email,
+    },
     /// Send one mail now, and show what the provider answered
-    TestMail { email: Email },
+    TestMail {
+        /// Where to send it
+        email: Email,
+    },
     /// Write the database and the secrets to one file, even while the server runs
-    Backup { file: PathBuf },
+    Backup {
+        /// Where to write it
+        file: PathBuf,
+    },
     /// Take over members, grants and agents from the Go server's database, without changing it
     ImportLegacy {
+        /// The Go server's SQLite file
         file: PathBuf,
         #[command(flatten)]
         flags: ChangeFlags,
@@ -111,6 +122,7 @@ pub struct Source {
 pub enum MemberCommand {
     /// Add members
     Add {
+        /// Their email addresses
         #[arg(required = true, value_name = "EMAIL")]
         emails: Vec<Email>,
         #[command(flatten)]
@@ -118,6 +130,7 @@ pub enum MemberCommand {
     },
     /// Remove a member, ending their grants, links and sessions
     Remove {
+        /// The member
         email: Email,
         #[command(flatten)]
         flags: ChangeFlags,
@@ -137,6 +150,7 @@ pub enum MemberCommand {
 pub enum AgentCommand {
     /// Make an agent and print its env file, once
     Add {
+        /// A name to know it by
         name: String,
         /// A list that it may read; repeat for more [default: default]
         #[arg(long = "list", value_name = "LIST")]
@@ -147,6 +161,7 @@ pub enum AgentCommand {
     },
     /// Revoke an agent's key; its firewall stays as it is
     Revoke {
+        /// The agent's name
         name: String,
         #[command(flatten)]
         flags: ChangeFlags,
@@ -187,6 +202,7 @@ impl Terms {
 pub enum GrantCommand {
     /// Grant an address or range, or set a new end for one granted this way
     Add {
+        /// The address or range
         cidr: Range,
         #[command(flatten)]
         terms: Terms,
@@ -195,6 +211,7 @@ pub enum GrantCommand {
     },
     /// Revoke every grant of exactly this address or range
     Revoke {
+        /// The address or range
         cidr: Range,
         /// Only on this list [default: on all]
         #[arg(long)]
@@ -225,6 +242,7 @@ pub enum GrantCommand {
 pub enum DeviceCommand {
     /// Revoke a device token, and the grant that it keeps
     Revoke {
+        /// Its ID in `device list`
         id: Id,
         #[command(flatten)]
         flags: ChangeFlags,
@@ -237,6 +255,7 @@ pub enum DeviceCommand {
 pub enum ListCommand {
     /// Make a list, or change the parts of its policy that are given
     Add {
+        /// The list's name
         name: ListName,
         #[command(flatten)]
         policy: Policy,
@@ -245,6 +264,7 @@ pub enum ListCommand {
     },
     /// Remove a list, ending its grants
     Remove {
+        /// The list's name
         name: ListName,
         #[command(flatten)]
         flags: ChangeFlags,
@@ -294,6 +314,7 @@ pub struct Policy {
 pub enum BlockCommand {
     /// Keep an address, a range or a country out, whatever is granted
     Add {
+        /// An address, a range or a country's code, like SE
         #[arg(value_name = "CIDR|COUNTRY")]
         target: BlockTarget,
         /// A note on why
@@ -320,6 +341,7 @@ pub enum BlockCommand {
     },
     /// Remove a block, so that the grants under it admit again
     Remove {
+        /// As `block list` shows it
         #[arg(value_name = "CIDR|COUNTRY")]
         target: BlockTarget,
         #[command(flatten)]
