@@ -33,28 +33,36 @@ impl Help<'_> {
             let is_listed = self.lists_settings.contains(&child.get_name());
             self.with_examples(child.args(flags(self.settings, is_listed)), &program, "")
         });
-        command.args(flags(self.settings, true))
+        self.show_examples(command.args(flags(self.settings, true)), &program, "")
     }
 
     fn with_examples(&self, command: Command, program: &str, parents: &str) -> Command {
         let words = format!("{parents}{} ", command.get_name());
-        if command.has_subcommands() {
-            return command.mut_subcommands(|child| self.with_examples(child, program, &words));
-        }
-        let own = self.examples.iter().filter(|example| format!("{example} ").starts_with(&words));
-        let lines: String = own.map(|example| format!("\n  {program} {example}")).collect();
+        let command = command.mut_subcommands(|child| self.with_examples(child, program, &words));
+        self.show_examples(command, program, &words)
+    }
+
+    /// A group of commands shows only the first.
+    fn show_examples(&self, command: Command, program: &str, words: &str) -> Command {
+        let own = self.examples.iter().filter(|example| format!("{example} ").starts_with(words));
+        let count = if command.has_subcommands() { 1 } else { usize::MAX };
+        let lines: String = own.take(count).map(|example| format!("\n  {program} {example}")).collect();
         if lines.is_empty() { command } else { command.after_help(format!("Example:{lines}")) }
     }
 
-    /// For tests: help that is too long or lacks an example, and examples or settings that do not parse.
+    /// For tests: help that is too long or lacks an example or a description, and examples or settings that do not parse.
     pub fn faults(&self, command: Command) -> Vec<String> {
         let names: Vec<String> = leaves(&command).into_iter().map(|(words, _)| words).collect();
+        let mut faults = Vec::new();
+        for (name, leaf) in leaves(&command) {
+            let bare = leaf.get_arguments().filter(|argument| argument.get_help().is_none());
+            faults.extend(bare.map(|argument| format!("`{name}` does not describe {}", argument.get_id())));
+        }
         let command = self.apply(command).term_width(COLUMNS);
         let parse = |line: &str| {
             let words = line.split_whitespace().take_while(|word| !["|", ">", ">>"].contains(word));
             command.clone().try_get_matches_from([command.get_name()].into_iter().chain(words))
         };
-        let mut faults = Vec::new();
         for name in names {
             let help = parse(&format!("{name} --help")).err().map(|help| help.to_string()).unwrap_or_default();
             let lines = help.lines().count();

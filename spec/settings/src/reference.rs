@@ -9,7 +9,10 @@ use clap_mangen::Man;
 #[derive(Subcommand)]
 pub enum Reference {
     /// Print completions for a shell
-    Completions { shell: Shell },
+    Completions {
+        /// The shell to print them for
+        shell: Shell,
+    },
     /// Print the manual page, for man
     Manual,
 }
@@ -30,7 +33,8 @@ impl Reference {
 
 /// One page for everything, where the library would refer to a page for each subcommand.
 fn write_manual(command: Command, page: &mut Vec<u8>) -> io::Result<()> {
-    let man = Man::new(command.clone());
+    // The library leaves out the text of a flag that short help hides.
+    let man = Man::new(command.clone().mut_args(|flag| flag.hide_short_help(false)));
     man.render_title(page)?;
     man.render_name_section(page)?;
     man.render_synopsis_section(page)?;

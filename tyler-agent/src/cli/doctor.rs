@@ -164,6 +164,9 @@ impl Findings {
             self.fail("TLS", problem, remedy);
         } else if says(&["corrupt message", "fatal alert", "handshake"]) {
             self.fail("TLS", problem, "check that SERVER_URL names a port that speaks HTTPS");
+        } else if never_connected && rustix::process::geteuid().is_root() {
+            let remedy = format!("{SERVER_REMEDY}; if this host's firewall goes by user, let user 65534 connect");
+            self.fail("server", problem, remedy);
         } else {
             self.fail("server", problem, SERVER_REMEDY);
         }

@@ -82,11 +82,21 @@ fn help() -> Help<'static> {
         "restore --env-file /etc/tyler/agent.env",
         "uninstall",
         "reset-trust --state-dir /var/lib/tyler-agent",
-        "verify snapshot.json",
+        "verify snapshot.json --env-file /etc/tyler/agent.env",
         "completions bash > /etc/bash_completion.d/tyler-agent",
         "manual | man -l -",
     ];
     Help { settings: &SETTINGS, lists_settings: &["run"], examples }
+}
+
+/// A command also shows the few settings that are its own.
+fn with_help(command: clap::Command) -> clap::Command {
+    let of_tailnet = tailnet::SETTINGS.iter().map(|setting| ("tailnet", setting.name));
+    let own = ["status", "uninstall", "reset-trust"].map(|name| (name, "STATE_DIR")).into_iter().chain(of_tailnet);
+    own.fold(help().apply(command), |command, (name, setting)| {
+        command
+            .mut_subcommands(|it| if it.get_name() == name { it.mut_arg(setting, |flag| flag.hide(false)) } else { it })
+    })
 }
 
 /// Runs the command that the process's arguments name.
@@ -94,7 +104,7 @@ pub fn main() -> ExitCode {
     if privsep::is_this_process() {
         return privsep::main();
     }
-    let matches = help().apply(Arguments::command()).try_get_matches().unwrap_or_else(|error| refuse(&error));
+    let matches = with_help(Arguments::command()).try_get_matches().unwrap_or_else(|error| refuse(&error));
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = arguments.command.unwrap_or(Command::Run);
     let mut reader = match command {
@@ -265,6 +275,11 @@ mod tests {
     #[test]
     fn each_command_has_short_help_with_an_example() {
         assert_eq!(help().faults(Arguments::command()), [""; 0]);
+        for (name, flag) in [("status", "--state-dir"), ("tailnet", "--tailnet-tags")] {
+            let shown = with_help(Arguments::command()).term_width(80).try_get_matches_from(["agent", name, "--help"]);
+            let text = shown.unwrap_err().to_string();
+            assert!(text.contains(flag) && text.lines().count() <= 40, "{text}");
+        }
     }
 
     #[test]

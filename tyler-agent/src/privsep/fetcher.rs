@@ -12,7 +12,8 @@ use tracing::error;
 use tyler_spec::Report;
 
 use super::protocol::{self, Frame, MAX_REQUEST_BYTES, Next, Reply, Request, Setup, Started};
-use super::{log, process, sandbox};
+use super::sandbox::{self, Layers};
+use super::{log, process};
 use crate::fetch::client::{Route, Server};
 use crate::fetch::{Event, Fetcher, probe};
 use crate::report::{self, metrics::Scrapes};
@@ -47,10 +48,11 @@ pub fn main() -> ExitCode {
 }
 
 /// `confine` runs before the first byte from the network, and returns what it could not do.
-pub async fn serve(socket: UnixStream, confine: fn(&Route) -> Vec<String>) -> io::Result<()> {
+pub async fn serve(socket: UnixStream, confine: fn(&Route, Layers) -> Vec<String>) -> io::Result<()> {
     let (requests, replies) = socket.into_split();
     let (mut requests, replies) = (BufReader::new(requests), Replies(Mutex::new(replies)));
-    let Frame::Message(setup) = protocol::read::<Setup>(&mut requests, MAX_REQUEST_BYTES).await? else {
+    let Frame::Message((setup, layers)) = protocol::read::<(Setup, Layers)>(&mut requests, MAX_REQUEST_BYTES).await?
+    else {
         return Err(io::ErrorKind::InvalidData.into());
     };
     // The system's certificates and a low port may be out of reach afterwards.
@@ -59,7 +61,7 @@ pub async fn serve(socket: UnixStream, confine: fn(&Route) -> Vec<String>) -> io
         Err(error) => return replies.send(Reply::Started(Err(format!("{error:#}")))).await,
     };
     let (scrapes, metrics_warning) = Scrapes::listen(setup.metrics_address).await;
-    let gaps = confine(&setup.route);
+    let gaps = confine(&setup.route, layers);
     replies.send(Reply::Started(Ok(Started { gaps, metrics_warning }))).await?;
 
     if setup.is_probe {

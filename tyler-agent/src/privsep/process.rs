@@ -1,6 +1,6 @@
 //! Starts and ends the fetcher's process.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
@@ -34,6 +34,7 @@ impl Process {
         let as_started = Path::new(OsStr::from_bytes(rustix::param::linux_execfn().to_bytes()));
         let child = Command::new(if Path::new(OWN_PROGRAM).exists() { OWN_PROGRAM.as_ref() } else { as_started })
             .arg0("tyler-agent")
+            .args(loader_arguments())
             .arg(ARGUMENT)
             .stdin(OwnedFd::from(theirs))
             .stdout(log_writer.try_clone()?)
@@ -55,6 +56,14 @@ impl Process {
             }
         }
     }
+}
+
+/// If the agent was started as `ld.so OPTIONS PROGRAM`, its own program is the loader, which needs these again.
+fn loader_arguments() -> Vec<OsString> {
+    let line = std::fs::read("/proc/self/cmdline").unwrap_or_default();
+    let words: Vec<&[u8]> = line.strip_suffix(b"\0").unwrap_or_default().split(|byte| *byte == 0).collect();
+    let count = words.len().saturating_sub(std::env::args_os().len());
+    words.into_iter().skip(1).take(count).map(|word| OsStr::from_bytes(word).into()).collect()
 }
 
 impl Drop for Process {

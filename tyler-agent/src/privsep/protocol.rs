@@ -21,7 +21,7 @@ pub const MAX_REPLY_BYTES: usize = 16 << 10;
 pub const MAX_REQUEST_BYTES: usize = 32 << 20;
 const MAX_TEXT_CHARS: usize = 1000;
 
-/// The first message to the fetcher.
+/// The first message to the fetcher holds this, and the sandbox's layers.
 #[derive(Serialize, Deserialize)]
 pub struct Setup {
     pub route: Route,
@@ -58,7 +58,7 @@ pub enum Reply {
     Pong,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Started {
     /// What the sandbox lacks on this host.
     pub gaps: Vec<String>,

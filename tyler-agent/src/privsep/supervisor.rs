@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
+use std::os::unix::process::ExitStatusExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -17,6 +18,7 @@ use tyler_spec::Report;
 use super::fetcher;
 use super::process::Process;
 use super::protocol::{self, Frame, MAX_REPLY_BYTES, Next, Reply, Request, Setup, Started};
+use super::sandbox::{Layers, resolver};
 use crate::fetch::backoff::Backoff;
 use crate::fetch::probe::Probe;
 use crate::fetch::{Event, Link};
@@ -26,6 +28,7 @@ use crate::system::throttle::Throttle;
 const STABLE_AFTER: Duration = Duration::from_secs(60);
 const LONGEST_PING_INTERVAL: Duration = Duration::from_secs(300);
 const ANSWER_TIMEOUT_SECONDS: u32 = 10;
+const CHECK_RESOLVER_EVERY: Duration = Duration::from_secs(2);
 const START_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy)]
@@ -67,6 +70,7 @@ impl FetcherHandle {
         let supervisor = Supervisor {
             setup,
             isolation,
+            layers: Layers::default(),
             ping_interval: ping_interval.min(LONGEST_PING_INTERVAL),
             next: next.subscribe(),
             reports: reports.subscribe(),
@@ -118,6 +122,7 @@ impl Drop for FetcherHandle {
 struct Supervisor {
     setup: Setup,
     isolation: Isolation,
+    layers: Layers,
     ping_interval: Duration,
     next: watch::Receiver<Option<Next>>,
     reports: watch::Receiver<Report>,
@@ -131,11 +136,11 @@ struct Supervisor {
 }
 
 impl Supervisor {
-    async fn run(self) {
+    async fn run(mut self) {
         let (mut backoff, mut last_logged) = (Backoff::default(), None);
         loop {
             let started_at = Instant::now();
-            let problem = self.run_one_fetcher().await;
+            let Some(problem) = self.run_one_fetcher().await else { continue };
             if started_at.elapsed() >= STABLE_AFTER {
                 (backoff, last_logged) = (Backoff::default(), None);
             }
@@ -151,42 +156,66 @@ impl Supervisor {
         }
     }
 
-    /// Returns why it is over.
-    async fn run_one_fetcher(&self) -> String {
-        let mut task = JoinSet::new();
+    /// Returns what went wrong, or `None` if it only has to be started in another sandbox.
+    async fn run_one_fetcher(&mut self) -> Option<String> {
+        let (mut task, resolver_at_start) = (JoinSet::new(), resolver::fingerprint());
         let begun = match self.isolation {
             Isolation::Process => Process::start().map(|(process, socket)| (Some(process), socket)),
             Isolation::None => UnixStream::pair().map(|(ours, theirs)| {
-                task.spawn(fetcher::serve(theirs, |_| Vec::new()));
+                task.spawn(fetcher::serve(theirs, |_, _| Vec::new()));
                 (None, ours)
             }),
         };
         let (process, socket) = match begun {
             Ok(begun) => begun,
-            Err(error) => return format!("cannot start the fetcher: {error}; check the limits on processes and files"),
+            Err(error) => {
+                return Some(format!("cannot start the fetcher: {error}; check the limits on processes and files"));
+            }
         };
-        let (replies, requests) = socket.into_split();
+        let ((replies, requests), mut has_started) = (socket.into_split(), false);
         let Err(error) = tokio::select! {
             // Its last words come before the failure to write to it.
             biased;
-            end = self.read(BufReader::new(replies)) => end,
+            end = self.read(BufReader::new(replies), &mut has_started) => end,
             end = self.write(requests) => end,
             end = self.watch_for_silence() => end,
+            () = self.resolver_changes(&resolver_at_start), if process.is_some() => return None,
         };
         let status = process.and_then(|mut process| process.end());
-        match (error.kind(), status) {
+        // Until it has started it has read nothing from the network, so nobody can provoke this.
+        let was_filtered = !has_started && status.is_some_and(|status| status.signal() == Some(libc::SIGSYS));
+        if let Some(fewer) = self.layers.fewer().filter(|_| was_filtered) {
+            self.layers = fewer;
+            return None;
+        }
+        Some(match (error.kind(), status) {
             (io::ErrorKind::InvalidData, _) => format!("the fetcher sent {error}"),
+            (io::ErrorKind::InvalidInput, _) => format!("the fetcher cannot start: {error}"),
             (io::ErrorKind::TimedOut, _) => "the fetcher has stopped answering".into(),
             (_, Some(status)) => format!("the fetcher has ended ({status})"),
             (_, None) => "the fetcher has ended".into(),
+        })
+    }
+
+    /// Resolves once the server is out of reach and names are no longer looked up as the sandbox expects.
+    async fn resolver_changes(&self, at_start: &resolver::Fingerprint) {
+        let mut link = self.link.subscribe();
+        loop {
+            _ = link.wait_for(|link| link.last_failure.is_some()).await;
+            sleep(CHECK_RESOLVER_EVERY).await;
+            if link.borrow().last_failure.is_some() && resolver::fingerprint() != *at_start {
+                return;
+            }
         }
     }
 
-    async fn read(&self, mut replies: BufReader<OwnedReadHalf>) -> io::Result<Infallible> {
+    async fn read(&self, mut replies: BufReader<OwnedReadHalf>, has_started: &mut bool) -> io::Result<Infallible> {
         let unexpected = |what: &str| io::Error::new(io::ErrorKind::InvalidData, what);
         let first = tokio::time::timeout(START_TIMEOUT, self.read_frame(&mut replies)).await??;
+        *has_started = true;
         let Frame::Message(Reply::Started(started)) = first else { return Err(unexpected("a message out of turn")) };
-        self.started.send_replace(Some(started));
+        self.started.send_replace(Some(started.clone()));
+        started.map_err(|problem| io::Error::new(io::ErrorKind::InvalidInput, problem))?;
         let (mut throttle, mut version_held) = (Throttle::for_messages(Instant::now()), None);
         loop {
             let frame = self.read_frame(&mut replies).await?;
@@ -234,7 +263,7 @@ impl Supervisor {
     }
 
     async fn write(&self, mut requests: OwnedWriteHalf) -> io::Result<Infallible> {
-        protocol::write_message(&mut requests, &self.setup).await?;
+        protocol::write_message(&mut requests, &(&self.setup, self.layers)).await?;
         // A new fetcher is told again what the last one was.
         let (mut next, mut reports, mut pages) = (self.next.clone(), self.reports.clone(), self.pages.clone());
         loop {

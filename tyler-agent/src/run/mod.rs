@@ -86,7 +86,6 @@ pub async fn run<E: Enforcer>(
     fetcher.gaps().iter().for_each(|gap| info!("{gap}"));
     systemd::notify("READY=1");
     let mut agent = Agent::new(enforcer, settings.state, held, settings.ensure_interval, fetcher.reports.clone());
-    agent.observer_warnings = socket.warning().cloned().into_iter().chain(fetcher.metrics_warning()).collect();
     agent.settle(Ok(()));
     let observers = Observers { socket, watchdog: Watchdog::from_environment(), summary: String::new() };
     tokio::select! {
@@ -138,6 +137,8 @@ impl<E: Enforcer> Agent<E> {
     async fn next_event(&mut self, fetcher: &mut FetcherHandle, observers: &mut Observers) -> Event {
         let mut link = fetcher.link.clone();
         loop {
+            self.observer_warnings =
+                observers.socket.warning().cloned().into_iter().chain(fetcher.metrics_warning()).collect();
             let summary = self.summary(&link.borrow_and_update());
             if summary != observers.summary {
                 systemd::notify_status(&summary);

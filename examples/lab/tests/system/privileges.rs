@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::net::{IpAddr, UdpSocket};
+use std::net::{IpAddr, TcpListener, UdpSocket};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 
@@ -109,7 +109,9 @@ fn without_seccomp_or_landlock_the_agent_runs_and_doctor_says_so() -> Result<()>
     assert!(!run(&scene, &settings, "doctor")?.success()?.contains("without seccomp"));
     for (layer, words) in [("seccomp", "runs without seccomp"), ("landlock", "runs without Landlock")] {
         let settings = settings.clone().with("WITHOUT", layer);
-        assert!(run(&scene, &settings, "doctor")?.success()?.contains(words));
+        for filter in ["refuses", "kills"] {
+            assert!(run(&scene, &settings.clone().with("FILTER", filter), "doctor")?.success()?.contains(words));
+        }
         let (done, agent) = acts_done(&scene, &settings.with("ACTS", "confined"), SAME_USER)?;
         agent.wait_for_log(words, 1)?;
         scene.wait_until_open(&scene.member)?;
@@ -145,7 +147,7 @@ fn the_fetcher_looks_up_names_and_reaches_the_resolvers_socket_only_if_it_needs_
     let socket = scene.server_host.enter(|| UdpSocket::bind((address, 53)))?;
     std::thread::spawn(move || serve_names(socket, address.octets()));
     scene.guarded.write("resolv.conf", format!("nameserver {address}\n"))?;
-    scene.guarded.write("nsswitch.conf", "hosts: files absent dns\n")?;
+    scene.guarded.write("nsswitch.conf", "hosts: files mdns4_minimal dns\n")?;
     let settings = with_stand_in(&scene, &settings_for(&stand_in, "sse"))?.with("ACTS", "confined");
     for (name, mode, expected) in
         [("tyler.test", 644, &[][..]), ("tyler.test", 600, &[]), ("nas.local", 644, &["resolver socket"])]
@@ -164,6 +166,50 @@ fn the_fetcher_looks_up_names_and_reaches_the_resolvers_socket_only_if_it_needs_
         agent.stop(libc::SIGTERM)?;
     }
     Ok(())
+}
+
+#[test]
+fn the_fetcher_follows_a_resolver_that_changes_to_a_private_file_and_a_link_local_server() -> Result<()> {
+    let scene = Scene::new()?;
+    let stand_in = StandIn::start(&scene.server_host)?;
+    stand_in.send(genuine(HELD, &scene.member));
+    let IpAddr::V4(address) = scene.server_host.v4 else { unreachable!() };
+    scene.server_host.sh("ip address add fe80::53/64 dev eth0 nodad")?;
+    scene.guarded.sh("ip address add fe80::2/64 dev eth0 nodad; mkdir etc; echo nameserver ::1 > etc/resolv.conf")?;
+    let socket = scene.server_host.enter(|| UdpSocket::bind("[::]:53"))?;
+    std::thread::spawn(move || serve_names(socket, address.octets()));
+    let url = stand_in.url.replace(&address.to_string(), "tyler.test");
+    let settings = settings_for(&stand_in, "sse").with("SERVER_URL", url);
+    let agent = started(&scene, &settings, "cp /etc/ld.so.cache etc; mount --bind etc /etc")?;
+    agent.wait_for_log("no snapshots from the server", 1)?;
+    scene.guarded.sh("umask 077; echo nameserver fe80::53%eth0 > etc/new; mv etc/new etc/resolv.conf")?;
+    scene.wait_until_open(&scene.member)
+}
+
+#[test]
+fn the_agent_fetches_when_the_loader_starts_it_and_under_a_low_limit_on_processes() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let loader = "$(ldd \"$0\" | grep -o '/[^ ]*/ld-[^ ]*' | head -n 1)";
+    let agent = started(&scene, &settings, &format!("exec {loader} \"$0\" run"))?;
+    scene.wait_until_open(&scene.member)?;
+    agent.stop(libc::SIGTERM)?;
+    let agent = started(&scene, &settings, "exec prlimit --nproc=1000 \"$0\"")?;
+    agent.wait_for_log("the limit on processes is low", 1)?;
+    agent.wait_for_log("connected to the server", 1).map(drop)
+}
+
+#[test]
+fn a_metrics_port_that_a_new_fetcher_finds_taken_is_warned_of() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, settings) = prepared(&scene)?;
+    let agent = scene.agent_with(&settings.with("METRICS_ADDR", "127.0.0.1:9100"))?;
+    let fetcher = fetcher_of(&agent)?;
+    agent.signal(libc::SIGSTOP)?;
+    scene.guarded.sh(&format!("kill -KILL {fetcher}"))?;
+    let _taken = wait_for("the port", || Ok(scene.guarded.enter(|| TcpListener::bind("127.0.0.1:9100")).ok()))?;
+    agent.signal(libc::SIGCONT)?;
+    agent.wait_for_log("there are no metrics", 1).map(drop)
 }
 
 fn frame(kind: u8, length: usize, content: &str) -> Vec<u8> {

@@ -3,13 +3,15 @@
 use std::fs::File;
 
 use rustix::io::Errno;
-use rustix::process::{self, Gid, Uid};
+use rustix::process::{self, Gid, Resource, Uid};
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
 use super::resolver;
 
 /// The kernel's own id for a user who owns nothing.
 const NOBODY: u32 = 65534;
+/// Root is exempt from this limit, so its value may never have mattered.
+const LEAST_PROCESS_LIMIT: u64 = 1024;
 
 /// Returns what is still held, in words.
 pub fn give_up() -> Vec<String> {
@@ -17,11 +19,15 @@ pub fn give_up() -> Vec<String> {
     if process::geteuid().is_root()
         && let Err(why) = leave_root()
     {
-        gaps.push(format!("the fetcher stays user 0, since {why}; run the agent as a user of its own"));
+        gaps.push(format!("the fetcher stays user 0, since {why}; to avoid that, use the package's unit"));
     }
     let none = CapabilitySet::empty();
-    _ = thread::set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none });
-    if !thread::capabilities(None).is_ok_and(|held| held.permitted.is_empty()) {
+    let holds_any = || !thread::capabilities(None).is_ok_and(|held| held.permitted.is_empty());
+    // A service manager's filter may forbid even a call that changes nothing.
+    if holds_any() {
+        _ = thread::set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none });
+    }
+    if holds_any() {
         gaps.push("the fetcher keeps its capabilities; allow `capset` in any filter around the agent".into());
     }
     gaps
@@ -31,6 +37,9 @@ fn leave_root() -> Result<(), String> {
     // The enforcer has the same capabilities, and could neither end another user's process nor take it along.
     if !thread::capabilities(None).is_ok_and(|held| held.effective.contains(CapabilitySet::KILL)) {
         return Err("the agent lacks CAP_KILL".into());
+    }
+    if process::getrlimit(Resource::Nproc).current.is_some_and(|limit| limit < LEAST_PROCESS_LIMIT) {
+        return Err(format!("the limit on processes is low, and would count all of user {NOBODY}'s"));
     }
     let (root, user, group) = (Uid::ROOT, Uid::from_raw(NOBODY), Gid::from_raw(NOBODY));
     let refused = |error: Errno| format!("it cannot become user {NOBODY}: {error}");

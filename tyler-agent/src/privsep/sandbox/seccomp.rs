@@ -65,6 +65,8 @@ fn with_some_arguments(allows_local_sockets: bool) -> Vec<(c_long, Vec<Condition
         (libc::SYS_prctl, vec![(0, WHOLE, libc::PR_SET_NAME)]),
         (libc::SYS_ioctl, vec![(1, WHOLE, libc::FIONREAD as c_int)]),
         (libc::SYS_ioctl, vec![(1, WHOLE, libc::FIONBIO as c_int)]),
+        // For a name server like fe80::1%eth0.
+        (libc::SYS_ioctl, vec![(1, WHOLE, libc::SIOCGIFINDEX as c_int)]),
         // `O_ASYNC` would have the kernel send signals.
         (libc::SYS_fcntl, vec![(1, WHOLE, libc::F_SETFL), (2, libc::O_ASYNC, 0)]),
         // Fast Open connects where Landlock does not look.
