@@ -154,7 +154,7 @@ fn the_fetcher_looks_up_names_and_reaches_the_resolvers_socket_only_if_it_needs_
     {
         // The real file may be a link into /run.
         let script = format!(
-            "rm -rf state/state.jsonl etc; mkdir etc; cp -p resolv.conf nsswitch.conf /etc/ld.so.cache etc; \
+            "rm -rf state/state.jsonl etc; mkdir etc; cp resolv.conf nsswitch.conf /etc/ld.so.cache etc; \
              chmod {mode} etc/resolv.conf; mount --bind etc /etc"
         );
         let url = stand_in.url.replace(&address.to_string(), name);
