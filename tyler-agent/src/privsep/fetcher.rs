@@ -16,7 +16,8 @@ use super::sandbox::{self, Layers};
 use super::{log, process};
 use crate::fetch::client::{Route, Server};
 use crate::fetch::{Event, Fetcher, probe};
-use crate::report::{self, metrics::Scrapes};
+use crate::report::metrics::Scrapes;
+use crate::report::{self};
 
 /// Whether an enforcer has started this process as its fetcher.
 pub fn is_this_process() -> bool {

@@ -1,10 +1,9 @@
 //! The last policy that was put in force, and the lockout check's refusals, in `STATE_DIR`.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
+use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 use tracing::warn;

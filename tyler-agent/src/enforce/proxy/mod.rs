@@ -31,8 +31,7 @@ use self::config::Rules;
 use self::listeners::Listeners;
 use self::refusals::Refusals;
 use crate::config::always_allowed;
-use crate::enforce::Details;
-use crate::enforce::Enforcer;
+use crate::enforce::{Details, Enforcer};
 use crate::system::clock;
 
 /// Open files beside the connections': the pipes, each listener and the socket it has just accepted, the agent's own.

@@ -19,8 +19,7 @@ use self::plan::Goal;
 use self::settings::Mapping;
 pub use self::settings::{SETTINGS, Settings, settings};
 use self::writer::{Outcome, Writer};
-use crate::enforce::Details;
-use crate::enforce::Enforcer;
+use crate::enforce::{Details, Enforcer};
 use crate::fetch::client::Certificate;
 
 /// Hands each snapshot to the [`Writer`], and tells the loop how far that has come.

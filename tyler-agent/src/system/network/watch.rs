@@ -3,7 +3,8 @@
 use std::io;
 use std::os::fd::OwnedFd;
 
-use rustix::net::{self, netlink::SocketAddrNetlink};
+use rustix::net::netlink::SocketAddrNetlink;
+use rustix::net::{self};
 
 use super::request;
 use super::routes::Route;

@@ -8,8 +8,7 @@ use tyler_spec::quoted;
 
 use super::policy::{HostNames, Policy, Retained};
 use super::ruleset::{Family, Table};
-use crate::config::go_settings;
-use crate::config::{always_allowed, some_items};
+use crate::config::{always_allowed, go_settings, some_items};
 use crate::enforce::nftables::guard::{self, Guard, Ports};
 
 const MAX_GUARDS: usize = 128;

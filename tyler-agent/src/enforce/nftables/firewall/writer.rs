@@ -1,10 +1,8 @@
 //! Carries repairs out, in an order that neither opens a port nor drops a member.
 
-use super::elements;
-use super::gate;
-use super::host;
 use super::netlink::{Error, Netlink};
 use super::ruleset::{Change, GatePart, HeldTable, Ownership, Table, find, in_table};
+use super::{elements, gate, host};
 use crate::system::clock;
 
 pub struct Writer {

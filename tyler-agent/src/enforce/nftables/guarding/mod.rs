@@ -13,12 +13,11 @@ use tyler_spec::{Entry, ListName, Report, Verified};
 
 use self::check::Check;
 pub use self::check::{ALLOW_LOCKOUT, GuardSettings, preview, settings};
-use crate::enforce::Details;
-use crate::enforce::Enforcer;
 use crate::enforce::nftables::firewall::{self, Firewall, Policy, Routed};
 use crate::enforce::nftables::guard;
 use crate::enforce::nftables::lockout::{self, HeldBack, Kept};
 use crate::enforce::nftables::proven::{Proven, Store};
+use crate::enforce::{Details, Enforcer};
 use crate::system::network::{NewRoute, RouteWatch};
 use crate::system::state_dir;
 use crate::verify;

@@ -7,8 +7,10 @@ use tyler_spec::Span;
 
 use super::binding::{self, Attributes, Body, Header, Value, bytes, number, text};
 use super::expression::expressions;
-use super::{ELEMENT_IS_END, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL, SET_TIMEOUT};
-use super::{OBJECT_COUNTER, TABLE_OWNER, TABLE_PERSIST, key_type};
+use super::{
+    ELEMENT_IS_END, OBJECT_COUNTER, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL,
+    SET_TIMEOUT, TABLE_OWNER, TABLE_PERSIST, key_type,
+};
 use crate::enforce::nftables::firewall::ruleset::{
     Change, Family, GATE_PRIORITY, IpVersion, MARK, MAX_PEERS, Ownership, PEER_MEMORY_SECONDS, Peer, Rule, Table,
 };

@@ -5,8 +5,10 @@ use std::net::IpAddr;
 use nftnl::nftnl_sys::*;
 
 use super::binding::{Expression, bytes, number, text};
-use super::{DIRECTION_REPLY, FIB_ADDRESS_TYPE, FIB_OF_DESTINATION, LOOPBACK_INDEX};
-use super::{OBJECT_COUNTER, STATE_NEW, TCP_FLAGS_OFFSET, TCP_SYN};
+use super::{
+    DIRECTION_REPLY, FIB_ADDRESS_TYPE, FIB_OF_DESTINATION, LOOPBACK_INDEX, OBJECT_COUNTER, STATE_NEW, TCP_FLAGS_OFFSET,
+    TCP_SYN,
+};
 use crate::enforce::nftables::firewall::ruleset::{Family, IpVersion, JUDGED_BIT, Label, Rule, Step};
 use crate::enforce::nftables::guard::{Ports, Protocol};
 

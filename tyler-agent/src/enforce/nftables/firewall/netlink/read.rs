@@ -4,8 +4,10 @@ use tyler_spec::Span;
 
 use super::binding::Body;
 use super::watch::{EventScope, Watcher};
-use super::{ELEMENT_IS_END, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL, SET_TIMEOUT};
-use super::{Error, Netlink, TABLE_OWNER, TABLE_PERSIST, encode, key_type, old_rules, summary};
+use super::{
+    ELEMENT_IS_END, Error, Netlink, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL,
+    SET_TIMEOUT, TABLE_OWNER, TABLE_PERSIST, encode, key_type, old_rules, summary,
+};
 use crate::enforce::nftables::firewall::ruleset::{
     Comment, Family, GATE_PRIORITY, HeldChain, HeldCounter, HeldRule, HeldSet, HeldTable, Hook, IpVersion, MARK,
     OLD_MARK, Peer, Point, Table, TableState,

@@ -5,8 +5,10 @@ use std::ffi::CStr;
 use std::net::IpAddr;
 
 use super::packet::{short_at, word_at};
-use super::{DATA_VALUE, DATA_VERDICT, DIRECTION_REPLY, EXPRESSION_DATA, EXPRESSION_NAME, LOOPBACK_INDEX};
-use super::{TCP_FLAGS_OFFSET, VERDICT_CHAIN, VERDICT_CODE};
+use super::{
+    DATA_VALUE, DATA_VERDICT, DIRECTION_REPLY, EXPRESSION_DATA, EXPRESSION_NAME, LOOPBACK_INDEX, TCP_FLAGS_OFFSET,
+    VERDICT_CHAIN, VERDICT_CODE,
+};
 use crate::enforce::nftables::firewall::ruleset::{Family, Summary};
 use crate::enforce::nftables::guard::{Ports, Protocol};
 use crate::system::netlink::Attributes;

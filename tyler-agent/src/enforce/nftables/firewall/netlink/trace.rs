@@ -1,8 +1,10 @@
 //! Runs an imagined packet through an nftables chain as the kernel would.
 
 use super::packet::Packet;
-use super::{DATA_VALUE, DATA_VERDICT, ELEMENT_IS_END, EXPRESSION_DATA, EXPRESSION_NAME, VERDICT_CHAIN, VERDICT_CODE};
-use super::{FIB_ADDRESS_TYPE, FIB_OF_DESTINATION, STATE_NEW, TCP_FLAGS_OFFSET, TCP_SYN};
+use super::{
+    DATA_VALUE, DATA_VERDICT, ELEMENT_IS_END, EXPRESSION_DATA, EXPRESSION_NAME, FIB_ADDRESS_TYPE, FIB_OF_DESTINATION,
+    STATE_NEW, TCP_FLAGS_OFFSET, TCP_SYN, VERDICT_CHAIN, VERDICT_CODE,
+};
 use crate::enforce::nftables::firewall::ruleset::{Family, HeldChain, HeldSet, HeldTable, IpVersion};
 use crate::system::netlink::Attributes;
 
