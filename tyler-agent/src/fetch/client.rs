@@ -128,8 +128,13 @@ impl Failure {
 
 impl From<reqwest::Error> for Failure {
     fn from(error: reqwest::Error) -> Self {
-        Self::Network(format!("{:#}", anyhow::Error::from(error.without_url())))
+        Self::Network(describe(error))
     }
+}
+
+/// The error with its causes, and without the URL.
+pub fn describe(error: reqwest::Error) -> String {
+    format!("{:#}", anyhow::Error::from(error.without_url()))
 }
 
 /// The client keeps the types of these errors private, which leaves their words.

@@ -7,7 +7,7 @@ use reqwest::{Method, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::Event;
-use super::client::{Failure, Server, successful};
+use super::client::{Failure, Server, describe, successful};
 use super::poll::read_document;
 
 pub const TIMEOUT: Duration = Duration::from_secs(30);
@@ -48,8 +48,7 @@ pub async fn probe(server: &Server) -> (Probe, Option<Event>) {
         Ok(response) => response,
         Err(error) => {
             let never_connected = error.is_connect();
-            let problem = format!("{:#}", anyhow::Error::from(error.without_url()));
-            return (Probe::NoAnswer { problem, never_connected }, None);
+            return (Probe::NoAnswer { problem: describe(error), never_connected }, None);
         }
     };
     let date = response.headers().get(DATE).and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok());

@@ -15,7 +15,7 @@ use super::protocol::{self, Frame, MAX_REQUEST_BYTES, Next, Reply, Request, Setu
 use super::sandbox::{self, Layers};
 use super::{log, process};
 use crate::fetch::client::{Route, Server};
-use crate::fetch::{Event, Fetcher, probe};
+use crate::fetch::{Event, Fetcher, Link, probe};
 use crate::report::metrics::Scrapes;
 use crate::report::{self};
 
@@ -114,6 +114,11 @@ impl Replies {
         protocol::write_message(&mut *self.0.lock().await, &reply).await
     }
 
+    async fn send_link(&self, link: &mut watch::Receiver<Link>) -> io::Result<()> {
+        let current = link.borrow_and_update().clone();
+        self.send(Reply::Link(current)).await
+    }
+
     async fn send_event(&self, event: Event) -> io::Result<()> {
         match event {
             Event::Connected => self.send(Reply::Connected).await,
@@ -132,22 +137,18 @@ async fn follow(mut fetcher: Fetcher, mut requests: watch::Receiver<Next>, repli
             fetcher.note_verdict(was_accepted);
         }
         let mut next = std::pin::pin!(fetcher.next(version_held));
-        let mut event = None;
-        while event.is_none() {
+        let event = loop {
             tokio::select! {
-                found = &mut next => event = Some(found),
-                _ = link.changed() => link.mark_changed(),
+                event = &mut next => break event,
+                Ok(()) = link.changed() => replies.send_link(&mut link).await?,
             }
-            if link.has_changed().unwrap_or(false) {
-                let current = link.borrow_and_update().clone();
-                replies.send(Reply::Link(current)).await?;
-            }
+        };
+        if link.has_changed().unwrap_or(false) {
+            replies.send_link(&mut link).await?;
         }
         // A request that came meanwhile knows nothing of this event, and another will follow it.
         requests.mark_unchanged();
-        if let Some(event) = event {
-            replies.send_event(event).await?;
-        }
+        replies.send_event(event).await?;
     }
     Ok(())
 }

@@ -135,7 +135,8 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
 
 /// Keeps the internet from coming in by a prefix of interfaces, with no lockout check to go by.
 fn limit_prefixes(policy: &mut Policy, routed: &mut Option<Routed>, directory: &Path) {
-    let (store, uplinks, cached) = (Store::new(directory), network::uplinks(), verify::cached(directory).ok());
+    let (store, uplinks) = (Store::new(directory), network::uplinks());
+    let cached = || verify::cached(directory).ok();
     // No grant can arrive while the settings are bad, so doubt about old prefixes must not shut the owner out.
     if store.has_unchecked_prefixes() {
         if uplinks.is_empty() {
@@ -143,16 +144,16 @@ fn limit_prefixes(policy: &mut Policy, routed: &mut Option<Routed>, directory: &
             return warn!("{until}, a prefix in ALWAYS_ALLOW_INTERFACES admits EVERYONE if it covers the uplink");
         }
         let mut old = OldPrefixes::new(policy, true, lockout::last_login());
-        for port in old.retain(policy, &uplinks, &lockout::ssh_ports(), cached.as_ref()) {
+        for port in old.retain(policy, &uplinks, &lockout::ssh_ports(), cached().as_ref()) {
             let why = "a prefix in ALWAYS_ALLOW_INTERFACES covers the uplink, and you may rely on that";
             warn!("until the settings are mended, port {port} stays open to EVERYONE: {why}");
         }
     } else if store.may_have_unrecorded_prefixes() {
         let mut old = OldPrefixes::new(policy, false, lockout::last_login());
         if uplinks.is_empty() {
-            old.retain_last_login(policy, &lockout::ssh_ports(), cached.as_ref());
+            old.retain_last_login(policy, &lockout::ssh_ports(), cached().as_ref());
         } else {
-            old.retain(policy, &uplinks, &lockout::ssh_ports(), cached.as_ref());
+            old.retain(policy, &uplinks, &lockout::ssh_ports(), cached().as_ref());
         }
     }
     // A bounded prefix keeps the internet out already, and an owner nearby in.
