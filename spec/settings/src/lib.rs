@@ -8,6 +8,8 @@ pub mod countries;
 mod env_file;
 #[doc(hidden)]
 pub mod help;
+#[doc(hidden)]
+pub mod join;
 pub mod logging;
 pub mod metrics;
 #[doc(hidden)]
