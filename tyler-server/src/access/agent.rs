@@ -16,6 +16,7 @@ pub struct Agent {
     pub name: String,
     /// None while `key_hash` is still the one that the Go server made.
     pub fingerprint: Option<Fingerprint>,
+    /// Empty while it waits for its join code to be used. Its fingerprint is then that of no key.
     pub key_hash: String,
     pub lists: BTreeSet<ListName>,
     pub created_at: Seconds,
@@ -72,6 +73,34 @@ impl Edit<'_> {
         Ok(agent)
     }
 
+    /// Adds an agent that has yet to join. One of that name that still waits starts over, which ends its code.
+    pub fn expect_agent(
+        &mut self,
+        name: &str,
+        lists: BTreeSet<ListName>,
+        placeholder: Fingerprint,
+    ) -> Result<Agent, Refusal> {
+        let Some(waiting) = self.state.agent_named(name).ok().filter(|agent| agent.is_waiting()) else {
+            return self.add_agent(name, lists, Credential { fingerprint: placeholder, key_hash: String::new() });
+        };
+        let lists = if lists.is_empty() { waiting.lists.clone() } else { self.lists_to_read(lists)? };
+        let agent = Agent { fingerprint: Some(placeholder), lists, ..waiting.clone() };
+        self.put(agent.clone());
+        self.audit("agent.added", &agent.name, format!("{}; with a new join code", agent.list_names()));
+        Ok(agent)
+    }
+
+    /// Gives the agent its key, if it still waits as it did.
+    pub fn join(&mut self, waiting: &Agent, key: Credential) -> Result<Agent, Refusal> {
+        if self.state.agents.get(&waiting.id) != Some(waiting) {
+            return Err(Refusal::NotFound("the join code is no longer good".into()));
+        }
+        let agent = Agent { fingerprint: Some(key.fingerprint), key_hash: key.key_hash, ..waiting.clone() };
+        self.put(agent.clone());
+        self.audit("agent.joined", &agent.name, "");
+        Ok(agent)
+    }
+
     /// Returns the number of the agent's own ranges that ended with it.
     pub fn revoke_agent(&mut self, name: &str) -> Result<usize, Refusal> {
         let agent = self.state.agent_named(name)?;
@@ -107,6 +136,11 @@ impl Edit<'_> {
 }
 
 impl Agent {
+    /// Whether it has a join code in place of a key.
+    pub fn is_waiting(&self) -> bool {
+        self.key_hash.is_empty()
+    }
+
     pub fn list_names(&self) -> String {
         self.lists.iter().map(ListName::as_str).collect::<Vec<_>>().join(", ")
     }

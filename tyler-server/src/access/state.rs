@@ -117,6 +117,9 @@ impl State {
         match change {
             Change::Put(record) if !record.is_left_to_the_store() => {
                 if let Record::Agent(Agent { id, fingerprint: Some(fingerprint), .. }) = record {
+                    if let Some(former) = self.agents.get(&id).and_then(|agent| agent.fingerprint) {
+                        self.agent_ids.remove(&former);
+                    }
                     self.agent_ids.insert(fingerprint, id);
                 }
                 self.insert(record);

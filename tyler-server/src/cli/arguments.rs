@@ -148,13 +148,16 @@ pub enum MemberCommand {
 
 #[derive(Subcommand)]
 pub enum AgentCommand {
-    /// Make an agent and print its env file, once
+    /// Make an agent, and print its env file or the command with which it joins
     Add {
         /// A name to know it by
         name: String,
         /// A list that it may read; repeat for more [default: default]
         #[arg(long = "list", value_name = "LIST")]
         lists: Vec<ListName>,
+        /// Print a `tyler-agent join` command, good once for an hour, in place of the env file
+        #[arg(long)]
+        join: bool,
         /// Show what it would read, and change nothing
         #[arg(long)]
         dry_run: bool,

@@ -21,6 +21,7 @@ use crate::access::time::date_and_time;
 use crate::access::{Effects, Email, List, PolicyChange};
 use crate::control::changes::{GrantedRange, NamedPolicy, Operation, Outcome};
 use crate::control::{Many, NewAgent, Object};
+use crate::service::join::JoinCommand;
 use crate::service::views::{AgentView, DeviceView, MemberView, Status};
 use crate::service::{Enrolment, KeyStatus};
 use crate::store::legacy;
@@ -46,8 +47,8 @@ pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>
         AdminCommand::TestMail { email } => client.call(Method::POST, "test-mail", json!({ "to": email })).await,
         AdminCommand::Backup { file } => super::backup::run(&std::path::absolute(file)?, client).await,
         AdminCommand::Member(MemberCommand::List(format)) => show(format, client.get("members").await?, member_table),
-        AdminCommand::Agent(AgentCommand::Add { name, lists, dry_run }) => {
-            add_agent(name, lists, dry_run, client).await
+        AdminCommand::Agent(AgentCommand::Add { name, lists, join, dry_run }) => {
+            add_agent(NewAgent { name, lists: lists.into_iter().collect() }, join, dry_run, client).await
         }
         AdminCommand::Agent(AgentCommand::List(format)) => show(format, client.get("agents").await?, agent_table),
         AdminCommand::Device(DeviceCommand::List(format)) => show(format, client.get("devices").await?, device_table),
@@ -136,21 +137,29 @@ fn device_table(devices: Vec<DeviceView>) -> String {
     table(["ID", "OWNER", "KEEPS", "MADE", "LABEL"], devices.into_iter().map(row))
 }
 
-async fn add_agent(name: String, lists: Vec<ListName>, is_dry_run: bool, client: &mut Client) -> Result<String> {
-    let agent = NewAgent { name, lists: lists.into_iter().collect() };
+async fn add_agent(agent: NewAgent, joins: bool, is_dry_run: bool, client: &mut Client) -> Result<String> {
     if is_dry_run {
-        let operation = Operation::RehearseAgent(Object(agent));
-        return Ok(changes::as_dry_run(&client.dry_run(&operation).await?));
+        let rehearsal = if joins { Operation::RehearseJoinCode } else { Operation::RehearseAgent };
+        return Ok(changes::as_dry_run(&client.dry_run(&rehearsal(Object(agent))).await?));
+    }
+    if joins {
+        let JoinCommand { command, .. } = client.call(Method::POST, "join-codes", agent).await?;
+        tell("Run this on the host to guard. It is good once, for an hour.");
+        return Ok(command);
     }
     Ok(client.call::<Enrolment>(Method::POST, "agents", agent).await?.env_file)
 }
 
 fn agent_table(agents: Vec<AgentView>) -> String {
-    let row = |AgentView { name, lists, up_to_date, health, .. }: AgentView| {
+    let row = |AgentView { name, lists, waiting, up_to_date, health, .. }: AgentView| {
         [
             name,
             lists.iter().map(|list| list.as_str()).collect::<Vec<_>>().join(","),
-            if health.online { "online" } else { "offline" }.into(),
+            match health.online {
+                true => "online".into(),
+                false if waiting => "not joined".into(),
+                false => "offline".into(),
+            },
             health.transport.map_or("-", |transport| transport.word()).into(),
             health
                 .applied_version

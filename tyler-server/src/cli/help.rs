@@ -18,7 +18,7 @@ const EXAMPLES: &[&str] = &[
     "member remove bob@example.com",
     "member import contacts.csv --dry-run",
     "member list",
-    "agent add nas --list default --list ssh > agent.env",
+    "agent add nas --list default --list ssh --join",
     "agent revoke nas",
     "agent list",
     "grant add 203.0.113.0/24 --for 8h --label office",

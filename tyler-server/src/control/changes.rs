@@ -22,6 +22,8 @@ pub enum Operation {
     RemoveMember(Email),
     /// Only in a dry run, since the key is not given back.
     RehearseAgent(Object<NewAgent>),
+    /// Likewise.
+    RehearseJoinCode(Object<NewAgent>),
     RevokeAgent(String),
     AddGrants(Many<Object<NewRange>>),
     RevokeGrants(Object<GrantedRange>),
@@ -74,8 +76,10 @@ pub async fn make(
         _ => {}
     }
     let (summary, effects) = match operation {
-        Operation::RehearseAgent(_) if !query.dry_run => {
-            return Err(Refusal::Invalid("an agent is added by POST /admin/v1/agents".into()).into());
+        Operation::RehearseAgent(_) | Operation::RehearseJoinCode(_) if !query.dry_run => {
+            return Err(
+                Refusal::Invalid("an agent is added by POST /admin/v1/agents or /admin/v1/join-codes".into()).into()
+            );
         }
         Operation::ImportLegacy(Object(contents)) => {
             let (summary, effects) = legacy::import(service, contents, query.dry_run).await?;
@@ -105,6 +109,10 @@ impl Operation {
             Self::RehearseAgent(Object(NewAgent { name, lists })) => {
                 let key = Credential { fingerprint: Fingerprint::of(""), key_hash: String::new() };
                 format!("Added the agent {name}, which reads {}.", edit.add_agent(&name, lists, key)?.list_names())
+            }
+            Self::RehearseJoinCode(Object(NewAgent { name, lists })) => {
+                let agent = edit.expect_agent(&name, lists, Fingerprint::of(""))?;
+                format!("Made a join code for the agent {name}, which reads {}.", agent.list_names())
             }
             Self::RevokeAgent(name) => {
                 edit.revoke_agent(&name)?;

@@ -23,6 +23,7 @@ pub use self::object::{Many, Object};
 pub use self::socket::Socket;
 use crate::access::{Actor, Edit, Email, List, NewRange, Refusal};
 use crate::service::backup;
+use crate::service::join::JoinCommand;
 use crate::service::legacy;
 use crate::service::views::{AgentView, DeviceView, GrantView, MemberView, Status};
 use crate::service::{Enrolment, KeyStatus};
@@ -48,6 +49,7 @@ pub fn routes(app: App) -> Router {
         .route("/admin/v1/members/{email}/links", post(login_link))
         .route("/admin/v1/agents", get(agents).post(add_agent))
         .route("/admin/v1/agents/{name}", delete(revoke_agent))
+        .route("/admin/v1/join-codes", post(issue_join_code))
         .route("/admin/v1/grants", get(grant_list::send).post(add_grants).delete(revoke_grants))
         .route("/admin/v1/devices", get(devices))
         .route("/admin/v1/changes", post(changes::make))
@@ -109,6 +111,10 @@ pub struct NewAgent {
 
 async fn add_agent(State(app): State<App>, Json(Object(agent)): Json<Object<NewAgent>>) -> Answer<Enrolment> {
     Ok(Json(app.service.add_agent(Actor::command_line(), agent.name, agent.lists).await?))
+}
+
+async fn issue_join_code(State(app): State<App>, Json(Object(agent)): Json<Object<NewAgent>>) -> Answer<JoinCommand> {
+    Ok(Json(app.service.issue_join_code(Actor::command_line(), agent.name, agent.lists).await?))
 }
 
 async fn revoke_agent(State(app): State<App>, Path(name): Path<String>) -> Answer<Ended> {

@@ -43,6 +43,9 @@ pub struct AgentView {
     pub fingerprint: Option<Fingerprint>,
     pub lists: BTreeSet<ListName>,
     pub created_at: Seconds,
+    /// Whether its join code is still unused.
+    #[serde(default)]
+    pub waiting: bool,
     /// Whether it has reported applying its newest snapshot.
     pub up_to_date: bool,
     #[serde(flatten)]
@@ -64,6 +67,7 @@ impl AgentView {
             fingerprint: agent.fingerprint,
             lists: agent.lists.clone(),
             created_at: agent.created_at,
+            waiting: agent.is_waiting(),
             up_to_date: health.applied_version.is_some_and(|version| current.contains(&version)),
             health,
         }

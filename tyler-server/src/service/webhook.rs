@@ -66,7 +66,7 @@ impl Watcher {
     fn check_agents(&mut self) {
         let (service, state) = (&self.service, self.service.state());
         self.away.retain(|id| state.agents.contains_key(id));
-        for agent in state.agents.values() {
+        for agent in state.agents.values().filter(|agent| !agent.is_waiting()) {
             let health = service.presence.health(agent.id);
             // A firewall that fetches a list now and then is never connected, and an unused key never was.
             let stays_connected = state.key_trusted_by(agent.id).is_some() || health.transport == Some(Transport::Grpc);

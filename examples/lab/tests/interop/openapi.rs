@@ -9,6 +9,7 @@ use std::{fs, io, thread};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use tyler_lab::{Browser, Host, Lab, Server, Service};
+use tyler_settings::join::JoinCode;
 
 use crate::outside;
 use crate::scene::{MEMBER, login_link};
@@ -32,7 +33,7 @@ const STRICTER_THAN_THE_SCHEMA: &str = "
 [[operations]]
 include-operation-id = [
     'addMembers', 'removeMember', 'makeLoginLink', 'addAgent', 'addGrants', 'revokeGrants', 'sendTestMail',
-    'writeBackup', 'importLegacy', 'addList', 'addBlock', 'removeBlock', 'makeChange',
+    'writeBackup', 'importLegacy', 'addList', 'addBlock', 'removeBlock', 'makeChange', 'issueJoinCode',
 ]
 checks.positive_data_acceptance.expected-statuses = ['2xx', '400', '404', '409', '422']
 ";
@@ -110,11 +111,15 @@ fn schemathesis_finds_nothing_on_the_main_and_metrics_ports() -> Result<()> {
     let agent = server.add_agent("door")?;
 
     let headers = |key| format!("headers = {{ Authorization = 'Bearer {key}', X-Forwarded-For = '{}' }}", member.v4);
-    let config = format!(
-        "{}\n[[operations]]\ninclude-operation-id = 'keepDeviceCurrent'\n{}\n",
-        headers(agent.get("API_KEY")?),
-        headers(token)
-    );
+    let join_token = |name| -> Result<String> {
+        let command = server.command(&format!("agent add {name} --join"))?;
+        Ok(command.split_whitespace().nth(3).context("no code")?.parse::<JoinCode>().map_err(anyhow::Error::msg)?.token)
+    };
+    let (looked_at, spent) = (join_token("first")?, join_token("second")?);
+    let mut config = headers(agent.get("API_KEY")?);
+    for (operation, token) in [("keepDeviceCurrent", token), ("describeJoin", &looked_at), ("join", &spent)] {
+        config += &format!("\n[[operations]]\ninclude-operation-id = '{operation}'\n{}\n", headers(token));
+    }
     expect_no_finding(&server.host, Server::PORT, "main", &config)?;
     expect_no_finding(&server.host, OTHER_PORT, "metrics", "")
 }

@@ -2,6 +2,7 @@
 
 mod caller;
 mod device;
+mod join;
 mod lists;
 mod openapi;
 mod snapshot;
@@ -26,6 +27,7 @@ pub fn routes() -> Router<App> {
         .route("/v1/snapshot/stream", get(snapshot::stream))
         .route("/v1/status", post(take_report))
         .route("/v1/device", post(device::keep_current))
+        .route("/v1/join", get(join::describe).post(join::spend))
         .route("/v1/keys", get(keys))
         .route("/v1/lists/{list}", get(lists::ranges))
         .route("/v1/openapi.json", get(openapi::document))

@@ -44,7 +44,7 @@ impl Progress {
     fn of(service: &Service, list: &str, version: u64, ticket: &str) -> Self {
         let mut progress =
             Self { open: 0, offline: 0, failing: 0, total: 0, url: format!("/progress?ticket={ticket}") };
-        for agent in service.state().agents.values().filter(|agent| agent.lists.contains(list)) {
+        for agent in service.state().agents.values().filter(|agent| agent.lists.contains(list) && !agent.is_waiting()) {
             let health = service.presence.health(agent.id);
             progress.total += 1;
             if health.applied_version.is_some_and(|applied| applied >= version) {

@@ -5,6 +5,7 @@ mod api;
 mod blocks;
 mod changes;
 mod grpc;
+mod join;
 mod legacy;
 mod link;
 mod member;

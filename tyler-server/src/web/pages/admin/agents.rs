@@ -16,6 +16,7 @@ use crate::access::Refusal;
 use crate::access::time::{date_and_time, duration_in_words};
 use crate::access::wording::counted;
 use crate::clock::now;
+use crate::service::join::JoinCommand;
 use crate::service::views::AgentView;
 use crate::service::{Enrolment, Failure};
 use crate::web::pages::render::fragment;
@@ -36,6 +37,7 @@ struct Row {
     id: String,
     name: String,
     lists: String,
+    waiting: bool,
     online: bool,
     last_seen: Option<String>,
     transport: &'static str,
@@ -75,7 +77,30 @@ struct Agents<'a> {
 #[derive(TemplateSimple)]
 #[template(path = "admin/enrolled.stpl")]
 struct Enrolled {
-    enrolment: Enrolment,
+    new_agent: NewAgent,
+}
+
+pub enum NewAgent {
+    Waiting(JoinCommand),
+    Enrolled(Enrolment),
+}
+
+impl NewAgent {
+    /// As the form asks.
+    pub async fn make(who: &Admin) -> Result<Self, Failure> {
+        let lists: Result<BTreeSet<ListName>, _> = who.values("list").map(str::parse).collect();
+        let lists = lists.map_err(|invalid| Refusal::Invalid(invalid.to_string()))?;
+        let (service, name) = (&who.app.service, field(who, "name").into());
+        match field(who, "with") {
+            "join" => service.issue_join_code(who.actor(), name, lists).await.map(Self::Waiting),
+            _ => service.add_agent(who.actor(), name, lists).await.map(Self::Enrolled),
+        }
+    }
+
+    fn name(&self) -> &str {
+        let (Self::Waiting(JoinCommand { name, .. }) | Self::Enrolled(Enrolment { name, .. })) = self;
+        name
+    }
 }
 
 fn table(who: &Admin, filter: &Filter) -> Table {
@@ -98,6 +123,7 @@ fn table(who: &Admin, filter: &Filter) -> Table {
             id: format!("agent-{}", agent.id),
             name,
             lists: agent.list_names(),
+            waiting: agent.is_waiting(),
             online: health.online,
             last_seen: health.last_seen_at.filter(|_| !health.online).map(date_and_time),
             transport: health.transport.map_or("none yet", |transport| transport.word()),
@@ -141,16 +167,10 @@ pub async fn live(who: Admin, Query(filter): Query<Filter>) -> Response {
 
 /// The key is in this answer alone, never in a redirect or a cookie.
 pub async fn add(who: Admin) -> Answer {
-    match enrol(&who).await {
-        Ok(enrolment) => Ok(who.page("New agent", Enrolled { enrolment })),
+    match NewAgent::make(&who).await {
+        Ok(new_agent) => Ok(who.page("New agent", Enrolled { new_agent })),
         Err(failure) => again(failure, |problem| Ok(page(&who, &Filter::default(), Some(problem)))),
     }
-}
-
-async fn enrol(who: &Admin) -> Result<Enrolment, Failure> {
-    let lists: Result<BTreeSet<ListName>, _> = who.values("list").map(str::parse).collect();
-    let lists = lists.map_err(|invalid| Refusal::Invalid(invalid.to_string()))?;
-    who.app.service.add_agent(who.actor(), field(who, "name").into(), lists).await
 }
 
 pub async fn revoke(who: Admin) -> Answer {

@@ -47,8 +47,9 @@ pub fn show(who: &Admin) -> Response {
     who.page("Overview", Overview { who, status, online, concerns, more })
 }
 
-fn troubled(AgentView { name, up_to_date, health, .. }: &AgentView) -> Option<Concern> {
+fn troubled(AgentView { name, waiting, up_to_date, health, .. }: &AgentView) -> Option<Concern> {
     let text = match (&health.error, health.warnings.first()) {
+        _ if *waiting => format!("The agent {name} has not joined yet."),
         _ if !health.online => format!("The agent {name} is offline."),
         (Some(error), _) => format!("The agent {name} reports an error: {error}"),
         _ if !up_to_date => format!("The agent {name} is behind."),

@@ -3,8 +3,6 @@
 mod address;
 mod steps;
 
-use std::collections::BTreeSet;
-
 use axum::Router;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
@@ -13,11 +11,12 @@ use sailfish::TemplateSimple;
 
 pub use self::address::SeenRequest;
 use self::steps::{Steps, progress};
+use super::agents::NewAgent;
 use super::{Admin, Answer, again, agents, field, mail, overview};
 use crate::access::{Edit, Refusal};
 use crate::clock::now;
 use crate::outbound::netbird;
-use crate::service::{Enrolment, Failure};
+use crate::service::Failure;
 use crate::web::app::App;
 
 const PATH: &str = "/admin/setup";
@@ -40,7 +39,7 @@ struct Checklist<'a> {
     seen_request: SeenRequest,
     steps: Steps,
     problem: Option<String>,
-    enrolment: Option<Enrolment>,
+    new_agent: Option<NewAgent>,
 }
 
 impl<'a> Checklist<'a> {
@@ -49,7 +48,7 @@ impl<'a> Checklist<'a> {
     }
 
     fn with(who: &'a Admin, seen_request: SeenRequest, steps: Steps) -> Self {
-        Self { who, seen_request, steps, problem: None, enrolment: None }
+        Self { who, seen_request, steps, problem: None, new_agent: None }
     }
 
     fn page(self) -> Response {
@@ -114,9 +113,9 @@ async fn send_mail(who: Admin, seen_request: SeenRequest) -> Answer {
 /// Everything that can fail comes before the agent is made, since its key is in this answer alone.
 async fn add_agent(who: Admin, seen_request: SeenRequest) -> Answer {
     let mut checklist = Checklist::of(&who, seen_request).await?;
-    match who.app.service.add_agent(who.actor(), field(&who, "name").into(), BTreeSet::new()).await {
-        Ok(enrolment) => {
-            checklist.enrolment = Some(enrolment);
+    match NewAgent::make(&who).await {
+        Ok(new_agent) => {
+            checklist.new_agent = Some(new_agent);
             Ok(checklist.page())
         }
         Err(failure) => again(failure, |problem| Ok(Checklist { problem: Some(problem), ..checklist }.page())),
