@@ -31,7 +31,7 @@ dist-test: dist
 	@"$(LAB)/install-packages" dist-test
 	$(AS_ROOT) examples/packaging/test/run dist $(CLEAN_ROOT)
 
-# KERNELS="6.1 6.12" and PARTS="upgrade ssh boot gate firewalls docker" pick what runs.
+# KERNELS="6.1 6.12" and PARTS="guide upgrade ssh boot gate firewalls docker" pick what runs.
 # PACKAGES=folder and OLD_PACKAGES=folder each take the place of a build.
 hosts:
 	@"$(LAB)/install-packages" hosts

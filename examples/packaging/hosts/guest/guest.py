@@ -6,8 +6,10 @@ from collections.abc import Callable
 from typing import Final, NamedTuple
 
 Check = Callable[[], None]
-REBOOT: Final = None
-Steps = list[Check | None]
+REBOOT: Final = "reboot"
+# A reboot onto a disk that Tyler has never been on.
+NEW_DISK: Final = "new-disk"
+Steps = list[Check | str]
 
 
 class Outcome(NamedTuple):

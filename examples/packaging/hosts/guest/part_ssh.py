@@ -1,4 +1,4 @@
-"""Step 5 of docs/self-hosted.md over a real login: once right, and once with each slip."""
+"""Step 5 of docs/guides/by-hand.md over a real login: once right, and once with each slip."""
 
 from pathlib import Path
 

@@ -9,13 +9,15 @@ import part_boot
 import part_docker
 import part_firewalls
 import part_gate
+import part_guide
 import part_ssh
 import part_upgrade
 import visitors
-from guest import REBOOT, Check, attempt
+from guest import Check, attempt
 
-# The upgrade comes first because it needs a host that never had the new packages.
+# The first two need a host that never had the new packages.
 PARTS = {
+    "guide": part_guide.STEPS,
     "upgrade": part_upgrade.STEPS,
     "ssh": part_ssh.STEPS,
     "boot": part_boot.STEPS,
@@ -54,8 +56,8 @@ def main() -> str:
     visitors.arrive()
     for number in range(int(options["step"]), len(steps)):
         step = steps[number]
-        if step is REBOOT:
-            return str(number + 1)
+        if isinstance(step, str):
+            return f"{number + 1} {step}"
         report(step)
     return "end"
 
