@@ -30,9 +30,15 @@ impl Request {
 }
 
 /// Sends a whole response.
-pub fn respond(mut connection: &TcpStream, status: &str, content_type: &str, body: &[u8]) -> io::Result<()> {
+pub fn respond(connection: &TcpStream, status: &str, content_type: &str, body: &[u8]) -> io::Result<()> {
+    respond_with(connection, status, &[&format!("Content-Type: {content_type}")], body)
+}
+
+/// Likewise, with headers written as `Name: value`.
+pub fn respond_with(mut connection: &TcpStream, status: &str, headers: &[&str], body: &[u8]) -> io::Result<()> {
+    let headers: String = headers.iter().flat_map(|header| [header, "\r\n"]).collect();
     let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {}\r\n\
+        "HTTP/1.1 {status}\r\n{headers}Content-Length: {}\r\n\
          Cache-Control: no-store\r\nConnection: close\r\n\r\n",
         body.len()
     );

@@ -3,6 +3,7 @@
 use super::progress::Progress;
 use crate::config::Settings;
 use crate::service::StorageFault;
+use crate::service::certificates::Certificates;
 use crate::store::SCHEMA;
 use crate::store::install::{self, DiskWait, Found};
 use crate::store::reserve::DiskReserve;
@@ -55,5 +56,8 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
         ],
     ]
     .map(|row| row.map(str::to_owned));
+    let certificate =
+        settings.acme.iter().flat_map(|acme| Certificates::open(acme, &settings.data_dir).status().rows());
+    let rows = rows.into_iter().chain(certificate.map(|(name, value)| [name.to_owned(), value]));
     super::output::print(&format!("The settings are good.\n{}", super::output::columns(rows)))
 }

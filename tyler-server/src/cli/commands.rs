@@ -110,7 +110,7 @@ fn status(status: Status) -> String {
         ("agents", format!("{online} of {} online", status.agents.len())),
     ];
     let storage = status.storage_error.map(|why| ("storage", format!("CANNOT STORE CHANGES: {why}")));
-    let rows = rows.into_iter().chain(storage);
+    let rows = rows.into_iter().chain(status.certificate.iter().flat_map(|it| it.rows())).chain(storage);
     let agents = if status.agents.is_empty() { String::new() } else { agent_table(status.agents) };
     format!("{}\n{agents}", columns(rows.map(|(name, value)| [name.to_owned(), value])))
 }

@@ -14,6 +14,7 @@ use crate::config::Settings;
 use crate::config::base_url::BaseUrl;
 use crate::control::Socket;
 use crate::service::Service;
+use crate::service::certificates::keep_certificate;
 use crate::service::legacy;
 use crate::service::members_file::reconcile_members_file;
 use crate::service::webhook;
@@ -88,6 +89,7 @@ async fn serve(
         Install::open(&settings, data_lock, Mode::Serve, false).and_then(|install| Service::open(settings, install))
     };
     let service = tokio::task::spawn_blocking(open).await??;
+    let identity = identity.or(service.certificates.as_ref().map(Identity::by_acme).transpose()?.map(Arc::new));
     let app = App::new(service.clone())?;
     webhook::start(&service)?;
     reconcile_members_file(&service).await;
@@ -112,6 +114,7 @@ async fn serve(
         }
     }
     service.tasks.spawn(service.clone().run_timers());
+    service.tasks.spawn(keep_certificate(service.clone()));
     service.tasks.spawn(app.outbox.clone().remind());
     service.tasks.spawn(app.outbox.clone().notify_approvers());
     tracing::info!("listening on {address}; open {}", service.settings.base_url);
@@ -125,6 +128,7 @@ async fn serve(
             Some(()) = OptionFuture::from(service.disk_wait.as_ref().map(DiskWait::ended)) => break Ending::Restart,
             _ = hang_up.recv() => {
                 identity.iter().for_each(|identity| identity.reload());
+                service.certificates.iter().for_each(|certificates| certificates.try_again());
                 service.settings.shared_ranges.reload();
                 service.reload_countries().await;
                 reconcile_members_file(&service).await;

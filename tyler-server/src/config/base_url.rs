@@ -53,6 +53,18 @@ impl BaseUrl {
         &self.origin
     }
 
+    /// None if the host is an address.
+    pub fn name(&self) -> Option<&str> {
+        match &self.host {
+            Host::Domain(name) => Some(name),
+            _ => None,
+        }
+    }
+
+    pub fn port(&self) -> u16 {
+        Url::parse(self.as_str()).ok().and_then(|url| url.port()).unwrap_or(if self.is_https() { 443 } else { 80 })
+    }
+
     pub fn link(&self, token: &Token) -> String {
         format!("{self}/verify?token={}", token.reveal())
     }

@@ -31,6 +31,9 @@ const LISTENING: &[Setting] = &[
     Setting::new("GRPC_PORT", "Also serve gRPC, without TLS, on this port"),
     Setting::new("TLS_CERT", "PEM certificate chain; with TLS_KEY, serve HTTPS"),
     Setting::new("TLS_KEY", "PEM private key"),
+    Setting::switch("ACME", "Get and renew a certificate for BASE_URL, agreeing to the authority's terms; serve HTTPS"),
+    Setting::new("ACME_DIRECTORY", "The authority's ACME directory [default: Let's Encrypt]"),
+    Setting::new("ACME_EMAIL", "A contact address to give the authority"),
 ];
 
 const ADDRESSES: &[Setting] = &[

@@ -1,5 +1,6 @@
 //! The server's settings, checked.
 
+pub mod acme;
 pub mod address;
 pub mod base_url;
 mod catalogue;
@@ -43,6 +44,7 @@ pub struct Settings {
     pub grpc_listen: Option<SocketAddr>,
     pub metrics_listen: Option<SocketAddr>,
     pub certificate: Option<CertificateFiles>,
+    pub acme: Option<acme::Settings>,
     pub base_url: BaseUrl,
     pub base_url_given: bool,
     /// This server under names that have only one address family.
@@ -87,7 +89,8 @@ impl Settings {
     /// Leaves its complaints in `reader`. A command that does not serve is spared those about serving.
     pub fn read(reader: &mut Reader, serving: bool) -> Self {
         let data_dir = data_dir(reader);
-        let listen = listen_address(reader);
+        let acme = acme::Settings::read(reader, serving);
+        let listen = listen_address(reader, acme.as_ref().map(|acme| acme.port));
         let certificate = serving.then(|| CertificateFiles::read(reader)).flatten();
         let given_url: Option<BaseUrl> = reader.parse("BASE_URL");
         let base_url = given_url.clone().unwrap_or_else(|| BaseUrl::local(listen, certificate.is_some()));
@@ -127,6 +130,7 @@ impl Settings {
             data_dir,
             listen,
             certificate,
+            acme,
             base_url,
         }
     }
@@ -136,8 +140,8 @@ pub fn data_dir(reader: &Reader) -> PathBuf {
     reader.path("DATA_DIR").unwrap_or(DEFAULT_DATA_DIR.into())
 }
 
-fn listen_address(reader: &mut Reader) -> SocketAddr {
-    let port = reader.number("HTTP_PORT", 1, u16::MAX).or(reader.number("PORT", 1, u16::MAX));
+fn listen_address(reader: &mut Reader, acme_port: Option<u16>) -> SocketAddr {
+    let port = reader.number("HTTP_PORT", 1, u16::MAX).or(reader.number("PORT", 1, u16::MAX)).or(acme_port);
     reader
         .socket_address("LISTEN_ADDR")
         .or(port.map(|port| (Ipv6Addr::UNSPECIFIED, port).into()))

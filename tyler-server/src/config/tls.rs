@@ -12,6 +12,8 @@ use tokio_rustls::TlsAcceptor;
 use tyler_settings::Reader;
 use tyler_settings::outbound::client_config;
 
+pub const HTTP_PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
+
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
@@ -55,7 +57,7 @@ impl CertificateFiles {
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
             .map_err(|error| format!("{error}; give a certificate and the key that belongs to it"))?;
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        config.alpn_protocols = HTTP_PROTOCOLS.map(Vec::from).into();
         Ok(Arc::new(config).into())
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod backup;
 mod blocks;
+pub mod certificates;
 pub mod legacy;
 pub mod members_file;
 mod operations;
@@ -27,6 +28,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::blocks::{Blocked, check_room, granted};
+use self::certificates::Certificates;
 pub use self::operations::{Caller, Enrolment};
 pub use self::presence::{AgentHealth, Connection, Presence, Transport};
 pub use self::rotation::KeyStatus;
@@ -85,6 +87,8 @@ pub struct Service {
     pub disk_wait: Option<DiskWait>,
     pub tokens: TokenMint,
     pub presence: Presence,
+    /// None unless ACME is on.
+    pub certificates: Option<Certificates>,
     /// Cancelled when shutdown begins.
     pub stopping: CancellationToken,
     /// Work that shutdown waits a little for.
@@ -155,6 +159,7 @@ impl Service {
         let service = Self {
             tokens: secrets.tokens,
             presence: Presence::default(),
+            certificates: settings.acme.as_ref().map(|acme| Certificates::open(acme, &settings.data_dir)),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
             updates: watch::Sender::new(Arc::new(last_issued)),

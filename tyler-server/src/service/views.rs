@@ -5,6 +5,8 @@ use std::collections::{BTreeSet, HashMap};
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Fingerprint, ListName, PublicKey, Range};
 
+pub use super::certificates::CertificateStatus;
+use super::certificates::Certificates;
 use super::{AgentHealth, Service, Snapshots};
 use crate::access::time::Seconds;
 use crate::access::{Agent, Device, Email, Grant, GrantState, Id, Member, State};
@@ -146,6 +148,9 @@ pub struct Status {
     pub install: String,
     /// Why changes cannot be stored.
     pub storage_error: Option<String>,
+    /// Absent unless ACME is on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub certificate: Option<CertificateStatus>,
 }
 
 impl Status {
@@ -164,6 +169,7 @@ impl Status {
             agents,
             install: service.install_id.clone(),
             storage_error: service.storage_fault().map(|fault| fault.to_string()),
+            certificate: service.certificates.as_ref().map(Certificates::status),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The database: the truth that memory follows.
 
+pub mod acme;
 mod copy;
 pub mod data_dir;
 mod driver;

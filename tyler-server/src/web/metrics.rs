@@ -31,6 +31,11 @@ async fn metrics(State(app): State<App>) -> impl IntoResponse {
     page.gauge("tyler_agents_failing", "Agents that report an error.", agents(|agent| agent.health.error.is_some()));
     let is_failing = usize::from(status.storage_error.is_some());
     page.gauge("tyler_storage_failing", "Whether changes cannot be stored, as on a full disk.", is_failing);
+    if let Some(certificate) = &status.certificate {
+        let (is_failing, expires_at) = (usize::from(certificate.error.is_some()), certificate.expires_at.unwrap_or(0));
+        page.gauge("tyler_certificate_failing", "Whether the certificate could not be ordered or stored.", is_failing);
+        page.gauge("tyler_certificate_expiry_timestamp_seconds", "When the certificate ends; 0 with none.", expires_at);
+    }
     page.gauge("tyler_snapshot_version", "The newest snapshot's version.", status.version);
     page.gauge(
         "tyler_snapshot_age_seconds",

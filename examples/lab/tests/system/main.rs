@@ -1,5 +1,7 @@
 //! Both real programs, on lab hosts, judged by real packets. One binary, because linking is slow.
 
+mod acme;
+mod acme_advice;
 mod approval;
 mod backup;
 mod blocks;

@@ -14,7 +14,7 @@ use crate::config::Settings;
 use crate::crypto::token::{hex, random};
 use crate::store::data_dir::{create_private, give_to_folder_owner};
 use crate::store::secrets::Secrets;
-use crate::store::{BackupFile, Store, StoreError};
+use crate::store::{BackupFile, Store, StoreError, acme};
 
 const FORMAT: &str = "1";
 const DRAFT_PREFIX: &str = ".tyler-backup-";
@@ -27,6 +27,7 @@ pub struct Draft {
     aside: Option<(&'static str, &'static str)>,
     /// Locked, which tells it from one that a killed process left.
     file: File,
+    acme: Option<String>,
 }
 
 impl Draft {
@@ -68,7 +69,8 @@ impl Draft {
         let path = folder.join(format!("{DRAFT_PREFIX}{}", hex(&random::<8>())));
         let file = create_private(&path).map_err(|error| unwritable(destination, &error))?;
         _ = file.try_lock();
-        let draft = Self { path, destination: destination.into(), aside, file };
+        let draft =
+            Self { path, destination: destination.into(), aside, file, acme: acme::for_backup(&settings.data_dir) };
         Ok(if is_same_file(folder, &settings.data_dir) { draft.given_to_folder_owner() } else { draft })
     }
 
@@ -79,12 +81,13 @@ impl Draft {
 
     /// Returns a sentence on the earlier backup, if that was set aside.
     pub fn finish(self, store: &mut Store, secrets: &Secrets) -> anyhow::Result<Option<String>> {
-        let extras = [
+        let mut extras = vec![
             ("format", FORMAT.to_owned()),
             ("made_at", now().to_string()),
             ("SIGNING_KEY", secrets.keys.reveal().trim_end().replace('\n', ",")),
             ("MAGIC_LINK_SECRET", secrets.link_secret.clone()),
         ];
+        extras.extend(self.acme.clone().map(|credentials| (acme::CREDENTIALS_FILE, credentials)));
         store.back_up(&self.path, &extras).map_err(|error| match error {
             StoreError::Full => {
                 let shown = self.destination.display();

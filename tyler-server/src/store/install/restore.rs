@@ -9,8 +9,8 @@ use super::{DataLock, backup_file};
 use crate::access::time::date_and_time;
 use crate::config::Settings;
 use crate::config::database::Database;
-use crate::store::Store;
 use crate::store::secrets::{self, Secrets};
+use crate::store::{Store, acme};
 
 /// Replaces nothing: the database must be empty, and a secret that is there already must be the backup's.
 pub fn restore(settings: &Settings, path: &Path, is_dry_run: bool) -> anyhow::Result<String> {
@@ -40,6 +40,9 @@ pub fn restore(settings: &Settings, path: &Path, is_dry_run: bool) -> anyhow::Re
     }
     // The secrets go first: should the database fail, the same command can be run again.
     missing.iter().try_for_each(|(name, secret)| data_lock.data_dir.write_secret(name, secret))?;
+    if let Some(credentials) = file.extras.text(acme::CREDENTIALS_FILE) {
+        acme::restore(&data_lock.data_dir, credentials)?;
+    }
     if database.file().is_some() {
         identity::give_to_folder(&data_lock.data_dir, &id)?;
     }

@@ -1,12 +1,12 @@
 //! Accepting connections and speaking HTTP/1.1 or HTTP/2 on them.
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::Context;
 use axum::Router;
 use hyper::Request;
 use hyper::body::Incoming;
@@ -41,8 +41,11 @@ const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 5\r\n
 const TLS_ACCESS_DENIED: &[u8] = &[21, 3, 3, 0, 2, 2, 49];
 
 pub fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
-    net::listen(address, |_| Ok(()))
-        .with_context(|| format!("cannot listen on {address}; free that port or change {setting}"))
+    net::listen(address, |_| Ok(())).map_err(|error| {
+        let is_privileged = error.kind() == ErrorKind::PermissionDenied;
+        let remedy = if is_privileged { "give the server CAP_NET_BIND_SERVICE" } else { "free that port" };
+        anyhow::Error::new(error).context(format!("cannot listen on {address}; {remedy} or change {setting}"))
+    })
 }
 
 pub struct Listener {
@@ -90,8 +93,8 @@ impl Listener {
         // Boxed, so that a connection holds the state of the step it is at and not of them all.
         let serving = async {
             let Some(identity) = &self.identity else { return Box::pin(self.serve_http(stream, &peer)).await };
-            let handshake = Box::pin(timeout(HANDSHAKE_TIMEOUT, identity.acceptor().accept(stream)));
-            let Some(Ok(Ok(stream))) = self.service.stopping.run_until_cancelled(handshake).await else { return };
+            let handshake = Box::pin(timeout(HANDSHAKE_TIMEOUT, identity.accept(stream)));
+            let Some(Ok(Some(stream))) = self.service.stopping.run_until_cancelled(handshake).await else { return };
             Box::pin(self.serve_http(Box::new(stream), &peer)).await;
         };
         peer.evicted.run_until_cancelled(serving).await;

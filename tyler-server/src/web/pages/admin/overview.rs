@@ -41,6 +41,9 @@ pub fn show(who: &Admin) -> Response {
             link: "/admin/agents".into(),
         });
     }
+    if status.certificate.as_ref().is_some_and(|certificate| certificate.error.is_some()) {
+        concerns.insert(0, Concern { text: "The certificate needs attention.".into(), link: "#certificate".into() });
+    }
     let more = concerns.len().saturating_sub(MOST_CONCERNS);
     concerns.truncate(MOST_CONCERNS);
     let online = status.agents.iter().filter(|agent| agent.health.online).count();
