@@ -37,6 +37,7 @@ pub enum Enforcement {
 pub struct Inquiry<'a> {
     pub state: &'a State,
     pub now: Seconds,
+    pub has_mail: bool,
     pub email: Option<&'a Email>,
     pub address: Option<IpAddr>,
     /// The latest past grant of the address or, if none was given, of the member.
@@ -105,8 +106,12 @@ impl Inquiry<'_> {
 
     fn membership(&self, email: &Email, verdict: Verdict) -> Option<Finding> {
         if !self.state.members.contains_key(email) {
-            let text =
-                format!("{email} is not a member, so no link is mailed to them. Check the spelling, or add them.");
+            let text = match self.has_mail {
+                true => {
+                    format!("{email} is not a member, so no link is mailed to them. Check the spelling, or add them.")
+                }
+                false => format!("{email} is not a member. Check the spelling, or invite them."),
+            };
             return Some(finding(verdict, "Not a member", text));
         }
         // Of links made in the same second, one that was used tells most.
@@ -125,24 +130,30 @@ impl Inquiry<'_> {
     }
 
     fn unused_link(&self, link: &Link, verdict: Verdict) -> Finding {
-        let made = date_and_time(link.created_at);
+        let (made, end) = (date_and_time(link.created_at), date_and_time(link.expires_at));
         let reason = link.delivery_error.as_deref().unwrap_or("the mail server has not answered yet");
         let (heading, text) = match link.delivery {
             Delivery::Failed => ("Mail failed", format!("The link asked for at {made} could not be sent: {reason}")),
             Delivery::Sending => {
                 ("Mail is delayed", format!("The link asked for at {made} has not gone out: {reason}"))
             }
+            Delivery::Invitation if link.expires_at <= self.now => (
+                "Invitation expired unused",
+                format!("The invitation of {made} was never confirmed. Invite them again."),
+            ),
+            Delivery::Invitation => (
+                "Invitation not used yet",
+                format!("The invitation of {made} works until {end}. They must open it and press Authorize."),
+            ),
             Delivery::Sent | Delivery::Printed if link.expires_at <= self.now => (
                 "Link expired unused",
                 format!("The link of {made} was never confirmed. They need to ask for a new one and press Authorize."),
             ),
-            Delivery::Sent | Delivery::Printed => (
-                "Link not used yet",
-                format!(
-                    "The link of {made} works until {}. It may be in their spam folder; they must open it and press Authorize.",
-                    date_and_time(link.expires_at)
-                ),
-            ),
+            Delivery::Sent | Delivery::Printed => {
+                let lead = if link.is_mailed() { "It may be in their spam folder; they" } else { "They" };
+                let text = format!("The link of {made} works until {end}. {lead} must open it and press Authorize.");
+                ("Link not used yet", text)
+            }
         };
         finding(verdict, heading, text)
     }

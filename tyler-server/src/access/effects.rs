@@ -171,7 +171,8 @@ impl Edit<'_> {
             }
         }
         added.sort();
-        notes.extend((!added.is_empty()).then(|| format!("May now ask for a link: {}.", some_of(&added))));
+        let may = if self.policy.has_mail { "May now ask for a link" } else { "May now be invited" };
+        notes.extend((!added.is_empty()).then(|| format!("{may}: {}.", some_of(&added))));
         notes.extend((!devices.is_empty()).then(|| format!("Device tokens that stop working: {}.", some_of(&devices))));
         notes
     }

@@ -4,9 +4,10 @@ use serde::{Deserialize, Serialize};
 use tyler_spec::Range;
 
 use super::time::{DAY, Seconds};
-use super::{Edit, Email, Refusal, State};
+use super::{Edit, Email, INVITED_SESSION_LIFETIME, Refusal, State};
 
 pub const SESSION_LIFETIME: Seconds = 30 * DAY;
+/// Of each kind, so that invited sessions and the others cannot push each other out.
 const MAX_SESSIONS_PER_MEMBER: usize = 20;
 
 /// Limits on a member's links that are still good, which bound the mail that strangers can cause.
@@ -23,6 +24,8 @@ pub struct TokenHash(pub String);
 pub enum Delivery {
     /// Shown by the `login-link` command. Such a link signs in any browser.
     Printed,
+    /// Handed over by an admin. It signs in any browser too, but only as a member.
+    Invitation,
     Sending,
     Sent,
     Failed,
@@ -46,10 +49,18 @@ pub struct Link {
 impl Link {
     /// An intercepted link must yield one address at most, never a session.
     pub fn signs_in(&self, browser: Option<&TokenHash>) -> bool {
-        self.delivery == Delivery::Printed || (browser.is_some() && browser == self.browser_hash.as_ref())
+        !self.is_mailed() || (browser.is_some() && browser == self.browser_hash.as_ref())
     }
 
-    fn fault(&self, now: Seconds) -> Option<LinkFault> {
+    pub fn is_mailed(&self) -> bool {
+        !matches!(self.delivery, Delivery::Printed | Delivery::Invitation)
+    }
+
+    pub fn is_invitation(&self) -> bool {
+        self.delivery == Delivery::Invitation
+    }
+
+    pub(super) fn fault(&self, now: Seconds) -> Option<LinkFault> {
         self.used_at.map(|_| LinkFault::Used).or((self.expires_at <= now).then_some(LinkFault::Expired))
     }
 }
@@ -68,6 +79,8 @@ pub enum LinkFault {
 pub struct Session {
     pub token_hash: TokenHash,
     pub member: Email,
+    /// Begun by an invitation: it lasts while it is used, and has no admin's or approver's rights.
+    pub invited: bool,
     pub created_at: Seconds,
     pub expires_at: Seconds,
 }
@@ -84,7 +97,11 @@ impl State {
     }
 
     pub fn signed_in(&self, token: &TokenHash, now: Seconds) -> Option<&Email> {
-        self.sessions.get(token).filter(|session| session.expires_at > now).map(|session| &session.member)
+        self.session(token, now).map(|session| &session.member)
+    }
+
+    pub fn session(&self, token: &TokenHash, now: Seconds) -> Option<&Session> {
+        self.sessions.get(token).filter(|session| session.expires_at > now)
     }
 }
 
@@ -103,7 +120,7 @@ impl Edit<'_> {
         let (state, now) = (self.state, self.now);
         state.member(member)?;
         let (failed, mailed): (Vec<&Link>, Vec<&Link>) = (state.links_of(member))
-            .filter(|link| link.fault(now).is_none() && link.delivery != Delivery::Printed)
+            .filter(|link| link.fault(now).is_none() && link.is_mailed())
             .partition(|link| link.delivery == Delivery::Failed);
         let is_own_network =
             asked_from.is_none() || state.grants_of(member).any(|grant| Some(grant.cidr) == asked_from);
@@ -147,7 +164,7 @@ impl Edit<'_> {
         self.act_as(&link.member);
         self.put(link.clone());
         match session {
-            Some(session) => self.sign_in(&link.member, session),
+            Some(session) => self.start_session(&link.member, session, link.is_invitation()),
             None => self.audit("link.used", &link.member, "in another browser than the one that asked"),
         }
         Ok(link)
@@ -163,13 +180,22 @@ impl Edit<'_> {
     }
 
     pub fn sign_in(&mut self, member: &Email, token_hash: TokenHash) {
-        let mut held: Vec<&Session> =
-            self.state.sessions.values().filter(|session| session.member == *member).collect();
-        held.sort_by_key(|session| std::cmp::Reverse(session.created_at));
+        self.start_session(member, token_hash, false);
+    }
+
+    fn start_session(&mut self, member: &Email, token_hash: TokenHash, invited: bool) {
+        let mut held: Vec<&Session> = self
+            .state
+            .sessions
+            .values()
+            .filter(|session| session.member == *member && session.invited == invited)
+            .collect();
+        held.sort_by_key(|session| std::cmp::Reverse(session.expires_at));
         self.delete_all(held.into_iter().skip(MAX_SESSIONS_PER_MEMBER - 1));
-        let (created_at, expires_at) = (self.now, self.now + SESSION_LIFETIME);
-        self.put(Session { token_hash, member: member.clone(), created_at, expires_at });
-        self.audit("member.signed-in", member, "");
+        let lifetime = if invited { INVITED_SESSION_LIFETIME } else { SESSION_LIFETIME };
+        let (created_at, expires_at) = (self.now, self.now + lifetime);
+        self.put(Session { token_hash, member: member.clone(), invited, created_at, expires_at });
+        self.audit("member.signed-in", member, if invited { "by invitation" } else { "" });
     }
 
     pub fn sign_out(&mut self, token: &TokenHash) {
@@ -179,7 +205,7 @@ impl Edit<'_> {
         }
     }
 
-    fn new_link(&self, member: &Email, token_hash: TokenHash, delivery: Delivery) -> Link {
+    pub(super) fn new_link(&self, member: &Email, token_hash: TokenHash, delivery: Delivery) -> Link {
         Link {
             token_hash,
             member: member.clone(),

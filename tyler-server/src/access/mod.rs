@@ -11,12 +11,14 @@ mod effects;
 mod email;
 mod grant;
 pub mod import;
+mod invitation;
 pub mod legacy;
 mod lifecycle;
 mod link;
 mod list;
 mod member;
 mod network;
+mod recovery;
 mod request;
 pub mod setup;
 mod state;
@@ -37,11 +39,13 @@ pub use edit::{Actor, AuditEntry, Edit};
 pub use effects::Effects;
 pub use email::Email;
 pub use grant::{Grant, MAX_GRANTS, MAX_LABEL, NewRange};
+pub use invitation::INVITED_SESSION_LIFETIME;
 pub use lifecycle::GrantState;
 pub use link::{Delivery, Link, LinkFault, SESSION_LIFETIME, Session, TokenHash};
 pub use list::{List, MAX_DESCRIPTION, PolicyChange};
 pub use member::Member;
 pub use network::Authorized;
+pub use recovery::{RECOVERY_CODES_IN_A_SET, RecoveryCode};
 pub use request::{MAX_REASON, RequestTerms};
 pub use state::{Change, Id, Record, State};
 pub use urgent::is_urgent;
@@ -58,6 +62,8 @@ pub struct Policy {
     pub ipv6_prefix: u8,
     /// The most standing grants that one member may hold.
     pub max_networks: usize,
+    /// Without mail nobody can ask for a link, and members come in by invitation.
+    pub has_mail: bool,
 }
 
 /// Why an operation changed nothing. The text names the cause and the remedy.

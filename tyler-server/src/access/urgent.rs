@@ -13,13 +13,15 @@ pub fn is_urgent(changes: &[Change], state: &State, policy: &Policy) -> bool {
         Change::Put(Record::Grant(grant)) if grant.state == GrantState::Active => !grant.warned || is_shortened(grant),
         Change::Put(Record::Grant(grant)) => matches!(grant.state, GrantState::Revoked | GrantState::Denied),
         Change::Put(Record::Agent(agent)) => agent.revoked_at.is_some(),
-        Change::Put(Record::Link(link)) => is_admin(&link.member),
-        Change::Put(Record::Session(session)) => is_admin(&session.member),
+        Change::Put(Record::Link(link)) => is_admin(&link.member) && !link.is_invitation(),
+        Change::Put(Record::Session(session)) => is_admin(&session.member) && !session.invited,
         Change::Put(Record::Member(member)) => is_admin(&member.email),
         Change::Put(Record::List(list)) => state.lists.contains_key(&list.name),
-        Change::Put(Record::Block(_) | Record::AgentKey(_)) => true,
+        Change::Put(Record::Block(_) | Record::AgentKey(_) | Record::RecoveryCode(_)) => true,
         Change::Delete(Record::Block(_) | Record::Member(_) | Record::Device(_) | Record::List(_)) => true,
-        Change::Audit(entry) => ["member.signed-out", "key.rotated", "key.retired"].contains(&entry.action.as_str()),
+        Change::Audit(entry) => {
+            ["member.signed-out", "invitation.withdrawn", "key.rotated", "key.retired"].contains(&entry.action.as_str())
+        }
         _ => false,
     };
     let admits_another = |change: &Change| match change {
@@ -58,6 +60,12 @@ mod tests {
             check(is_admin, &|edit| edit.spend_link(&hash(email.as_str()), Some(hash(email.as_str()))).map(drop));
             check(is_admin, &|edit| edit.authorize(&email, ip("203.0.113.7")).map(drop));
         }
+        check(false, &|edit| edit.invite(&member(), hash("invitation")).map(drop));
+        check(true, &|edit| edit.withdraw_invitations(&member()).map(drop));
+        check(true, &|edit| edit.issue_recovery_codes(&other(), ["a", "b", "c", "d", "e"].map(hash)));
+        check(true, &|edit| {
+            edit.spend_recovery_code(&hash("a")).and(edit.authorize(&other(), ip("192.0.2.7"))).map(drop)
+        });
         check(false, &|edit| edit.add_ranges(vec![new_range("192.0.2.1", None)]).map(drop));
         check(true, &|edit| edit.add_ranges(vec![new_range("192.0.2.1", Some(60))]).map(drop));
         check(false, &|edit| edit.add_ranges(vec![new_range("192.0.2.1", Some(90))]).map(drop));

@@ -10,7 +10,7 @@ use crate::access::import::Choice;
 use crate::access::time::{Seconds, parse_duration};
 use crate::access::{BlockTarget, Email, Id, NewRange};
 
-/// Lets members open guarded ports to their own address with a mailed link.
+/// Lets members open guarded ports to their own address with a link.
 ///
 /// Commands take effect at once on a running server, found through DATA_DIR, and also work when it is stopped.
 #[derive(Parser)]
@@ -49,6 +49,11 @@ pub enum AdminCommand {
     /// Print a link that signs a member in from any browser
     LoginLink {
         /// The member
+        email: Email,
+    },
+    /// Print an admin's new recovery codes, and void their old ones
+    RecoveryCodes {
+        /// The admin
         email: Email,
     },
     /// Send one mail now, and show what the provider answered
@@ -128,6 +133,18 @@ pub enum MemberCommand {
         #[command(flatten)]
         flags: ChangeFlags,
     },
+    /// Add a member if need be, and print a link that lets them in, good once for 7 days
+    Invite {
+        /// Their email address; nothing is mailed to it
+        email: Email,
+    },
+    /// Withdraw a member's unused invitations
+    Uninvite {
+        /// The member
+        email: Email,
+    },
+    /// Show the unused invitations
+    Invitations(Format),
     /// Remove a member, ending their grants, links and sessions
     Remove {
         /// The member

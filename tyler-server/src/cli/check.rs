@@ -44,7 +44,10 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
             ),
         ],
         ["signing key", &keys.map_or("made at first start".into(), |keys| keys.newest().to_string())],
-        ["mail", settings.mail.driver_name()],
+        [
+            "mail",
+            if settings.policy.has_mail { settings.mail.driver_name() } else { "none; members come in by invitation" },
+        ],
         ["admins", &settings.policy.admins.len().to_string()],
         [
             "visitors",

@@ -13,9 +13,10 @@ use super::arguments::{
 };
 use super::blocks::{self, block_table, ssh_client};
 use super::changes;
-use super::client::{Client, escaped};
+use super::client::Client;
 use super::data_access::DataAccess;
 use super::imports::Planned;
+use super::invitations::{self, invitation_table};
 use super::output::{columns, table, tell};
 use crate::access::time::date_and_time;
 use crate::access::{Effects, Email, List, PolicyChange};
@@ -40,8 +41,12 @@ pub async fn run(command: AdminCommand, reader: Reader) -> Result<Option<String>
     }
     let text = match command {
         AdminCommand::Status(format) => show(format, client.get("status").await?, status),
-        AdminCommand::LoginLink { email } => {
-            client.call(Method::POST, &format!("members/{}/links", escaped(email)), ()).await
+        AdminCommand::LoginLink { email } => invitations::login_link(email, client).await,
+        AdminCommand::RecoveryCodes { email } => invitations::recovery_codes(email, client).await,
+        AdminCommand::Member(MemberCommand::Invite { email }) => invitations::invite(email, client).await,
+        AdminCommand::Member(MemberCommand::Uninvite { email }) => invitations::withdraw(email, client).await,
+        AdminCommand::Member(MemberCommand::Invitations(format)) => {
+            show(format, client.get("invitations").await?, invitation_table)
         }
         AdminCommand::TestMail { email } => client.call(Method::POST, "test-mail", json!({ "to": email })).await,
         AdminCommand::Backup { file } => super::backup::run(&std::path::absolute(file)?, client).await,

@@ -39,7 +39,8 @@ impl DataAccess {
             }
             Agent(AgentCommand::Add { dry_run, .. }) | Key(KeyCommand::Rotate { dry_run }) => (Mode::Create, *dry_run),
             // Admins are members from the first start on.
-            LoginLink { .. } if reader.is_set("ADMIN_EMAILS") => (Mode::Create, false),
+            LoginLink { .. } | RecoveryCodes { .. } if reader.is_set("ADMIN_EMAILS") => (Mode::Create, false),
+            Member(MemberCommand::Invite { .. }) => (Mode::Create, false),
             Member(MemberCommand::Remove { flags, .. })
             | Agent(AgentCommand::Revoke { flags, .. })
             | Grant(GrantCommand::Revoke { flags, .. })
@@ -47,13 +48,13 @@ impl DataAccess {
             | List(ListCommand::Remove { flags, .. })
             | Block(BlockCommand::Remove { flags, .. }) => (Mode::Write, flags.dry_run),
             Key(KeyCommand::Retire { dry_run }) => (Mode::Write, *dry_run),
-            LoginLink { .. } => (Mode::Write, false),
+            LoginLink { .. } | RecoveryCodes { .. } | Member(MemberCommand::Uninvite { .. }) => (Mode::Write, false),
             TestMail { .. } => {
                 return Self { mode: Mode::Write, may_be_empty: true, may_share: false, asks_to_create: false };
             }
             Status(_)
             | Backup { .. }
-            | Member(MemberCommand::List(_))
+            | Member(MemberCommand::List(_) | MemberCommand::Invitations(_))
             | Agent(AgentCommand::List(_))
             | Grant(GrantCommand::List { .. })
             | Device(DeviceCommand::List(_))

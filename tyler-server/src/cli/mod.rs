@@ -11,6 +11,7 @@ mod data_access;
 mod grant_list;
 mod help;
 mod imports;
+mod invitations;
 mod output;
 mod progress;
 mod route;

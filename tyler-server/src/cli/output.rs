@@ -5,6 +5,8 @@ use std::io::{ErrorKind, IsTerminal, Write};
 
 use anyhow::Context;
 
+use crate::web::qr_code::QrCode;
+
 /// A reader that has seen enough, such as `head`, is no error.
 pub fn print(text: &str) -> anyhow::Result<()> {
     match writeln!(std::io::stdout(), "{}", text.trim_end()) {
@@ -20,6 +22,26 @@ pub fn tell(line: impl Display) {
 
 pub fn tell_part(text: impl Display) {
     _ = write!(std::io::stderr(), "{text}");
+}
+
+/// Draws the link for a phone's camera on standard error, if that is a terminal.
+pub fn show_qr_code(link: &str) {
+    // Black on white from the part of the palette that no theme changes.
+    const COLOURS: &str = "\x1b[38;5;16;48;5;231m";
+    if !std::io::stderr().is_terminal() {
+        return;
+    }
+    let Some(code) = QrCode::of(link) else { return };
+    // A character is about twice as high as it is wide, so it draws two squares.
+    for y in (0..code.side()).step_by(2) {
+        let block = |x| match (code.is_dark(x, y), code.is_dark(x, y + 1)) {
+            (true, true) => '█',
+            (true, false) => '▀',
+            (false, true) => '▄',
+            (false, false) => ' ',
+        };
+        tell(format!("{COLOURS}{}\x1b[0m", (0..code.side()).map(block).collect::<String>()));
+    }
 }
 
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {

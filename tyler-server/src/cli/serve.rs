@@ -112,12 +112,16 @@ async fn serve(
         }
     }
     service.tasks.spawn(service.clone().run_timers());
-    service.tasks.spawn(app.outbox.clone().remind());
-    service.tasks.spawn(app.outbox.clone().notify_approvers());
+    // Without mail nobody is noted as told, so what is still due goes out once there is mail.
+    if service.settings.policy.has_mail {
+        service.tasks.spawn(app.outbox.clone().remind());
+        service.tasks.spawn(app.outbox.clone().notify_approvers());
+    }
     tracing::info!("listening on {address}; open {}", service.settings.base_url);
     legacy::warning(&service).inspect(|warning| tracing::warn!("{warning}"));
     if service.state().members.is_empty() {
-        tracing::info!("there are no members yet; set ADMIN_EMAILS, or run `tyler-server member add EMAIL`");
+        let verb = if service.settings.policy.has_mail { "add" } else { "invite" };
+        tracing::info!("there are no members yet; set ADMIN_EMAILS, or run `tyler-server member {verb} EMAIL`");
     }
 
     let ending = loop {

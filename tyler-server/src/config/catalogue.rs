@@ -67,7 +67,7 @@ const SSO: &[Setting] = &[
 const MAIL: &[Setting] = &[
     Setting::new(
         "EMAIL_DRIVER",
-        "log, smtp, resend, ses, sendgrid or postmark [default: log, unless BASE_URL is public]",
+        "none, log, smtp, resend, ses, sendgrid or postmark [default: log, unless BASE_URL is public]",
     ),
     Setting::new("EMAIL_FROM", "The sender, as address or Name <address>"),
     Setting::new("SMTP_FROM", "The same as EMAIL_FROM"),

@@ -93,7 +93,7 @@ impl Settings {
         let base_url = given_url.clone().unwrap_or_else(|| BaseUrl::local(listen, certificate.is_some()));
         if serving && base_url.is_public() {
             reader
-                .require("EMAIL_DRIVER", "a public BASE_URL needs one: smtp, resend, ses, sendgrid or postmark to send links, or log to print them");
+                .require("EMAIL_DRIVER", "a public BASE_URL needs one: none to invite members without mail; smtp, resend, ses, sendgrid or postmark to send links; or log to print them");
             if !base_url.is_https() {
                 reader.warn("BASE_URL is public but not https, so links and cookies cross the internet in the clear");
             }
@@ -102,6 +102,7 @@ impl Settings {
             reader.warn(format!("BASE_URL is not set, so links lead to {base_url} and work on this machine only"));
         }
         let extra_roots = reader.convert("CA_FILE", ExtraRoots::load).unwrap_or_default();
+        let mail = MailSettings::read(reader);
         Self {
             database: database::database(reader, &data_dir, &extra_roots),
             grpc_listen: reader.number("GRPC_PORT", 1, u16::MAX).map(|port| SocketAddr::new(listen.ip(), port)),
@@ -118,9 +119,9 @@ impl Settings {
             sso: sso::Settings::read(reader),
             webhook: webhook::Settings::read(reader),
             netbird: netbird::Settings::read(reader),
-            policy: policy(reader),
+            policy: policy(reader, &mail),
             audit_retention: duration(reader, "AUDIT_RETENTION_DAYS", DAY, 36_500).unwrap_or(365 * DAY),
-            mail: MailSettings::read(reader),
+            mail,
             extra_roots,
             secrets: secrets(reader),
             base_url_given: given_url.is_some(),
@@ -176,7 +177,7 @@ fn address_rules(reader: &mut Reader, base_url: &BaseUrl) -> AddressRules {
     }
 }
 
-fn policy(reader: &mut Reader) -> Policy {
+fn policy(reader: &mut Reader, mail: &MailSettings) -> Policy {
     Policy {
         admins: reader.list("ADMIN_EMAILS").into_iter().collect(),
         admin_source: crate::access::AdminSource::Settings,
@@ -185,6 +186,7 @@ fn policy(reader: &mut Reader) -> Policy {
         request_lifetime: duration(reader, "REQUEST_EXPIRY_MINUTES", MINUTE, 10_080).unwrap_or(60 * MINUTE),
         ipv6_prefix: reader.number("IPV6_PREFIX", 48, 128).unwrap_or(64),
         max_networks: reader.number("MAX_NETWORKS_PER_MEMBER", 1, 1000).unwrap_or(10),
+        has_mail: !matches!(mail, MailSettings::None),
     }
 }
 

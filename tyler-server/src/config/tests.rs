@@ -21,6 +21,8 @@ fn no_settings_at_all_make_a_local_server() {
 fn a_public_address_needs_a_mail_driver_and_refuses_private_visitors() {
     for url in ["https://Door.Example.com/", "http://203.0.113.1:8080"] {
         assert!(read(&[("BASE_URL", url)]).err().unwrap().contains("EMAIL_DRIVER"));
+        assert!(read(&[("BASE_URL", url)]).err().unwrap().contains("none to invite"));
+        assert!(!read(&[("BASE_URL", url), ("EMAIL_DRIVER", "none")]).unwrap().policy.has_mail);
         assert!(!read(&[("BASE_URL", url), ("EMAIL_DRIVER", "log")]).unwrap().addresses.allow_private);
     }
     for url in ["http://192.168.1.2", "http://nas:8080", "https://nas.home.arpa", "http://[fd00::1]"] {

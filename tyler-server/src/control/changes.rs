@@ -94,6 +94,11 @@ impl Operation {
                 let emails: BTreeSet<Email> = emails.into_iter().collect();
                 let (given, only) = (emails.len(), emails.first().filter(|_| emails.len() == 1).cloned());
                 match (only, edit.add_members(emails)?.len()) {
+                    (Some(email), 1) if !edit.policy.has_mail => {
+                        format!(
+                            "Added {email}. To let them in, give them the link that `member invite {email}` prints."
+                        )
+                    }
                     (Some(email), 0) => format!("{email} is a member already."),
                     (Some(email), _) => format!("Added {email}."),
                     (None, added) => format!("Added {}; {} known already.", counted(added, "member"), given - added),

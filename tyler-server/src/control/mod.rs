@@ -3,6 +3,7 @@
 mod blocks;
 pub mod changes;
 mod grant_list;
+pub mod invitations;
 mod object;
 mod socket;
 
@@ -62,6 +63,7 @@ pub fn routes(app: App) -> Router {
         .route("/admin/v1/backup", post(write_backup))
         .route("/admin/v1/legacy", post(import_legacy))
         .merge(blocks::routes())
+        .merge(invitations::routes())
         .fallback(StatusCode::NOT_FOUND)
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(map_response(errors_as_problems))

@@ -2,6 +2,7 @@
 
 pub mod backup;
 mod blocks;
+pub mod invitations;
 pub mod legacy;
 pub mod members_file;
 mod operations;

@@ -157,6 +157,7 @@ impl Service {
         let outcome = self.write(writer, Actor::server(), is_serving, |edit| {
             if is_serving {
                 edit.abandon_unsent_links();
+                edit.void_codes_of_former_admins();
             }
             marks.into_iter().for_each(|(name, value)| edit.store_value(name, value));
             let policy = edit.policy;

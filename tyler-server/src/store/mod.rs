@@ -27,7 +27,9 @@ pub use self::driver::StoreError;
 use self::driver::{Driver, Rows, Statement, Value};
 pub use self::history::{AuditSearch, Found, GrantSearch, Window};
 pub use self::schema::SCHEMA;
-use crate::access::{Agent, AgentKey, Block, Change, Device, Grant, Id, Link, List, Member, Record, Session, State};
+use crate::access::{
+    Agent, AgentKey, Block, Change, Device, Grant, Id, Link, List, Member, Record, RecoveryCode, Session, State,
+};
 use crate::config::database::Database;
 use crate::crypto::token::random;
 
@@ -128,6 +130,7 @@ impl Store {
             store.load_into::<Device>(&mut state, "devices", "TRUE")?;
             store.load_into::<Link>(&mut state, "links", "TRUE")?;
             store.load_into::<Session>(&mut state, "sessions", "TRUE")?;
+            store.load_into::<RecoveryCode>(&mut state, "recovery_codes", "TRUE")?;
             Ok(state)
         })?;
         self.revision = revision;

@@ -10,13 +10,15 @@ use super::sqlite::Sqlite;
 use super::*;
 use crate::access::testing::*;
 use crate::access::{Credential, GrantState, NewRange};
+use crate::crypto::recovery_code::Code;
 
-/// One dump of each schema that was ever released, holding the same sample.
+/// One dump of each schema that was ever released, holding the same sample and what is new in that schema.
 const FIXTURES: &[&str] = &[
     include_str!("../../tests/fixtures/schema-1.sql"),
     include_str!("../../tests/fixtures/schema-2.sql"),
     include_str!("../../tests/fixtures/schema-3.sql"),
     include_str!("../../tests/fixtures/schema-4.sql"),
+    include_str!("../../tests/fixtures/schema-5.sql"),
 ];
 
 struct Scratch {
@@ -68,7 +70,13 @@ fn busy_world() -> World {
     world.run(|edit| edit.add_ranges(vec![own])).unwrap();
     for email in [member(), other()] {
         world.apply(|edit| edit.sign_in(&email, hash(email.as_str())));
+        let named = |name: &str| hash(&format!("{name} of {email}"));
+        world.run(|edit| edit.invite(&email, named("invitation"))).unwrap();
+        world.run(|edit| edit.spend_link(&named("invitation"), Some(named("session")))).unwrap();
+        world.policy.admins = [email.clone()].into();
+        world.run(|edit| edit.issue_recovery_codes(&email, ["a", "b", "c", "d", "e"].map(named))).unwrap();
     }
+    world.policy.admins.clear();
     world.run(|edit| edit.remove_member(&other())).unwrap();
     world
 }
@@ -96,7 +104,9 @@ fn a_failed_batch_leaves_nothing_behind() {
     let before = store.load().unwrap();
     let mut changes = World::new().changes;
     let nobody = "nobody@example.com".parse().unwrap();
-    changes.push(Change::Put(Session { token_hash: hash("t"), member: nobody, created_at: 0, expires_at: 0 }.into()));
+    changes.push(Change::Put(
+        Session { token_hash: hash("t"), member: nobody, invited: false, created_at: 0, expires_at: 0 }.into(),
+    ));
 
     assert!(matches!(store.commit(&changes, 9, 9), Err(StoreError::Failed(_))));
     assert_eq!(store.load().unwrap(), before);
@@ -137,7 +147,7 @@ fn every_released_schema_opens_whole_and_ends_up_like_a_new_one() {
     let fresh = Store::open(&database).unwrap().column(layout).unwrap();
     assert_eq!(FIXTURES.len(), MIGRATIONS.len(), "each schema needs its fixture");
 
-    for fixture in FIXTURES {
+    for (schema, fixture) in (1..).zip(FIXTURES) {
         let (database, _keep) = empty_database();
         Store::create(&database).unwrap().driver.write(&statements(fixture)).unwrap();
         let as_read = Store::connect(&database, true).unwrap().upgraded_copy().unwrap().load().unwrap();
@@ -151,7 +161,13 @@ fn every_released_schema_opens_whole_and_ends_up_like_a_new_one() {
         let grants: Vec<_> =
             state.grants.values().map(|grant| (grant.cidr, grant.member.clone(), grant.time_boxed)).collect();
         assert_eq!(grants, [(range("127.0.0.1"), Some(member()), false), (range("198.51.100.0/24"), None, true)]);
-        assert_eq!((state.links.len(), state.sessions.len(), store.past_grants(9).unwrap().len()), (1, 1, 1));
+        let since_5 = usize::from(schema >= 5);
+        let counts = (state.links.len(), state.sessions.len(), store.past_grants(9).unwrap().len());
+        assert_eq!(counts, (1 + since_5, 1 + since_5, 1));
+        assert_eq!(state.unused_invitations(0).count(), since_5);
+        assert_eq!(state.sessions.values().filter(|session| session.invited).count(), since_5);
+        let code = Code::read("7K2M-9QXD-41TB-VH0E").unwrap();
+        assert_eq!(state.recovery_codes.contains_key(&code.hash()), schema >= 5);
     }
 }
 

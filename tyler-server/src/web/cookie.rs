@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use crate::access::time::{DAY, MINUTE, Seconds};
-use crate::access::{Email, SESSION_LIFETIME};
+use crate::access::{Email, INVITED_SESSION_LIFETIME, SESSION_LIFETIME};
 use crate::crypto::token::{Token, same};
 use crate::web::app::App;
 
@@ -63,6 +63,12 @@ impl Cookie {
         self.header(app, value, lifetime)
     }
 
+    /// Whether a response with these headers sets or clears it.
+    pub fn is_set_by(self, app: &App, headers: &HeaderMap) -> bool {
+        let start = format!("{}=", self.name(app));
+        headers.get_all(SET_COOKIE).iter().any(|line| line.as_bytes().starts_with(start.as_bytes()))
+    }
+
     pub fn cleared(self, app: &App) -> (HeaderName, String) {
         self.header(app, "", 0)
     }
@@ -77,6 +83,11 @@ impl Cookie {
 /// The headers that sign a browser in.
 pub fn signing_in(app: &App, member: &Email, session: &Token) -> [(HeaderName, String); 2] {
     [Cookie::Session.holding(app, session.reveal()), Cookie::Known.holding(app, &known_mark(app, member))]
+}
+
+/// Without the mark of a known browser, with which it could use up the links that are kept for the member's own.
+pub fn staying_signed_in(app: &App, session: &Token) -> (HeaderName, String) {
+    Cookie::Session.header(app, session.reveal(), INVITED_SESSION_LIFETIME)
 }
 
 pub fn has_signed_in_before(app: &App, member: &Email, headers: &HeaderMap) -> bool {

@@ -11,6 +11,7 @@ mod legacy_keys;
 pub mod metrics;
 mod pages;
 mod probe_results;
+pub mod qr_code;
 mod rate_limit;
 pub mod routes;
 #[cfg(test)]

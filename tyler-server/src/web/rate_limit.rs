@@ -17,6 +17,7 @@ const MAX_KEYS: usize = 20_000;
 
 pub struct Limits {
     link_requests: Limit<Range>,
+    recovery_tries: Limit<Range>,
     pub member_forms: Limit<Email>,
     pub device_moves: Limit<Id>,
 }
@@ -25,6 +26,7 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             link_requests: Limit::new(30, Duration::from_secs(6)),
+            recovery_tries: Limit::new(10, Duration::from_secs(30)),
             member_forms: Limit::new(60, Duration::from_secs(1)),
             device_moves: Limit::new(20, Duration::from_secs(10)),
         }
@@ -35,6 +37,11 @@ impl Limits {
     /// One subscriber has a whole /64, so it counts as one address.
     pub fn link_request_from(&self, address: IpAddr) -> Result<(), Duration> {
         self.link_requests.allow(Range::around(address, 64))
+    }
+
+    /// There is no limit for an admin or for the whole server, since a stranger could use that up.
+    pub fn recovery_try_from(&self, address: IpAddr) -> Result<(), Duration> {
+        self.recovery_tries.allow(Range::around(address, 64))
     }
 }
 

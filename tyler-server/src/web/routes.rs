@@ -25,6 +25,6 @@ pub fn all(app: &App) -> Router {
 
 fn has_admin_session(app: &App, headers: &HeaderMap) -> bool {
     let (session, state) = (Cookie::Session.token(app, headers), app.service.state());
-    let member = session.and_then(|session| state.signed_in(&session.hash(), now()));
-    member.is_some_and(|member| app.service.settings.policy.admins.contains(member))
+    let session = session.and_then(|session| state.session(&session.hash(), now()));
+    session.is_some_and(|session| !session.invited && app.service.settings.policy.admins.contains(&session.member))
 }

@@ -25,9 +25,15 @@ pub struct Visitor {
     pub is_browser: bool,
     pub browser: Option<Token>,
     pub session: Option<(Token, Email)>,
+    /// Whether an invitation began that session, which then has a member's rights and no more.
+    pub is_invited: bool,
 }
 
 impl Visitor {
+    pub fn has_mail(&self) -> bool {
+        self.app.service.settings.policy.has_mail
+    }
+
     pub fn actor(&self) -> Actor {
         Actor::visitor(Some(self.seen_at))
     }
@@ -40,7 +46,7 @@ impl FromRequestParts<App> for Visitor {
         let peer = parts.extensions.get::<Arc<Peer>>().ok_or(StatusCode::INTERNAL_SERVER_ERROR)?.address;
         let (headers, rules) = (&parts.headers, &app.service.settings.addresses);
         let session = Cookie::Session.token(app, headers);
-        let member = session.as_ref().and_then(|token| app.service.state().signed_in(&token.hash(), now()).cloned());
+        let stored = session.as_ref().and_then(|token| app.service.state().session(&token.hash(), now()).cloned());
         let unblocked = |address| {
             if app.service.snapshots().blocks(address) { Err(AddressFault::Blocked(address)) } else { Ok(address) }
         };
@@ -49,7 +55,8 @@ impl FromRequestParts<App> for Visitor {
             seen_at: rules.client(peer, headers).unwrap_or(peer),
             is_browser: headers.get(ACCEPT).is_some_and(|accepted| accepted.as_bytes().starts_with(b"text/html")),
             browser: Cookie::Browser.token(app, headers),
-            session: session.zip(member),
+            is_invited: stored.as_ref().is_some_and(|stored| stored.invited),
+            session: session.zip(stored.map(|stored| stored.member)),
             app: app.clone(),
         })
     }

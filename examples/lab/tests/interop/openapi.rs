@@ -33,6 +33,7 @@ const STRICTER_THAN_THE_SCHEMA: &str = "
 include-operation-id = [
     'addMembers', 'removeMember', 'makeLoginLink', 'addAgent', 'addGrants', 'revokeGrants', 'sendTestMail',
     'writeBackup', 'importLegacy', 'addList', 'addBlock', 'removeBlock', 'makeChange',
+    'invite', 'withdrawInvitations', 'makeRecoveryCodes',
 ]
 checks.positive_data_acceptance.expected-statuses = ['2xx', '400', '404', '409', '422']
 ";
@@ -126,6 +127,7 @@ fn schemathesis_finds_nothing_on_the_admin_socket() -> Result<()> {
     // What the document's examples remove.
     for line in [
         "member add former@example.com",
+        "member invite invited@example.com",
         "agent add old-server",
         "list add old-games",
         "grant add 192.0.2.0/24",

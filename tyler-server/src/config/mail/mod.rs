@@ -11,6 +11,7 @@ pub use self::sender::Sender;
 
 #[derive(Clone)]
 pub enum MailSettings {
+    None,
     Log,
     Smtp(smtp::Settings),
     Hosted(Box<hosted::Settings>),
@@ -19,7 +20,8 @@ pub enum MailSettings {
 impl MailSettings {
     pub fn read(reader: &mut Reader) -> Self {
         type Read = fn(&mut Reader) -> Option<MailSettings>;
-        let drivers: [(&str, Read); 6] = [
+        let drivers: [(&str, Read); 7] = [
+            ("none", |_| Some(Self::None)),
             ("log", |_| Some(Self::Log)),
             ("smtp", |reader| smtp::Settings::read(reader).map(Self::Smtp)),
             ("resend", |reader| hosted::Settings::read(reader, Vendor::resend, Some("RESEND_FROM")).map(Self::hosted)),
@@ -47,6 +49,7 @@ impl MailSettings {
 
     pub fn driver_name(&self) -> &'static str {
         match self {
+            Self::None => "none",
             Self::Log => "log",
             Self::Smtp(_) => "smtp",
             Self::Hosted(settings) => settings.driver_name(),

@@ -26,12 +26,17 @@ pub enum SendError {
 }
 
 impl SendError {
+    pub fn no_mail() -> Self {
+        Self::Permanent("EMAIL_DRIVER is none, so this server sends no mail; choose a driver and restart it".into())
+    }
+
     fn transient(reason: String) -> Self {
         Self::Transient { reason, wait: Duration::ZERO }
     }
 }
 
 pub enum Driver {
+    None,
     Log,
     Smtp(Box<smtp::Smtp>),
     Hosted(Box<hosted::Hosted>),
@@ -40,6 +45,7 @@ pub enum Driver {
 impl Driver {
     pub fn new(settings: &MailSettings, roots: &ExtraRoots) -> anyhow::Result<Self> {
         Ok(match settings {
+            MailSettings::None => Self::None,
             MailSettings::Log => Self::Log,
             MailSettings::Smtp(settings) => Self::Smtp(Box::new(smtp::Smtp::new(settings, roots)?)),
             MailSettings::Hosted(settings) => Self::Hosted(Box::new(hosted::Hosted::new(settings, roots)?)),
@@ -49,6 +55,7 @@ impl Driver {
     pub async fn send(&self, mail: &Mail) -> Result<(), SendError> {
         let attempt = async {
             match self {
+                Self::None => Err(SendError::no_mail()),
                 // Standard output, not the log: the link is a secret.
                 Self::Log => writeln!(std::io::stdout(), "To: {}\nSubject: {}\n\n{}", mail.to, mail.subject, mail.text)
                     .map_err(|error| SendError::Permanent(format!("cannot print the mail: {error}"))),

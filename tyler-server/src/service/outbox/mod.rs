@@ -66,6 +66,10 @@ impl Outbox {
 
     /// Makes one attempt, and says what became of it.
     pub async fn send_test(&self, actor: Actor, to: Email) -> Result<String, SendError> {
+        // Not an attempt, which would count as a failure.
+        if matches!(self.driver, Driver::None) {
+            return Err(SendError::no_mail());
+        }
         self.attempt(&Mail::test(to.clone())).await?;
         if matches!(self.driver, Driver::Log) {
             return Ok("The test mail was printed on the server's output, not sent: EMAIL_DRIVER is log.".into());

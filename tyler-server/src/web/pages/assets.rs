@@ -10,9 +10,10 @@ use sha2::{Digest, Sha256};
 use crate::crypto::token::hex;
 use crate::web::app::App;
 
-const ASSETS: [(&str, &str, &str); 4] = [
+const ASSETS: [(&str, &str, &str); 5] = [
     ("/assets/style.css", "text/css", include_str!("../../../assets/style.css")),
     ("/assets/htmx.min.js", "text/javascript", include_str!("../../../assets/htmx.min.js")),
+    ("/assets/share.js", "text/javascript", include_str!("../../../assets/share.js")),
     ("/assets/icon.svg", "image/svg+xml", include_str!("../../../assets/icon.svg")),
     ("/robots.txt", "text/plain", "User-agent: *\nDisallow: /\n"),
 ];

@@ -1,10 +1,10 @@
-//! From the email form to an authorized address.
+//! From a link to an authorized address.
 
 use std::net::IpAddr;
 
 use axum::extract::rejection::{FormRejection, QueryRejection};
 use axum::extract::{Form, Query};
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::{HeaderName, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use sailfish::TemplateSimple;
 use serde::Deserialize;
@@ -12,79 +12,28 @@ use serde::Deserialize;
 use super::offer::{self, Consent, ConsentForm};
 use super::progress::Outcome;
 use super::render::{Notice, page};
-use crate::access::time::duration_in_words;
 use crate::access::{Edit, Email, LinkFault, TokenHash};
 use crate::clock::now;
 use crate::crypto::token::Token;
-use crate::service::StorageFault;
-use crate::web::cookie::{self, Cookie};
+use crate::web::app::App;
+use crate::web::cookie;
 use crate::web::visitor::Visitor;
 
-#[derive(TemplateSimple)]
-#[template(path = "front.stpl")]
-struct Front {
-    signed_in: bool,
-    typed: String,
-    mistyped: bool,
-    storage_fault: Option<StorageFault>,
-}
-
-pub fn front_page(visitor: &Visitor) -> Response {
-    let storage_fault = visitor.app.service.storage_fault();
-    page(
-        "Sign in",
-        Front { signed_in: visitor.session.is_some(), typed: String::new(), mistyped: false, storage_fault },
-    )
-}
-
-#[derive(Deserialize)]
-pub struct Submission {
-    email: String,
-}
-
-#[derive(TemplateSimple)]
-#[template(path = "sent.stpl")]
-struct Sent {
-    lifetime: String,
-}
-
-pub async fn submit(
-    visitor: Visitor,
-    headers: HeaderMap,
-    form: Result<Form<Submission>, FormRejection>,
-) -> Result<Response, Notice> {
-    let (app, service) = (&visitor.app, &visitor.app.service);
-    app.limits.link_request_from(visitor.seen_at).map_err(Notice::too_fast)?;
-    let storage_fault = service.storage_fault();
-    let typed = form.map(|form| form.0.email).unwrap_or_default();
-    let Ok(email) = typed.parse() else {
-        let front = Front { signed_in: false, typed: typed.chars().take(254).collect(), mistyped: true, storage_fault };
-        return Ok((StatusCode::BAD_REQUEST, page("Sign in", front)).into_response());
-    };
-    // Asking twice must leave the first link able to sign this browser in.
-    let browser = visitor.browser.unwrap_or_else(|| service.tokens.mint());
-    let is_known = cookie::has_signed_in_before(app, &email, &headers);
-    app.outbox.request_link(email, browser.hash(), visitor.seen_at, is_known);
-    let sent = Sent { lifetime: duration_in_words(service.settings.policy.link_lifetime) };
-    let answer = if let Some(storage_fault) = storage_fault {
-        let unless = if storage_fault == StorageFault::DiskFull { ", unless that address is an admin's" } else { "" };
-        let text = format!(
-            "No link was sent{unless}. Networks that are authorized still work. Tell the admin, and try again later."
-        );
-        Notice::new(StatusCode::SERVICE_UNAVAILABLE, "The server cannot store changes just now", text).into_response()
-    } else {
-        page("Check your email", sent)
-    };
-    Ok(([Cookie::Browser.holding(app, browser.reveal())], answer).into_response())
-}
-
-/// Who the visitor has shown themselves to be, by a link or through single sign-on.
+/// Who the visitor has shown themselves to be.
 pub struct Login {
     pub member: Email,
     /// What the confirmation form sends back as proof.
     pub token: String,
     pub signs_in: bool,
-    pub by_proxy: bool,
+    pub proof: Proof,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Proof {
+    Link,
+    Invitation,
+    Proxy,
+    RecoveryCode,
 }
 
 /// What the confirmation page can offer.
@@ -97,12 +46,13 @@ enum NextStep {
 
 impl Login {
     /// A link that is still good, as this visitor presents it.
-    fn by_link(visitor: &Visitor, text: &str) -> Result<(Self, TokenHash), LinkFault> {
+    fn by_link(visitor: &Visitor, text: &str) -> Result<(Self, TokenHash), Notice> {
         let service = &visitor.app.service;
         let hash = service.tokens.check(text).ok_or(LinkFault::Forged)?.hash();
-        let link = service.state().usable_link(&hash, now())?.clone();
+        let link = service.state().usable_link(&hash, now()).map_err(|fault| dead_link(visitor, fault))?.clone();
+        let proof = if link.is_invitation() { Proof::Invitation } else { Proof::Link };
         let signs_in = link.signs_in(visitor.browser.as_ref().map(Token::hash).as_ref());
-        Ok((Self { member: link.member, token: text.into(), signs_in, by_proxy: false }, hash))
+        Ok((Self { member: link.member, token: text.into(), signs_in, proof }, hash))
     }
 
     /// An address that cannot be granted still leaves the way in to the admin who must mend that.
@@ -115,12 +65,19 @@ impl Login {
             }
             Err(fault) => (StatusCode::FORBIDDEN, TITLE, NextStep::BadAddress(fault.to_string())),
         };
-        let (action, way_out) = match self.by_proxy {
+        let (action, way_out) = match self.proof {
             // The start would only show this page again.
-            true => (super::sso::AUTHORIZE, visitor.session.is_some().then_some("/me")),
-            false => ("/authorize", Some("/")),
+            Proof::Proxy => (super::sso::AUTHORIZE, visitor.session.is_some().then_some("/me")),
+            Proof::RecoveryCode => (super::recovery::AUTHORIZE, Some("/")),
+            Proof::Link | Proof::Invitation => ("/authorize", Some("/")),
         };
-        (status, page(title, Confirm { login: self, next_step, alert, action, way_out })).into_response()
+        // An admin who tries out an invitation would lose their own sign-in by it.
+        let signs_out = visitor
+            .session
+            .as_ref()
+            .map(|(_, holder)| holder)
+            .filter(|&holder| self.proof == Proof::Invitation && (*holder != self.member || !visitor.is_invited));
+        (status, page(title, Confirm { login: self, next_step, alert, action, way_out, signs_out })).into_response()
     }
 
     /// What the form agrees to. The error is the alert with which to show the confirmation again.
@@ -139,8 +96,28 @@ impl Login {
 
     /// Where signing in alone leads.
     pub fn home(&self, visitor: &Visitor) -> Redirect {
-        Redirect::to(if visitor.app.service.settings.policy.admins.contains(&self.member) { "/admin" } else { "/me" })
+        let is_admin = visitor.app.service.settings.policy.admins.contains(&self.member);
+        Redirect::to(if is_admin && self.proof != Proof::Invitation { "/admin" } else { "/me" })
     }
+
+    fn cookies(&self, app: &App, session: &Token) -> Vec<(HeaderName, String)> {
+        match self.proof {
+            Proof::Invitation => vec![cookie::staying_signed_in(app, session)],
+            _ => cookie::signing_in(app, &self.member, session).into(),
+        }
+    }
+}
+
+/// Without mail nobody can ask the front page for another, and members come back by the link that they were given.
+fn dead_link(visitor: &Visitor, fault: LinkFault) -> Notice {
+    let text = if visitor.is_invited {
+        "This browser is signed in already. Go back to the start, and on to your networks."
+    } else if !visitor.has_mail() {
+        "Each link works once, and not for long. Ask the admin for a new invitation."
+    } else {
+        return fault.into();
+    };
+    Notice::new(StatusCode::GONE, fault.to_string(), text)
 }
 
 const TITLE: &str = "Authorize this network";
@@ -153,6 +130,7 @@ struct Confirm<'a> {
     alert: Option<&'static str>,
     action: &'static str,
     way_out: Option<&'static str>,
+    signs_out: Option<&'a Email>,
 }
 
 #[derive(Deserialize)]
@@ -178,7 +156,7 @@ pub async fn authorize(visitor: Visitor, form: Result<Form<Confirmation>, FormRe
     let Form(form) = form.map_err(|_| LinkFault::Forged)?;
     let (login, hash) = Login::by_link(&visitor, &form.token)?;
     let session = login.signs_in.then(|| service.tokens.mint());
-    let cookies = session.iter().flat_map(|session| cookie::signing_in(app, &login.member, session));
+    let cookies = session.iter().flat_map(|session| login.cookies(app, session));
     let cookie = AppendHeaders(cookies.collect::<Vec<_>>());
     let session_hash = session.as_ref().map(Token::hash);
 

@@ -1,13 +1,16 @@
-//! The pages. Every action is a plain form; GET changes nothing.
+//! The pages. Every action is a plain form; GET changes nothing but the end of an invited session.
 
 mod admin;
 mod assets;
+mod front;
 mod guard;
 mod link;
 mod member;
 mod offer;
 mod progress;
+mod recovery;
 mod render;
+mod renewal;
 mod requests;
 mod second_address;
 mod signed_in;
@@ -24,7 +27,7 @@ use crate::web::app::App;
 pub fn routes(app: &App) -> Router<App> {
     Router::new()
         .route("/", get(sso::front_page))
-        .route("/submit", post(link::submit))
+        .route("/submit", post(front::submit))
         .route("/verify", get(link::confirm))
         .route("/authorize", post(link::authorize))
         .route(sso::AUTHORIZE, post(sso::authorize))
@@ -34,6 +37,9 @@ pub fn routes(app: &App) -> Router<App> {
         .route("/second-address/seen", get(second_address::seen))
         .merge(member::routes())
         .merge(requests::routes())
+        .merge(recovery::routes())
+        // Not around the assets, which shared caches may keep.
+        .layer(from_fn_with_state(app.clone(), renewal::keep_session_alive))
         .merge(assets::routes())
         .fallback(async || Notice::not_found())
         .method_not_allowed_fallback(async || Notice::not_found().with_status(StatusCode::METHOD_NOT_ALLOWED))

@@ -76,6 +76,9 @@ pub struct Outcome {
     done: Authorized,
     progress: String,
     signed_in: bool,
+    has_mail: bool,
+    /// How many recovery codes are left, if one was used for this.
+    pub codes_left: Option<usize>,
     /// The page that they asked for before they were signed in.
     pub destination: Option<String>,
 }
@@ -104,6 +107,8 @@ impl Outcome {
             progress: Progress::so_far(service, &done.grant.list).html(),
             done,
             signed_in,
+            has_mail: visitor.has_mail(),
+            codes_left: None,
             destination: None,
         }
     }

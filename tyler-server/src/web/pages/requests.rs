@@ -111,6 +111,7 @@ async fn end(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
 struct RequestState<'a> {
     request: &'a Grant,
     progress: String,
+    has_mail: bool,
 }
 
 #[derive(TemplateSimple)]
@@ -127,7 +128,11 @@ async fn follow(who: SignedIn, headers: HeaderMap, Path(id): Path<Id>) -> Result
     let request = request
         .filter(|grant| grant.time_boxed && grant.member.as_ref() == Some(&who.member))
         .ok_or_else(Notice::not_found)?;
-    let standing = RequestState { request: &request, progress: Progress::so_far(service, &request.list).html() };
+    let standing = RequestState {
+        request: &request,
+        progress: Progress::so_far(service, &request.list).html(),
+        has_mail: who.has_mail(),
+    };
     Ok(match (headers.contains_key("hx-request"), request.state) {
         // Nothing is swapped while nothing has changed, so a screen reader is told only of news.
         (true, GrantState::Pending) => StatusCode::NO_CONTENT.into_response(),
@@ -145,14 +150,16 @@ struct Approvals {
     waiting: Vec<(Grant, Option<String>)>,
 }
 
-async fn approvals(who: SignedIn) -> Response {
+async fn approvals(who: SignedIn) -> Result<Response, Notice> {
+    who.refuse_if_invited()?;
     let service = &who.app.service;
     let placed = |request: &Grant| (request.clone(), service.settings.geo.country(request.cidr.first()));
     let waiting = service.state().awaiting(&who.member, now()).map(placed).collect();
-    who.page("Approvals", Approvals { csrf: who.csrf_field(), waiting })
+    Ok(who.page("Approvals", Approvals { csrf: who.csrf_field(), waiting }))
 }
 
 async fn decide(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
+    who.refuse_if_invited()?;
     let approve = match who.value("decision").as_str() {
         "approve" => true,
         "deny" => false,

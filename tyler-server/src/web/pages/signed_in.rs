@@ -51,7 +51,20 @@ struct AskFirst<'a> {
 
 impl SignedIn {
     pub fn is_admin(&self) -> bool {
-        self.app.service.settings.policy.admins.contains(&self.member)
+        !self.is_invited && self.app.service.settings.policy.admins.contains(&self.member)
+    }
+
+    /// Keeps a sign-in by invitation from what is for admins or approvers.
+    pub fn refuse_if_invited(&self) -> Result<(), Notice> {
+        if !self.is_invited {
+            return Ok(());
+        }
+        let by_mail = if self.has_mail() { "a mailed link, or " } else { "" };
+        let text = format!(
+            "You are signed in by an invitation, which never carries an admin's or approver's rights. If you have \
+             those, sign in with {by_mail}a link from tyler-server login-link."
+        );
+        Err(Notice::new(StatusCode::FORBIDDEN, "This page needs another sign-in", text))
     }
 
     pub fn actor(&self) -> Actor {
@@ -132,16 +145,18 @@ impl SignedIn {
     /// The navigation. What an install does not use is left out, unless it is the page being shown.
     fn navigation(&self) -> Vec<(&'static str, String)> {
         let (state, member, is_admin) = (self.app.service.state(), &self.member, self.is_admin());
-        let approves = state.lists.values().any(|list| list.is_approved_by(member));
+        let approves = !self.is_invited && state.lists.values().any(|list| list.is_approved_by(member));
         let waiting = if approves { state.awaiting(member, now()).count() } else { 0 };
         let approvals = if waiting == 0 { "Approvals".into() } else { format!("Approvals ({waiting})") };
         let uses = |path: &str, is_used: bool| is_admin && (is_used || self.path.starts_with(path));
+        let invites = || !self.has_mail() || state.unused_invitations(now()).next().is_some();
         let navigation = [
             ("/me", "My networks", true),
             (REQUESTS, "Requests", state.requestable_by(member).next().is_some()),
             (APPROVALS, &approvals, approves),
             ("/admin", "Overview", is_admin),
             ("/admin/members", "Members", is_admin),
+            ("/admin/invitations", "Invitations", uses("/admin/invitations", is_admin && invites())),
             ("/admin/grants", "Grants", is_admin),
             ("/admin/devices", "Devices", uses("/admin/devices", !state.devices.is_empty())),
             ("/admin/agents", "Agents", is_admin),
@@ -228,6 +243,7 @@ impl FromRequestParts<App> for Admin {
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Response> {
         let who = SignedIn::from_request_parts(parts, app).await?;
+        who.refuse_if_invited().map_err(IntoResponse::into_response)?;
         if !who.is_admin() {
             return Err(Notice::new(
                 StatusCode::FORBIDDEN,

@@ -10,7 +10,8 @@ use axum::http::header::COOKIE;
 use axum::middleware::Next;
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 
-use super::link::{self, Confirmation, Login};
+use super::front;
+use super::link::{Confirmation, Login, Proof};
 use super::progress::Outcome;
 use super::render::{Notice, page};
 use crate::access::{Actor, Edit, Email};
@@ -48,7 +49,7 @@ pub async fn identify(State(app): State<App>, mut request: Request, next: Next) 
 
 pub async fn front_page(visitor: Visitor, Extension(named): Extension<Named>) -> Result<Response, Notice> {
     if named == Named::Nobody {
-        return Ok(link::front_page(&visitor));
+        return Ok(front::show(&visitor));
     }
     Ok(login(&visitor, &named)?.confirmation(&visitor, None))
 }
@@ -60,7 +61,7 @@ fn login(visitor: &Visitor, named: &Named) -> Result<Login, Notice> {
         Named::Member(member) | Named::Newcomer(member) => {
             let service = &visitor.app.service;
             let token = service.tokens.ticket(PURPOSE, member.as_str(), now() + service.settings.policy.link_lifetime);
-            Ok(Login { member: member.clone(), token, signs_in: true, by_proxy: true })
+            Ok(Login { member: member.clone(), token, signs_in: true, proof: Proof::Proxy })
         }
         Named::Stranger(name) => {
             refused("You are not a member here", &format!("You are signed on as {name}. Ask an admin to add you."))
@@ -98,7 +99,8 @@ pub async fn authorize(
 
     let actor = Actor::member(&member, visitor.seen_at);
     let is_newcomer = matches!(named, Named::Newcomer(_));
-    let session = visitor.session.is_none().then(|| service.tokens.mint());
+    // An invited session makes way, since it lacks the rights that the proxy vouches for.
+    let session = (visitor.session.is_none() || visitor.is_invited).then(|| service.tokens.mint());
     let destination = destination.map(|Extension(Destination(path))| path);
     let cookie = session.as_ref().map(|session| Cookie::Session.holding(app, session.reveal()));
     let cookies =

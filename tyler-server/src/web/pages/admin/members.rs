@@ -8,7 +8,7 @@ use sailfish::TemplateSimple;
 use serde::Deserialize;
 
 use super::paging::{Page, Pager, link};
-use super::{Admin, Answer, again, field, sentence};
+use super::{Admin, Answer, again, field, invitations, sentence};
 use crate::access::import::{self, Context};
 use crate::access::time::date_and_time;
 use crate::access::wording::counted;
@@ -32,6 +32,7 @@ pub struct Filter {
 struct Members<'a> {
     csrf: String,
     typed: &'a str,
+    has_mail: bool,
     invite: bool,
     problem: Option<String>,
     search: &'a str,
@@ -51,6 +52,7 @@ fn page(who: &Admin, filter: &Filter, problem: Option<String>) -> Response {
     let body = Members {
         csrf: who.csrf_field(),
         typed: field(who, "emails"),
+        has_mail: who.has_mail(),
         invite: !field(who, "invite").is_empty(),
         problem,
         search: &filter.q,
@@ -69,7 +71,7 @@ async fn add_typed(who: &Admin) -> Result<Response, Failure> {
     let typed = field(who, "emails");
     let imported = import::members(typed, Context::at(now())).map_err(Refusal::Invalid)?;
     let emails: BTreeSet<Email> = imported.items.into_iter().collect();
-    let (given, invite) = (emails.len(), !field(who, "invite").is_empty());
+    let (given, invite) = (emails.len(), who.has_mail() && !field(who, "invite").is_empty());
     let understood: Vec<String> = emails.iter().map(Email::to_string).collect();
     let operation = move |edit: &mut Edit| {
         let added = edit.add_members(emails)?;
@@ -99,6 +101,9 @@ async fn add_typed(who: &Admin) -> Result<Response, Failure> {
     if given > added.len() {
         outcome += &format!("; {} known already", given - added.len());
     }
+    if !who.has_mail() && !added.is_empty() {
+        outcome += ". Press Invite for the link that lets a member in";
+    }
     if invite {
         added.into_iter().for_each(|email| who.app.outbox.invite(email));
     }
@@ -117,6 +122,11 @@ fn record_invitations(edit: &mut Edit, emails: &[Email]) -> Result<(), Refusal> 
 
 pub async fn invite(who: Admin) -> Answer {
     let email = chosen(&who)?;
+    if !who.has_mail() || field(&who, "by") == "link" {
+        // A page that is out of date must not bring back someone who was removed.
+        who.app.service.state().member(&email)?;
+        return Ok(invitations::hand_over(&who, email).await?);
+    }
     let invited = email.clone();
     who.change(move |edit| {
         edit.state.member(&invited)?;

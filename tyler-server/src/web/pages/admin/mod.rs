@@ -5,6 +5,7 @@ mod audit;
 mod blocks;
 mod devices;
 mod grants;
+mod invitations;
 mod lists;
 mod mail;
 mod members;
@@ -40,6 +41,7 @@ pub fn routes() -> Router<App> {
         .route("/admin/agents/revoke", post(agents::revoke))
         .route("/admin/mail/test", post(mail::send_test))
         .merge(devices::routes())
+        .merge(invitations::routes())
         .merge(lists::routes())
         .merge(blocks::routes())
         .merge(setup::routes())

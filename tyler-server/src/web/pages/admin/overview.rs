@@ -25,6 +25,7 @@ struct Overview<'a> {
     online: usize,
     concerns: Vec<Concern>,
     more: usize,
+    codes_left: usize,
 }
 
 pub fn show(who: &Admin) -> Response {
@@ -44,7 +45,8 @@ pub fn show(who: &Admin) -> Response {
     let more = concerns.len().saturating_sub(MOST_CONCERNS);
     concerns.truncate(MOST_CONCERNS);
     let online = status.agents.iter().filter(|agent| agent.health.online).count();
-    who.page("Overview", Overview { who, status, online, concerns, more })
+    let codes_left = who.app.service.state().recovery_codes_of(&who.member).count();
+    who.page("Overview", Overview { who, status, online, concerns, more, codes_left })
 }
 
 fn troubled(AgentView { name, up_to_date, health, .. }: &AgentView) -> Option<Concern> {
@@ -59,7 +61,7 @@ fn troubled(AgentView { name, up_to_date, health, .. }: &AgentView) -> Option<Co
 
 /// Members whose latest mail did not go out.
 fn failed_mail(state: &State) -> Vec<Concern> {
-    let mut mailed: Vec<&Link> = state.links.values().filter(|link| link.delivery != Delivery::Printed).collect();
+    let mut mailed: Vec<&Link> = state.links.values().filter(|link| link.is_mailed()).collect();
     mailed.sort_by_key(|link| link.created_at);
     let latest: BTreeMap<&Email, &Link> = mailed.into_iter().map(|link| (&link.member, link)).collect();
     let concern = |(member, mail): (&Email, &Link)| {

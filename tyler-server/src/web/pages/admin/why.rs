@@ -80,8 +80,15 @@ async fn findings(app: &App, email: Option<Email>, address: Option<IpAddr>) -> R
     let invitation =
         failure.map(|why| Finding { verdict: Verdict::Suspect, heading: "Invitation failed", text: sentence(&why) });
     let state = service.state();
-    let inquiry =
-        Inquiry { state: &state, now: now(), email: email.as_ref(), address, last_grant: past.items.first(), overlaps };
+    let inquiry = Inquiry {
+        state: &state,
+        now: now(),
+        has_mail: service.settings.policy.has_mail,
+        email: email.as_ref(),
+        address,
+        last_grant: past.items.first(),
+        overlaps,
+    };
     let mut findings: Vec<Finding> = invitation.into_iter().chain(inquiry.findings(enforcement)).collect();
     findings.sort_by_key(|finding| finding.verdict);
     Ok(findings)

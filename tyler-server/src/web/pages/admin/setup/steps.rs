@@ -53,7 +53,7 @@ impl Steps {
         let prints_mail = matches!(service.settings.mail, MailSettings::Log);
         let mut steps = Self {
             address: progress.address.is_some() && who.address.is_ok(),
-            mail: !prints_mail && actions.iter().any(|action| action == "mail.tested"),
+            mail: !who.has_mail() || (!prints_mail && actions.iter().any(|action| action == "mail.tested")),
             agent: agents.iter().any(|agent| agent.has_applied),
             way_back: all_have_a_way || progress.mesh.is_some(),
             prints_mail,
