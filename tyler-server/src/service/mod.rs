@@ -3,6 +3,7 @@
 pub mod backup;
 mod blocks;
 pub mod certificates;
+pub mod invitations;
 pub mod join;
 pub mod legacy;
 pub mod members_file;
