@@ -28,7 +28,11 @@ impl Authority {
 
     /// Certifies the addresses of `host`, replacing the files of any earlier call.
     pub fn certify(&self, host: &Host) -> Result<Identity> {
-        let mut params = CertificateParams::new(host.addresses().map(|address| address.to_string()))?;
+        self.certify_as(host, host.addresses().map(|address| address.to_string()))
+    }
+
+    pub fn certify_as(&self, host: &Host, names: impl Into<Vec<String>>) -> Result<Identity> {
+        let mut params = CertificateParams::new(names)?;
         params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
         let key = KeyPair::generate()?;
         Ok(Identity {

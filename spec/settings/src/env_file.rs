@@ -44,6 +44,17 @@ fn unquote(raw: &str) -> Result<String, &'static str> {
     }
 }
 
+/// One line that reads back as `value`, which has no control character.
+pub fn line(name: &str, value: &str) -> String {
+    if value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-+=.,:/@%".contains(&byte)) {
+        format!("{name}={value}\n")
+    } else if value.contains('\'') {
+        format!("{name}=\"{}\"\n", value.replace('\\', "\\\\").replace('"', "\\\""))
+    } else {
+        format!("{name}='{value}'\n")
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeMap;
@@ -67,6 +78,13 @@ mod tests {
             (r#"NAME="Home" <door@example.com>"#, r#""Home" <door@example.com>"#),
         ] {
             assert_eq!(parse(line).unwrap()["NAME"], value, "{line}");
+        }
+    }
+
+    #[test]
+    fn a_value_reads_back_as_it_was_written() {
+        for value in ["a.test, b.test # c", "it's \"$x\" \\", "'quoted'", "\u{201c}a", "http://me:p%40@proxy:3128"] {
+            assert_eq!(parse(&line("NAME", value)).unwrap()["NAME"], value);
         }
     }
 

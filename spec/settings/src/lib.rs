@@ -5,9 +5,14 @@
 #![forbid(unsafe_code)]
 
 pub mod countries;
-mod env_file;
+#[doc(hidden)]
+pub mod draft;
+#[doc(hidden)]
+pub mod env_file;
 #[doc(hidden)]
 pub mod help;
+#[doc(hidden)]
+pub mod host;
 #[doc(hidden)]
 pub mod join;
 pub mod logging;

@@ -24,6 +24,8 @@ pub struct Arguments {
 pub enum Command {
     /// Run the server (the default)
     Serve,
+    /// Set up a new server with HTTPS, and print the first link
+    Init(super::init::Options),
     /// Check the settings and the stored data, changing nothing
     Check,
     /// Print fresh secrets as settings, for a host with no lasting disk
@@ -40,6 +42,12 @@ pub enum Command {
     Admin(AdminCommand),
     #[command(flatten)]
     Reference(Reference),
+}
+
+impl Command {
+    pub fn reads_installed_settings(&self) -> bool {
+        !matches!(self, Self::Init(_) | Self::Reference(_) | Self::GenerateSecrets)
+    }
 }
 
 #[derive(Subcommand)]

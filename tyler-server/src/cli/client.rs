@@ -12,6 +12,7 @@ use super::data_access::DataAccess;
 use super::output::{confirm, is_interactive, tell};
 use super::progress::Progress;
 use super::route::{OTHER_RELEASE, Route};
+use crate::config;
 use crate::control::changes::{Operation, Outcome};
 use crate::store::install::Mode;
 
@@ -26,6 +27,12 @@ pub struct Client {
 impl Client {
     pub async fn connect(reader: Reader, access: DataAccess) -> anyhow::Result<Self> {
         Ok(Self { route: Route::find(&reader, access.on_trial()).await?, reader, access, shows_progress: true })
+    }
+
+    /// None unless a server runs on the data.
+    pub async fn to_running(reader: Reader) -> anyhow::Result<Option<Self>> {
+        let route = Route::to_socket_in(&config::data_dir(&reader)).await?;
+        Ok(route.map(|route| Self { route, reader, access: DataAccess::plain(Mode::Read), shows_progress: false }))
     }
 
     pub fn holds_the_data(&self) -> bool {

@@ -19,6 +19,10 @@ pub struct DataAccess {
 }
 
 impl DataAccess {
+    pub fn plain(mode: Mode) -> Self {
+        Self { mode, may_be_empty: false, may_share: false, asks_to_create: false }
+    }
+
     /// Missing data are not created yet.
     pub fn on_trial(self) -> Self {
         Self { may_be_empty: self.may_be_empty || self.mode == Mode::Create, ..self }

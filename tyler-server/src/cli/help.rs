@@ -6,6 +6,7 @@ use crate::config::SETTINGS;
 
 const EXAMPLES: &[&str] = &[
     "serve --env-file /etc/tyler/server.env",
+    "init --domain door.example.com --admin you@example.com",
     "check --env-file /etc/tyler/server.env",
     "generate-secrets >> server.env",
     "restore tyler.backup --dry-run",

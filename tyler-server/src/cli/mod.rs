@@ -11,6 +11,7 @@ mod data_access;
 mod grant_list;
 mod help;
 mod imports;
+mod init;
 mod invitations;
 mod output;
 mod progress;
@@ -37,11 +38,14 @@ pub fn main() -> ExitCode {
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = arguments.command.unwrap_or(Command::Serve);
     let is_for_this_folder = matches!(command, Command::Serve) || Path::new(DEFAULT_DATA_DIR).exists();
-    let mut reader = if is_for_this_folder || matches!(command, Command::Reference(_) | Command::GenerateSecrets) {
+    let mut reader = if is_for_this_folder || !command.reads_installed_settings() {
         Reader::load(&SETTINGS, &matches)
     } else {
         Reader::load_or_installed(&SETTINGS, &matches, "DATA_DIR", INSTALLED_SETTINGS.as_ref())
     };
+    if matches!(command, Command::Init(_)) && matches.contains_id("env-file") {
+        reader.problem("--env-file", "`init` writes the settings; name their file with --output");
+    }
     logging::start(&mut reader);
 
     match run(command, reader).map_err(anyhow::Error::downcast::<Problems>) {
@@ -68,11 +72,15 @@ fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
             drop(progress);
             output::print(&outcome?)
         }
-        Command::Admin(command) => Builder::new_current_thread()
-            .enable_all()
-            .build()?
-            .block_on(async { commands::run(command, reader).await?.map_or(Ok(()), |text| output::print(&text)) }),
+        Command::Init(options) => block_on(init::run(options, reader)),
+        Command::Admin(command) => {
+            block_on(async { commands::run(command, reader).await?.map_or(Ok(()), |text| output::print(&text)) })
+        }
     }
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    Builder::new_current_thread().enable_all().build()?.block_on(command)
 }
 
 #[cfg(test)]

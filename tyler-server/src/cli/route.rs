@@ -109,7 +109,7 @@ impl Route {
         Ok((serde_json::from_slice::<Status>(&status).context(OTHER_RELEASE)?.install == id).then_some(route))
     }
 
-    async fn to_socket_in(folder: &Path) -> anyhow::Result<Option<Self>> {
+    pub async fn to_socket_in(folder: &Path) -> anyhow::Result<Option<Self>> {
         let stream = match with_socket_path(folder, |path| UnixStream::connect(path)) {
             Ok(stream) => stream,
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {

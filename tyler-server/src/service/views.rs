@@ -17,6 +17,9 @@ pub struct MemberView {
     pub email: Email,
     pub admin: bool,
     pub grants: usize,
+    /// How many are unused.
+    #[serde(default)]
+    pub recovery_codes: usize,
     pub created_at: Seconds,
 }
 
@@ -33,6 +36,7 @@ impl MemberView {
             email: member.email.clone(),
             admin: service.settings.policy.admins.contains(&member.email),
             grants: grants.get(&member.email).copied().unwrap_or(0),
+            recovery_codes: state.recovery_codes_of(&member.email).count(),
             created_at: member.created_at,
         };
         state.members.values().map(view).collect()

@@ -18,6 +18,7 @@ mod host_firewall;
 mod hostile;
 mod hosts;
 mod imports;
+mod init;
 mod lab;
 mod layout;
 mod legacy;
