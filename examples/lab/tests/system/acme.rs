@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use serde_json::Value;
-use tyler_lab::{Browser, Host, Lab, Pebble, Server, Settings, binary, command, wait_until};
+use tyler_lab::{Browser, Host, Lab, Pebble, Process, Server, Settings, binary, command, wait_until};
 
 use crate::scene::expect_page;
 
@@ -48,6 +48,23 @@ impl Site {
         let server = Server::start(&self.host, self.settings.clone().with_all(changes))?;
         server.process.wait_for_log("listening on", 1)?;
         Ok(server)
+    }
+
+    fn start_with_own_clock(&self) -> Result<Process> {
+        self.set_clock("+0")?;
+        // A killed program leaves libfaketime's files in /dev/shm.
+        let script = "mount -t tmpfs shm /dev/shm; exec env LD_PRELOAD=$(ls /usr/lib/*/faketime/libfaketimeMT.so.1) \
+                      FAKETIME_TIMESTAMP_FILE=clock FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1 \"$0\"";
+        let mut shell = self.settings.apply_to(command("unshare"));
+        shell.args(["--mount", "sh", "-ec", script]).arg(binary("tyler-server")?);
+        let server = self.host.spawn(shell)?;
+        server.wait_for_log("listening on", 1)?;
+        Ok(server)
+    }
+
+    /// Steps that clock to an offset such as `+1d`.
+    fn set_clock(&self, offset: &str) -> Result<()> {
+        Ok(fs::rename(self.host.write("clock.new", offset)?, self.host.folder().join("clock"))?)
     }
 
     /// Whether a visitor who trusts `pebble` alone gets a page from `name`.
@@ -147,27 +164,38 @@ fn one_certificate_covers_every_name_and_outlives_a_restart_and_a_restore() -> R
 }
 
 #[test]
-fn an_outage_at_renewal_keeps_the_old_certificate_shows_everywhere_and_passes() -> Result<()> {
-    // Renewal is due after 20 s, which leaves 10 s to look at the old certificate.
-    let site = Site::new(30)?;
-    let server = site.start(&[])?;
+fn a_short_lived_certificate_is_renewed_in_time() -> Result<()> {
+    let site = Site::new(18)?;
+    let _server = site.start(&[])?;
     let first = site.wait_for_certificate()?;
-    let admin = site.pebble.browser(&site.visitor, &site.host)?;
-    admin.authorize(server.command(&format!("login-link {ADMIN}"))?.trim())?;
-    shut_port(&site.pebble.host, Pebble::PORT)?;
+    let end = time(&first, "expires_at")?;
+    assert!(time(&first, "next_attempt_at")? < end);
+    site.wait_for_renewal(&first)?;
+    wait_until("the end of the first certificate", || Ok(now() > end))?;
+    assert!(site.serves(NAME)?);
+    Ok(())
+}
 
-    let failing = site.wait_for_error("cannot reach the authority")?;
-    expect_page(&admin.get(&server.url("/admin")?)?, 200, "Failing: cannot reach the authority")?;
-    assert_eq!(failing["expires_at"], first["expires_at"]);
+#[test]
+fn an_outage_at_renewal_keeps_the_old_certificate_shows_everywhere_and_passes() -> Result<()> {
+    let site = Site::new(NINETY_DAYS)?;
+    let _server = site.start_with_own_clock()?;
+    let first = site.wait_for_certificate()?;
+    shut_port(&site.pebble.host, Pebble::PORT)?;
+    site.set_clock("+61d")?;
+
+    assert_eq!(site.wait_for_error("cannot reach the authority")?["expires_at"], first["expires_at"]);
     assert!(site.metrics()?.contains("tyler_certificate_failing 1"));
-    assert!(server.command("status")?.contains("FAILING: cannot reach the authority"));
+    assert!(site.run(&["status"])?.contains("FAILING: cannot reach the authority"));
+    let admin = site.pebble.browser(&site.visitor, &site.host)?;
+    admin.authorize(site.run(&["login-link", ADMIN])?.trim())?;
+    let panel = format!("{}/admin", site.settings.get("BASE_URL")?);
+    expect_page(&admin.get(&panel)?, 200, "The certificate needs attention: cannot reach the authority")?;
 
     open_port(&site.pebble.host)?;
     assert!(site.wait_for_renewal(&first)?["error"].is_null());
     assert!(site.metrics()?.contains("tyler_certificate_failing 0"));
-    let end = time(&first, "expires_at")?;
-    wait_until("the end of the old certificate", || Ok(now() > end))?;
-    assert!(site.serves(NAME)?);
+    assert!(!admin.get(&panel)?.text().contains("The certificate needs attention"));
     Ok(())
 }
 
@@ -296,18 +324,11 @@ fn a_certificate_that_cannot_be_stored_is_served_and_stored_later() -> Result<()
 #[test]
 fn a_clock_that_jumps_ahead_causes_one_renewal() -> Result<()> {
     let site = Site::new(NINETY_DAYS)?;
-    site.host.write("clock", "+0")?;
-    // A killed program leaves libfaketime's files in /dev/shm.
-    let script = "mount -t tmpfs shm /dev/shm; exec env LD_PRELOAD=$(ls /usr/lib/*/faketime/libfaketimeMT.so.1) \
-                  FAKETIME_TIMESTAMP_FILE=clock FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1 \"$0\"";
-    let mut shell = site.settings.apply_to(command("unshare"));
-    shell.args(["--mount", "sh", "-ec", script]).arg(binary("tyler-server")?);
-    let server = site.host.spawn(shell)?;
-    server.wait_for_log("listening on", 1)?;
+    let _server = site.start_with_own_clock()?;
     site.wait_for_certificate()?;
 
     // The authority's clock stays, so the new certificate looks expired too.
-    fs::rename(site.host.write("clock.new", "+100d")?, site.host.folder().join("clock"))?;
+    site.set_clock("+100d")?;
     let status = site.wait_for_error("set this machine's clock")?;
     assert!(time(&status, "next_attempt_at")? > now() + 101 * 86_400);
     assert!(site.serves(NAME)? && site.pebble.orders() == 2);

@@ -97,7 +97,7 @@ fn renewal_follows_the_advice_and_names_the_certificate_that_it_replaces() -> Re
     server.process.stop(libc::SIGKILL)?;
     let server = site.start(&[DIRECTORY])?;
     assert_eq!(site.wait_for_certificate()?, first);
-    assert_eq!(stand_in.state().asked_about, [id.clone()]);
+    assert_eq!(stand_in.state().asked_about, [id.as_str()]);
 
     // As before a revocation.
     let directory = stand_in.state().directory.clone();

@@ -53,8 +53,8 @@ fn remedy(problem: &Problem) -> &'static str {
              record of the name leads to this server"
         }
         "tls" | "unauthorized" | "incorrectResponse" => {
-            "check that every A and AAAA record of the name leads to this server, and that no proxy or CDN answers \
-             on port 443 in its place"
+            "open port 443 to everyone, and check that every A and AAAA record of the name leads to this server, with \
+             no proxy or CDN in between"
         }
         "caa" => "allow this authority in the domain's CAA record",
         "rateLimited" => "the server waits as long as the authority asks",

@@ -21,6 +21,8 @@ pub struct Frame<'a> {
     pub flash: Option<&'a str>,
     /// While changes cannot be stored: what to say after that.
     pub storage_fault: Option<String>,
+    /// For admins only.
+    pub certificate_error: Option<String>,
 }
 
 pub struct Tab {

@@ -90,8 +90,16 @@ impl SignedIn {
         // The cause is no member's business.
         let storage_fault = self.app.service.storage_fault();
         let storage_fault = storage_fault.map(|why| if self.is_admin() { format!(": {why}") } else { String::new() });
-        let frame =
-            Frame { tabs, member: &self.member, csrf: self.csrf_field(), flash: self.flash.as_deref(), storage_fault };
+        let certificates = self.app.service.certificates.as_ref().filter(|_| self.is_admin());
+        let certificate_error = certificates.and_then(|certificates| certificates.status().error);
+        let frame = Frame {
+            tabs,
+            member: &self.member,
+            csrf: self.csrf_field(),
+            flash: self.flash.as_deref(),
+            storage_fault,
+            certificate_error,
+        };
         let shown = self.flash.as_ref().map(|_| Cookie::Flash.cleared(&self.app));
         (AppendHeaders(shown), framed(title, Some(frame), body)).into_response()
     }

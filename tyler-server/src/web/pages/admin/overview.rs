@@ -42,7 +42,10 @@ pub fn show(who: &Admin) -> Response {
         });
     }
     if status.certificate.as_ref().is_some_and(|certificate| certificate.error.is_some()) {
-        concerns.insert(0, Concern { text: "The certificate needs attention.".into(), link: "#certificate".into() });
+        concerns.insert(
+            0,
+            Concern { text: "The certificate could not be ordered or stored.".into(), link: "#certificate".into() },
+        );
     }
     let more = concerns.len().saturating_sub(MOST_CONCERNS);
     concerns.truncate(MOST_CONCERNS);
