@@ -11,6 +11,7 @@ use crate::scene::{MEMBER, PORT, Scene, expect_silence};
 
 const ONE_NAME: &[(&str, &str)] = &[];
 const ADMIN: &[(&str, &str)] = &[("ADMIN_EMAILS", "admin@example.com")];
+const NO_MAIL: &[(&str, &str)] = &[ADMIN[0], ("EMAIL_DRIVER", "none")];
 const FAMILY_NAMES: &[(&str, &str)] = &[("IPV4_HOST", "ipv4.example.com:8080"), ("IPV6_HOST", "ipv6.example.com:8080")];
 
 /// Runs a journey on the member's host. The server and the script both get `settings`.
@@ -109,4 +110,14 @@ fn a_request_is_approved_while_its_page_follows() -> Result<()> {
 #[test]
 fn requests_need_no_javascript() -> Result<()> {
     travel("approval.js", "no-script", ADMIN)
+}
+
+#[test]
+fn an_invitation_is_copied_and_signs_a_phone_in() -> Result<()> {
+    travel("invitation.js", "mouse", NO_MAIL)
+}
+
+#[test]
+fn invitations_and_recovery_codes_need_no_javascript() -> Result<()> {
+    travel("invitation.js", "no-script", NO_MAIL)
 }

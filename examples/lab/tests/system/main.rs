@@ -16,6 +16,7 @@ mod host_firewall;
 mod hostile;
 mod hosts;
 mod imports;
+mod invitations;
 mod lab;
 mod layout;
 mod legacy;

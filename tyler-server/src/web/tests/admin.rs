@@ -11,7 +11,8 @@ use crate::clock::now;
 
 pub(super) const ADMIN: &str = "admin@example.com";
 const MARKUP: &str = "\"><script>x</script>";
-const PAGES: [&str; 14] = [
+const PAGES: [&str; 15] = [
+    "/admin/invitations",
     "/admin/devices",
     "/admin/lists",
     "/admin/blocks",
@@ -27,7 +28,9 @@ const PAGES: [&str; 14] = [
     "/admin/audit.json",
     "/admin/audit.csv",
 ];
-const FORMS: [&str; 18] = [
+const FORMS: [&str; 20] = [
+    "/admin/invitations",
+    "/admin/invitations/withdraw",
     "/admin/devices/revoke",
     "/admin/lists",
     "/admin/lists/remove",
