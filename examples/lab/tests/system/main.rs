@@ -19,6 +19,7 @@ mod hostile;
 mod hosts;
 mod imports;
 mod init;
+mod invitations;
 mod lab;
 mod layout;
 mod legacy;
