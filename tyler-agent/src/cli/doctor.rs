@@ -2,19 +2,23 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::process::ExitCode;
+use std::path::Path;
 
 use tyler_spec::{ListName, Rejection, Verified};
 
+use super::ports::HostPorts;
+use super::running::Running;
 use crate::enforce::nftables::firewall::{self, Policy};
 use crate::enforce::nftables::guarding::{self, GuardSettings};
 use crate::enforce::nftables::lockout;
+use crate::enforce::nftables::trial::Trial;
 use crate::fetch::Event;
+use crate::fetch::client::Route;
 use crate::fetch::probe::{self, Answer, Probe};
-use crate::privsep::{FetcherHandle, Incoming, Isolation, Setup};
+use crate::privsep::{FetcherHandle, Incoming, Isolation, Job, Setup};
 use crate::run::settings::SyncSettings;
 use crate::system::clock;
-use crate::verify::{Refusal, State};
+use crate::verify::{self, Refusal, State};
 
 const CAP_NET_ADMIN: u64 = 1 << 12;
 const MAX_CLOCK_ERROR_SECONDS: u64 = 60;
@@ -33,19 +37,46 @@ struct Findings {
     checks: Vec<(&'static str, Result<String, String>)>,
     /// What is worth knowing, but no fault.
     notes: Vec<String>,
+    snapshot: Option<Verified>,
 }
 
-pub async fn examine(mut sync: SyncSettings, guarding: GuardSettings) -> ExitCode {
+pub struct Verdict {
+    pub is_sound: bool,
+    /// What the server sent, if it passed its checks.
+    pub snapshot: Option<Verified>,
+}
+
+/// Fails unless this process can work with the kernel's firewall.
+pub fn require_firewall() -> anyhow::Result<()> {
+    inspect(&Policy::default()).map(drop).map_err(|(_, problem, remedy)| anyhow::anyhow!("{problem}; {remedy}"))
+}
+
+/// The error names the check, the problem and the remedy.
+fn inspect(policy: &Policy) -> Result<firewall::Inspection, (&'static str, String, &'static str)> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    if mask.is_some_and(|mask| mask & CAP_NET_ADMIN == 0) {
+        let remedy = "run as root, or grant it: AmbientCapabilities=CAP_NET_ADMIN, or --cap-add NET_ADMIN";
+        return Err(("privileges", "this process lacks CAP_NET_ADMIN".into(), remedy));
+    }
+    let remedy = "use a kernel with nf_tables, and hold CAP_NET_ADMIN over this network namespace";
+    firewall::inspect(policy).map_err(|error| ("kernel", format!("{error:#}"), remedy))
+}
+
+/// Prints what it finds.
+pub async fn examine(mut sync: SyncSettings, guarding: GuardSettings) -> Verdict {
     sync.state.ssh_lists = guarding.ssh_lists(sync.state.directory());
     let mut findings = Findings { notes: guarding.warnings.clone(), ..Findings::default() };
-    let (policy, held_back) = guarding::preview(guarding, sync.state.directory());
+    let cached = verify::cached(sync.state.directory()).ok();
+    let (policy, held_back) = guarding::preview(guarding, sync.state.directory(), cached.as_ref());
     held_back.iter().for_each(|held| findings.fail("rules", held.problem(), held.remedy()));
     let lost = lockout::lost_list_findings(&policy);
     lost.for_each(|(problem, remedy)| findings.fail("rules", problem, remedy));
     findings.check_host(&policy);
+    findings.note_ports(&policy, &sync.route, sync.state.directory()).await;
     findings.check_server(sync, &policy).await;
     _ = io::stdout().write_all(findings.text().as_bytes());
-    if findings.checks.iter().all(|(_, found)| found.is_ok()) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    Verdict { is_sound: findings.checks.iter().all(|(_, found)| found.is_ok()), snapshot: findings.snapshot }
 }
 
 impl Findings {
@@ -75,18 +106,9 @@ impl Findings {
     }
 
     fn check_host(&mut self, policy: &Policy) {
-        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-        let mask = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-        if mask.is_some_and(|mask| mask & CAP_NET_ADMIN == 0) {
-            let remedy = "run as root, or grant it: AmbientCapabilities=CAP_NET_ADMIN, or --cap-add NET_ADMIN";
-            return self.fail("privileges", "this process lacks CAP_NET_ADMIN", remedy);
-        }
-        let inspection = match firewall::inspect(policy) {
+        let inspection = match inspect(policy) {
             Ok(inspection) => inspection,
-            Err(error) => {
-                let remedy = "use a kernel with nf_tables, and hold CAP_NET_ADMIN over this network namespace";
-                return self.fail("kernel", format!("{error:#}"), remedy);
-            }
+            Err((check, problem, remedy)) => return self.fail(check, problem, remedy),
         };
         self.pass("privileges", "CAP_NET_ADMIN is held");
         self.pass("kernel", format!("nf_tables answers; the gate: {}", inspection.gate));
@@ -99,9 +121,22 @@ impl Findings {
         inspection.findings.iter().for_each(|finding| self.fail("rules", &finding.problem, &finding.remedy));
     }
 
+    async fn note_ports(&mut self, policy: &Policy, route: &Route, directory: &Path) {
+        let mut guards = policy.guards.clone();
+        if let Some(trial) = Trial::load(directory) {
+            if let Some(seconds) = Running::ask(directory).and_then(|running| running.seconds_left()) {
+                self.notes.push(format!("{}, within {seconds} s", trial.pending_in_words()));
+                guards.extend(trial.guards());
+            } else {
+                self.notes.extend(trial.rollback_in_words(&guards));
+            }
+        }
+        self.notes.extend(HostPorts::find(&route.url, &[]).await.unguarded_in_words(&guards));
+    }
+
     async fn check_server(&mut self, sync: SyncSettings, policy: &Policy) {
         let (has_proxy, has_tls) = (sync.route.proxy.is_some(), sync.route.url.scheme() == "https");
-        let setup = Setup { metrics_address: None, is_probe: true, ..sync.fetcher_setup() };
+        let setup = Setup { metrics_address: None, job: Job::Probe, ..sync.fetcher_setup() };
         let mut fetcher = match FetcherHandle::start(setup, Isolation::Process, probe::TIMEOUT).await {
             Ok(fetcher) => fetcher,
             Err(error) => return self.fail("TLS", format!("{error:#}"), "install ca-certificates, or set CA_FILE"),
@@ -140,15 +175,7 @@ impl Findings {
 
     /// Notes a fault if the fetcher fails first.
     async fn hear_from(&mut self, fetcher: &mut FetcherHandle) -> Option<Incoming> {
-        let mut link = fetcher.link.clone();
-        let problem = tokio::select! {
-            biased;
-            incoming = fetcher.receive() => return Some(incoming),
-            Ok(link) = link.wait_for(|link| link.last_failure.is_some()) => link.last_failure.clone(),
-            () = tokio::time::sleep(2 * probe::TIMEOUT) => None,
-        };
-        self.fail("server", problem.as_deref().unwrap_or("the fetcher does not answer"), FETCHER_REMEDY);
-        None
+        fetcher.receive_within(2 * probe::TIMEOUT).await.map_err(|it| self.fail("server", it, FETCHER_REMEDY)).ok()
     }
 
     /// The HTTP client keeps the types of these errors private, so their words tell them apart.
@@ -213,6 +240,7 @@ impl Findings {
                     return self.fail("API key", refusal, "change API_KEY, and restart the agent");
                 }
                 self.check_ssh_lists(policy, &snapshot);
+                self.snapshot = Some(snapshot);
             }
             Err(Refusal::RetiredKey(_)) => {
                 let remedy = "if you restored the server from an older backup, run `tyler-agent reset-trust`";

@@ -2,8 +2,16 @@
 
 mod bad_settings;
 mod doctor;
+mod env_file;
+mod errand;
+mod guard;
+mod join;
+mod ports;
+mod running;
+mod service;
 mod verify;
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -14,7 +22,7 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::error;
 use tyler_settings::help::Help;
 use tyler_settings::reference::Reference;
-use tyler_settings::{Reader, logging, with_flags};
+use tyler_settings::{Problems, Reader, logging, with_flags};
 
 use crate::enforce::nftables::guarding;
 use crate::enforce::nftables::lockout::Lockout;
@@ -41,6 +49,11 @@ struct Arguments {
 enum Command {
     /// Follow the server and enforce its snapshots (the default)
     Run,
+    /// Connect this host to a server: write the settings, check them and start the agent
+    Join(join::Arguments),
+    /// Change which ports are guarded
+    #[command(subcommand)]
+    Guard(guard::Command),
     /// Guard TLS services by host name, as a proxy that never decrypts
     Proxy {
         /// The listeners and their routes, in TOML
@@ -75,6 +88,10 @@ enum Command {
 fn help() -> Help<'static> {
     let examples = &[
         "run --env-file /etc/tyler/agent.env",
+        "join tyler1_CODE --nft-ports 8096/tcp",
+        "guard add 22/tcp@ssh",
+        "guard confirm",
+        "guard remove 8096/tcp",
         "proxy --config /etc/tyler/proxy.toml --env-file /etc/tyler/proxy.env",
         "tailnet --env-file /etc/tyler/tailnet.env",
         "status --json",
@@ -93,6 +110,7 @@ fn help() -> Help<'static> {
 fn with_help(command: clap::Command) -> clap::Command {
     let of_tailnet = tailnet::SETTINGS.iter().map(|setting| ("tailnet", setting.name));
     let own = ["status", "uninstall", "reset-trust"].map(|name| (name, "STATE_DIR")).into_iter().chain(of_tailnet);
+    let own = own.chain(["NFT_PORTS", "CA_FILE"].map(|setting| ("join", setting)));
     own.fold(help().apply(command), |command, (name, setting)| {
         command
             .mut_subcommands(|it| if it.get_name() == name { it.mut_arg(setting, |flag| flag.hide(false)) } else { it })
@@ -111,6 +129,8 @@ pub fn main() -> ExitCode {
         Command::Doctor | Command::Verify { .. } => {
             Reader::load_or_installed(&SETTINGS, &matches, "API_KEY", INSTALLED_SETTINGS.as_ref())
         }
+        // It edits that file, whatever else the environment holds.
+        Command::Guard(_) => Reader::load_or_installed(&SETTINGS, &matches, "", INSTALLED_SETTINGS.as_ref()),
         _ => Reader::load(&SETTINGS, &matches),
     };
     logging::start(&mut reader);
@@ -125,6 +145,8 @@ pub fn main() -> ExitCode {
                 Err(status) => status,
             }
         }),
+        Command::Join(arguments) => block_on(async { conclude(join::run(arguments, reader, &matches).await) }),
+        Command::Guard(command) => block_on(async { conclude(guard::run(command, reader, &matches).await) }),
         Command::Proxy { config } => block_on(async {
             let read = |reader: &mut Reader| settings::sync(reader).zip(proxy::config(reader, &config));
             match bad_settings::until_sound(reader, &matches, read, false).await {
@@ -157,7 +179,9 @@ pub fn main() -> ExitCode {
         }
         Command::Doctor => {
             let settings = settings::sync(&mut reader).zip(guarding::settings(&mut reader));
-            with_settings(reader, settings, |(sync, guarding)| block_on(doctor::examine(sync, guarding)))
+            with_settings(reader, settings, |(sync, guarding)| {
+                block_on(async { u8::from(!doctor::examine(sync, guarding).await.is_sound).into() })
+            })
         }
         Command::Verify { file } => {
             let anchor = settings::anchor(&mut reader);
@@ -236,6 +260,12 @@ fn with_settings<T>(reader: Reader, settings: Option<T>, command: impl FnOnce(T)
     }
 }
 
+fn read_settings(mut reader: Reader) -> anyhow::Result<(settings::SyncSettings, guarding::GuardSettings)> {
+    let found = settings::sync(&mut reader).zip(guarding::settings(&mut reader));
+    reader.finish()?;
+    found.context("the settings cannot be used")
+}
+
 fn block_on(command: impl Future<Output = ExitCode>) -> ExitCode {
     let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
         Ok(runtime) => runtime,
@@ -249,8 +279,16 @@ fn block_on(command: impl Future<Output = ExitCode>) -> ExitCode {
 
 fn conclude(outcome: anyhow::Result<()>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
+    if let Some(problems) = error.downcast_ref::<Problems>() {
+        return problems.report();
+    }
     error!("{error:#}");
-    if error.is::<Lockout>() { WOULD_LOCK_OUT.into() } else { ExitCode::FAILURE }
+    if error.is::<Lockout>() || error.is::<guard::Refused>() { WOULD_LOCK_OUT.into() } else { ExitCode::FAILURE }
+}
+
+/// A terminal that has gone must not end a command halfway.
+fn say(line: impl Display) {
+    _ = writeln!(io::stdout(), "{line}");
 }
 
 #[cfg(test)]

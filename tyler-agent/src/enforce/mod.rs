@@ -39,6 +39,11 @@ pub trait Enforcer {
         std::future::pending().await
     }
 
+    /// Whether a command has left it something to act on. It is asked before each answer to `status`.
+    fn has_news(&self) -> bool {
+        false
+    }
+
     /// Readies what is in force for a time with no agent. A crash skips it.
     async fn before_exit(&mut self, _snapshot: Option<&Verified>) {}
 

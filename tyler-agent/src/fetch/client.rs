@@ -56,11 +56,12 @@ impl Server {
     }
 
     pub fn request(&self, method: Method, path_and_query: &str) -> RequestBuilder {
+        self.request_without_key(method, path_and_query).header(AUTHORIZATION, &self.authorization)
+    }
+
+    pub fn request_without_key(&self, method: Method, path_and_query: &str) -> RequestBuilder {
         let request = self.client.request(method, format!("{}{path_and_query}", self.base));
-        request
-            .header(AUTHORIZATION, &self.authorization)
-            .header(CACHE_CONTROL, "no-cache, no-store")
-            .header(PRAGMA, "no-cache")
+        request.header(CACHE_CONTROL, "no-cache, no-store").header(PRAGMA, "no-cache")
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod backoff;
 pub mod client;
+pub mod errand;
 mod events;
 mod poll;
 pub mod probe;

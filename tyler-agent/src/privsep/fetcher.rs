@@ -11,7 +11,7 @@ use tokio::sync::{Mutex, watch};
 use tracing::error;
 use tyler_spec::Report;
 
-use super::protocol::{self, Frame, MAX_REQUEST_BYTES, Next, Reply, Request, Setup, Started};
+use super::protocol::{self, Frame, Job, MAX_REQUEST_BYTES, Next, Reply, Request, Setup, Started};
 use super::sandbox::{self, Layers};
 use super::{log, process};
 use crate::fetch::client::{Route, Server};
@@ -65,12 +65,16 @@ pub async fn serve(socket: UnixStream, confine: fn(&Route, Layers) -> Vec<String
     let gaps = confine(&setup.route, layers);
     replies.send(Reply::Started(Ok(Started { gaps, metrics_warning }))).await?;
 
-    if setup.is_probe {
-        let (found, document) = probe::probe(&server).await;
-        replies.send(Reply::Probed(found)).await?;
-        if let Some(event) = document {
-            replies.send_event(event).await?;
+    match &setup.job {
+        Job::Follow => {}
+        Job::Probe => {
+            let (found, document) = probe::probe(&server).await;
+            replies.send(Reply::Probed(found)).await?;
+            if let Some(event) = document {
+                replies.send_event(event).await?;
+            }
         }
+        Job::Errand(errand) => replies.send(Reply::Done(errand.run(&server, &setup.route.url).await)).await?,
     }
     let inbox = Inbox {
         next: watch::Sender::default(),

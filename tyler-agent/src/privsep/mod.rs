@@ -11,5 +11,5 @@ mod sandbox;
 mod supervisor;
 
 pub use self::fetcher::{is_this_process, main};
-pub use self::protocol::Setup;
+pub use self::protocol::{Job, Setup};
 pub use self::supervisor::{FetcherHandle, Incoming, Isolation};

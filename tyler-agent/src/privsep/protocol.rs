@@ -9,6 +9,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tyler_spec::{MAX_DOCUMENT_BYTES, Report};
 
 use crate::fetch::client::Route;
+use crate::fetch::errand::{Errand, Outcome};
 use crate::fetch::probe::Probe;
 use crate::fetch::{Link, Transport};
 
@@ -27,8 +28,15 @@ pub struct Setup {
     pub route: Route,
     pub transport: Transport,
     pub metrics_address: Option<SocketAddr>,
-    /// Make one request for `doctor`, in the place of following the server.
-    pub is_probe: bool,
+    pub job: Job,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Job {
+    Follow,
+    /// One request for `doctor`.
+    Probe,
+    Errand(Errand),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -55,6 +63,7 @@ pub enum Reply {
     TooLarge,
     Scrape,
     Probed(Probe),
+    Done(Outcome),
     Pong,
 }
 
@@ -121,6 +130,7 @@ impl Reply {
             Self::Started(Err(problem)) => sanitize(problem),
             Self::Link(link) => link.last_failure.iter_mut().for_each(sanitize),
             Self::Probed(probe) => probe.problem_mut().into_iter().for_each(sanitize),
+            Self::Done(outcome) => outcome.words_mut().into_iter().for_each(sanitize),
             Self::Connected | Self::TooLarge | Self::Scrape | Self::Pong => {}
         }
     }

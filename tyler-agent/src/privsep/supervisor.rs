@@ -20,6 +20,7 @@ use super::process::Process;
 use super::protocol::{self, Frame, MAX_REPLY_BYTES, Next, Reply, Request, Setup, Started};
 use super::sandbox::{Layers, resolver};
 use crate::fetch::backoff::Backoff;
+use crate::fetch::errand::Outcome;
 use crate::fetch::probe::Probe;
 use crate::fetch::{Event, Link};
 use crate::system::throttle::Throttle;
@@ -45,6 +46,7 @@ pub enum Incoming {
     /// Someone waits for [`FetcherHandle::send_metrics`].
     Scrape,
     Probed(Probe),
+    Done(Outcome),
 }
 
 /// Dropping it ends the fetcher.
@@ -97,6 +99,18 @@ impl FetcherHandle {
     pub async fn receive(&mut self) -> Incoming {
         let Some(incoming) = self.incoming.recv().await else { return std::future::pending().await };
         incoming
+    }
+
+    /// For a single request: the next message, or why none has come.
+    pub async fn receive_within(&mut self, limit: Duration) -> Result<Incoming, String> {
+        let mut link = self.link.clone();
+        let problem = tokio::select! {
+            biased;
+            incoming = self.receive() => return Ok(incoming),
+            Ok(link) = link.wait_for(|link| link.last_failure.is_some()) => link.last_failure.clone(),
+            () = sleep(limit) => None,
+        };
+        Err(problem.unwrap_or_else(|| "the fetcher does not answer".into()))
     }
 
     pub fn send_metrics(&self, page: String) {
@@ -235,6 +249,7 @@ impl Supervisor {
                 Frame::Message(Reply::TooLarge) => self.pass_on(Incoming::Fetched(Event::TooLarge)).await,
                 Frame::Message(Reply::Scrape) => self.pass_on(Incoming::Scrape).await,
                 Frame::Message(Reply::Probed(probe)) => self.pass_on(Incoming::Probed(probe)).await,
+                Frame::Message(Reply::Done(outcome)) => self.pass_on(Incoming::Done(outcome)).await,
                 Frame::Message(Reply::Link(link)) => self.note_link(link),
                 Frame::Message(Reply::Pong) => {}
                 Frame::Message(Reply::Started(_)) => return Err(unexpected("a message out of turn")),

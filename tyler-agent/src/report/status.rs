@@ -22,8 +22,17 @@ const MAX_ANSWER_BYTES: u64 = 4 << 20;
 /// As init scripts have it.
 const NOT_RUNNING: u8 = 3;
 /// The text form begins with these, and goes on with the enforcer's own fields.
-const FIRST_FIELDS: [&str; 8] =
-    ["running", "enforcer", "guards", "applied_version", "age_seconds", "transport", "connected", "connection_error"];
+const FIRST_FIELDS: [&str; 9] = [
+    "running",
+    "enforcer",
+    "guards",
+    "unconfirmed",
+    "applied_version",
+    "age_seconds",
+    "transport",
+    "connected",
+    "connection_error",
+];
 
 #[derive(Serialize)]
 pub struct Status {
@@ -112,7 +121,7 @@ pub fn show(directory: &Path, as_json: bool) -> ExitCode {
     exit
 }
 
-fn ask(directory: &Path) -> io::Result<Value> {
+pub fn ask(directory: &Path) -> io::Result<Value> {
     let stream = with_short_path(directory, SOCKET, |path| std::os::unix::net::UnixStream::connect(path))?;
     stream.set_read_timeout(Some(TIMEOUT))?;
     let mut bytes = Vec::new();

@@ -3,7 +3,7 @@
 pub mod nftables;
 pub mod proxy;
 pub mod settings;
-mod start;
+pub mod start;
 pub mod tailnet;
 
 use std::time::Duration;
@@ -149,11 +149,16 @@ impl<E: Enforcer> Agent<E> {
                 incoming = fetcher.receive() => match incoming {
                     Incoming::Fetched(event) => return event,
                     Incoming::Scrape => fetcher.send_metrics(metrics::page(&self.status(&link.borrow()))),
-                    Incoming::Probed(_) => {}
+                    Incoming::Probed(_) | Incoming::Done(_) => {}
                 },
                 () = sleep_until(self.ensure_at) => self.ensure().await,
                 () = self.enforcer.needs_check() => self.ensure().await,
-                stream = observers.socket.asked() => status::answer(stream, &self.status(&link.borrow())),
+                stream = observers.socket.asked() => {
+                    if self.enforcer.has_news() {
+                        self.ensure().await;
+                    }
+                    status::answer(stream, &self.status(&link.borrow()));
+                }
                 () = self.state.trust_is_reset(), if self.set_aside.is_some() => {
                     if let Some(document) = self.set_aside.take() {
                         self.take(document).await;

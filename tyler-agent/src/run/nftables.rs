@@ -12,6 +12,7 @@ use crate::enforce::nftables::guard;
 use crate::enforce::nftables::guarding::{GuardSettings, Guards};
 use crate::enforce::nftables::lockout::{self, Lockout, OldPrefixes};
 use crate::enforce::nftables::proven::Store;
+use crate::enforce::nftables::trial::Trial;
 use crate::privsep::Isolation;
 use crate::run::settings::SyncSettings;
 use crate::run::start;
@@ -97,7 +98,8 @@ pub async fn fall_back(directory: &Path, spare: Option<Policy>) -> bool {
         (store.may_be_stale(gate.as_ref()), gate.is_some_and(|it| store.is_upgrade_of(&it)));
     let spare = || spare.filter(|_| store.is_installed() && (may_be_stale || is_gate_missing()));
     let policy = proven.map(|proven| proven.policy).or_else(spare);
-    let Some(mut policy) = policy.filter(|policy| !policy.guards.is_empty()) else {
+    let may_hold_trial = || Trial::load(directory).is_some() && !is_gate_missing();
+    let Some(mut policy) = policy.filter(|policy| !policy.guards.is_empty() || may_hold_trial()) else {
         return store.is_installed() && !is_gate_missing();
     };
     let claim = StateDir::claim(directory);
@@ -185,6 +187,7 @@ pub fn uninstall(directory: &Path, installed: Option<PathBuf>) -> anyhow::Result
     }
     for folder in agents {
         firewall::forget(folder);
+        Trial::erase(folder);
         // With no guard on record, the next start is checked for lockout as a first one is.
         if Store::new(folder).save(&Policy::default()).is_err() {
             warn!("cannot write in {}, so {unchecked}; take the SSH guard out of NFT_PORTS", folder.display());

@@ -15,7 +15,7 @@ use crate::enforce::nftables::guarding::ALLOW_LOCKOUT;
 use crate::enforce::tailnet;
 use crate::fetch::client::Route;
 use crate::fetch::{self, Transport};
-use crate::privsep::Setup;
+use crate::privsep::{Job, Setup};
 use crate::verify::{self, State, TrustAnchor};
 
 const FROM_AGENT_ADD: &str = "`tyler-server agent add NAME` prints it";
@@ -68,7 +68,7 @@ pub struct SyncSettings {
 impl SyncSettings {
     pub fn fetcher_setup(&self) -> Setup {
         let Self { transport, metrics_address, .. } = *self;
-        Setup { route: self.route.clone(), transport, metrics_address, is_probe: false }
+        Setup { route: self.route.clone(), transport, metrics_address, job: Job::Follow }
     }
 }
 

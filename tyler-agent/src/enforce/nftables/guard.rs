@@ -80,6 +80,10 @@ impl Guard {
         self.ports.overlap(ports).filter(|_| self.protocol.is_none_or(|only| only == protocol))
     }
 
+    pub fn covers_tcp(&self, port: u16) -> bool {
+        self.overlap(Protocol::Tcp, Ports::one(port)).is_some()
+    }
+
     /// What is left of this guard without the ports and protocols of `other`.
     pub fn without(&self, other: &Self) -> Vec<Self> {
         let shared = self.protocols().find_map(|protocol| other.overlap(protocol, self.ports));

@@ -5,3 +5,4 @@ pub mod guard;
 pub mod guarding;
 pub mod lockout;
 pub mod proven;
+pub mod trial;

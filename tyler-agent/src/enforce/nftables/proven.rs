@@ -13,6 +13,7 @@ use tyler_spec::Range;
 use crate::enforce::nftables::firewall::{self, InForce, Policy, Retained, WaysIn};
 use crate::enforce::nftables::guard;
 use crate::enforce::nftables::lockout::Kept;
+use crate::enforce::nftables::trial::Trial;
 use crate::system::clock;
 use crate::system::state_dir::{self, Marker};
 
@@ -112,7 +113,10 @@ impl Store {
         let has_booted = stored.is_from_earlier_boot || self.is_stale(gate) == Some(true);
         // The old copy's time is no proof of a boot, since the clock may have been set since.
         let may_be_stale = has_booted && state_dir::is_writable(&self.0) && !self.is_upgrade_of(gate);
-        if admit_alike(&stored.policy, &gate.policy) || may_be_stale {
+        // Guards on trial are in the gate alone, and must not outlast the agent that tried them.
+        let mut tried = stored.policy.clone();
+        tried.guards.extend(Trial::load(&self.0).iter().filter(|it| !it.is_confirmed).flat_map(Trial::guards));
+        if admit_alike(&stored.policy, &gate.policy) || admit_alike(&tried, &gate.policy) || may_be_stale {
             return Some(stored);
         }
         let Policy { host, own_gate, keep_established, retained, .. } = stored.policy;

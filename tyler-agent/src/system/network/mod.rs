@@ -26,7 +26,6 @@ pub fn interfaces() -> Vec<String> {
 pub fn uplinks() -> Vec<String> {
     let mut routes = routes::all(Route::is_default);
     // A private VPN keeps its default route in a table of its own, with no gateway.
-    let is_vpn = |index: &u32| request::kind_of(*index).is_some_and(|kind| VPN_KINDS.contains(&kind.as_str()));
     routes.retain(|route| route.is_in_main_table || route.has_gateway || !route.interfaces.iter().all(is_vpn));
     routes.sort_by_key(|route| (!route.destination.is_ipv4(), !route.is_in_main_table, route.destination.prefix()));
     let mut seen = BTreeSet::new();
@@ -52,6 +51,21 @@ pub fn routes_over(is_chosen: &dyn Fn(&str) -> bool) -> BTreeMap<String, Vec<Ran
 /// Follows the routing rules of VPNs too.
 pub fn interface_towards(address: IpAddr) -> Option<String> {
     request::name_of(*routes::towards(address)?.interfaces.first()?)
+}
+
+pub fn is_own_address(address: IpAddr) -> bool {
+    address.is_loopback() || routes::towards(address).is_some_and(|route| route.is_local)
+}
+
+/// The private networks that this host is plugged into, each with its interface. Those of VPNs are left out.
+pub fn private_networks() -> Vec<(Range, String)> {
+    let routes = routes::all(Route::is_to_private_network).into_iter();
+    let links = routes.filter_map(|route| Some((route.destination, *route.interfaces.first()?)));
+    links.filter(|(_, index)| !is_vpn(index)).filter_map(|(it, index)| Some((it, request::name_of(index)?))).collect()
+}
+
+fn is_vpn(index: &u32) -> bool {
+    request::kind_of(*index).is_some_and(|kind| VPN_KINDS.contains(&kind.as_str()))
 }
 
 /// The bridge or veth on which `address` is a neighbour. A tunnel or a router that leads there does not count.

@@ -58,6 +58,15 @@ impl Route {
         matches!(self.destination.first(), IpAddr::V6(address) if address.is_unicast_link_local())
     }
 
+    pub fn is_to_private_network(&self) -> bool {
+        let is_private = |address| match address {
+            IpAddr::V4(address) => address.is_private(),
+            IpAddr::V6(address) => address.is_unique_local(),
+        };
+        let is_on_link = self.is_in_main_table && !self.has_gateway && !self.destination.is_one_address();
+        is_on_link && is_private(self.destination.first()) && is_private(self.destination.last())
+    }
+
     pub fn is_to_ipv6_network(&self) -> bool {
         !self.destination.is_ipv4() && self.is_in_main_table && !self.has_gateway && !self.is_link_local()
     }

@@ -15,7 +15,7 @@ use super::policy::Policy;
 use super::read_policy::{self, InForce};
 use super::ruleset::{Change, HeldCounter, HeldSet, HeldTable, IpVersion, Table, TableState, find};
 use super::{host, host_names, notes, plan, refusals};
-use crate::enforce::nftables::guard::Guard;
+use crate::enforce::nftables::guard::{Guard, Ports};
 use crate::system::clock;
 
 #[derive(Debug)]
@@ -78,6 +78,12 @@ pub fn inspect(policy: &Policy) -> anyhow::Result<Inspection> {
     let containers = Containers::find(&policy.guards, &tables);
     let findings = findings::find(policy, &containers, &tables);
     Ok(Inspection { gate, drops, findings, has_containers: !containers.bridges.is_empty() })
+}
+
+/// This host's containers, with every port that they publish.
+pub fn containers() -> Containers {
+    let every_port = Guard { ports: Ports { first: 1, last: u16::MAX }, protocol: None, list: ListName::default() };
+    Containers::find(&[every_port], &Netlink::open().and_then(|mut netlink| netlink.read_rules()).unwrap_or_default())
 }
 
 fn gates(tables: &[HeldTable]) -> impl Iterator<Item = &HeldTable> {

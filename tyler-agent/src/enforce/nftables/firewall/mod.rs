@@ -33,13 +33,14 @@ use tokio::time::{sleep, sleep_until};
 use tracing::{debug, info};
 use tyler_spec::{Report, Verified};
 
-use self::containers::Containers;
+pub use self::containers::Containers;
 use self::elements::KnownElements;
 use self::findings::Finding;
 use self::host_names::DisplacedElements;
 use self::inheritance::Inheritance;
 pub use self::inspect::{
-    HostEffect, host_effect, inspect, members_in_force, policy_in_force, state_dirs_in_force, uninstall,
+    HostEffect, Inspection, containers, host_effect, inspect, members_in_force, policy_in_force, state_dirs_in_force,
+    uninstall,
 };
 pub use self::lost_lists::LostLists;
 use self::netlink::{Error, EventScope, Netlink};

@@ -61,7 +61,7 @@ pub struct WaysIn {
 impl Policy {
     /// The guards on one TCP port.
     pub fn guards_on(&self, port: u16) -> impl Iterator<Item = &Guard> {
-        self.guards.iter().filter(move |guard| guard.overlap(Protocol::Tcp, Ports::one(port)).is_some())
+        self.guards.iter().filter(move |guard| guard.covers_tcp(port))
     }
 
     pub fn guards_by(&self, port: u16, list: &str) -> bool {

@@ -18,7 +18,7 @@ const SSH: Ports = Ports::one(22);
 const MAX_INTERFACES: usize = 64;
 
 pub const SETTINGS: &[Setting] = &[
-    Setting::new("NFT_PORTS", "The guards, like 8920,22/tcp@ssh,27015-27020/udp@games"),
+    Setting::new("NFT_PORTS", "The guards, like 8920,22/tcp@ssh,27015-27020/udp@games, or none"),
     Setting::new("NFT_PORT", "More guards, written as in NFT_PORTS"),
     Setting::new("ALWAYS_ALLOW_IPS", "Addresses and ranges that pass every guard"),
     Setting::new("ALWAYS_ALLOW_INTERFACES", "Interfaces whose packets pass every guard, like wg0 or tailscale*"),
@@ -42,7 +42,11 @@ pub fn policy(reader: &mut Reader) -> Option<Policy> {
     if policy.always_allowed_interfaces.len() > MAX_INTERFACES {
         reader.problem("ALWAYS_ALLOW_INTERFACES", format!("more than {MAX_INTERFACES} names; use a prefix like wg*"));
     }
-    Some(policy).filter(|policy| !policy.guards.is_empty())
+    Some(policy).filter(|policy| !policy.guards.is_empty() || is_none(reader, "NFT_PORTS"))
+}
+
+fn is_none(reader: &Reader, name: &str) -> bool {
+    reader.text(name).is_some_and(|text| text.eq_ignore_ascii_case("none"))
 }
 
 /// Without the limits on what an operator may ask for: holding a change back can leave no guard, or split one.
@@ -95,7 +99,7 @@ pub fn as_settings(policy: &Policy) -> BTreeMap<String, String> {
 fn guards(reader: &mut Reader) -> Vec<Guard> {
     const NAMES: [&str; 2] = ["NFT_PORTS", "NFT_PORT"];
     let mut guards: Vec<Guard> = Vec::new();
-    for guard in NAMES.map(|name| some_items(reader, name)).concat() {
+    for guard in NAMES.map(|name| if is_none(reader, name) { Vec::new() } else { some_items(reader, name) }).concat() {
         // Past the limit the rest cannot matter, and comparing them all would be slow.
         if guards.len() <= MAX_STORED_GUARDS && !guards.contains(&guard) {
             guards.push(guard);
@@ -103,7 +107,9 @@ fn guards(reader: &mut Reader) -> Vec<Guard> {
     }
     // Whoever adds a line means to guard more. Ports that a later line names are as that line says.
     for name in NAMES {
-        for line in reader.replaced(name).into_iter().rev().take(MAX_GUARDS) {
+        for line in
+            reader.replaced(name).into_iter().rev().filter(|line| !line.eq_ignore_ascii_case("none")).take(MAX_GUARDS)
+        {
             let earlier: Vec<Guard> = items(&line).filter_map(|item| item.parse().ok()).take(MAX_GUARDS).collect();
             if let Some(why) = items(&line).find_map(|item| item.parse::<Guard>().err()) {
                 reader.warn(format!("{name}: part of an earlier line guards NOTHING: {why}"));

@@ -12,7 +12,6 @@ use crate::enforce::nftables::guard::{self, Guard};
 use crate::enforce::nftables::lockout::{self, Facts, HeldBack, Kept, OldPrefixes, Peer};
 use crate::enforce::nftables::proven::{Proven, Store};
 use crate::system::{clock, network};
-use crate::verify;
 use crate::verify::SshLists;
 
 pub const ALLOW_LOCKOUT: Setting =
@@ -32,6 +31,10 @@ pub fn settings(reader: &mut Reader) -> Option<GuardSettings> {
 }
 
 impl GuardSettings {
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
     /// The lists that a new API key must bring for its snapshots to count.
     pub fn ssh_lists(&self, directory: &Path) -> SshLists {
         let (wanted, store, allow_lockout) = (self.policy.clone(), Store::new(directory), self.allow_lockout);
@@ -54,12 +57,11 @@ impl GuardSettings {
     }
 }
 
-/// What a start would put in force, and what it would hold back. Changes nothing.
-pub fn preview(guarding: GuardSettings, directory: &Path) -> (Policy, Vec<HeldBack>) {
+/// What a start with `snapshot` would put in force, and what it would hold back. Changes nothing.
+pub fn preview(guarding: GuardSettings, directory: &Path, snapshot: Option<&Verified>) -> (Policy, Vec<HeldBack>) {
     let mut check = Check { is_start: false, ..Check::new(guarding, directory, true) };
-    let cached = verify::cached(directory).ok();
-    check.check_old_prefixes(cached.as_ref());
-    check.decide(cached.as_ref())
+    check.check_old_prefixes(snapshot);
+    check.decide(snapshot)
 }
 
 /// The wanted policy, and what it is checked against.
@@ -159,6 +161,23 @@ impl Check {
         let Some(proven) = &mut self.proven else { return };
         for &port in self.ssh_ports.iter().chain(self.refusals.keys()) {
             lockout::keep_lost_lists(&mut proven.policy, port, old, new);
+        }
+    }
+
+    /// What would be held back of `guards`, if the settings had them too.
+    pub fn would_hold_back(&mut self, guards: &[Guard], snapshot: Option<&Verified>) -> Option<HeldBack> {
+        let count = self.guarding.policy.guards.len();
+        self.guarding.policy.guards.extend_from_slice(guards);
+        let (_, held_back) = self.decide(snapshot);
+        self.guarding.policy.guards.truncate(count);
+        held_back.into_iter().find(|held| guards.iter().any(|guard| guard.covers_tcp(held.port)))
+    }
+
+    /// Takes `guards` as wanted, and as proven by a login that has passed them.
+    pub fn adopt(&mut self, guards: &[Guard]) {
+        for policy in self.proven.iter_mut().map(|it| &mut it.policy).chain([&mut self.guarding.policy]) {
+            let new: Vec<_> = guards.iter().filter(|guard| !policy.guards.contains(guard)).cloned().collect();
+            policy.guards.extend(new);
         }
     }
 

@@ -1,6 +1,7 @@
 //! Drives the firewall with as much of the settings as the lockout check allows, and records what is in force.
 
 mod check;
+mod trying;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -13,6 +14,7 @@ use tyler_spec::{Entry, ListName, Report, Verified};
 
 use self::check::Check;
 pub use self::check::{ALLOW_LOCKOUT, GuardSettings, preview, settings};
+use self::trying::Trying;
 use crate::enforce::nftables::firewall::{self, Firewall, Policy, Routed};
 use crate::enforce::nftables::guard;
 use crate::enforce::nftables::lockout::{self, HeldBack, Kept};
@@ -33,6 +35,9 @@ pub struct Guards {
     check: Check,
     store: Store,
     held_back: Vec<HeldBack>,
+    trying: Trying,
+    /// How many of the firewall's guards, at their end, are on trial.
+    on_trial: usize,
     /// While a change is held back or a list is lost: the snapshot to check it against, and when.
     recheck: Option<(Option<Verified>, Instant)>,
     /// From a start with no cache until the first snapshot, which may lack their lists.
@@ -80,6 +85,8 @@ impl Guards {
             check,
             store: Store::new(directory),
             held_back: Vec::new(),
+            trying: Trying::new(directory),
+            on_trial: 0,
             recheck: None,
             ssh_members: Vec::new(),
             saving_error: None,
@@ -128,7 +135,10 @@ impl Guards {
         if let Some(old) = &self.check.old_prefixes {
             self.store.mark_old_prefixes(old.are_recorded());
         }
-        let (policy, held_back) = self.check.decide(snapshot);
+        if !self.is_brief {
+            self.trying.follow(&mut self.check, snapshot);
+        }
+        let (policy, held_back) = self.decide(snapshot);
         let refusals: BTreeMap<u16, Kept> = held_back.iter().map(|held| (held.port, held.kept)).collect();
         let ports = refusals.keys().chain(self.check.refusals.keys());
         for port in ports.filter(|port| refusals.get(port) != self.check.refusals.get(port)) {
@@ -145,7 +155,14 @@ impl Guards {
             self.firewall.set_policy(policy)?;
         }
         (self.check.refusals, self.check.is_start) = (refusals, false);
+        self.on_trial = self.trying.guards().len();
         Ok(())
+    }
+
+    fn decide(&self, snapshot: Option<&Verified>) -> (Policy, Vec<HeldBack>) {
+        let (mut policy, held_back) = self.check.decide(snapshot);
+        policy.guards.extend(self.trying.guards());
+        (policy, held_back)
     }
 
     /// Where scanners can connect they come and go, and would rewrite the warning each time.
@@ -175,7 +192,8 @@ impl Guards {
 
     /// Call this once the kernel has taken the policy.
     fn record(&mut self) {
-        let policy = self.firewall.policy().clone();
+        let mut policy = self.firewall.policy().clone();
+        policy.guards.truncate(policy.guards.len().saturating_sub(self.on_trial));
         self.saving_error = self.store.save(&policy).err();
         self.check.old_prefixes.take_if(|old| old.is_settled(!self.held_back.is_empty(), self.saving_error.is_none()));
         if self.check.old_prefixes.is_none() {
@@ -235,7 +253,17 @@ impl Enforcer for Guards {
         self.write(snapshot).await
     }
 
+    fn has_news(&self) -> bool {
+        self.trying.has_news()
+    }
+
     async fn before_exit(&mut self, snapshot: Option<&Verified>) {
+        if self.on_trial > 0 {
+            self.trying.end();
+            if let Err(error) = self.ensure(snapshot).await {
+                warn!("a guard that was not confirmed stays until the agent starts again: {error:#}");
+            }
+        }
         if self.firewall.policy().has_prefixes() {
             self.record_routes();
             self.bound_prefixes();
@@ -263,10 +291,12 @@ impl Enforcer for Guards {
     async fn needs_check(&mut self) {
         loop {
             let due = self.recheck.as_ref().map(|(_, due)| *due);
+            let trial_ends_at = self.trying.ends_at();
             let (policy, record_at) = (self.firewall.policy().clone(), self.record_routes_at);
             let new_route = async { Some(self.routes.as_ref()?.added(|name| policy.covers_by_prefix(name)).await) };
             tokio::select! {
                 () = self.firewall.needs_check() => return,
+                () = sleep_until(trial_ends_at.unwrap_or_else(Instant::now)), if trial_ends_at.is_some() => return,
                 Some(added) = new_route => {
                     self.record_routes_at.get_or_insert(Instant::now() + GATHER_ROUTES);
                     if added != NewRoute::ToInternet {
@@ -282,11 +312,10 @@ impl Enforcer for Guards {
                 }
                 () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
             }
-            let snapshot = self.recheck.as_mut().and_then(|(snapshot, due)| {
+            if let Some((_, due)) = &mut self.recheck {
                 *due = Instant::now() + RECHECK_EVERY;
-                snapshot.as_ref()
-            });
-            let (policy, held_back) = self.check.decide(snapshot);
+            }
+            let (policy, held_back) = self.decide(self.recheck.as_ref().and_then(|(snapshot, _)| snapshot.as_ref()));
             if policy != *self.firewall.policy() || self.is_warning_outdated(&held_back) {
                 return;
             }
@@ -301,6 +330,7 @@ impl Enforcer for Guards {
             ("guards", json!(guards)),
             ("repairs", json!(self.firewall.repairs())),
         ];
+        details.extend(self.trying.detail());
         match firewall::inspect(policy) {
             Ok(inspection) => details.extend([("gate", json!(inspection.gate)), ("drops", json!(inspection.drops))]),
             Err(error) => details.push(("gate_error", json!(format!("{error:#}")))),
@@ -310,6 +340,7 @@ impl Enforcer for Guards {
 
     fn describe(&self, snapshot: Option<&Verified>, report: &mut Report) {
         report.warnings.extend(self.held_back.iter().map(ToString::to_string));
+        report.warnings.extend(self.trying.warning(self.firewall.policy()));
         let lost = lockout::lost_list_findings(self.firewall.policy());
         report.warnings.extend(lost.map(|(problem, remedy)| format!("{problem}; {remedy}")));
         report.warnings.extend(self.saving_error.clone().or(self.routes_error.clone()));

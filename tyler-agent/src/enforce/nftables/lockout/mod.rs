@@ -16,7 +16,7 @@ use tyler_spec::{Entry, ListName, Range, Verified};
 pub use self::decide::{Facts, decide};
 pub use self::list_replacement::ListReplacement;
 pub use self::old_prefixes::OldPrefixes;
-pub use self::ssh::{knows_logins, last_login, ports as ssh_ports};
+pub use self::ssh::{knows_logins, last_login, own_peer, ports as ssh_ports};
 use crate::enforce::nftables::firewall::{self, LostLists, Policy};
 use crate::system::{clock, network};
 use crate::verify::has_list;

@@ -5,13 +5,13 @@ use std::ffi::CStr;
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::mem::offset_of;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use tyler_settings::text;
 
 use super::connections;
-use crate::system::network;
+use crate::system::{network, processes};
 
 const USUAL_PORT: u16 = 22;
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -79,6 +79,14 @@ fn address_of(record: &[u8]) -> Option<IpAddr> {
     };
     let address = host.to_str().ok().and_then(|host| host.parse().ok()).unwrap_or(address);
     (kind == libc::USER_PROCESS && !address.is_unspecified()).then_some(address)
+}
+
+/// The far end of the SSH connection that this command came by. sudo hides it, but sudo's own process still has it.
+pub fn own_peer() -> Option<SocketAddr> {
+    let connection = processes::lineage().find_map(|process| process.variable("SSH_CONNECTION"))?;
+    let mut fields = connection.split(' ');
+    let address: IpAddr = fields.next()?.split('%').next()?.parse().ok()?;
+    Some(SocketAddr::new(address.to_canonical(), fields.next()?.parse().ok()?))
 }
 
 /// A field of `SSH_CONNECTION`: the client's address and port, then the server's.

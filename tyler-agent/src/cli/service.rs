@@ -1,0 +1,71 @@
+//! The package's systemd unit, and the user that it runs as.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, ensure};
+
+use super::INSTALLED_SETTINGS;
+
+const UNIT: &str = "tyler-agent.service";
+/// Of its user and its group.
+pub const ACCOUNT: &str = "tyler-agent";
+/// The unit's `ProtectHome` and `PrivateTmp` hide these.
+const HIDDEN: [&str; 5] = ["/home", "/root", "/run/user", "/tmp", "/var/tmp"];
+
+/// Whether the unit takes its settings from `path`, which is absolute.
+pub fn reads(path: &Path) -> bool {
+    let installed = Path::new(INSTALLED_SETTINGS);
+    path == installed || installed.canonicalize().is_ok_and(|it| path.canonicalize().is_ok_and(|path| path == it))
+}
+
+/// Whether systemd runs here, and has a unit that takes its settings from `path`.
+pub fn runs_with(path: &Path) -> bool {
+    reads(path) && Path::new("/run/systemd/system").is_dir() && systemctl("cat").is_ok()
+}
+
+pub fn enable() -> anyhow::Result<()> {
+    systemctl("enable")
+}
+
+/// Returns once the agent's rules are in force.
+pub fn restart() -> anyhow::Result<()> {
+    systemctl("restart").context("the agent did not start, and `journalctl -u tyler-agent` says why")
+}
+
+fn systemctl(verb: &str) -> anyhow::Result<()> {
+    let output = Command::new("systemctl").args([verb, UNIT]).stdin(Stdio::null()).output();
+    let output = output.context("cannot run systemctl")?;
+    let said = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "`systemctl {verb} {UNIT}` failed: {}", said.lines().next().unwrap_or_default());
+    Ok(())
+}
+
+pub fn user() -> Option<u32> {
+    id_in("/etc/passwd")
+}
+
+pub fn group() -> Option<u32> {
+    id_in("/etc/group")
+}
+
+fn id_in(table: &str) -> Option<u32> {
+    let id = |line: &str| line.strip_prefix(ACCOUNT)?.strip_prefix(':')?.split(':').nth(1)?.parse().ok();
+    fs::read_to_string(table).ok()?.lines().find_map(id)
+}
+
+pub fn can_read(path: &Path) -> bool {
+    let (user, group) = (user(), group());
+    let allows = |path: &Path, bit: u32| {
+        fs::metadata(path).is_ok_and(|it| {
+            let shift = if Some(it.uid()) == user { 6 } else { 3 * u32::from(Some(it.gid()) == group) };
+            it.mode() & (bit << shift) != 0
+        })
+    };
+    let is_reachable = |path: &Path| {
+        !HIDDEN.iter().any(|folder| path.starts_with(folder)) && path.ancestors().skip(1).all(|it| allows(it, 1))
+    };
+    is_reachable(path) && path.canonicalize().is_ok_and(|real| is_reachable(&real) && allows(&real, 4))
+}
