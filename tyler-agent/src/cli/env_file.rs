@@ -1,73 +1,19 @@
-//! Writes and edits the agent's env file. A reader sees the old file or the new one, never a part.
+//! Edits the guards in the agent's env file.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind, Read};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use tyler_settings::Reader;
+use tyler_settings::draft::Draft;
 
 use crate::enforce::nftables::firewall;
 use crate::enforce::nftables::guard::Guard;
 use crate::run::settings::SETTINGS;
 
 const GUARD_NAMES: [&str; 2] = ["NFT_PORTS", "NFT_PORT"];
-
-/// A file beside its destination, which is removed unless it takes that place.
-pub struct Draft {
-    file: File,
-    path: PathBuf,
-    destination: PathBuf,
-}
-
-impl Draft {
-    /// Only its owner can read it. `destination` is absolute.
-    pub fn new(destination: &Path) -> io::Result<Self> {
-        let mut name = destination.file_name().ok_or(ErrorKind::IsADirectory)?.to_owned();
-        name.push(format!(".{:x}.new", getrandom::u32().unwrap_or_else(|_| std::process::id())));
-        let path = destination.with_file_name(name);
-        let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
-        Ok(Self { file, path, destination: destination.into() })
-    }
-
-    pub fn give_to(&self, user: Option<u32>, group: u32, mode: u32) -> io::Result<()> {
-        fchown(&self.file, user, Some(group))?;
-        self.file.set_permissions(Permissions::from_mode(mode))
-    }
-
-    /// Reuses the room of an earlier write.
-    pub fn write(&self, content: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(content, 0)?;
-        self.file.set_len(content.len() as u64)?;
-        self.file.sync_all()
-    }
-
-    /// Fails if the destination exists.
-    pub fn place_new(&self) -> io::Result<()> {
-        match fs::hard_link(&self.path, &self.destination) {
-            Ok(()) => self.sync_folder(),
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(error),
-            // Not every file system has links.
-            Err(_) => self.replace(),
-        }
-    }
-
-    fn replace(&self) -> io::Result<()> {
-        fs::rename(&self.path, &self.destination)?;
-        self.sync_folder()
-    }
-
-    fn sync_folder(&self) -> io::Result<()> {
-        File::open(self.path.parent().unwrap_or(&self.path))?.sync_all()
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        _ = fs::remove_file(&self.path);
-    }
-}
 
 /// An env file that no other command of the agent changes meanwhile.
 pub struct EnvFile {
@@ -142,17 +88,6 @@ impl EnvFile {
     }
 }
 
-/// One line that reads back as `value`, which has no control character.
-pub fn line(name: &str, value: &str) -> String {
-    if value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-+=.,:/@%".contains(&byte)) {
-        format!("{name}={value}\n")
-    } else if value.contains('\'') {
-        format!("{name}=\"{}\"\n", value.replace('\\', "\\\\").replace('"', "\\\""))
-    } else {
-        format!("{name}='{value}'\n")
-    }
-}
-
 /// The value of `NFT_PORTS`, as people write it.
 pub fn guards_value(guards: &[Guard]) -> String {
     let short: Vec<_> = guards.iter().map(|guard| guard.to_string().trim_end_matches("@default").to_owned()).collect();
@@ -204,15 +139,6 @@ mod tests {
             assert_eq!(String::from_utf8(with_guards(old.as_bytes(), &guards)).unwrap(), new);
         }
         assert_eq!(with_guards(b"# caf\xe9\nNFT_PORTS=1\n", &[]), b"# caf\xe9\nNFT_PORTS=none\n");
-    }
-
-    #[test]
-    fn a_value_reads_back_as_it_was_given() {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        for value in ["a.test, b.test # c", "it's \"$x\" \\", "'quoted'", "\u{201c}a", "http://me:p%40@proxy:3128"] {
-            fs::write(&file, line("NO_PROXY", value)).unwrap();
-            assert_eq!(Reader::from_file(&SETTINGS, file.path()).text("NO_PROXY").as_deref(), Some(value));
-        }
     }
 
     #[test]

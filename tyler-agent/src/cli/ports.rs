@@ -5,6 +5,8 @@ use std::fmt;
 use std::net::IpAddr;
 
 use anyhow::bail;
+use tyler_settings::host::processes;
+use tyler_settings::host::sockets::{self, Socket};
 use tyler_settings::net::is_loopback;
 use url::{Host, Url};
 
@@ -13,8 +15,7 @@ use crate::enforce::nftables::firewall;
 use crate::enforce::nftables::guard::{self, Guard, Ports, Protocol};
 use crate::fetch::client::Route;
 use crate::fetch::errand::{Errand, Outcome};
-use crate::system::sockets::{self, Socket};
-use crate::system::{network, processes};
+use crate::system::network;
 
 const SERVER: &str = "tyler-server";
 const HTTPS: u16 = 443;

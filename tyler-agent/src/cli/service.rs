@@ -3,9 +3,9 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::process::{Command, Stdio};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
+use tyler_settings::host::{self, systemctl};
 
 use super::INSTALLED_SETTINGS;
 
@@ -23,37 +23,24 @@ pub fn reads(path: &Path) -> bool {
 
 /// Whether systemd runs here, and has a unit that takes its settings from `path`.
 pub fn runs_with(path: &Path) -> bool {
-    reads(path) && Path::new("/run/systemd/system").is_dir() && systemctl("cat").is_ok()
+    reads(path) && host::runs_systemd() && systemctl("cat", UNIT).is_ok()
 }
 
 pub fn enable() -> anyhow::Result<()> {
-    systemctl("enable")
+    systemctl("enable", UNIT)
 }
 
 /// Returns once the agent's rules are in force.
 pub fn restart() -> anyhow::Result<()> {
-    systemctl("restart").context("the agent did not start, and `journalctl -u tyler-agent` says why")
-}
-
-fn systemctl(verb: &str) -> anyhow::Result<()> {
-    let output = Command::new("systemctl").args([verb, UNIT]).stdin(Stdio::null()).output();
-    let output = output.context("cannot run systemctl")?;
-    let said = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "`systemctl {verb} {UNIT}` failed: {}", said.lines().next().unwrap_or_default());
-    Ok(())
+    systemctl("restart", UNIT).context("the agent did not start, and `journalctl -u tyler-agent` says why")
 }
 
 pub fn user() -> Option<u32> {
-    id_in("/etc/passwd")
+    host::user_id(ACCOUNT)
 }
 
 pub fn group() -> Option<u32> {
-    id_in("/etc/group")
-}
-
-fn id_in(table: &str) -> Option<u32> {
-    let id = |line: &str| line.strip_prefix(ACCOUNT)?.strip_prefix(':')?.split(':').nth(1)?.parse().ok();
-    fs::read_to_string(table).ok()?.lines().find_map(id)
+    host::group_id(ACCOUNT)
 }
 
 pub fn can_read(path: &Path) -> bool {

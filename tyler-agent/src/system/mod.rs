@@ -3,8 +3,6 @@
 pub mod clock;
 pub mod netlink;
 pub mod network;
-pub mod processes;
-pub mod sockets;
 pub mod state_dir;
 pub mod systemd;
 pub mod throttle;

@@ -77,7 +77,7 @@ def invites() -> None:
 def rolls_back() -> None:
     """an SSH guard that no new login confirms is taken back"""
     with login() as owner:
-        owner.run(tyler.manual("guide-ssh").replace("22/tcp", "22/tcp --confirm-within 15s"))
+        owner.run(tyler.manual("guide-ssh").replace("22/tcp", "22/tcp --confirm-within 15"))
         only_for(OWNER, 22)
         assert owner.attempt(tyler.manual("guide-confirm")).status != 0, "the old login confirmed"
     becomes("open", STRANGER, 22, seconds=40)

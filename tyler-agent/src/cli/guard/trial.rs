@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
+use tyler_settings::host::sockets;
 
 use super::editor::Editor;
 use crate::cli::env_file::guards_value;
@@ -13,7 +14,7 @@ use crate::cli::say;
 use crate::enforce::nftables::guard::{self, Guard};
 use crate::enforce::nftables::lockout;
 use crate::enforce::nftables::trial::Trial;
-use crate::system::{network, sockets};
+use crate::system::network;
 
 pub fn pending(directory: &Path) -> Option<Trial> {
     Trial::load(directory).filter(|_| Running::ask(directory).is_some_and(|it| it.seconds_left().is_some()))

@@ -13,10 +13,11 @@ use anyhow::{Context, anyhow, bail, ensure};
 use clap::{ArgMatches, Args};
 use tokio::signal::unix::{SignalKind, signal};
 use tyler_settings::Reader;
+use tyler_settings::draft::Draft;
 use tyler_settings::join::{JoinCode, Joined};
 
 use self::settings::Settings;
-use super::env_file::{Draft, guards_value};
+use super::env_file::guards_value;
 use super::guard::{self, Confirmation, Editor, Refused};
 use super::ports::HostPorts;
 use super::running::Running;

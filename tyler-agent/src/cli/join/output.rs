@@ -5,8 +5,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
+use tyler_settings::draft::Draft;
 
-use crate::cli::env_file::Draft;
 use crate::cli::service;
 
 /// An empty file that has the owner and mode that `path` is to have.

@@ -91,7 +91,9 @@ impl Settings {
     }
 
     pub fn as_file(&self, agent: &str, api_key: &str) -> String {
-        let line = |name| Some(env_file::line(name, if name == "API_KEY" { api_key } else { self.0.get(name)? }));
+        let line = |name| {
+            Some(tyler_settings::env_file::line(name, if name == "API_KEY" { api_key } else { self.0.get(name)? }))
+        };
         let lines: String = SETTINGS.iter().filter_map(|setting| line(setting.name)).collect();
         format!("# The agent {agent}, from `tyler-agent join`. Keep API_KEY secret.\n{lines}")
     }

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use crate::system::processes;
-use crate::system::sockets::{self, Socket};
+use tyler_settings::host::processes;
+use tyler_settings::host::sockets::{self, Socket};
 
 const SSH_SERVERS: [&str; 3] = ["sshd", "sshd-session", "dropbear"];
 

@@ -8,10 +8,11 @@ use std::mem::offset_of;
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
+use tyler_settings::host::processes;
 use tyler_settings::text;
 
 use super::connections;
-use crate::system::{network, processes};
+use crate::system::network;
 
 const USUAL_PORT: u16 = 22;
 const MAX_FILE_BYTES: u64 = 1 << 20;
