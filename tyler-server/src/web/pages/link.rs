@@ -113,7 +113,8 @@ fn dead_link(visitor: &Visitor, fault: LinkFault) -> Notice {
     let text = if visitor.is_invited {
         "This browser is signed in already. Go back to the start, and on to your networks."
     } else if !visitor.has_mail() {
-        "Each link works once, and not for long. Ask the admin for a new invitation."
+        "Each link works once, and not for long. Ask the admin for a new invitation. If you are the admin, run \
+         tyler-server login-link on the server, or use a recovery code at the start."
     } else {
         return fault.into();
     };
