@@ -77,19 +77,22 @@ pub fn enter(route: &Route, layers: Layers) -> Vec<String> {
     if layers == Layers::All {
         gaps.extend(landlock::restrict(&ports, needs_local_socket));
     }
-    if layers >= Layers::PrivilegesAndSeccomp
-        && let Err(error) = filter_system_calls(needs_local_socket)
-    {
-        let remedy = "use a kernel with CONFIG_SECCOMP_FILTER, and allow `seccomp` in any filter around the agent";
-        gaps.push(format!("the fetcher runs without seccomp: {error}; {remedy}"));
+    if layers >= Layers::PrivilegesAndSeccomp {
+        gaps.extend(filter_system_calls(needs_local_socket));
     }
     gaps
 }
 
+/// Returns what is missing, in words.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64"))]
-use self::seccomp::filter_system_calls;
+fn filter_system_calls(allows_local_sockets: bool) -> Option<String> {
+    let error = seccomp::filter_system_calls(allows_local_sockets).err()?;
+    let remedy = "use a kernel with CONFIG_SECCOMP_FILTER, and allow `seccomp` in any filter around the agent";
+    Some(format!("the fetcher runs without seccomp: {error}; {remedy}"))
+}
 
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64")))]
-fn filter_system_calls(_: bool) -> Result<(), &'static str> {
-    Err("the agent has no filter for this processor")
+fn filter_system_calls(_: bool) -> Option<String> {
+    let why = "the agent has a filter only for 64-bit x86, ARM and RISC-V";
+    Some(format!("the fetcher runs without seccomp, since {why}; to have it, use a 64-bit system"))
 }
