@@ -8,23 +8,31 @@ PEERS := target/peers
 HOSTS := target/hosts
 # The commit from whose packages `make hosts` upgrades.
 RELEASED := dd76d6d
+# Only the command line sets this, since some shells have an ARCH of their own.
+ARCH :=
+CROSS = $(if $(ARCH),$(filter-out $(shell dpkg --print-architecture),$(ARCH)))
+WITH_TARGET := examples/packaging/arm/with-target
+FOR_ARCH = $(if $(CROSS),$(WITH_TARGET) $(CROSS))
 AS_ROOT = $(if $(filter 0,$(shell id -u)),,sudo)
 JOURNEYS := examples/lab/browser
 NODE_PACKAGES := $(JOURNEYS)/node_modules/.package-lock.json
 SHELL_SCRIPTS = $(shell git grep -lE '^.!/(usr/)?bin/(env )?(ba)?sh' -- ':!*.md' ':!*.rs')
 PYTHON_FILES = $(shell git ls-files '*.py')
 
-.PHONY: build dist dist-test hosts demo test faults fuzz interop bench lint screenshots
+.PHONY: build dist dist-test hosts hosts-arm demo test faults fuzz interop bench lint screenshots
 
 build:
 	@"$(LAB)/install-packages" build
 	$(CARGO) build --locked --release --bin tyler-server --bin tyler-agent
 
 # PROGRAMS=folder packs the programs in that folder and builds nothing.
+# ARCH=arm64 or ARCH=armhf builds into a folder of that name, so that dist/*.deb stays one machine's set.
 dist:
-	@"$(LAB)/install-packages" dist
-	$(if $(PROGRAMS),,$(CARGO) build --locked --release --workspace --bin tyler-server --bin tyler-agent)
-	CARGO="$(CARGO)" examples/packaging/build "$(or $(PROGRAMS),$${CARGO_TARGET_DIR:-target}/release)" dist
+	@"$(LAB)/install-packages" dist $(filter arm64 armhf,$(CROSS))
+	$(if $(PROGRAMS),,$(FOR_ARCH) $(CARGO) build --locked --release --workspace --bin tyler-server --bin tyler-agent)
+	CARGO="$(CARGO)" $(FOR_ARCH) sh -c 'examples/packaging/build \
+		"$(or $(PROGRAMS),$${CARGO_TARGET_DIR:-target}/$${CARGO_BUILD_TARGET:-}/release)" dist/$(CROSS)'
+	$(if $(CROSS),examples/packaging/checksums dist)
 
 # CLEAN_ROOT=folder copies that debootstrap root in place of making one.
 dist-test: dist
@@ -40,6 +48,17 @@ hosts:
 	$(if $(PACKAGES),,CARGO="$(CARGO)" examples/packaging/hosts/build-packages $(HOSTS) $(HOSTS)/new)
 	$(AS_ROOT) env KERNELS="$(KERNELS)" PARTS="$(PARTS)" examples/packaging/hosts/run $(HOSTS) \
 		"$(or $(PACKAGES),$(HOSTS)/new)" "$(or $(OLD_PACKAGES),$(HOSTS)/$(RELEASED))"
+	$(if $(KERNELS)$(PARTS),,$(MAKE) hosts-arm)
+
+# `make hosts` ends with this unless KERNELS or PARTS is given. ARCH picks one of the two guests.
+# ARM_PACKAGES=dist takes the place of a build.
+hosts-arm:
+	@"$(LAB)/install-packages" hosts-arm
+	set -e; for arch in $(or $(ARCH),arm64 armhf); do \
+		$(if $(ARM_PACKAGES),,CARGO="$(CARGO)" $(WITH_TARGET) $$arch \
+			examples/packaging/hosts/build-packages $(HOSTS)/arm $(HOSTS)/arm/$$arch;) \
+		$(AS_ROOT) examples/packaging/arm/run $(HOSTS)/arm $$arch "$(or $(ARM_PACKAGES),$(HOSTS)/arm)/$$arch"; \
+	done
 
 demo:
 	@"$(LAB)/install-packages" demo
