@@ -110,8 +110,8 @@ impl EnvFile {
     fn draft_with(&self, guards: &[Guard]) -> anyhow::Result<Draft> {
         let draft = self.draft(&with_guards(&self.original, guards))?;
         let [old, mut new] = [&self.path, &draft.path].map(|path| Reader::from_file(&SETTINGS, path));
-        let others = SETTINGS.iter().filter(|setting| !GUARD_NAMES.contains(&setting.name));
-        let keeps_the_rest = others.into_iter().all(|setting| old.text(setting.name) == new.text(setting.name));
+        let mut others = SETTINGS.iter().filter(|setting| !GUARD_NAMES.contains(&setting.name));
+        let keeps_the_rest = others.all(|setting| old.text(setting.name) == new.text(setting.name));
         ensure!(
             keeps_the_rest && firewall::stored_policy(&mut new).guards == guards && !self.original.contains(&0),
             "cannot edit {} safely; save it as UTF-8 with Unix line ends",

@@ -225,6 +225,14 @@ fn whatever_ends_the_agent_ends_the_trial() -> Result<()> {
             host.agent.wait_for_log("rolled back", 1)?;
         }
         assert_eq!(host.guards_in_file()?, guards);
+
+        // Once the settings have the guard, nothing takes it for a trial's.
+        host.run("guard add 22/tcp --no-confirm")?.success()?;
+        host.agent.stop(libc::SIGTERM)?;
+        ByHand::start(&host.scene, "true")?.stop(libc::SIGKILL)?;
+        host.scene.guarded.sh("test ! -e state/trial.json")?;
+        host.run(bad_start)?;
+        assert_eq!(host.stranger_at_ssh()?, Outcome::Dropped);
     }
     Ok(())
 }

@@ -1,5 +1,9 @@
 //! `tyler-agent join`, from the server's line to a guarded port.
 
+use std::net::Shutdown;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::{fs, io, thread};
+
 use anyhow::{Context, Result};
 use tyler_lab::{Finished, Host, Identity, Outcome, Process, Proxy, Server, Settings, binary, command};
 
@@ -177,6 +181,31 @@ fn the_server_is_found_by_its_name_and_in_a_container() -> Result<()> {
     expect(&host.sh("tyler-agent guard add 443")?, 1, &["server's own port"])?;
     inside.process.stop(libc::SIGTERM)?;
     expect(&host.sh("tyler-agent guard add 443")?, 0, &["443@default"])
+}
+
+#[test]
+fn a_key_that_cannot_be_written_is_printed() -> Result<()> {
+    let scene = Scene::new()?;
+    let ((server, code), host) = (prepared(&scene)?, &scene.guarded);
+    let (inner, file, requests) = (server.host.clone(), host.folder().join("agent.env"), AtomicUsize::new(0));
+    // The third request spends the code, and meanwhile someone else makes the file.
+    let _relay = server.host.serve(8443, move |near| {
+        if requests.fetch_add(1, Ordering::Relaxed) == 2 {
+            fs::write(&file, "theirs")?;
+        }
+        let far = inner.connect((inner.v4, Server::PORT))?;
+        thread::scope(|scope| {
+            scope.spawn(|| io::copy(&mut &near, &mut &far).and_then(|_| far.shutdown(Shutdown::Write)));
+            io::copy(&mut &far, &mut &near).and_then(|_| near.shutdown(Shutdown::Write))
+        })
+    })?;
+    let words = format!("{code} --nft-ports {PORT} --server-url https://{}:8443", server.host.v4);
+    let failed = join(host, &local(&scene, host)?, &words)?;
+    expect(&failed, 1, &["the only copy"])?;
+    assert_eq!(host.sh("cat agent.env")?, "theirs");
+    host.write("agent.env", failed.stdout)?;
+    let _agent = start(host)?;
+    scene.expect_member_only()
 }
 
 #[test]

@@ -37,7 +37,8 @@ impl Packaged {
         // A user namespace has no group but 0.
         host.sh(&format!(
             "umask 022; mkdir -p etc/tyler var-lib run/systemd/system bin; mkfifo asked answered; touch unit-flags
-             install systemctl bin; ln -s {} bin; install -m 644 {} etc/tyler/ca.pem; echo tyler-agent:x:0: > etc/group",
+             install systemctl bin; ln -s {} bin; install -m 644 {} etc/tyler/ca.pem
+             echo tyler-agent:x:0: > etc/group",
             binary("tyler-agent")?.display(),
             scene.authority.install_on(&host)?
         ))?;

@@ -35,8 +35,8 @@ pub fn require_lists(guards: &[Guard], lists: &[impl ToString]) -> anyhow::Resul
     let lists: Vec<String> = lists.iter().map(ToString::to_string).collect();
     let Some(guard) = guards.iter().find(|guard| !lists.contains(&guard.list.to_string())) else { return Ok(()) };
     bail!(
-        "{guard} would admit no member, since this agent does not read the list {list}; put one that it reads ({}) after \
-         the @, or make an agent with `tyler-server agent add NAME --list {list}`",
+        "{guard} would admit no member, since this agent does not read the list {list}; put one that it reads ({}) \
+         after the @, or make an agent with `tyler-server agent add NAME --list {list}`",
         lists.join(", "),
         list = guard.list
     )

@@ -140,7 +140,8 @@ impl Editor {
             _ => {
                 let step = if running.is_some() { "stop the agent and start it again" } else { "start the agent" };
                 say(format!(
-                    "The guards in the file ({}) are not in force yet. For that, {step}: sudo tyler-agent run --env-file {}",
+                    "The guards in the file ({}) are not in force yet. For that, {step}: \
+                     sudo tyler-agent run --env-file {}",
                     guards_value(&self.guards),
                     self.path.display()
                 ));

@@ -143,7 +143,8 @@ pub async fn add_on_ssh(
         Some(seconds) if editor.is_service => trial::begin(editor, guards, seconds),
         Some(_) => {
             say(format!(
-                "{} is left out, since only a running agent can roll a guard on SSH back. Once it runs, add it with: {}",
+                "{} is left out, since only a running agent can roll a guard on SSH back. Once it runs, add it \
+                 with: {}",
                 guard::joined(guards),
                 editor.command(&format!("add {}", guards_value(guards)))
             ));

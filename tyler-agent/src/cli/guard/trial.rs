@@ -11,8 +11,8 @@ use crate::cli::env_file::guards_value;
 use crate::cli::running::Running;
 use crate::cli::say;
 use crate::enforce::nftables::guard::{self, Guard};
-use crate::enforce::nftables::lockout;
 use crate::enforce::nftables::trial::Trial;
+use crate::enforce::nftables::{firewall, lockout};
 use crate::system::{network, sockets};
 
 pub fn pending(directory: &Path) -> Option<Trial> {
@@ -35,13 +35,16 @@ pub fn begin(editor: &Editor, guards: &[Guard], seconds: u64) -> anyhow::Result<
     trial.earlier_peers = ssh_peers();
     save(&trial, directory)?;
     let running = Running::ask(directory);
-    let Some(running) = running.as_ref().filter(|it| it.seconds_left().is_some()) else {
+    // A login would prove nothing if the kernel had refused the rules.
+    let gate = firewall::policy_in_force().ok().flatten();
+    let is_in_force = gate.is_some_and(|gate| guard::subtract(guards, &gate.policy.guards).is_empty());
+    let Some(running) = running.as_ref().filter(|it| is_in_force && it.seconds_left().is_some()) else {
         Trial::erase(directory);
         Running::ask(directory);
         if let Some(why) = running.and_then(|it| it.refused) {
             return Err(editor.refusal(why).into());
         }
-        bail!("the agent did not take up {named}; restart the agent, which may be of an older release, and try again");
+        bail!("the agent did not put {named} in force; see its log, or restart it if it was upgraded, and try again");
     };
     // Some may have connected just before the guard was in force.
     trial.earlier_peers.extend(ssh_peers());

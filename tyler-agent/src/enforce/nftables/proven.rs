@@ -11,7 +11,7 @@ use tyler_settings::Reader;
 use tyler_spec::Range;
 
 use crate::enforce::nftables::firewall::{self, InForce, Policy, Retained, WaysIn};
-use crate::enforce::nftables::guard;
+use crate::enforce::nftables::guard::{self, Guard};
 use crate::enforce::nftables::lockout::Kept;
 use crate::enforce::nftables::trial::Trial;
 use crate::system::clock;
@@ -109,19 +109,24 @@ impl Store {
     pub fn last_in_force(&self, gate: Option<&InForce>) -> Option<Proven> {
         let of_this_boot = |policy| Some(Proven { policy, is_from_earlier_boot: false });
         let Some(gate) = gate else { return self.load() };
-        let Some(stored) = self.load() else { return of_this_boot(gate.policy.clone()) };
+        let stored = self.load();
+        let found = self.without_trial(&gate.policy, stored.as_ref().map_or(&[], |it| &it.policy.guards));
+        let Some(stored) = stored else { return of_this_boot(found) };
         let has_booted = stored.is_from_earlier_boot || self.is_stale(gate) == Some(true);
         // The old copy's time is no proof of a boot, since the clock may have been set since.
         let may_be_stale = has_booted && state_dir::is_writable(&self.0) && !self.is_upgrade_of(gate);
-        // Guards on trial are in the gate alone, and must not outlast the agent that tried them.
-        let mut tried = stored.policy.clone();
-        tried.guards.extend(Trial::load(&self.0).iter().filter(|it| !it.is_confirmed).flat_map(Trial::guards));
-        if admit_alike(&stored.policy, &gate.policy) || admit_alike(&tried, &gate.policy) || may_be_stale {
+        if admit_alike(&stored.policy, &found) || may_be_stale {
             return Some(stored);
         }
         let Policy { host, own_gate, keep_established, retained, .. } = stored.policy;
-        let retained = Retained { lost_lists: retained.lost_lists, ..gate.policy.retained.clone() };
-        of_this_boot(Policy { host, own_gate, keep_established, retained, ..gate.policy.clone() })
+        let retained = Retained { lost_lists: retained.lost_lists, ..found.retained.clone() };
+        of_this_boot(Policy { host, own_gate, keep_established, retained, ..found })
+    }
+
+    /// Guards on trial are in the gate alone, and must not outlast the agent that tried them.
+    fn without_trial(&self, gate: &Policy, recorded: &[Guard]) -> Policy {
+        let tried = Trial::load(&self.0).filter(|it| !it.is_confirmed).map(|it| it.guards()).unwrap_or_default();
+        Policy { guards: guard::subtract(&gate.guards, &guard::subtract(&tried, recorded)), ..gate.clone() }
     }
 
     /// Whether `gate` is of release 0.1.0, and no later one has left a record since.

@@ -9,7 +9,7 @@ use tyler_spec::Verified;
 
 use super::check::Check;
 use crate::enforce::nftables::firewall::Policy;
-use crate::enforce::nftables::guard::Guard;
+use crate::enforce::nftables::guard::{self, Guard};
 use crate::enforce::nftables::trial::{self, Trial};
 use crate::system::clock;
 
@@ -56,6 +56,10 @@ impl Trying {
                 Some(held) => Stage::Refused(held.to_string()),
                 None => Stage::RunsUntil(Instant::now() + Duration::from_secs(trial.seconds.min(trial::MAX_SECONDS))),
             };
+        } else if self.ends_at().is_none() && guard::subtract(&trial.guards(), &check.guarding.policy.guards).is_empty()
+        {
+            // The settings have come to guard these ports, so the gate's guards on them are no longer a trial's.
+            Trial::erase(&self.directory);
         } else if self.ends_at().is_some_and(|end| end <= Instant::now()) {
             self.end();
         }
