@@ -29,6 +29,12 @@ impl Client {
         Ok(Self { route: Route::find(&reader, access.on_trial()).await?, reader, access, shows_progress: true })
     }
 
+    /// For a command whose purpose is to make the data.
+    pub async fn creating(reader: Reader) -> anyhow::Result<Self> {
+        let access = DataAccess::plain(Mode::Create);
+        Ok(Self { route: Route::find(&reader, access).await?, reader, access, shows_progress: true })
+    }
+
     /// None unless a server runs on the data.
     pub async fn to_running(reader: Reader) -> anyhow::Result<Option<Self>> {
         let route = Route::to_socket_in(&config::data_dir(&reader)).await?;

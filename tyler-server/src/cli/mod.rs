@@ -21,7 +21,7 @@ mod serve;
 use std::path::Path;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches};
+use clap::{ArgMatches, CommandFactory, FromArgMatches};
 use tokio::runtime::Builder;
 use tyler_settings::{Problems, Reader, logging, with_flags};
 
@@ -48,7 +48,7 @@ pub fn main() -> ExitCode {
     }
     logging::start(&mut reader);
 
-    match run(command, reader).map_err(anyhow::Error::downcast::<Problems>) {
+    match run(command, reader, &matches).map_err(anyhow::Error::downcast::<Problems>) {
         Ok(()) => ExitCode::SUCCESS,
         Err(Ok(problems)) => problems.report(),
         Err(Err(error)) => {
@@ -58,7 +58,7 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
+fn run(command: Command, reader: Reader, matches: &ArgMatches) -> anyhow::Result<()> {
     match command {
         Command::Serve => serve::run(|| Ok(Settings::checked(reader.clone(), true)?)),
         Command::Check => check::run(&Settings::checked(reader, true)?),
@@ -72,7 +72,7 @@ fn run(command: Command, reader: Reader) -> anyhow::Result<()> {
             drop(progress);
             output::print(&outcome?)
         }
-        Command::Init(options) => block_on(init::run(options, reader)),
+        Command::Init(options) => block_on(init::run(options, reader, matches)),
         Command::Admin(command) => {
             block_on(async { commands::run(command, reader).await?.map_or(Ok(()), |text| output::print(&text)) })
         }

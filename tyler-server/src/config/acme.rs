@@ -59,6 +59,9 @@ impl Settings {
                  to this server too"
             ));
         }
+        if reader.clone().socket_address("LISTEN_ADDR").is_some_and(|address| address.ip().is_loopback()) {
+            reader.warn("LISTEN_ADDR is on loopback, where no certificate authority can reach it; remove that setting");
+        }
         Some(Self { directory: directory?, email, names, port })
     }
 }

@@ -79,7 +79,8 @@ pub enum AddressFault {
     #[error(
         "The server sees {0}, which is a private address or a proxy's own, and granting it would admit everyone \
          behind it. Name the proxy in TRUSTED_PROXIES and its header in CLIENT_IP_HEADER. If members really come \
-         from private addresses, set ALLOW_PRIVATE_ADDRESSES=true."
+         from private addresses, set ALLOW_PRIVATE_ADDRESSES=true. If the server is in this home, there is no proxy to \
+         name: the agent's ALWAYS_ALLOW_IPS lets the home network in."
     )]
     NotTheVisitors(IpAddr),
     #[error("The server sees {0}, which is no visitor's address. Check TRUSTED_PROXIES and CLIENT_IP_HEADER.")]

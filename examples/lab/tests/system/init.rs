@@ -91,10 +91,42 @@ fn it_changes_nothing_while_something_is_in_the_way() -> Result<()> {
     machine.run("agent add media --env-file server.env")?.success()?;
     assert!(machine.refusal(&ARGUMENTS.replace("door.", "gate."))?.contains("would lose it"));
 
+    assert!(machine.refusal(&ARGUMENTS.replace("owner@", "onwer@"))?.contains("lose their recovery codes"));
+
     machine.host.write("server.env", machine.settings() + "IP_TTL_DAYS=7\n")?;
     assert!(machine.refusal(&ARGUMENTS.replace("owner@", "other@"))?.contains("Set ADMIN_EMAILS there"));
     machine.run(ARGUMENTS)?.success()?;
     assert!(machine.settings().ends_with("IP_TTL_DAYS=7\n"));
+    let _squatter = machine.host.serve(443, |_| Ok(()))?;
+    assert!(machine.refusal(ARGUMENTS)?.contains("listens on port 443"));
+    Ok(())
+}
+
+#[test]
+fn running_it_again_mends_a_slip_and_leaves_the_rest() -> Result<()> {
+    let machine = Machine::new(false)?;
+    assert!(machine.refusal(&format!("{ARGUMENTS} --ipv6-host {DOOR}"))?.contains("has an A record"));
+    assert!(machine.refusal(&format!("{ARGUMENTS} --trusted-proxies private"))?.contains("--listen-addr"));
+    assert!(machine.refusal(&ARGUMENTS.replace("server.env", "no/x.env"))?.contains("make its folder"));
+    let slip = format!("{} --ipv4-host {DOOR} --trusted-proxies loopback", ARGUMENTS.replace("owner@", "onwer@"));
+    assert!(!machine.run(&slip)?.stderr.contains("NEW install"));
+    machine.run("agent add nas --join --env-file server.env")?.success()?;
+    let agents = || machine.run("agent list --json --env-file server.env")?.success();
+    let nas = || anyhow::Ok(serde_json::from_str::<serde_json::Value>(&agents()?)?[1]["fingerprint"].clone());
+    let code_of_nas = nas()?;
+
+    let server = machine.serve()?;
+    assert!(machine.refusal(ARGUMENTS)?.contains("stop it, and run this again"));
+    server.stop(libc::SIGTERM)?;
+    assert!(machine.run(&format!("{ARGUMENTS} --ipv4-host="))?.success()?.contains("Keep these recovery codes"));
+    let members = machine.run("member list --env-file server.env")?.success()?;
+    assert!(members.contains("owner@") && !members.contains("onwer@"), "{members}");
+    assert!(code_of_nas.is_string() && code_of_nas == nas()?);
+    // The proxy may only be stopped for a moment.
+    let has = |names: [&str; 3]| names.map(|name| machine.settings().contains(name));
+    assert_eq!(has(["IPV4_HOST", "TRUSTED_PROXIES", "ACME"]), [false, true, false]);
+    machine.run(&format!("{ARGUMENTS} --acme"))?.success()?;
+    assert_eq!(has(["LISTEN_ADDR", "TRUSTED_PROXIES", "ACME"]), [false, false, true]);
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, UdpSocket};
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
 use crate::cli::output::tell;
 use crate::cli::progress::Progress;
@@ -18,8 +18,14 @@ pub struct Resolved {
 
 /// Fails unless every name of the server resolves, since a certificate authority counts failed attempts.
 pub async fn check(settings: &Settings) -> Result<Resolved> {
-    for url in [&settings.ipv4_url, &settings.ipv6_url].into_iter().flatten() {
-        resolve(url).await?;
+    for (url, is_ipv4) in [(&settings.ipv4_url, true), (&settings.ipv6_url, false)] {
+        let Some(url) = url else { continue };
+        let (own, other) = if is_ipv4 { ("IPV4_HOST", "AAAA") } else { ("IPV6_HOST", "A") };
+        ensure!(
+            resolve(url).await?.iter().all(|address| address.is_ipv4() == is_ipv4 || address.is_loopback()),
+            "{} has an {other} record, so it cannot be the {own}; delete that record. Nothing was changed",
+            url.name().unwrap_or_default()
+        );
     }
     let url = &settings.base_url;
     let (name, addresses) = (url.name().unwrap_or(url.as_str()), resolve(url).await?);
@@ -59,7 +65,8 @@ impl Resolved {
         } else {
             format!(
                 "Many routers do not pass such a connection back in. For an agent on this machine, add the line \
-                 `127.0.0.1 {name}` to /etc/hosts, and open the link below with Wi-Fi off."
+                 `127.0.0.1 {name}` to /etc/hosts. Open the link below with Wi-Fi off, and press Only sign in, \
+                 since a mobile network's address is shared with strangers."
             )
         };
         format!("The server has its certificate, but this machine cannot reach {url}: {why}\n{remedy}")

@@ -12,7 +12,7 @@ pub fn is_known(program: &str) -> bool {
 }
 
 /// Each has the proxy name the visitor itself, and keeps links out of its access log.
-pub fn lines(program: &str, settings: &Settings) -> String {
+pub fn lines(holder: Option<&str>, settings: &Settings) -> String {
     let urls = [Some(&settings.base_url), settings.ipv4_url.as_ref(), settings.ipv6_url.as_ref()];
     let names: Vec<&str> = urls.into_iter().flatten().filter_map(BaseUrl::name).collect();
     let (name, all, port) = (names.first().copied().unwrap_or_default(), names.join(" "), settings.base_url.port());
@@ -20,6 +20,7 @@ pub fn lines(program: &str, settings: &Settings) -> String {
         any if any.ip().is_unspecified() => SocketAddr::new(Ipv4Addr::LOCALHOST.into(), any.port()),
         one => one,
     };
+    let program = holder.unwrap_or_default();
     match program {
         "caddy" => format!(
             "Add this to /etc/caddy/Caddyfile, and run `systemctl reload caddy`:\n\n\
@@ -90,9 +91,10 @@ http:
         ),
         _ => format!(
             "Have your proxy serve {} over HTTPS, pass every request to http://{server}, and put the visitor's \
-             address last in {}.\n",
+             address last in {}.{}\n",
             names.join(" and "),
-            settings.addresses.header
+            settings.addresses.header,
+            if holder.is_none() { " If there is no proxy any more, add --acme to this command." } else { "" }
         ),
     }
 }

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use sha2::{Digest, Sha256};
 use tyler_settings::draft::Draft;
 use tyler_settings::{Reader, env_file, host, text};
@@ -17,8 +17,9 @@ use crate::config::SETTINGS;
 use crate::crypto::token::hex;
 
 const MAX_BYTES: u64 = 1 << 20;
-/// All that the package puts there.
-const AS_INSTALLED: &str = "DATA_DIR=/var/lib/tyler";
+pub const INSTALLED_DATA: &str = "/var/lib/tyler";
+/// The user and the group of the package's unit.
+pub const ACCOUNT: &str = "tyler";
 
 pub struct SettingsFile {
     pub path: PathBuf,
@@ -65,23 +66,35 @@ impl SettingsFile {
         Ok(self.values.clone().into_iter().chain(given.clone()).collect())
     }
 
-    /// Returns whether the file changed.
-    pub fn save(&self, values: &Values) -> Result<bool> {
-        let text = with_header(&values.iter().map(|(name, value)| env_file::line(name, value)).collect::<String>());
-        if self.is_edited || text == self.text {
-            tell(format_args!("Keeping the settings in {}.", self.path.display()));
-            return Ok(false);
+    pub fn is_installed(&self) -> bool {
+        self.path == Path::new(INSTALLED_SETTINGS)
+    }
+
+    pub fn would_change(&self, values: &Values) -> bool {
+        !self.is_edited && text_of(values) != self.text
+    }
+
+    pub fn save(&self, values: &Values) -> Result<()> {
+        let shown = self.path.display();
+        if !self.would_change(values) {
+            tell(format_args!("Keeping the settings in {shown}."));
+            return Ok(());
         }
-        self.write(&text).with_context(|| {
-            format!("cannot write {}; run this with sudo, or name another file with --output", self.path.display())
+        self.write(&text_of(values)).map_err(|error| {
+            let remedy = match error.kind() {
+                ErrorKind::PermissionDenied => "run this with sudo",
+                ErrorKind::NotFound => "make its folder",
+                _ => "check the disk",
+            };
+            anyhow!("cannot write {shown}: {error}; {remedy}, or name another file with --output")
         })?;
-        tell(format_args!("Wrote {}.", self.path.display()));
-        Ok(true)
+        tell(format_args!("Wrote {shown}."));
+        Ok(())
     }
 
     /// A file that is there keeps its owner and mode, and a link stays a link.
     fn write(&self, text: &str) -> io::Result<()> {
-        let is_installed = self.path == Path::new(INSTALLED_SETTINGS);
+        let is_installed = self.is_installed();
         // A tarball does not bring the folder.
         if let Some(folder) = self.path.parent().filter(|folder| is_installed && !folder.exists()) {
             fs::create_dir(folder).and_then(|()| fs::set_permissions(folder, Permissions::from_mode(0o755)))?;
@@ -89,7 +102,7 @@ impl SettingsFile {
         let draft = Draft::new(&self.path.canonicalize().unwrap_or(self.path.clone()))?;
         if let Ok(old) = self.path.metadata() {
             draft.give_to(Some(old.uid()), old.gid(), old.mode() & 0o770)?;
-        } else if let Some(group) = host::group_id("tyler").filter(|_| is_installed) {
+        } else if let Some(group) = host::group_id(ACCOUNT).filter(|_| is_installed) {
             draft.give_to(None, group, 0o640)?;
         }
         draft.write(text.as_bytes()).and_then(|()| draft.replace())
@@ -103,6 +116,10 @@ fn includes(name: &str, ours: &str, theirs: &str) -> bool {
     }
 }
 
+fn text_of(values: &Values) -> String {
+    with_header(&values.iter().map(|(name, value)| env_file::line(name, value)).collect::<String>())
+}
+
 fn with_header(lines: &str) -> String {
     let digest = hex(&Sha256::digest(lines)[..4]);
     format!("# Written by `tyler-server init` ({digest}), which leaves this file alone once you edit it.\n{lines}")
@@ -110,7 +127,8 @@ fn with_header(lines: &str) -> String {
 
 fn is_edited(text: &str) -> bool {
     let is_as_written = text.split_once('\n').is_some_and(|(_, lines)| with_header(lines) == text);
-    !is_as_written && !["", AS_INSTALLED].contains(&text.trim())
+    let as_installed = format!("DATA_DIR={INSTALLED_DATA}");
+    !is_as_written && !["", &as_installed].contains(&text.trim())
 }
 
 #[cfg(test)]

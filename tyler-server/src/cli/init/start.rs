@@ -1,15 +1,18 @@
 //! Starting the server, and waiting until it answers over HTTPS.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
-use tyler_settings::host::{runs_systemd, systemctl};
+use tyler_settings::host::{runs_systemd, systemctl, user_id};
 use tyler_settings::{Reader, net};
 use tyler_spec::PublicKey;
 
+use super::answers::{self, Values};
+use super::settings_file::{ACCOUNT, INSTALLED_DATA, SettingsFile};
 use crate::access::time::date_and_time;
 use crate::cli::client::Client;
 use crate::cli::output::tell;
@@ -26,10 +29,31 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(250);
 const MAX_REPLY_BYTES: usize = 64 << 10;
 
-/// Returns whether a server now runs with these settings.
-pub async fn server(file: &Path, is_installed: bool, is_changed: bool, reader: &Reader) -> Result<bool> {
-    if !is_installed || !runs_systemd() {
-        return Ok(!is_changed && status(reader).await?.is_some());
+fn is_service(file: &SettingsFile) -> bool {
+    file.is_installed() && runs_systemd()
+}
+
+/// Fails unless the settings can be put in force once they are written.
+pub async fn require_startable(file: &SettingsFile, values: &Values, settings: &Settings) -> Result<()> {
+    let (folder, shown) = (&settings.data_dir, settings.data_dir.display());
+    if let Some(user) = user_id(ACCOUNT).filter(|_| file.is_installed() && folder != Path::new(INSTALLED_DATA)) {
+        ensure!(
+            folder.metadata().is_ok_and(|it| it.uid() == user),
+            "the service could not write in {shown}. Leave DATA_DIR out, or run `install -d -m 700 -o {ACCOUNT} \
+             {shown}` and add that folder to ReadWritePaths with `systemctl edit {UNIT}`. Nothing was changed"
+        );
+    }
+    ensure!(
+        is_service(file) || !file.would_change(values) || status(&answers::reader(values)).await?.is_none(),
+        "a server runs on {shown} with other settings; stop it, and run this again. Nothing was changed"
+    );
+    Ok(())
+}
+
+/// Returns whether a server now runs.
+pub async fn server(file: &SettingsFile, reader: &Reader) -> Result<bool> {
+    if !is_service(file) {
+        return Ok(status(reader).await?.is_some());
     }
     let _progress = Progress::start("Starting the server");
     systemctl("enable", UNIT)?;
@@ -38,7 +62,11 @@ pub async fn server(file: &Path, is_installed: bool, is_changed: bool, reader: &
     let started = Instant::now();
     while status(reader).await?.is_none() {
         if started.elapsed() > START_TIMEOUT || systemctl("is-active", UNIT).is_err() {
-            bail!("the server did not start with the settings in {}. It says:\n{}", file.display(), last_log_lines());
+            bail!(
+                "the server did not start with the settings in {}. It says:\n{}",
+                file.path.display(),
+                last_log_lines()
+            );
         }
         tokio::time::sleep(PAUSE).await;
     }

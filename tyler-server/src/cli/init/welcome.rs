@@ -9,32 +9,29 @@ use tyler_settings::Reader;
 use crate::access::Email;
 use crate::access::time::duration_in_words;
 use crate::cli::client::{Client, escaped};
-use crate::cli::data_access::DataAccess;
 use crate::cli::output::{self, show_qr_code};
 use crate::config::Settings;
 use crate::control::NewAgent;
 use crate::service::join::JoinCommand;
 use crate::service::views::{MemberView, Status};
-use crate::store::install::Mode;
 
 pub async fn print(settings: &Settings, reader: Reader, file: &Path, is_running: bool) -> Result<()> {
     let admin = settings.policy.admins.first().context("ADMIN_EMAILS names nobody")?;
-    let mut client = Client::connect(reader, DataAccess::plain(Mode::Create)).await?;
+    let mut client = Client::creating(reader).await?;
     let link: String = client.call(Method::POST, &format!("members/{}/links", escaped(admin)), ()).await?;
     if !is_running {
         let start = format!("tyler-server --env-file {}", file.display());
-        output::print(&format!("\nStart the server, or restart it, before you go on:\n\n  {start}"))?;
+        output::print(&format!("\nStart the server before you go on:\n\n  {start}"))?;
     }
     let lifetime = duration_in_words(settings.policy.link_lifetime);
-    output::print(&format!("\nOpen this link within {lifetime}, and press Authorize:\n\n{link}"))?;
+    output::print(&format!("\nOpen this link within {lifetime}, on a network that you trust:\n\n{link}"))?;
     show_qr_code(&link);
 
     print_recovery_codes(settings, admin, &mut client).await?;
 
     let Status { agents, .. } = client.get("status").await?;
     if agents.iter().all(|agent| agent.waiting) {
-        let name = agents.into_iter().next().map_or_else(host_name, |agent| agent.name);
-        let agent = NewAgent { name, lists: Default::default() };
+        let agent = NewAgent { name: host_name(), lists: Default::default() };
         let JoinCommand { command, .. } = client.call(Method::POST, "join-codes", agent).await?;
         output::print(&format!(
             "\nNo port is guarded yet. Run this within an hour on the machine to guard; it asks which ports:\n\n{command}"

@@ -13,7 +13,8 @@ use tyler_spec::ListName;
 use super::render::{Notice, fragment, page};
 use super::second_address::{family, other_family};
 use crate::access::Authorized;
-use crate::access::time::{HOUR, date_and_time};
+use crate::access::SESSION_LIFETIME;
+use crate::access::time::{HOUR, date_and_time, duration_in_words};
 use crate::access::wording::counted;
 use crate::clock::now;
 use crate::service::Service;
@@ -76,6 +77,8 @@ pub struct Outcome {
     done: Authorized,
     progress: String,
     signed_in: bool,
+    /// Whether the sign-in lasts while it is used.
+    pub is_invited: bool,
     has_mail: bool,
     /// How many recovery codes are left, if one was used for this.
     pub codes_left: Option<usize>,
@@ -107,6 +110,7 @@ impl Outcome {
             progress: Progress::so_far(service, &done.grant.list).html(),
             done,
             signed_in,
+            is_invited: visitor.is_invited,
             has_mail: visitor.has_mail(),
             codes_left: None,
             destination: None,

@@ -53,6 +53,16 @@ fn expect_no_word_of_mail(page: &Reply) {
 }
 
 #[tokio::test]
+async fn only_a_sign_in_that_lasts_is_offered_as_the_way_back() {
+    let site = Site::with(&NO_MAIL).await;
+    let printed = site.app.service.login_link(Actor::command_line(), admin_email()).await.unwrap();
+    let (fixed, lasting) = (printed.split_once("token=").unwrap().1, &invitation(&site, member()).await);
+    for (token, words) in [(fixed, "ends sooner, after 30 days"), (lasting, "come back in this browser")] {
+        site.visitor(MEMBER_ADDRESS).post("/authorize", &[("token", token)]).await.expect(200, words);
+    }
+}
+
+#[tokio::test]
 async fn an_invitation_outlasts_previews_and_then_works_once_with_or_without_mail() {
     for driver in ["none", "log"] {
         let site = Site::with(&[("EMAIL_DRIVER", driver)]).await;
