@@ -31,7 +31,7 @@ dist:
 	@"$(LAB)/install-packages" dist $(filter arm64 armhf,$(CROSS))
 	$(if $(PROGRAMS),,$(FOR_ARCH) $(CARGO) build --locked --release --workspace --bin tyler-server --bin tyler-agent)
 	CARGO="$(CARGO)" $(FOR_ARCH) sh -c 'examples/packaging/build \
-		"$(or $(PROGRAMS),$${CARGO_TARGET_DIR:-target}/$${CARGO_BUILD_TARGET:-}/release)" dist/$(CROSS)'
+		"$${PROGRAMS:-$${CARGO_TARGET_DIR:-target}/$${CARGO_BUILD_TARGET:-}/release}" dist/$(CROSS)'
 	$(if $(CROSS),examples/packaging/checksums dist)
 
 # CLEAN_ROOT=folder copies that debootstrap root in place of making one.
