@@ -23,7 +23,7 @@ impl Machine {
         host.write("hosts", records.map(|address| format!("{address} {DOOR}\n")).collect::<String>())?;
         host.write("nsswitch.conf", "hosts: files\n")?;
         host.write("host.conf", "multi on\n")?;
-        Ok(Self { host, lab: lab })
+        Ok(Self { host, lab })
     }
 
     fn shell(&self, script: &str) -> Result<Command> {

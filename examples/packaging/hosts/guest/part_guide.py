@@ -25,6 +25,7 @@ def start_authority() -> None:
     """The machine trusts it as it would a public one, and sudo passes its address on to `init`."""
     AUTHORITY.mkdir()
     run(f"""
+        ip -netns outside link set lo up
         echo '{VPS} {browser.DOOR}' >>/etc/hosts
         echo ACME_DIRECTORY=https://{ROUTER}:14000/dir >>/etc/environment
         echo 'Defaults env_file=/etc/environment' >/etc/sudoers.d/environment
@@ -34,11 +35,14 @@ def start_authority() -> None:
     """)
     trust((AUTHORITY / "certificate").read_text())
     ports = {"listenAddress": f"{ROUTER}:14000", "managementListenAddress": f"{ROUTER}:15000", "tlsPort": 443}
-    (AUTHORITY / "config").write_text(json.dumps({"pebble": {**ports, "certificate": "certificate", "privateKey": "key"}}))
+    (AUTHORITY / "config").write_text(
+        json.dumps({"pebble": {**ports, "certificate": "certificate", "privateKey": "key"}})
+    )
     subprocess.Popen(
         ["nsenter", f"--net={OUTSIDE}", "env", "PEBBLE_VA_NOSLEEP=1", "pebble", "-config", "config"],
         cwd=AUTHORITY,
         stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
     )
     eventually(lambda: knock(OWNER, 15000, ROUTER) == "open", "pebble listens", 120)
     trust(browser.fetch(OWNER, ROUTER, 15000, "/roots/0"))
