@@ -68,27 +68,22 @@ def vectors() -> None:
 
 
 def guard() -> None:
-    """the agent follows the server over HTTPS, both under their units, and closes the port"""
+    """the agent joins the server over HTTPS, both under their units, and closes the port"""
     stays("open", STRANGER)
     with open("/etc/tyler/server.env", "a") as settings:
         print(f"BASE_URL=https://{NAME}:{PORT}", f"LISTEN_ADDR=0.0.0.0:{PORT}", sep="\n", file=settings)
-        print(f"TLS_CERT={CERTIFICATE}", "TLS_KEY=/test/key.pem", "EMAIL_DRIVER=log", sep="\n", file=settings)
+        print(f"TLS_CERT={CERTIFICATE}", "TLS_KEY=/test/key.pem", "EMAIL_DRIVER=none", sep="\n", file=settings)
     run("systemctl restart tyler-server")
     server_is_up()
-    run(f"""
-        settings=$(tyler-server agent add pi)
-        printf '%s\\n' "$settings" CA_FILE={CERTIFICATE} NFT_PORTS=8096/tcp |
-            install -m 0640 -g tyler-agent /dev/stdin /etc/tyler/agent.env
-        systemctl start tyler-agent
-    """)
+    join = run("tyler-server agent add pi --join 2>/dev/null").removeprefix("sudo ")
+    attempt(f"{join} --ca-file {CERTIFICATE} --nft-ports 8096/tcp", 300).of_success()
     becomes("silent", STRANGER, seconds=PATIENCE)
     stays("silent", MEMBER)
 
 
 def authorize() -> None:
     """a member authorizes by a link and is in, and a stranger is out"""
-    run("tyler-server member add member@example.com")
-    link = re.search(rf"https://{NAME}:{PORT}(\S+)", run("tyler-server login-link member@example.com"))
+    link = re.search(rf"https://{NAME}:{PORT}(\S+)", run("tyler-server member invite member@example.com"))
     assert link
     page = browse(MEMBER, link[1])
     token = re.search(r'name="token" value="([^"]+)"', page)
