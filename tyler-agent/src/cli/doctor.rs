@@ -10,8 +10,8 @@ use super::ports::HostPorts;
 use super::running::Running;
 use crate::enforce::nftables::firewall::{self, Policy};
 use crate::enforce::nftables::guarding::{self, GuardSettings};
-use crate::enforce::nftables::lockout;
 use crate::enforce::nftables::trial::Trial;
+use crate::enforce::nftables::{guard, lockout};
 use crate::fetch::Event;
 use crate::fetch::client::Route;
 use crate::fetch::probe::{self, Answer, Probe};
@@ -122,16 +122,22 @@ impl Findings {
     }
 
     async fn note_ports(&mut self, policy: &Policy, route: &Route, directory: &Path) {
-        let mut guards = policy.guards.clone();
+        // A kernel that cannot be read has failed a check already.
+        let Ok(gate) = firewall::policy_in_force() else { return };
+        let in_force = gate.map(|gate| gate.policy.guards).unwrap_or_default();
         if let Some(trial) = Trial::load(directory) {
             if let Some(seconds) = Running::ask(directory).and_then(|running| running.seconds_left()) {
                 self.notes.push(format!("{}, within {seconds} s", trial.pending_in_words()));
-                guards.extend(trial.guards());
             } else {
-                self.notes.extend(trial.rollback_in_words(&guards));
+                self.notes.extend(trial.end_in_words(&policy.guards, &in_force));
             }
         }
-        self.notes.extend(HostPorts::find(&route.url, &[]).await.unguarded_in_words(&guards));
+        let waiting = guard::subtract(&policy.guards, &in_force);
+        if !waiting.is_empty() {
+            let waiting = guard::joined(&waiting);
+            self.notes.push(format!("in the settings, but not in force until the agent next starts: {waiting}"));
+        }
+        self.notes.extend(HostPorts::find(&route.url, &[]).await.unguarded_in_words(&in_force));
     }
 
     async fn check_server(&mut self, sync: SyncSettings, policy: &Policy) {

@@ -134,6 +134,12 @@ pub fn main() -> ExitCode {
         _ => Reader::load(&SETTINGS, &matches),
     };
     logging::start(&mut reader);
+    if matches!(command, Command::Doctor | Command::Verify { .. })
+        && let Some(path) = forbidden_file(&reader, &matches)
+    {
+        error!("this user may not read the settings in {path}; run this with sudo");
+        return BAD_USAGE.into();
+    }
     match command {
         Command::Reference(reference) => {
             conclude(reference.print(with_flags(Arguments::command(), &SETTINGS)).map_err(Into::into))
@@ -188,6 +194,16 @@ pub fn main() -> ExitCode {
             with_settings(reader, anchor, |anchor| verify::run(&anchor, &file))
         }
     }
+}
+
+/// The env file, if it is closed to this user. Its settings would all seem to be missing.
+fn forbidden_file<'a>(reader: &Reader, matches: &'a ArgMatches) -> Option<&'a str> {
+    let named = matches.get_one::<String>("env-file").map(String::as_str);
+    let path = named.or((!reader.is_set("API_KEY")).then_some(INSTALLED_SETTINGS))?;
+    // Opening a pipe a second time would wait for ever.
+    let opened =
+        std::fs::metadata(path).and_then(|it| if it.is_file() { std::fs::File::open(path).map(drop) } else { Ok(()) });
+    opened.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied).then_some(path)
 }
 
 /// Exits as clap does. A slip in the flags of `run` or `restore` must not leave the ports open either.

@@ -10,6 +10,7 @@ use tyler_settings::host::sockets::{self, Socket};
 use tyler_settings::net::is_loopback;
 use url::{Host, Url};
 
+use super::env_file::guards_value;
 use super::errand;
 use crate::enforce::nftables::firewall;
 use crate::enforce::nftables::guard::{self, Guard, Ports, Protocol};
@@ -85,6 +86,19 @@ impl HostPorts {
             }
         }
         Ok(())
+    }
+
+    /// A slip in a port's number leaves the port that was meant open.
+    pub fn unused_in_words(&self, guards: &[Guard]) -> Option<String> {
+        let is_used = |guard: &Guard| self.offered.iter().any(|it| guard.overlap(it.protocol, it.ports).is_some());
+        let unused: Vec<_> = guards.iter().filter(|guard| !is_used(guard)).cloned().collect();
+        (!unused.is_empty()).then(|| format!("nothing listens on {} for other machines", guards_value(&unused)))
+    }
+
+    pub fn warn_of_unused(&self, guards: &[Guard]) {
+        if let Some(unused) = self.unused_in_words(guards) {
+            super::say(format!("Warning: {unused}; if you meant another port or protocol, that one is still open."));
+        }
     }
 
     pub fn unguarded_in_words(&self, guards: &[Guard]) -> Option<String> {

@@ -274,3 +274,64 @@ fn a_second_list_on_ssh_needs_no_trial_and_the_owners_list_cannot_go() -> Result
     assert_eq!((ssh(&scene, &scene.member)?, ssh(&scene, &scene.stranger)?), (Outcome::Answered, Outcome::Dropped));
     Ok(())
 }
+
+#[test]
+fn giving_up_a_trial_leaves_the_guards_within_its_range() -> Result<()> {
+    let scene = Scene::new()?;
+    let (_server, host) = joined(&scene)?;
+    for wait in ["true", "until tyler-agent status | grep -q 'rolled back'; do sleep 0.1; done"] {
+        let time = if wait == "true" { "2m" } else { "1s" };
+        host.sh(&format!("tyler-agent guard add 20-9000 --confirm-within {time}; {wait}"))?.success()?;
+        expect(&host.sh("tyler-agent guard remove 20-9000@default")?, 0, &["Guarded now: 8920@default."])?;
+        scene.expect_member_only()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn doctor_goes_by_what_is_in_force() -> Result<()> {
+    let host = ByHand::new("8920")?;
+    let _web = host.scene.guarded.echo(9000)?;
+    host.begin_trial()?;
+    host.agent.stop(libc::SIGKILL)?;
+    expect(&host.run("doctor")?, 0, &["STILL in force", "start the agent"])?;
+    expect(&host.run("guard confirm")?, 1, &["STILL in force", "start the agent"])?;
+    host.scene.guarded.sh("sed -i s/=8920/=8920,9000/ agent.env")?;
+    expect(&host.run("doctor")?, 0, &["9000/tcp (system-", "not in force until"])?;
+    host.run("uninstall")?.success()?;
+    expect(&host.run("doctor")?, 0, &["8920/tcp (system-"])
+}
+
+#[test]
+fn an_edit_by_hand_opens_nothing_unsaid_and_skips_no_trial() -> Result<()> {
+    let scene = Scene::new()?;
+    let ((_server, host), _ssh) = (joined(&scene)?, scene.guarded.echo(SSH)?);
+    let set = |guards: &str| scene.guarded.sh(&format!("sed -i 's|^NFT_PORTS=.*|NFT_PORTS={guards}|' {ENV_FILE}"));
+    for words in ["remove 9000/tcp", "add 9001/tcp"] {
+        expect(&host.sh("tyler-agent guard add 9000/tcp")?, 0, &["nothing listens on 9000/tcp"])?;
+        set("8920")?;
+        expect(&host.sh(&format!("tyler-agent guard {words}"))?, 0, &["closes it: 9000/tcp@default."])?;
+    }
+
+    set("8920,9001/tcp,22/tcp")?;
+    for words in ["add 8920", "add 9000", "remove 9001/tcp"] {
+        expect(&host.sh(&format!("tyler-agent guard {words}"))?, 1, &["no rollback", "guard add 22/tcp"])?;
+    }
+    expect(&host.sh("tyler-agent guard add 22/tcp")?, 0, &["ROLLS BACK"])?;
+    host.sh("systemctl restart")?.success()?;
+    assert_eq!(ssh(&scene, &scene.stranger)?, Outcome::Answered);
+    Ok(())
+}
+
+#[test]
+fn the_way_around_the_lockout_check_that_a_refusal_offers_works() -> Result<()> {
+    let scene = Scene::new()?;
+    let ((_server, host), _ssh) = (joined(&scene)?, scene.guarded.echo(SSH)?);
+    let _login = scene.stranger.connect((scene.guarded.v4, SSH))?;
+    expect(&host.sh("tyler-agent guard add 22/tcp")?, WOULD_LOCK_OUT, &["ALLOW_LOCKOUT=true in the agent's env file"])?;
+    expect(
+        &host.sh("echo ALLOW_LOCKOUT=true >> /etc/tyler/agent.env; tyler-agent guard add 22/tcp")?,
+        0,
+        &["ROLLS BACK"],
+    )
+}

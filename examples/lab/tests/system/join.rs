@@ -256,7 +256,11 @@ fn on_a_terminal_it_lists_the_ports_and_asks() -> Result<()> {
 
     agent.stop(libc::SIGTERM)?;
     host.sh("rm agent.env")?;
-    expect(&on_terminal(host, &settings, &code(&server, "second")?, "8920\\n\\n\\n")?, 0, &["other customers"])?;
+    expect(
+        &on_terminal(host, &settings, &code(&server, "second")?, "8920\\ny\\n\\n\\n")?,
+        0,
+        &["guarded now: 8096/tcp", "other customers"],
+    )?;
     assert!(!host.sh("cat agent.env")?.contains("ALWAYS_ALLOW"));
     Ok(())
 }
@@ -304,4 +308,85 @@ fn with_no_service_a_guard_on_ssh_is_written_only_when_asked() -> Result<()> {
     let _agent = start(host)?;
     assert_eq!((ssh(&scene, &scene.member)?, ssh(&scene, &scene.stranger)?), (Outcome::Answered, Outcome::Dropped));
     Ok(())
+}
+
+#[test]
+fn a_new_key_that_would_shut_the_owner_out_waits_beside_the_file() -> Result<()> {
+    let scene = Scene::new()?;
+    let ((server, first), host, _ssh) = (prepared(&scene)?, Packaged::new(&scene)?, scene.guarded.echo(SSH)?);
+    let join = |code: &str, words: &str| {
+        let aside = "mv /etc/tyler/agent.env /etc/tyler/agent.env.old || true";
+        host.sh(&format!("{aside}; tyler-agent join {code} --ca-file /etc/tyler/ca.pem --nft-ports {words}"))
+    };
+    let at_ssh = || anyhow::Ok((ssh(&scene, &scene.member)?, ssh(&scene, &scene.stranger)?));
+    let login = scene.member.connect((scene.guarded.v4, SSH))?;
+    join(&first, "8920,9000,22/tcp --no-confirm")?.success()?;
+
+    let other_host = scene.lab.host("rebuilt")?;
+    let rebuilt = Server::start(&other_host, Server::https_settings(&other_host, &scene.authority)?)?;
+    let said = [&scene.member.v4.to_string(), "agent.env.waiting", "join --resume", "This opens ports"];
+    expect(&join(&code(&rebuilt, "door")?, "8920,22/tcp")?, WOULD_LOCK_OUT, &said)?;
+    assert_eq!(at_ssh()?, (Outcome::Answered, Outcome::Dropped));
+    assert_eq!(scene.guarded.sh("ls etc/tyler")?, "agent.env.old\nagent.env.waiting\nca.pem\n");
+    // With nobody connected, any member may be the owner.
+    drop(login);
+    expect(&host.sh("tyler-agent join --resume")?, WOULD_LOCK_OUT, &["not in use yet"])?;
+    // As the unit for early boot does.
+    host.sh("systemctl restart; nft flush ruleset; tyler-agent --env-file /etc/tyler/agent.env restore")?;
+    assert_eq!(at_ssh()?, (Outcome::Answered, Outcome::Dropped));
+
+    grant(&rebuilt, &scene.member)?;
+    expect(&host.sh("tyler-agent join --resume")?, 0, &["as the agent door", "closes it: 9000@default."])?;
+    assert_eq!(at_ssh()?, (Outcome::Answered, Outcome::Dropped));
+    assert_eq!(scene.guarded.sh("ls etc/tyler")?, "agent.env\nagent.env.old\nca.pem\n");
+
+    server.command(&format!("grant revoke {}", scene.member.v4))?;
+    expect(&join(&code(&server, "second")?, "22/tcp")?, WOULD_LOCK_OUT, &["--allow-lockout"])?;
+    expect(&host.sh("tyler-agent join --resume --allow-lockout")?, 0, &["Take ALLOW_LOCKOUT out"])
+}
+
+#[test]
+fn a_slip_is_named_for_what_it_is() -> Result<()> {
+    let scene = Scene::new()?;
+    let ((server, first), host) = (prepared(&scene)?, &scene.guarded);
+    let settings = local(&scene, host)?;
+    for ports in ["8920/tcp 9000/tcp", "8920/tcp, 9000/tcp"] {
+        expect(&join(host, &settings, &format!("{first} --nft-ports {ports}"))?, 1, &["stray words"])?;
+    }
+    for (output, said) in [(".", "is a folder"), ("nope/", "is a folder"), ("nope/x.env", "make the folder")] {
+        let arguments = ["join", &first, "--nft-ports", "80", "--output", output];
+        expect(&host.run(settings.command("tyler-agent", &arguments)?)?, 1, &[said, UNSPENT])?;
+    }
+    expect(&on_terminal(host, &settings, &first, "1\\n\\n8920\\n")?, 0, &["nothing listens on 1 "])?;
+    assert_eq!(host.sh("grep NFT_PORTS agent.env; rm agent.env")?, "NFT_PORTS=8920\n");
+    let words = format!("{} --nft-ports 8290/tcp,8920", code(&server, "second")?);
+    expect(&join(host, &settings, &words)?, 0, &["nothing listens on 8290/tcp for"])?;
+
+    host.sh("chmod 0 agent.env")?;
+    let mut unprivileged = command("setpriv");
+    unprivileged.args(["--bounding-set=-all", "--inh-caps=-all"]).arg(binary("tyler-agent")?);
+    unprivileged.args(["doctor", "--env-file", "agent.env"]);
+    let refused = host.run(unprivileged)?;
+    assert!(!refused.stderr.contains("not set"));
+    expect(&refused, 2, &["sudo"])
+}
+
+#[test]
+fn an_interrupted_join_says_how_to_guard_ssh() -> Result<()> {
+    let scene = Scene::new()?;
+    let ((_server, code), host) = (prepared(&scene)?, Packaged::new(&scene)?);
+    scene.guarded.sh("sed -i '2i [ $1 != restart ] || kill -INT $PPID' bin/systemctl")?;
+    let joined = host.sh(&format!("tyler-agent join {code} --nft-ports {PORT},22/tcp --ca-file /etc/tyler/ca.pem"))?;
+    expect(&joined, 1, &["interrupted", "sudo tyler-agent guard add 22/tcp"])
+}
+
+#[test]
+fn joining_again_with_a_range_on_trial_keeps_what_is_guarded_within_it() -> Result<()> {
+    let scene = Scene::new()?;
+    let ((server, first), host) = (prepared(&scene)?, Packaged::new(&scene)?);
+    let join = |code: &str, ports| format!("tyler-agent join {code} --nft-ports {ports} --ca-file /etc/tyler/ca.pem");
+    host.sh(&format!("{}; rm /etc/tyler/agent.env", join(&first, "8920")))?.success()?;
+    expect(&host.sh(&join(&code(&server, "second")?, "20-9000"))?, 0, &["ROLLS BACK"])?;
+    expect(&host.sh("tyler-agent guard remove 20-9000")?, 0, &["Guarded now: 8920@default."])?;
+    scene.expect_member_only()
 }

@@ -19,6 +19,7 @@ echo > asked; read -r status < answered; exit "$status"
 const SYSTEMD: &str = r#"
 while read -r _ < asked; do
     [ -z "$agent" ] || { kill "$agent"; wait "$agent"; } || true
+    [ -e /etc/tyler/agent.env ] || { agent=; echo 0 > answered; continue; } # ConditionPathExists
     setpriv --pdeathsig KILL tyler-agent --env-file /etc/tyler/agent.env $(cat unit-flags) run & agent=$!
     until tyler-agent status > /dev/null || ! kill -0 "$agent"; do sleep 0.05; done
     if kill -0 "$agent"; then echo 0; else echo 1; fi > answered

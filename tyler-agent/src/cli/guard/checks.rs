@@ -1,5 +1,6 @@
 //! What `guard` and `join` ask of a change before they make it.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Context, bail};
@@ -52,11 +53,28 @@ pub fn lockout_check(
     Ok(guarding::preview(settings_with(reader, guards)?, directory, snapshot).1)
 }
 
-/// Those of `guards` that close an SSH port which is open now. Another list on a guarded port only admits more.
-pub fn new_on_ssh(guards: &[Guard], directory: &Path) -> Vec<Guard> {
+/// The guards in the kernel, whatever the file says, but for those on trial.
+pub fn in_force(directory: &Path) -> Vec<Guard> {
     let gate = firewall::policy_in_force().ok().flatten();
     let proven = gate.as_ref().and_then(|gate| Store::new(directory).last_in_force(Some(gate)));
-    let mut open = lockout::ssh_ports();
-    open.retain(|port| proven.as_ref().is_none_or(|it| it.policy.guards_on(*port).next().is_none()));
+    proven.map(|it| it.policy.guards).unwrap_or_default()
+}
+
+fn open_ssh_ports(directory: &Path) -> BTreeSet<u16> {
+    let (mut ports, in_force) = (lockout::ssh_ports(), in_force(directory));
+    ports.retain(|port| !in_force.iter().any(|guard| guard.covers_tcp(*port)));
+    ports
+}
+
+/// Those of `guards` that close an SSH port which is open now. Another list on a guarded port only admits more.
+pub fn new_on_ssh(guards: &[Guard], directory: &Path) -> Vec<Guard> {
+    let open = open_ssh_ports(directory);
     guards.iter().filter(|guard| open.iter().any(|port| guard.covers_tcp(*port))).cloned().collect()
+}
+
+/// Likewise, but cut down to those ports.
+pub fn untried(guards: &[Guard], directory: &Path) -> Vec<Guard> {
+    let on =
+        |port| guards.iter().filter(move |it| it.covers_tcp(port)).map(move |it| Guard::on_tcp(port, it.list.clone()));
+    open_ssh_ports(directory).into_iter().flat_map(on).collect()
 }

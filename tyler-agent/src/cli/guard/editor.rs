@@ -6,15 +6,21 @@ use anyhow::{Context, bail, ensure};
 use tyler_settings::Reader;
 use tyler_spec::Verified;
 
-use super::checks::{Refused, lockout_check};
+use super::checks::{Refused, in_force, lockout_check, untried};
 use crate::cli::env_file::{EnvFile, guards_value};
 use crate::cli::running::Running;
 use crate::cli::{read_settings, say, service};
 use crate::enforce::nftables::firewall;
-use crate::enforce::nftables::guard::Guard;
+use crate::enforce::nftables::guard::{self, Guard};
 use crate::enforce::nftables::guarding::ALLOW_LOCKOUT;
 use crate::enforce::nftables::proven::Store;
 use crate::run::settings::{SETTINGS, SyncSettings};
+
+/// A `guard` command for the file at `path`, ready to be pasted.
+pub fn command(path: &Path, words: &str) -> String {
+    let flag = if service::reads(path) { String::new() } else { format!(" --env-file {}", path.display()) };
+    format!("sudo tyler-agent guard {words}{flag}")
+}
 
 pub struct Editor {
     pub sync: SyncSettings,
@@ -49,11 +55,36 @@ impl Editor {
         self.sync.state.directory()
     }
 
-    /// A `guard` command for this file, ready to be pasted.
     pub fn command(&self, words: &str) -> String {
-        let flag =
-            if service::reads(&self.path) { String::new() } else { format!(" --env-file {}", self.path.display()) };
-        format!("sudo tyler-agent guard {words}{flag}")
+        command(&self.path, words)
+    }
+
+    /// A restart would make a guard on SSH that was written by hand permanent, with no trial.
+    pub fn refuse_untried(&self, guards: &[Guard]) -> anyhow::Result<()> {
+        let (mut untried, held) = (untried(guards, self.directory()), Store::new(self.directory()).refusals());
+        // The agent has those already, and waits for a login that passes them.
+        untried.retain(|guard| !held.contains_key(&guard.ports.first));
+        let named = guards_value(&untried);
+        ensure!(
+            untried.is_empty() || !self.is_service,
+            "{named} is in {} but not in force, and this change would close SSH with no rollback, so nothing was \
+             changed; first run `{}` to try it, or `{}`",
+            self.path.display(),
+            self.command(&format!("add {named}")),
+            self.command(&format!("remove {named}"))
+        );
+        Ok(())
+    }
+
+    /// Names what was guarded `before`, and is not now.
+    pub fn say_what_has_opened(&self, before: &[Guard]) {
+        let opened = guard::subtract(before, &in_force(self.directory()));
+        if !opened.is_empty() {
+            say(format!(
+                "No longer guarded, and so open unless another firewall closes it: {}.",
+                guard::joined(&opened)
+            ));
+        }
     }
 
     /// What is held back already, on ports that `changed` leaves alone, does not count.
@@ -70,7 +101,11 @@ impl Editor {
     }
 
     pub fn refusal(&self, why: impl std::fmt::Display) -> Refused {
-        Refused(format!("{why}. {} is left as it was, so make the change again afterwards", self.path.display()))
+        let restart = if self.is_service { "" } else { ", and after any edit of that file restart the agent first" };
+        Refused(format!(
+            "{why}. {} is left as it was, so make the change again afterwards{restart}",
+            self.path.display()
+        ))
     }
 
     pub fn check_file(&self, guards: &[Guard]) -> anyhow::Result<()> {
@@ -92,6 +127,14 @@ impl Editor {
         if !self.is_service {
             return self.write(wanted);
         }
+        let before = in_force(self.directory());
+        let outcome = self.apply_to_service(wanted, changed).await;
+        // The restart also brings in what was deleted from the file by hand.
+        self.say_what_has_opened(&before);
+        outcome
+    }
+
+    async fn apply_to_service(&mut self, wanted: Vec<Guard>, changed: &[Guard]) -> anyhow::Result<()> {
         let (is_edit, held_before) = (wanted != self.guards, Store::new(self.directory()).refusals());
         if is_edit {
             self.file.set_guards(&wanted)?;
@@ -138,6 +181,10 @@ impl Editor {
         match &running {
             Some(running) if self.is_service || running.guards() == self.guards => running.say_what_is_guarded(),
             _ => {
+                let opening = guard::subtract(&in_force(self.directory()), &self.guards);
+                if !opening.is_empty() {
+                    say(format!("No longer guarded once the agent starts by this file: {}.", guard::joined(&opening)));
+                }
                 let step = if running.is_some() { "stop the agent and start it again" } else { "start the agent" };
                 say(format!(
                     "The guards in the file ({}) are not in force yet. For that, {step}: \

@@ -11,8 +11,8 @@ use clap::{ArgMatches, Args, Subcommand};
 use tyler_settings::Reader;
 use tyler_spec::Verified;
 
-pub use self::checks::{Refused, lockout_check, new_on_ssh, require_lists, settings_with};
-pub use self::editor::Editor;
+pub use self::checks::{Refused, in_force, lockout_check, new_on_ssh, require_lists, settings_with};
+pub use self::editor::{Editor, command};
 use super::env_file::guards_value;
 use super::ports::HostPorts;
 use super::running::Running;
@@ -77,10 +77,12 @@ pub async fn run(command: Command, reader: Reader, matches: &ArgMatches) -> anyh
 }
 
 async fn add(editor: &mut Editor, given: &[Guard], confirmation: Confirmation) -> anyhow::Result<()> {
-    let mut added: Vec<Guard> = Vec::new();
-    for guard in given {
-        let same_list: Vec<_> =
-            editor.guards.iter().chain(&added).filter(|it| it.list == guard.list).cloned().collect();
+    // Being in the file does not spare a guard on SSH its trial.
+    let mut by_hand = checks::untried(&editor.guards, editor.directory());
+    by_hand.retain(|it| confirmation.seconds().is_some() && given.iter().any(|guard| guard.covers_tcp(it.ports.first)));
+    let (kept, mut added) = (without(&editor.guards, &by_hand), Vec::<Guard>::new());
+    for guard in given.iter().chain(by_hand.iter().filter(|it| !is_in(given, it))) {
+        let same_list: Vec<_> = kept.iter().chain(&added).filter(|it| it.list == guard.list).cloned().collect();
         if guard::subtract(std::slice::from_ref(guard), &same_list).is_empty() {
             say(format!("{guard} is in NFT_PORTS already."));
         } else {
@@ -93,8 +95,12 @@ async fn add(editor: &mut Editor, given: &[Guard], confirmation: Confirmation) -
             return trial::keep(editor, pending);
         }
     }
-    HostPorts::find(&editor.sync.route.url, &added).await.refuse_servers(&added)?;
-    let wanted = [&editor.guards[..], &added].concat();
+    if confirmation.seconds().is_some() {
+        editor.refuse_untried(&kept)?;
+    }
+    let ports = HostPorts::find(&editor.sync.route.url, &added).await;
+    ports.refuse_servers(&added)?;
+    let wanted = [&kept[..], &added].concat();
     let check = |snapshot: &Verified| {
         require_lists(&added, &snapshot.list_names().collect::<Vec<_>>())?;
         editor.lockout_check(&wanted, &added, Some(snapshot))
@@ -108,6 +114,7 @@ async fn add(editor: &mut Editor, given: &[Guard], confirmation: Confirmation) -
         bail!("the agent has no snapshot that would show its lists, so nothing was changed; run `tyler-agent doctor`")
     };
     check(snapshot)?;
+    ports.warn_of_unused(&added);
 
     let on_ssh = new_on_ssh(&added, editor.directory());
     let Some(seconds) = confirmation.seconds().filter(|_| !on_ssh.is_empty()) else {
@@ -122,8 +129,9 @@ async fn add(editor: &mut Editor, given: &[Guard], confirmation: Confirmation) -
     editor.check_file(&wanted)?;
     added.retain(|guard| !on_ssh.contains(guard));
     // The restart also brings in any exemption that was written into the file for this guard's sake.
-    if editor.is_service || !added.is_empty() {
-        editor.apply([&editor.guards[..], &added].concat(), &added).await?;
+    editor.apply([&kept[..], &added].concat(), &added).await?;
+    if !by_hand.is_empty() {
+        say(format!("{} is taken out of the file until it is confirmed.", guard::joined(&by_hand)));
     }
     trial::begin(editor, &on_ssh, seconds)
 }
@@ -155,32 +163,40 @@ pub async fn add_on_ssh(
 
 async fn remove(editor: &mut Editor, removed: &[Guard]) -> anyhow::Result<()> {
     let tried = Trial::load(editor.directory()).map(|trial| trial.guards()).unwrap_or_default();
-    let is_in = |guards: &[Guard], gone: &Guard| without(guards, std::slice::from_ref(gone)) != guards;
-    if let Some(unknown) = removed.iter().find(|gone| !is_in(&editor.guards, gone) && !is_in(&tried, gone)) {
+    let in_force = in_force(editor.directory());
+    let lasting = [&editor.guards[..], &without(&in_force, &editor.guards)].concat();
+    if let Some(unknown) = removed.iter().find(|gone| !is_in(&lasting, gone) && !is_in(&tried, gone)) {
         bail!(
             "{unknown} is not among the guards, which are: {}; name one of them, with its list",
-            guards_value(&editor.guards)
+            guards_value(&lasting)
         );
     }
-    if removed.iter().any(|gone| is_in(&tried, gone)) {
+    // A range that was on trial may hold ports that were guarded before it, and giving it up must not open those.
+    let only_tried = without(&tried, &lasting);
+    let (given_up, removed): (Vec<_>, Vec<_>) = removed.iter().cloned().partition(|gone| is_in(&only_tried, gone));
+    let wanted = without(&editor.guards, &removed);
+    if !removed.is_empty() {
+        editor.refuse_untried(&wanted)?;
+    }
+    if !given_up.is_empty() || (only_tried.is_empty() && removed.iter().any(|gone| is_in(&tried, gone))) {
         trial::withdraw(editor, &tried)?;
     } else if let Some(pending) = trial::pending(editor.directory()) {
         bail!(trial::comes_first(&pending, editor));
     }
-    let wanted = without(&editor.guards, removed);
-    if wanted != editor.guards {
-        editor.lockout_check(&wanted, removed, verify::cached(editor.directory()).ok().as_ref())?;
-        let opened = guard::subtract(&editor.guards, &wanted);
-        editor.apply(wanted, removed).await?;
-        if !opened.is_empty() && editor.is_service {
-            say(format!(
-                "No longer guarded, and so open unless another firewall closes it: {}.",
-                guard::joined(&opened)
-            ));
-        }
+    if given_up.iter().any(|gone| is_in(&wanted, gone)) {
+        say("The guards that the file has on those ports stay. To take them away too, remove them by name.");
+    }
+    if !removed.is_empty() {
+        editor.lockout_check(&wanted, &removed, verify::cached(editor.directory()).ok().as_ref())?;
+        editor.apply(wanted, &removed).await?;
     }
     editor.say_what_is_guarded();
     Ok(())
+}
+
+/// Whether `guards` have any port of `guard`, on its list.
+fn is_in(guards: &[Guard], guard: &Guard) -> bool {
+    guards.iter().any(|it| it.list == guard.list && it.without(guard) != std::slice::from_ref(it))
 }
 
 /// Each of `removed` takes its ports from the guards of its own list alone.

@@ -61,7 +61,8 @@ pub fn begin(editor: &Editor, guards: &[Guard], seconds: u64) -> anyhow::Result<
 
 pub fn confirm(editor: &mut Editor) -> anyhow::Result<()> {
     let Some(trial) = pending(editor.directory()) else {
-        let ended = Trial::load(editor.directory()).and_then(|trial| trial.rollback_in_words(&editor.guards));
+        let gate = firewall::policy_in_force().ok().flatten().map(|gate| gate.policy.guards).unwrap_or_default();
+        let ended = Trial::load(editor.directory()).and_then(|trial| trial.end_in_words(&editor.guards, &gate));
         bail!(ended.unwrap_or_else(|| "no guard waits to be confirmed; `tyler-agent status` shows the guards".into()));
     };
     if let Err(why) = check_login(&trial) {

@@ -10,7 +10,7 @@ use tyler_settings::join::Joined;
 use super::settings::Settings;
 use crate::cli::ports::HostPorts;
 use crate::enforce::nftables::firewall;
-use crate::enforce::nftables::guard::Guard;
+use crate::enforce::nftables::guard::{self, Guard};
 use crate::system::network;
 
 const MAX_ANSWER_BYTES: u64 = 4096;
@@ -19,6 +19,7 @@ const MAX_ANSWER_BYTES: u64 = 4096;
 pub fn choose_guards(
     ports: &HostPorts,
     offer: &Joined,
+    in_force: &[Guard],
     check: impl Fn(&[Guard]) -> anyhow::Result<()>,
 ) -> anyhow::Result<Vec<Guard>> {
     tell(if ports.offered.is_empty() { "No port listens here yet." } else { "These ports are open on this host:" });
@@ -33,10 +34,25 @@ pub fn choose_guards(
     loop {
         let answer = ask("Which ports should only members reach? Write them like 8096/tcp,22/tcp, or none:")?;
         match parse(&answer).and_then(|guards| check(&guards).map(|()| guards)) {
-            Ok(guards) => return Ok(guards),
+            Ok(guards) if are_meant(&guards, ports, in_force)? => return Ok(guards),
+            Ok(_) => {}
             Err(problem) => tell(format!("{problem:#}")),
         }
     }
+}
+
+fn are_meant(guards: &[Guard], ports: &HostPorts, in_force: &[Guard]) -> anyhow::Result<bool> {
+    if let Some(unused) = ports.unused_in_words(guards)
+        && !agrees(&format!("These are port numbers, and {unused}. Is that what you mean?"))?
+    {
+        return Ok(false);
+    }
+    opening_in_words(guards, in_force).map_or(Ok(true), |opening| agrees(&format!("{opening} Go on?")))
+}
+
+pub fn opening_in_words(guards: &[Guard], in_force: &[Guard]) -> Option<String> {
+    let opening = guard::subtract(in_force, guards);
+    (!opening.is_empty()).then(|| format!("This opens ports that are guarded now: {}.", guard::joined(&opening)))
 }
 
 fn parse(answer: &str) -> anyhow::Result<Vec<Guard>> {
@@ -94,6 +110,6 @@ fn ask(question: &str) -> anyhow::Result<String> {
 }
 
 /// On standard error, which stays on the terminal when the output is piped.
-fn tell(line: impl Display) {
+pub fn tell(line: impl Display) {
     _ = writeln!(io::stderr(), "{line}");
 }

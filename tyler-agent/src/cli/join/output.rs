@@ -13,6 +13,11 @@ use crate::cli::service;
 pub fn draft(path: &Path) -> anyhow::Result<Draft> {
     let (shown, is_packages) = (path.display(), service::reads(path));
     ensure!(
+        !path.is_dir() && !path.to_string_lossy().ends_with('/'),
+        "{shown} is a folder, and --output takes a file; name one, like {}",
+        path.join("agent.env").display()
+    );
+    ensure!(
         path.symlink_metadata().is_err(),
         "{shown} exists already, and is never overwritten. To change the ports, use `tyler-agent guard add` or \
          `remove`. To join anew, first run `sudo mv {shown} {shown}.old`, or name another file with --output"
@@ -21,7 +26,14 @@ pub fn draft(path: &Path) -> anyhow::Result<Draft> {
     if let Some(folder) = path.parent().filter(|folder| is_packages && !folder.exists()) {
         _ = fs::create_dir(folder).and_then(|()| fs::set_permissions(folder, Permissions::from_mode(0o755)));
     }
-    let unwritable = || format!("cannot write {shown}; run this as root, or name another file with --output");
+    let unwritable = || {
+        let remedy = match path.parent().filter(|folder| folder.try_exists().is_ok_and(|exists| !exists)) {
+            Some(folder) => format!("make the folder {}", folder.display()),
+            None if rustix::process::geteuid().is_root() => "check its folder and the disk".into(),
+            None => "run this as root".into(),
+        };
+        format!("cannot write {shown}; {remedy}, or name another file with --output")
+    };
     let draft = Draft::new(path).with_context(unwritable)?;
     let shared = service::group().map_or(Ok(()), |group| draft.give_to(None, group, 0o640));
     // Any other file may well be for its maker alone.

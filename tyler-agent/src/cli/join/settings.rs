@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use clap::ArgMatches;
 use tyler_settings::Reader;
 use tyler_settings::join::JoinCode;
@@ -12,13 +12,17 @@ use tyler_settings::join::JoinCode;
 use crate::cli::{env_file, read_settings, service};
 use crate::config;
 use crate::enforce::nftables::guard::Guard;
-use crate::enforce::nftables::guarding::GuardSettings;
+use crate::enforce::nftables::guarding::{ALLOW_LOCKOUT, GuardSettings};
 use crate::run::settings::{SETTINGS, SyncSettings};
 
 const PROXIES: [&str; 3] = ["HTTPS_PROXY", "HTTP_PROXY", "NO_PROXY"];
 const PATHS: [&str; 2] = ["CA_FILE", "STATE_DIR"];
 
-/// `API_KEY` holds the code's token.
+/// Those that can let the owner in, and so may be added to a join that was held back.
+const WAYS_IN: [&str; 3] = ["ALLOW_LOCKOUT", "ALWAYS_ALLOW_IPS", "ALWAYS_ALLOW_INTERFACES"];
+const HEADING: &str = "# The agent ";
+
+/// `API_KEY` holds the code's token until that is spent.
 pub struct Settings(BTreeMap<&'static str, String>);
 
 impl Settings {
@@ -41,6 +45,26 @@ impl Settings {
         values.insert("SERVER_PUBLIC_KEY", code.server_key.to_string());
         values.insert("API_KEY", code.token.clone());
         Ok(Self(values))
+    }
+
+    /// Reads what [`Self::as_file`] wrote. Also gives the agent's name.
+    pub fn resume(file: &Path, given: Reader) -> anyhow::Result<(Self, String)> {
+        let text = std::fs::read_to_string(file).with_context(|| {
+            format!("no join waits in {}; give a code, or the --output that the join had", file.display())
+        })?;
+        ensure!(
+            !given.is_set("NFT_PORTS") && !given.is_set("NFT_PORT"),
+            "--resume keeps the guards that the join named; change them afterwards with `tyler-agent guard`"
+        );
+        let kept = Reader::from_file(&SETTINGS, file);
+        let value = |name| given.text(name).filter(|_| WAYS_IN.contains(&name)).or_else(|| kept.text(name));
+        let values = SETTINGS.iter().filter_map(|it| Some((it.name, value(it.name)?.replace(char::is_control, " "))));
+        let name = text.strip_prefix(HEADING).and_then(|rest| rest.lines().next()?.split(',').next());
+        Ok((Self(values.collect()), name.unwrap_or_default().into()))
+    }
+
+    pub fn allows_lockout(&self) -> bool {
+        self.reader().switch(ALLOW_LOCKOUT.name) == Some(true)
     }
 
     pub fn is_set(&self, name: &str) -> bool {
@@ -90,11 +114,9 @@ impl Settings {
         Ok(())
     }
 
-    pub fn as_file(&self, agent: &str, api_key: &str) -> String {
-        let line = |name| {
-            Some(tyler_settings::env_file::line(name, if name == "API_KEY" { api_key } else { self.0.get(name)? }))
-        };
+    pub fn as_file(&self, agent: &str) -> String {
+        let line = |name| Some(tyler_settings::env_file::line(name, self.0.get(name)?));
         let lines: String = SETTINGS.iter().filter_map(|setting| line(setting.name)).collect();
-        format!("# The agent {agent}, from `tyler-agent join`. Keep API_KEY secret.\n{lines}")
+        format!("{HEADING}{agent}, from `tyler-agent join`. Keep API_KEY secret.\n{lines}")
     }
 }

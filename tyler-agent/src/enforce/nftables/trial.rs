@@ -56,6 +56,19 @@ impl Trial {
         format!("{guards} is not confirmed yet and will roll back; {HOW_TO_CONFIRM}")
     }
 
+    /// For a trial that no agent runs. One that was killed has left its guards in the `gate`.
+    pub fn end_in_words(&self, settings: &[Guard], gate: &[Guard]) -> Option<String> {
+        let tried = guard::subtract(&self.guards(), settings);
+        if self.is_confirmed || guard::subtract(&tried, gate) == tried {
+            return self.rollback_in_words(settings);
+        }
+        Some(format!(
+            "{} was not confirmed, and is STILL in force, since the agent ended before it could roll that back; start \
+             the agent, which does so",
+            guard::joined(&tried)
+        ))
+    }
+
     /// For a trial that has ended. `None` if its ports are among `guarded` all the same.
     pub fn rollback_in_words(&self, guarded: &[Guard]) -> Option<String> {
         let open = guard::subtract(&self.guards(), guarded);

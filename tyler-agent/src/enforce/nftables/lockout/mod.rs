@@ -3,6 +3,7 @@
 mod connections;
 mod decide;
 mod list_replacement;
+mod new_key;
 mod old_prefixes;
 mod ssh;
 
@@ -15,6 +16,7 @@ use tyler_spec::{Entry, ListName, Range, Verified};
 
 pub use self::decide::{Facts, decide};
 pub use self::list_replacement::ListReplacement;
+pub use self::new_key::check_new_key;
 pub use self::old_prefixes::OldPrefixes;
 pub use self::ssh::{knows_logins, last_login, own_peer, ports as ssh_ports};
 use crate::enforce::nftables::firewall::{self, LostLists, Policy};
@@ -234,7 +236,9 @@ impl HeldBack {
         };
         let unless =
             if self.kept == Kept::HostChain { "that firewall is gone for good" } else { "the address is not yours" };
-        format!("{first}; or set ALLOW_LOCKOUT=true for one start, if {unless} or you have a console")
+        format!(
+            "{first}; or set ALLOW_LOCKOUT=true in the agent's env file for one start, if {unless} or you have a console"
+        )
     }
 }
 
