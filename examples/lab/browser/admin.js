@@ -72,12 +72,12 @@ async function grants(admin) {
 /** @param {Visitor} admin */
 async function agents(admin) {
   await opens(admin, "Agents");
-  await admin.types("Name", "game-server");
+  await admin.types("Name", "pi");
   await admin.presses("Create");
   await admin.sees("sudo tyler-agent join tyler1_");
   await admin.inspects("admin-join-agent");
   await admin.follows("Done");
-  await admin.sees("not joined", admin.row("game-server"));
+  await admin.sees("not joined");
   await admin.types("Name", "media-server");
   await admin.presses("Create with an env file");
   const key = await admin.page.locator("#api-key").innerText();

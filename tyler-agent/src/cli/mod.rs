@@ -134,6 +134,10 @@ pub fn main() -> ExitCode {
         _ => Reader::load(&SETTINGS, &matches),
     };
     logging::start(&mut reader);
+    if matches!(command, Command::Doctor | Command::Guard(_) | Command::Status { .. }) {
+        let path = matches.get_one::<String>("env-file").map_or(INSTALLED_SETTINGS, String::as_str);
+        join::remind_of_waiting_key(path.as_ref());
+    }
     if matches!(command, Command::Doctor | Command::Verify { .. })
         && let Some(path) = forbidden_file(&reader, &matches)
     {

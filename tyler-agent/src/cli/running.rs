@@ -11,7 +11,7 @@ use crate::enforce::nftables::guard::{self, Guard};
 use crate::enforce::nftables::trial;
 use crate::report::status;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+pub const PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(Deserialize)]
 pub struct Running {

@@ -127,6 +127,11 @@ fn running_it_again_mends_a_slip_and_leaves_the_rest() -> Result<()> {
     assert_eq!(has(["IPV4_HOST", "TRUSTED_PROXIES", "ACME"]), [false, true, false]);
     machine.run(&format!("{ARGUMENTS} --acme"))?.success()?;
     assert_eq!(has(["LISTEN_ADDR", "TRUSTED_PROXIES", "ACME"]), [false, false, true]);
+    assert!(machine.refusal(&format!("{ARGUMENTS} --acme=false"))?.contains("nothing would serve"));
+
+    fs::remove_file(machine.host.folder().join("server.env"))?;
+    let anew = machine.run(&ARGUMENTS.replace("owner@", "other@"))?.success()?;
+    assert!(anew.contains("may let themselves in: owner@example.com"), "{anew}");
     Ok(())
 }
 

@@ -330,7 +330,11 @@ fn a_new_key_that_would_shut_the_owner_out_waits_beside_the_file() -> Result<()>
     assert_eq!(scene.guarded.sh("ls etc/tyler")?, "agent.env.old\nagent.env.waiting\nca.pem\n");
     // With nobody connected, any member may be the owner.
     drop(login);
-    expect(&host.sh("tyler-agent join --resume")?, WOULD_LOCK_OUT, &["not in use yet"])?;
+    let mistyped = format!("tyler-agent join --resume --always-allow-ips {}", scene.stranger.v4);
+    expect(&host.sh(&mistyped)?, WOULD_LOCK_OUT, &["not in use yet"])?;
+    for command in ["doctor", "status", "guard add 80"] {
+        assert!(host.sh(&format!("tyler-agent {command}"))?.stderr.contains("join --resume"), "{command}");
+    }
     // As the unit for early boot does.
     host.sh("systemctl restart; nft flush ruleset; tyler-agent --env-file /etc/tyler/agent.env restore")?;
     assert_eq!(at_ssh()?, (Outcome::Answered, Outcome::Dropped));
@@ -340,7 +344,15 @@ fn a_new_key_that_would_shut_the_owner_out_waits_beside_the_file() -> Result<()>
     assert_eq!(at_ssh()?, (Outcome::Answered, Outcome::Dropped));
     assert_eq!(scene.guarded.sh("ls etc/tyler")?, "agent.env\nagent.env.old\nca.pem\n");
 
-    server.command(&format!("grant revoke {}", scene.member.v4))?;
+    // The earlier agent's snapshot has no such list.
+    server.command("list add ssh")?;
+    server.command(&format!("grant add {} --list ssh", scene.member.v4))?;
+    let login = scene.member.connect((scene.guarded.v4, SSH))?;
+    expect(&join(&code(&server, "third --list ssh")?, "22/tcp@ssh")?, 0, &["Guarded now: 22/tcp@ssh."])?;
+    assert_eq!(at_ssh()?, (Outcome::Answered, Outcome::Dropped));
+    drop(login);
+
+    server.command(&format!("grant revoke {} --list default", scene.member.v4))?;
     expect(&join(&code(&server, "second")?, "22/tcp")?, WOULD_LOCK_OUT, &["--allow-lockout"])?;
     expect(&host.sh("tyler-agent join --resume --allow-lockout")?, 0, &["Take ALLOW_LOCKOUT out"])
 }

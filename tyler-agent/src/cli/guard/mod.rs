@@ -11,7 +11,7 @@ use clap::{ArgMatches, Args, Subcommand};
 use tyler_settings::Reader;
 use tyler_spec::Verified;
 
-pub use self::checks::{Refused, in_force, lockout_check, new_on_ssh, require_lists, settings_with};
+pub use self::checks::{Refused, in_force, new_on_ssh, require_lists, settings_with};
 pub use self::editor::{Editor, command};
 use super::env_file::guards_value;
 use super::ports::HostPorts;

@@ -18,8 +18,9 @@ use tyler_settings::draft::Draft;
 use tyler_settings::join::{JoinCode, Joined};
 
 use self::settings::Settings;
+pub use self::takeover::remind_of_waiting_key;
 use super::env_file::guards_value;
-use super::guard::{self, Confirmation, Editor, Refused};
+use super::guard::{self, Confirmation, Editor};
 use super::ports::HostPorts;
 use super::running::Running;
 use super::{INSTALLED_SETTINGS, doctor, errand, read_settings, say, service};
@@ -27,8 +28,8 @@ use crate::enforce::nftables::guard::{Guard, subtract};
 use crate::enforce::nftables::guarding::ALLOW_LOCKOUT;
 use crate::fetch::client::Route;
 use crate::fetch::errand::{Errand, Outcome};
+use crate::run;
 use crate::run::settings::SETTINGS;
-use crate::{run, verify};
 
 /// Holds the room for the key on the disk.
 const LONGEST_KEY: usize = 512;
@@ -75,7 +76,7 @@ pub async fn run(arguments: Arguments, given: Reader, matches: &ArgMatches) -> a
         Some(name) => name,
         None => spend(&mut plan).await?,
     };
-    let mut on_ssh = install(plan, &name, &path).await?;
+    let mut on_ssh = install(plan, &name, &path, arguments.resume).await?;
     let mut outcome = tokio::select! {
         // So that the service is started, whenever the signal came.
         biased;
@@ -148,13 +149,6 @@ async fn prepare(code: &JoinCode, path: &Path, given: Reader, matches: &ArgMatch
 
     settings.set_guards(&guards);
     let (guards, on_ssh) = split(guards, directory);
-    // Whom the lists admit is not known yet. What an earlier agent has left here is.
-    let cached = verify::cached(directory).ok();
-    if let Some(held) = guard::lockout_check(&settings.reader(), &guards, directory, cached.as_ref())?.first() {
-        bail!(Refused(format!(
-            "{held}. `join` writes that file, so give it such a setting as a flag, like --allow-lockout"
-        )));
-    }
     let draft = output::draft(path)?;
     let room = draft.write((settings.as_file(&offer.name) + &"x".repeat(LONGEST_KEY)).as_bytes());
     room.with_context(|| format!("cannot write {}; check the disk", path.display()))?;
@@ -191,14 +185,15 @@ async fn spend(plan: &mut Plan) -> anyhow::Result<String> {
 }
 
 /// Writes the env file, and returns the guards that are still to be added.
-async fn install(plan: Plan, name: &str, path: &Path) -> anyhow::Result<Vec<Guard>> {
+async fn install(plan: Plan, name: &str, path: &Path, is_resumed: bool) -> anyhow::Result<Vec<Guard>> {
     let (Plan { mut settings, route, draft, guards, on_ssh }, shown) = (plan, path.display());
     let whole = settings.as_file(name);
     settings.set_guards(&guards);
     let content = settings.as_file(name);
     let mut draft = Ok(draft);
     if takeover::is_needed(&settings, &guards) {
-        if let Err(error) = draft.and_then(|it| takeover::keep(&it, &whole, path)) {
+        // An exemption that was given with --resume is kept only if that try succeeds.
+        if !is_resumed && let Err(error) = draft.and_then(|it| takeover::keep(&it, &whole, path)) {
             say(whole);
             bail!(
                 "cannot write {}: {error}. The code is spent, and the lines above are the only copy of this agent's \
@@ -238,6 +233,7 @@ async fn start(path: &Path, on_ssh: &mut Vec<Guard>, confirmation: Confirmation)
         started = service::enable().and_then(|()| service::restart());
         if started.is_ok() {
             say("The service tyler-agent has started, and starts at each boot.");
+            takeover::wait_for_own_snapshot(&sync.state).await;
             Running::ask_patiently(editor.directory()).await;
         }
     }

@@ -4,6 +4,7 @@
 //! key waits in a file beside it until its snapshot is known to admit the owner.
 
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use anyhow::{Context, bail};
@@ -11,11 +12,12 @@ use tyler_settings::draft::Draft;
 
 use super::settings::Settings;
 use crate::cli::guard::Refused;
+use crate::cli::running::PATIENCE;
 use crate::cli::service;
 use crate::enforce::nftables::guard::Guard;
 use crate::enforce::nftables::lockout;
 use crate::run::start;
-use crate::verify::Held;
+use crate::verify::{Held, State};
 
 pub fn waiting_file(path: &Path) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
@@ -30,8 +32,29 @@ pub fn keep(draft: &Draft, content: &str, path: &Path) -> io::Result<()> {
     fs::File::open(path.parent().unwrap_or(path))?.sync_all()
 }
 
+fn resume_command(path: &Path) -> String {
+    let output = if service::reads(path) { String::new() } else { format!(" --output {}", path.display()) };
+    format!("sudo tyler-agent join --resume{output}")
+}
+
+/// For the commands that would only find the env file missing.
+pub fn remind_of_waiting_key(path: &Path) {
+    if !path.exists() && waiting_file(path).exists() {
+        let (waiting, command) = (waiting_file(path), resume_command(path));
+        tracing::warn!("a join was held back, and its key waits in {}; `{command}` goes on", waiting.display());
+    }
+}
+
 pub fn forget(path: &Path) {
     _ = fs::remove_file(waiting_file(path));
+}
+
+/// Until then the checks would go by the earlier agent's cache.
+pub async fn wait_for_own_snapshot(state: &State) {
+    let deadline = Instant::now() + PATIENCE;
+    while state.restore().is_under_old_keys && Instant::now() < deadline {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
 }
 
 /// `guards` are those that take effect with no trial.
@@ -57,13 +80,13 @@ pub async fn check(settings: &Settings, path: &Path) -> anyhow::Result<()> {
         ),
         Err(_) => ("no snapshot has come that would show whom it admits to SSH".into(), "see that the server answers"),
     };
-    let output = if service::reads(path) { String::new() } else { format!(" --output {}", path.display()) };
     bail!(Refused(format!(
         "the new key is not in use yet: {why}. The key is kept in {}, so you need no new code. To go on, {first}; then \
-         run `sudo tyler-agent join --resume{output}`. Add --allow-lockout to that if the address is not yours or you \
+         run `{}`. Add --allow-lockout to that if the address is not yours or you \
          have a console. Until then the guards stay as they are. If you restart or reboot first, no grant or revoke \
          arrives unless you put the earlier settings back in {}",
         waiting_file(path).display(),
+        resume_command(path),
         path.display()
     )))
 }

@@ -43,7 +43,14 @@ pub fn choose(values: &mut Values, given: &Values, url: &BaseUrl) -> Result<()> 
     Ok(())
 }
 
-pub fn require_free_port(settings: &Settings) -> Result<()> {
+pub fn require_a_way_to_serve(settings: &Settings) -> Result<()> {
+    let has_certificate = settings.acme.is_some() || settings.certificate.is_some();
+    ensure!(
+        has_certificate || !settings.addresses.trusted_proxies.is_empty() || !settings.base_url.is_https(),
+        "nothing would serve {}; set ACME=true, or TLS_CERT and TLS_KEY, or TRUSTED_PROXIES for a proxy. Nothing \
+         was changed",
+        settings.base_url
+    );
     let port = settings.listen.port();
     let Some(program) = port::other_holder(port) else { return Ok(()) };
     bail!(

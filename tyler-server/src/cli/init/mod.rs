@@ -48,7 +48,7 @@ pub async fn run(options: Options, reader: Reader, matches: &ArgMatches) -> Resu
     }
     let settings = Settings::checked(answers::reader(&values), true)?;
     let (url, replaced_admins) = (&settings.base_url, earlier::check(&file, &settings).await?);
-    https::require_free_port(&settings)?;
+    https::require_a_way_to_serve(&settings)?;
     let name = dns::check(&settings).await?;
     start::require_startable(&file, &values, &settings).await?;
 

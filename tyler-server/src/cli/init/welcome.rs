@@ -8,6 +8,7 @@ use tyler_settings::Reader;
 
 use crate::access::Email;
 use crate::access::time::duration_in_words;
+use crate::access::wording::some_of;
 use crate::cli::client::{Client, escaped};
 use crate::cli::output::{self, show_qr_code};
 use crate::config::Settings;
@@ -27,10 +28,20 @@ pub async fn print(settings: &Settings, reader: Reader, file: &Path, is_running:
     output::print(&format!("\nOpen this link within {lifetime}, on a network that you trust:\n\n{link}"))?;
     show_qr_code(&link);
 
-    print_recovery_codes(settings, admin, &mut client).await?;
+    let members: Vec<MemberView> = client.get("members").await?;
+    print_recovery_codes(settings, admin, &members, &mut client).await?;
 
     let Status { agents, .. } = client.get("status").await?;
     if agents.iter().all(|agent| agent.waiting) {
+        // The admin of an earlier try may be among them.
+        let others: Vec<&Email> = members.iter().filter(|member| !member.admin).map(|member| &member.email).collect();
+        if !others.is_empty() {
+            let advice = "`tyler-server member remove EMAIL` removes one";
+            output::print(&format!(
+                "\nThese are members too, and may let themselves in: {}. {advice}.",
+                some_of(&others)
+            ))?;
+        }
         let agent = NewAgent { name: host_name(), lists: Default::default() };
         let JoinCommand { command, .. } = client.call(Method::POST, "join-codes", agent).await?;
         output::print(&format!(
@@ -41,8 +52,12 @@ pub async fn print(settings: &Settings, reader: Reader, file: &Path, is_running:
 }
 
 /// Codes that the admin has put away stay good.
-async fn print_recovery_codes(settings: &Settings, admin: &Email, client: &mut Client) -> Result<()> {
-    let members: Vec<MemberView> = client.get("members").await?;
+async fn print_recovery_codes(
+    settings: &Settings,
+    admin: &Email,
+    members: &[MemberView],
+    client: &mut Client,
+) -> Result<()> {
     if members.iter().any(|member| member.email == *admin && member.recovery_codes > 0) {
         let advice = format!("`tyler-server recovery-codes {admin}` replaces them");
         return output::print(&format!("\n{admin} still has recovery codes; {advice}."));
