@@ -1,6 +1,6 @@
 //! Tyler's agent: fetch, verify, enforce, report. Each module uses only those above it.
 //!
-//! - `system`: the clock, files, routes, sockets, processes and systemd
+//! - `system`: the clock, files, routes and systemd
 //! - `config`: what the settings of several modules have in common
 //! - `fetch`: brings documents from the server, and trusts none
 //! - `verify`: accepts a document as a snapshot, and caches it with the chain of trusted keys

@@ -170,6 +170,8 @@ impl Site {
         for number in self.agent_keys.len()..size {
             self.agent_keys.push(self.admin.add_agent(&format!("agent-{number}"))?);
         }
+        // Adding an agent sends the others no snapshot, so only a change brings all to one version.
+        self.change()?;
         let fleet = Fleet::start(&self.agents_host, &self.client, &self.agent_keys);
         self.settle(&fleet)?;
         Ok(fleet)
