@@ -5,6 +5,12 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
+/// Makes the folder of the package's settings file, which a tarball does not bring.
+pub fn make_folder_for(file: &Path) -> io::Result<()> {
+    let Some(folder) = file.parent().filter(|folder| !folder.exists()) else { return Ok(()) };
+    fs::create_dir(folder).and_then(|()| fs::set_permissions(folder, Permissions::from_mode(0o755)))
+}
+
 /// A file beside its destination, which is removed unless it takes that place.
 pub struct Draft {
     pub file: File,

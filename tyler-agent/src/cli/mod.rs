@@ -135,8 +135,7 @@ pub fn main() -> ExitCode {
     };
     logging::start(&mut reader);
     if matches!(command, Command::Doctor | Command::Guard(_) | Command::Status { .. }) {
-        let path = matches.get_one::<String>("env-file").map_or(INSTALLED_SETTINGS, String::as_str);
-        join::remind_of_waiting_key(path.as_ref());
+        join::remind_of_waiting_key(settings_path(&matches));
     }
     if matches!(command, Command::Doctor | Command::Verify { .. })
         && let Some(path) = forbidden_file(&reader, &matches)
@@ -198,6 +197,10 @@ pub fn main() -> ExitCode {
             with_settings(reader, anchor, |anchor| verify::run(&anchor, &file))
         }
     }
+}
+
+fn settings_path(matches: &ArgMatches) -> &Path {
+    matches.get_one::<String>("env-file").map_or(INSTALLED_SETTINGS, String::as_str).as_ref()
 }
 
 /// The env file, if it is closed to this user. Its settings would all seem to be missing.

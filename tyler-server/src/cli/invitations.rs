@@ -11,7 +11,7 @@ use crate::access::wording::counted;
 use crate::control::invitations::Withdrawn;
 use crate::service::invitations::{InvitationView, NewInvitation};
 
-fn path(email: &Email, rest: &str) -> String {
+pub fn path(email: &Email, rest: &str) -> String {
     format!("members/{}/{rest}", escaped(email))
 }
 

@@ -77,6 +77,11 @@ impl BaseUrl {
         Url::parse(self.as_str()).is_ok_and(|url| net::is_loopback(&url))
     }
 
+    /// Whether an agent takes this address only with `ALLOW_HTTP`.
+    pub fn needs_allow_http(&self) -> bool {
+        !self.is_https() && !self.is_loopback()
+    }
+
     pub fn is_public(&self) -> bool {
         const PRIVATE_ZONES: [&str; 5] = [".localhost", ".local", ".lan", ".internal", ".home.arpa"];
         match &self.host {

@@ -1,7 +1,7 @@
 //! Clients of other services. They make requests, and know nothing of the server's state.
 
 pub mod acme;
-pub mod client;
+mod client;
 pub mod mail;
 pub mod netbird;
 pub mod webhook;

@@ -45,7 +45,7 @@ impl Service {
         let (name, expires_at, url) = (agent.await?.name, now() + LIFETIME, &self.settings.base_url);
         let token = self.tokens.ticket(PURPOSE, &placeholder.to_string(), expires_at);
         let code = JoinCode { server_url: url.to_string(), server_key, token }.reveal();
-        let allow_http = if url.is_https() || url.is_loopback() { "" } else { " --allow-http" };
+        let allow_http = if url.needs_allow_http() { " --allow-http" } else { "" };
         Ok(JoinCommand { name, command: format!("sudo tyler-agent join {code}{allow_http}"), expires_at })
     }
 

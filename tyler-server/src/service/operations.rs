@@ -73,7 +73,7 @@ impl Service {
         let agent = agent.await?;
 
         let url = &self.settings.base_url;
-        let allow_http = if url.is_https() || url.is_loopback() { "" } else { "ALLOW_HTTP=true\n" };
+        let allow_http = if url.needs_allow_http() { "ALLOW_HTTP=true\n" } else { "" };
         let guards: Vec<String> = (8920..).zip(&agent.lists).map(|(port, list)| format!("{port}/tcp@{list}")).collect();
         let env_file = format!(
             "# Settings for the agent {}. The key is not shown again.\n\

@@ -4,8 +4,6 @@ mod checks;
 mod editor;
 mod trial;
 
-use std::path::PathBuf;
-
 use anyhow::{bail, ensure};
 use clap::{ArgMatches, Args, Subcommand};
 use tyler_settings::Reader;
@@ -16,7 +14,7 @@ pub use self::editor::{Editor, command};
 use super::env_file::guards_value;
 use super::ports::HostPorts;
 use super::running::Running;
-use super::{INSTALLED_SETTINGS, doctor, say};
+use super::{doctor, say, settings_path};
 use crate::enforce::nftables::guard::{self, Guard};
 use crate::enforce::nftables::trial::{MAX_SECONDS, Trial};
 use crate::run::start;
@@ -67,8 +65,7 @@ fn seconds(text: &str) -> Result<u64, &'static str> {
 
 pub async fn run(command: Command, reader: Reader, matches: &ArgMatches) -> anyhow::Result<()> {
     doctor::require_firewall()?;
-    let path = matches.get_one::<String>("env-file").map_or(INSTALLED_SETTINGS, String::as_str);
-    let mut editor = Editor::open(&PathBuf::from(path), reader)?;
+    let mut editor = Editor::open(settings_path(matches), reader)?;
     match command {
         Command::Add { guards, confirmation } => add(&mut editor, &guards, confirmation).await,
         Command::Confirm => trial::confirm(&mut editor),

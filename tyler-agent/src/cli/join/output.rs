@@ -1,11 +1,9 @@
 //! Where `join` writes.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use tyler_settings::draft::Draft;
+use tyler_settings::draft::{Draft, make_folder_for};
 
 use crate::cli::service;
 
@@ -22,9 +20,8 @@ pub fn draft(path: &Path) -> anyhow::Result<Draft> {
         "{shown} exists already, and is never overwritten. To change the ports, use `tyler-agent guard add` or \
          `remove`. To join anew, first run `sudo mv {shown} {shown}.old`, or name another file with --output"
     );
-    // A tarball does not bring the folder.
-    if let Some(folder) = path.parent().filter(|folder| is_packages && !folder.exists()) {
-        _ = fs::create_dir(folder).and_then(|()| fs::set_permissions(folder, Permissions::from_mode(0o755)));
+    if is_packages {
+        _ = make_folder_for(path);
     }
     let unwritable = || {
         let remedy = match path.parent().filter(|folder| folder.try_exists().is_ok_and(|exists| !exists)) {

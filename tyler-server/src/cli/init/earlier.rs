@@ -26,10 +26,11 @@ pub async fn check(file: &SettingsFile, wanted: &Settings) -> Result<Vec<Email>>
     }
     let mut client = Client::connect(reader, DataAccess::plain(Mode::Read)).await?;
     let Status { running, base_url, agents, .. } = client.get("status").await?;
+    let none_has_joined = agents.iter().all(|agent| agent.waiting);
     let is_known = running || !file.values.is_empty();
     // An agent knows the server by its address, and would never again hear of a revoke.
     ensure!(
-        !is_known || base_url == wanted.base_url.as_str() || agents.iter().all(|agent| agent.waiting),
+        !is_known || base_url == wanted.base_url.as_str() || none_has_joined,
         "agents reach this server at {base_url}, and would lose it. To move it, change BASE_URL in {shown} and \
          SERVER_URL on each agent; `tyler-server agent list` shows them"
     );
@@ -38,7 +39,7 @@ pub async fn check(file: &SettingsFile, wanted: &Settings) -> Result<Vec<Email>>
     replaced.retain(|it| before.policy.admins.contains(&it.email) && !wanted.policy.admins.contains(&it.email));
     for MemberView { email, grants, .. } in &replaced {
         ensure!(
-            *grants == 0 && agents.iter().all(|agent| agent.waiting),
+            *grants == 0 && none_has_joined,
             "{email} is the admin of a server that is in use, and would lose their recovery codes. If you mean that, \
              change ADMIN_EMAILS in {shown}, and run this again. `tyler-server member remove {email}` then ends \
              their access"

@@ -1,13 +1,13 @@
 //! The env file that `init` writes, and whether someone has edited it.
 
-use std::fs::{self, Permissions};
+use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use sha2::{Digest, Sha256};
-use tyler_settings::draft::Draft;
+use tyler_settings::draft::{Draft, make_folder_for};
 use tyler_settings::{Reader, env_file, host, text};
 
 use super::answers::{self, Values};
@@ -95,9 +95,8 @@ impl SettingsFile {
     /// A file that is there keeps its owner and mode, and a link stays a link.
     fn write(&self, text: &str) -> io::Result<()> {
         let is_installed = self.is_installed();
-        // A tarball does not bring the folder.
-        if let Some(folder) = self.path.parent().filter(|folder| is_installed && !folder.exists()) {
-            fs::create_dir(folder).and_then(|()| fs::set_permissions(folder, Permissions::from_mode(0o755)))?;
+        if is_installed {
+            make_folder_for(&self.path)?;
         }
         let draft = Draft::new(&self.path.canonicalize().unwrap_or(self.path.clone()))?;
         if let Ok(old) = self.path.metadata() {

@@ -19,7 +19,7 @@ use crate::cli::output::tell;
 use crate::cli::progress::Progress;
 use crate::clock::now;
 use crate::config::Settings;
-use crate::outbound::client::http_client;
+use crate::outbound::http_client;
 use crate::service::views::Status;
 
 const UNIT: &str = "tyler-server.service";

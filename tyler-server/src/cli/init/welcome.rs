@@ -9,7 +9,8 @@ use tyler_settings::Reader;
 use crate::access::Email;
 use crate::access::time::duration_in_words;
 use crate::access::wording::some_of;
-use crate::cli::client::{Client, escaped};
+use crate::cli::client::Client;
+use crate::cli::invitations;
 use crate::cli::output::{self, show_qr_code};
 use crate::config::Settings;
 use crate::control::NewAgent;
@@ -19,7 +20,7 @@ use crate::service::views::{MemberView, Status};
 pub async fn print(settings: &Settings, reader: Reader, file: &Path, is_running: bool) -> Result<()> {
     let admin = settings.policy.admins.first().context("ADMIN_EMAILS names nobody")?;
     let mut client = Client::creating(reader).await?;
-    let link: String = client.call(Method::POST, &format!("members/{}/links", escaped(admin)), ()).await?;
+    let link: String = client.call(Method::POST, &invitations::path(admin, "links"), ()).await?;
     if !is_running {
         let start = format!("tyler-server --env-file {}", file.display());
         output::print(&format!("\nStart the server before you go on:\n\n  {start}"))?;
@@ -62,8 +63,7 @@ async fn print_recovery_codes(
         let advice = format!("`tyler-server recovery-codes {admin}` replaces them");
         return output::print(&format!("\n{admin} still has recovery codes; {advice}."));
     }
-    let path = format!("members/{}/recovery-codes", escaped(admin));
-    let codes: Vec<String> = client.call(Method::POST, &path, ()).await?;
+    let codes: Vec<String> = client.call(Method::POST, &invitations::path(admin, "recovery-codes"), ()).await?;
     output::print(&format!(
         "\nKeep these recovery codes away from this machine. If you are ever shut out, each\n\
          admits your address once, at {}:\n\n  {}",
