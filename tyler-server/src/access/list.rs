@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 use tyler_spec::{ListName, Range};
 
 use super::time::{HOUR, LONGEST_DURATION, Seconds, duration_in_words};
-use super::{AdminSource, BlockTarget, Edit, Email, Grant, Refusal, State, typed_text};
+use super::{AdminSource, BlockTarget, Edit, Email, Grant, MAX_LABEL, Refusal, State, typed_text};
 use crate::access::wording::{counted, some_of};
 
 const MAX_LISTS: usize = 256;
 const MAX_NAMED: usize = 1000;
 const USUAL_MAX: Seconds = 8 * HOUR;
 pub const MAX_DESCRIPTION: usize = 200;
+pub const MAX_URL: usize = 500;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct List {
@@ -25,6 +26,12 @@ pub struct List {
     pub max_seconds: Seconds,
     pub needs_reason: bool,
     pub created_at: Seconds,
+    /// Ask [`Self::is_standing`], which knows of `default`.
+    standing: bool,
+    /// What members know it as. May be empty.
+    pub title: String,
+    /// Where its tile leads: an http or https URL, in its normal form.
+    pub url: Option<String>,
 }
 
 /// Changes to a list's policy. What is left out stays, so that repeating a command never loosens one.
@@ -46,12 +53,26 @@ pub struct PolicyChange {
     pub no_deciders: bool,
     pub max_seconds: Option<Seconds>,
     pub needs_reason: Option<bool>,
+    /// A new list is standing. One that exists must be so already.
+    pub standing: bool,
+    /// Empty for none.
+    pub title: Option<String>,
+    pub url: Option<String>,
     /// Lets the change end an admin's last grant.
     pub force: bool,
 }
 
 impl List {
-    /// The list that links and devices put standing grants on. Every other list is by request, and time-boxed.
+    /// Whether the networks of those who may use it are on it. Every other list is by request, and time-boxed.
+    pub fn is_standing(&self) -> bool {
+        self.standing || self.is_default()
+    }
+
+    /// Its title, or else its name. Without a title `default` is just “access”, and has none.
+    pub fn shown_name(&self) -> Option<&str> {
+        if self.title.is_empty() { (!self.is_default()).then(|| self.name.as_str()) } else { Some(&self.title) }
+    }
+
     pub fn is_default(&self) -> bool {
         self.name == ListName::default()
     }
@@ -77,6 +98,10 @@ impl List {
     }
 }
 
+pub(super) fn not_open() -> Refusal {
+    Refusal::NotFound("that access is not open to you; ask an admin".into())
+}
+
 impl State {
     pub fn list(&self, name: &ListName) -> Result<&List, Refusal> {
         let unknown = || Refusal::NotFound(format!("there is no list {name}; `list add {name}` makes it"));
@@ -86,16 +111,11 @@ impl State {
     /// To a member, a list that they may not use looks like one that is not there.
     pub fn list_for(&self, member: &Email, name: &ListName) -> Result<&List, Refusal> {
         self.member(member)?;
-        self.list_open_to(member, name)
-    }
-
-    pub(super) fn list_open_to(&self, member: &Email, name: &ListName) -> Result<&List, Refusal> {
-        let closed = || Refusal::NotFound("that access is not open to you; ask an admin".into());
-        self.lists.get(name).filter(|list| list.is_open_to(member)).ok_or_else(closed)
+        self.lists.get(name).filter(|list| list.is_open_to(member)).ok_or_else(not_open)
     }
 
     pub fn requestable_by<'a>(&'a self, member: &'a Email) -> impl Iterator<Item = &'a List> {
-        self.lists.values().filter(move |list| !list.is_default() && list.is_open_to(member))
+        self.lists.values().filter(move |list| !list.is_standing() && list.is_open_to(member))
     }
 }
 
@@ -117,11 +137,14 @@ impl Edit<'_> {
         let base = old.cloned().unwrap_or(List {
             name,
             description: String::new(),
-            members: None,
+            members: change.standing.then(BTreeSet::new),
             approvers: None,
             max_seconds: USUAL_MAX,
             needs_reason: false,
             created_at: self.now,
+            standing: change.standing,
+            title: String::new(),
+            url: None,
         });
         let replaces = change.members.is_some();
         let (is_forced, list) = (change.force, change.applied_to(base, old.is_none(), self.state)?);
@@ -216,6 +239,8 @@ impl PolicyChange {
             description: self
                 .description
                 .map_or(Ok(list.description), |text| typed_text("description", &text, MAX_DESCRIPTION))?,
+            title: self.title.map_or(Ok(list.title), |text| typed_text("title", &text, MAX_LABEL))?,
+            url: self.url.map_or(Ok(list.url), |text| service_url(&text))?,
             members,
             approvers: if self.no_deciders { Some(BTreeSet::new()) } else { named(self.approvers, list.approvers) },
             max_seconds: self.max_seconds.unwrap_or(list.max_seconds),
@@ -237,5 +262,28 @@ impl PolicyChange {
             ));
         }
         Ok(changed)
+    }
+}
+
+/// None for an empty text.
+fn service_url(text: &str) -> Result<Option<String>, Refusal> {
+    let text = typed_text("URL", text, MAX_URL)?;
+    if text.is_empty() {
+        return Ok(None);
+    }
+    // The parser would also take `https:host` and `https:///host`.
+    let is_web = |url: &url::Url| {
+        let start = text.get(..url.scheme().len() + 3).is_some_and(|start| start.ends_with("://"));
+        matches!(url.scheme(), "http" | "https") && start && !text.contains(' ')
+    };
+    match url::Url::parse(&text).ok().filter(is_web) {
+        Some(url) if !url.username().is_empty() || url.password().is_some() => {
+            Err(Refusal::Invalid("members are shown the URL, so leave the user name and password out of it".into()))
+        }
+        Some(url) => typed_text("URL", url.as_str(), MAX_URL).map(Some),
+        None => Err(Refusal::Invalid(format!(
+            "{} is not an http or https URL; write it like https://films.example.com",
+            tyler_spec::quoted(&text)
+        ))),
     }
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::language::Language;
 use super::time::Seconds;
 use super::{AdminSource, Edit, Email, Refusal, State};
 
@@ -17,6 +18,8 @@ pub struct Member {
     /// Whether the members file lists them, and so can remove them.
     pub from_file: bool,
     pub created_at: Seconds,
+    /// The one that they last chose, which their mails are in.
+    pub language: Option<Language>,
 }
 
 impl State {
@@ -47,7 +50,7 @@ impl Edit<'_> {
         new.retain(|email, _| !self.state.members.contains_key(email));
         check_count(self.state.members.len() + new.len())?;
         for (email, &created_at) in &new {
-            self.put(Member { sso_name: None, from_file: false, email: email.clone(), created_at });
+            self.put(Member { sso_name: None, from_file: false, email: email.clone(), created_at, language: None });
             self.audit("member.added", email, "");
         }
         self.announce_requests_to(|email| new.contains_key(email));
@@ -82,9 +85,10 @@ impl Edit<'_> {
         for (email, sso_name) in listed.iter().chain(admins.into_iter().map(|email| (email, &None))) {
             let old = members.get(email);
             let created_at = old.map_or(self.now, |old| old.created_at);
-            let member = Member { email: email.clone(), sso_name: sso_name.clone(), from_file: true, created_at };
+            let (sso_name, language) = (sso_name.clone(), old.and_then(|old| old.language));
+            let member = Member { email: email.clone(), sso_name, from_file: true, created_at, language };
             if old != Some(&member) {
-                let known_as = sso_name.as_deref().unwrap_or(email.as_str());
+                let known_as = member.sso_name.as_deref().unwrap_or(email.as_str());
                 let action = if old.is_some() { "member.changed" } else { "member.added" };
                 self.audit(action, email, format!("by the members file, known as {known_as}"));
                 self.put(member);

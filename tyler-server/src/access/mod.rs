@@ -12,6 +12,7 @@ mod email;
 mod grant;
 pub mod import;
 mod invitation;
+pub mod language;
 pub mod legacy;
 mod lifecycle;
 mod link;
@@ -23,6 +24,7 @@ mod phone;
 mod recovery;
 mod request;
 pub mod setup;
+mod standing;
 mod state;
 mod sweep;
 #[cfg(test)]

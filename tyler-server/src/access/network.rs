@@ -102,7 +102,7 @@ impl Edit<'_> {
     ) -> Result<Authorized, Refusal> {
         let (state, policy) = (self.state, self.policy);
         self.check_member(member)?;
-        state.list_open_to(member, &ListName::default())?;
+        state.check_may_hold_networks(member)?;
         let cidr = policy.network_of(address);
         let too_many = state.in_the_way(policy, member, cidr).len();
         let named = state.networks_of(member).filter(|grant| replace.contains(&grant.id));

@@ -32,19 +32,33 @@ pub fn parse_duration(text: &str) -> Result<Seconds, String> {
     if (1..=LONGEST_DURATION).contains(&total) { Ok(total) } else { Err(refusal()) }
 }
 
-/// The two largest units, such as `1 hour 30 minutes`.
-pub fn duration_in_words(duration: Seconds) -> String {
+/// Each with the name of its unit. The smaller is left out if it is zero.
+pub fn largest_units(duration: Seconds) -> impl Iterator<Item = (u64, &'static str)> {
     let units = [(DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"), (1, "second")];
     let mut rest = duration;
-    let mut parts = Vec::new();
-    for (size, name) in units.into_iter().skip_while(|&(size, _)| size > duration.max(1)).take(2) {
+    units.into_iter().skip_while(move |&(size, _)| size > duration.max(1)).take(2).filter_map(move |(size, name)| {
         let count = rest / size;
         rest %= size;
-        if count > 0 || parts.is_empty() {
-            parts.push(format!("{count} {name}{}", if count == 1 { "" } else { "s" }));
-        }
-    }
-    parts.join(" ")
+        (count > 0 || duration == 0).then_some((count, name))
+    })
+}
+
+/// The two largest units, such as `1 hour 30 minutes`.
+pub fn duration_in_words(duration: Seconds) -> String {
+    let part = |(count, name)| format!("{count} {name}{}", if count == 1 { "" } else { "s" });
+    largest_units(duration).map(part).collect::<Vec<_>>().join(" ")
+}
+
+/// Rounded to one unit, which is the next smaller one for less than two days or hours.
+pub fn roughly(duration: Seconds) -> (u64, &'static str) {
+    let units = [(2 * DAY, DAY, "day"), (2 * HOUR, HOUR, "hour"), (MINUTE, MINUTE, "minute")];
+    let (_, size, name) = units.into_iter().find(|unit| duration >= unit.0).unwrap_or((0, 1, "second"));
+    (duration.saturating_add(size / 2) / size, name)
+}
+
+/// Such as `2026-12-21T09:30:00Z`.
+pub fn timestamp(time: Seconds) -> String {
+    formatted(time, "%Y-%m-%dT%H:%M:%SZ")
 }
 
 /// Such as `2026-12-21 09:30 UTC`.

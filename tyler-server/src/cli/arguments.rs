@@ -318,6 +318,15 @@ pub enum ListCommand {
 
 #[derive(Args)]
 pub struct Policy {
+    /// Make a list that its members' networks are on, with no request; it starts with no members
+    #[arg(long)]
+    pub standing: bool,
+    /// What members know it as, like Films; "" for none
+    #[arg(long, value_name = "TEXT")]
+    pub title: Option<String>,
+    /// Where its tile leads, like https://films.example.com; "" for nowhere
+    #[arg(long)]
+    pub url: Option<String>,
     /// What members are told it is for
     #[arg(long, value_name = "TEXT")]
     pub description: Option<String>,

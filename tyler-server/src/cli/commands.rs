@@ -192,6 +192,9 @@ async fn set_list(name: ListName, policy: Policy, flags: ChangeFlags, client: &m
     let given =
         |emails: Vec<Email>, cleared: bool| (cleared || !emails.is_empty()).then(|| emails.into_iter().collect());
     let change = PolicyChange {
+        standing: policy.standing,
+        title: policy.title,
+        url: policy.url,
         description: policy.description,
         members: given(policy.members, policy.every_member),
         add_members: policy.add_members.into_iter().collect(),

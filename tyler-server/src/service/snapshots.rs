@@ -76,14 +76,16 @@ impl Snapshots {
         let mut lists: BTreeMap<&ListName, Vec<Entry>> = state.lists.keys().map(|name| (name, Vec::new())).collect();
         let mut own: HashMap<Id, OwnEntries> = HashMap::new();
         for grant in state.grants.values().filter(|grant| grant.admits(now)) {
-            let Some(list) = lists.get_mut(&grant.list) else { continue };
-            let entries =
-                grant.agent.map_or(list, |id| own.entry(id).or_default().entry(grant.list.clone()).or_default());
-            let whole = grant.entry();
-            if writer.blocked.is_empty() {
-                entries.push(whole);
-            } else {
-                whole.cidr.cut(&writer.blocked.ranges, &mut |cidr| entries.push(Entry { cidr, ..whole }));
+            for name in state.lists_of(grant) {
+                let Some(list) = lists.get_mut(name) else { continue };
+                let entries =
+                    grant.agent.map_or(list, |id| own.entry(id).or_default().entry(name.clone()).or_default());
+                let whole = grant.entry();
+                if writer.blocked.is_empty() {
+                    entries.push(whole);
+                } else {
+                    whole.cidr.cut(&writer.blocked.ranges, &mut |cidr| entries.push(Entry { cidr, ..whole }));
+                }
             }
         }
         let mut next = Self { next_end: state.next_end(now), ..Self::first(writer, now) };

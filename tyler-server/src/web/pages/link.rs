@@ -89,9 +89,8 @@ impl Login {
         Ok((address, form.consent_form.check(visitor, &self.member, address, self.signs_in).map_err(Some)?))
     }
 
-    /// The list itself is asked, since someone about to be enrolled is no member yet.
     fn may_authorize(&self, visitor: &Visitor) -> bool {
-        visitor.app.service.state().list(&Default::default()).is_ok_and(|list| list.is_open_to(&self.member))
+        visitor.app.service.state().may_hold_networks(&self.member)
     }
 
     /// Where signing in alone leads.

@@ -17,10 +17,12 @@ mod requests;
 mod second_address;
 mod signed_in;
 mod sso;
+mod when;
+mod words;
 
 use axum::Router;
 use axum::http::StatusCode;
-use axum::middleware::from_fn_with_state;
+use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::{get, post};
 
 use self::render::Notice;
@@ -52,4 +54,5 @@ pub fn routes(app: &App) -> Router<App> {
         .method_not_allowed_fallback(async || Notice::not_found().with_status(StatusCode::METHOD_NOT_ALLOWED))
         .layer(from_fn_with_state(app.clone(), sso::identify))
         .layer(from_fn_with_state(app.clone(), guard::protect))
+        .layer(from_fn(words::choose_language))
 }

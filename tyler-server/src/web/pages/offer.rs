@@ -30,7 +30,7 @@ struct Offer {
 }
 
 pub fn is_open_to(visitor: &Visitor, member: &Email) -> bool {
-    visitor.app.service.state().list_for(member, &Default::default()).is_ok()
+    visitor.app.service.state().may_hold_networks(member)
 }
 
 pub fn render(visitor: &Visitor, member: &Email, address: IpAddr, signs_in: bool) -> String {

@@ -1,0 +1,22 @@
+// Puts times into the reader's own zone. Without this they are relative.
+(() => {
+  const DAY = 86_400_000;
+  const language = document.documentElement.lang;
+  const locale = navigator.languages.find((tag) => tag.split("-")[0] === language) ?? language;
+
+  function localize() {
+    for (const element of document.querySelectorAll("time:not([title])")) {
+      const time = new Date(element.dateTime);
+      element.title = time.toLocaleString(locale, { dateStyle: "full", timeStyle: "short" });
+      if (!element.dataset.as) continue;
+      const distance = Math.abs(time - Date.now());
+      const hour = distance < 3 * DAY ? { hour: "numeric", minute: "2-digit" } : {};
+      const year = distance > 300 * DAY ? { year: "numeric" } : {};
+      const date = time.toLocaleString(locale, { day: "numeric", month: "long", ...hour, ...year });
+      element.textContent = element.dataset.as.replace("%s", date);
+    }
+  }
+
+  localize();
+  new MutationObserver(localize).observe(document.body, { childList: true, subtree: true });
+})();
