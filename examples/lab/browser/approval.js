@@ -12,11 +12,12 @@ await journey(async (admin) => {
   await admin.page.goto("/admin/blocks");
   await admin.inspects("admin-blocks");
   await admin.page.goto("/admin/lists");
-  const form = admin.page.locator("section", { hasText: "New list" });
+  const form = admin.page.locator("section", { hasText: "New list on request" });
+  await form.locator("summary").click();
   await admin.types("Name", "ssh", form);
   await admin.types("Description", "Production servers", form);
   await admin.types("Approvers", setting("ADMIN_EMAILS"), form);
-  await admin.presses("Create list");
+  await admin.presses("Create list", form);
   await admin.sees("Saved ssh");
   await admin.inspects("admin-lists");
 

@@ -43,7 +43,8 @@ impl State {
 
 impl Edit<'_> {
     pub fn add_device(&mut self, member: &Email, label: &str, token_hash: TokenHash) -> Result<Device, Refusal> {
-        self.state.list_for(member, &ListName::default())?;
+        self.state.member(member)?;
+        self.state.check_may_hold_networks(member)?;
         let label =
             Some(typed_text("name", label, MAX_LABEL)?).filter(|label| !label.is_empty()).unwrap_or("Device".into());
         if self.state.devices_of(member).count() >= self.policy.max_networks {
@@ -102,7 +103,10 @@ impl Edit<'_> {
     pub fn move_device(&mut self, token: &TokenHash, address: IpAddr, is_router: bool) -> Result<Grant, Refusal> {
         let (state, policy) = (self.state, self.policy);
         let device = state.device_with(token).ok_or_else(revoked)?;
-        state.list_for(&device.member, &ListName::default()).map_err(|closed| Refusal::Conflict(closed.to_string()))?;
+        // A network that is on no list still moves, or it would be a stranger's when its member is named again.
+        if state.grant_of_device(device.id).is_none() {
+            state.check_may_hold_networks(&device.member).map_err(|closed| Refusal::Conflict(closed.to_string()))?;
+        }
         self.act_as(&device.member);
         let cidr = policy.network_of(address);
         let is_to_take_over = |held: &&Grant| {

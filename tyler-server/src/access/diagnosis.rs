@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use tyler_spec::{ListName, Range};
 
 use super::time::{Seconds, date_and_time, end_in_words};
-use super::{Agent, Block, BlockTarget, Delivery, Device, Email, Grant, HostName, Link, State};
+use super::{Agent, Block, BlockTarget, Delivery, Device, Email, Grant, HostName, Link, State, lists_in_words};
 
 const MOST_NAMED: usize = 5;
 
@@ -54,7 +54,7 @@ fn finding(verdict: Verdict, heading: &'static str, text: String) -> Finding {
 impl Inquiry<'_> {
     /// The likeliest cause first.
     pub fn findings(&self, enforcement: impl Fn(&Agent) -> Enforcement) -> Vec<Finding> {
-        let live = || self.state.grants.values().filter(|grant| grant.admits(self.now));
+        let live = || self.state.grants.values().filter(|it| it.admits(self.now) && self.state.is_on_a_list(it));
         let held: Vec<&Grant> =
             live().filter(|grant| self.email.is_some() && grant.member.as_ref() == self.email).collect();
         let admitting: Vec<&Grant> = match self.address {
@@ -67,18 +67,19 @@ impl Inquiry<'_> {
             findings
                 .extend(self.membership(email, if admitting.is_empty() { Verdict::Cause } else { Verdict::Suspect }));
         }
-        findings.extend(self.email.and_then(|email| self.closed_list(email)).filter(|_| admitting.is_empty()));
+        findings.extend(self.email.and_then(|email| self.closed_lists(email, admitting.is_empty())));
         findings.extend(self.family(&held, &admitting));
         findings.extend(self.devices(&admitting));
         findings.extend(self.name_findings(&admitting));
         findings.extend(self.phones(!admitting.is_empty()));
         if admitting.is_empty() {
-            findings.extend((!self.is_about_a_name()).then(|| self.nothing_granted(&held)));
+            let unlisted = self.unlisted_networks();
+            findings.extend(unlisted.or_else(|| (!self.is_about_a_name()).then(|| self.nothing_granted(&held))));
         } else {
             findings.push(finding(
                 Verdict::Fine,
                 "Granted",
-                format!("{}.", some_of(admitting.iter().map(|grant| terms(grant)))),
+                format!("{}.", some_of(admitting.iter().map(|grant| terms(grant, self.state)))),
             ));
             findings.extend(self.agents(&admitting, enforcement));
         }
@@ -125,13 +126,42 @@ impl Inquiry<'_> {
         link.used_at.is_none().then(|| self.unused_link(link, verdict))
     }
 
-    fn closed_list(&self, email: &Email) -> Option<Finding> {
-        let may_use_one = self.state.lists.values().any(|list| list.is_open_to(email));
-        let is_left_out =
-            self.state.members.contains_key(email) && !self.state.lists.get(&ListName::default())?.is_open_to(email);
-        let text = format!("The list default does not name {email}, so a link opens nothing for them. Add them to it.");
-        is_left_out
-            .then(|| finding(if may_use_one { Verdict::Suspect } else { Verdict::Cause }, "Not on the list", text))
+    fn closed_lists(&self, email: &Email, is_shut_out: bool) -> Option<Finding> {
+        let state = self.state;
+        let closed: Vec<&ListName> =
+            state.standing_lists().filter(|it| !it.is_open_to(email)).map(|it| &it.name).collect();
+        if closed.is_empty() || !state.members.contains_key(email) {
+            return None;
+        }
+        let names = some_of(closed.iter().map(ToString::to_string));
+        let text = if state.may_hold_networks(email) {
+            format!("{email} may not use {names}. If that is what they want, add them to it; they need no new link.")
+        } else if state.has_other_standing_lists() {
+            format!("No standing list names {email}, so a link opens nothing for them. Add them to one of {names}.")
+        } else if is_shut_out {
+            format!("The list default does not name {email}, so a link opens nothing for them. Add them to it.")
+        } else {
+            return None;
+        };
+        let may_use_one = state.lists.values().any(|list| list.is_open_to(email));
+        Some(finding(
+            if may_use_one || !is_shut_out { Verdict::Suspect } else { Verdict::Cause },
+            "Not on the list",
+            text,
+        ))
+    }
+
+    /// Those that would admit them, if their members might use a list.
+    fn unlisted_networks(&self) -> Option<Finding> {
+        let is_meant = |grant: &&Grant| match self.address {
+            Some(address) => grant.cidr.contains(address),
+            None => self.email.is_some() && grant.holder() == self.email,
+        };
+        let live = self.state.grants.values().filter(|grant| grant.admits(self.now)).filter(is_meant);
+        let unlisted: Vec<String> = live.map(|grant| terms(grant, self.state)).collect();
+        let text =
+            format!("{}. Add the member to a standing list; they need no new link.", some_of(unlisted.iter().cloned()));
+        (!unlisted.is_empty()).then(|| finding(Verdict::Cause, "On no list", text))
     }
 
     fn unused_link(&self, link: &Link, verdict: Verdict) -> Finding {
@@ -252,7 +282,8 @@ impl Inquiry<'_> {
 
     fn agents(&self, grants: &[&Grant], enforcement: impl Fn(&Agent) -> Enforcement) -> Vec<Finding> {
         let is_told = |agent: &&Agent| {
-            grants.iter().any(|grant| agent.lists.contains(&grant.list) && grant.agent.is_none_or(|id| id == agent.id))
+            let reads = |grant: &Grant| self.state.lists_of(grant).any(|list| agent.lists.contains(list));
+            grants.iter().any(|grant| reads(grant) && grant.agent.is_none_or(|id| id == agent.id))
         };
         let (mut current, mut offline, mut behind) = (Vec::new(), Vec::new(), Vec::new());
         for agent in self.state.agents.values().filter(is_told) {
@@ -284,10 +315,12 @@ impl Inquiry<'_> {
     }
 }
 
-fn terms(grant: &Grant) -> String {
+fn terms(grant: &Grant, state: &State) -> String {
     let owner = grant.member.as_ref().map(|member| format!(" to {member}")).unwrap_or_default();
     let owner = grant.followed_name().map_or(owner, |name| format!(" to the name {name}"));
-    format!("{}{owner} until {}", grant.cidr, end_in_words(grant.ends_at))
+    let lists = state.has_other_standing_lists().then(|| format!(" on {}", lists_in_words(state.lists_of(grant))));
+    let lists = lists.unwrap_or_default();
+    format!("{}{owner}{lists} until {}", grant.cidr, end_in_words(grant.ends_at))
 }
 
 fn some_of(items: impl ExactSizeIterator<Item = String>) -> String {

@@ -4,11 +4,11 @@ use std::collections::{BTreeSet, HashSet};
 use std::mem::replace;
 
 use serde::{Deserialize, Serialize};
-use tyler_spec::Range;
+use tyler_spec::{ListName, Range};
 
 use super::time::date_and_time;
 use super::warnings::is_barred;
-use super::{Change, Edit, Email, Grant, GrantState, Id, List, Record};
+use super::{Change, Edit, Email, Grant, GrantState, Id, List, Record, lists_in_words};
 use crate::access::wording::{counted, some_of};
 
 const MOST_SHOWN: usize = 20;
@@ -21,7 +21,7 @@ pub struct Effects {
     #[serde(default)]
     pub gains_are_blocked: bool,
     pub lost: Affected,
-    /// Admins who lose their last grant, or their last on `default`.
+    /// Admins who lose their last grant, or their last network.
     pub admins_shut_out: Vec<Email>,
     /// Members who may no longer use a list.
     pub barred: usize,
@@ -78,31 +78,49 @@ impl Effects {
 
 impl Edit<'_> {
     /// Of the changes so far, given the merged ranges that are blocked before and after them.
-    pub fn effects(&self, blocked_before: &[Range], blocked_after: &[Range]) -> Effects {
-        let GrantChanges { gained, lost, moves_blocks, revoked_agent, notes } =
+    pub fn effects<'s>(&'s self, blocked_before: &[Range], blocked_after: &[Range]) -> Effects {
+        let GrantChanges { mut gained, mut lost, moves_blocks, revoked_agent, notes } =
             self.grant_changes(blocked_before, blocked_after);
+        let (state, shift) = (self.state, self.shift());
+        [&mut gained, &mut lost].into_iter().for_each(|grants| grants.retain(|grant| state.is_on_a_list(grant)));
         let gone: HashSet<Id> = lost.iter().map(|grant| grant.id).collect();
+        // These stay as they are, and their members' lists change.
+        let networks = state.grants.values().take_while(|_| shift.changes_lists());
+        let networks = networks.filter(|it| it.holder().is_some() && it.admits(self.now) && !gone.contains(&it.id));
+        gained.extend(networks.clone().filter(|grant| !shift.joined_by(grant).is_empty()));
+        lost.extend(networks.filter(|grant| !shift.left_by(grant).is_empty()));
+        let lists_gained = |grant| match shift.joined_by(grant) {
+            joined if joined.is_empty() => state.lists_of(grant).collect(),
+            joined => joined,
+        };
+        let lists_lost = |grant: &'s Grant| match gone.contains(&grant.id) {
+            true => state.lists_of(grant).collect(),
+            false => shift.left_by(grant),
+        };
+        let stays_on = |grant: &'s Grant| if gone.contains(&grant.id) { Vec::new() } else { shift.lists_after(grant) };
         let in_part = |grant: &Grant| {
             let is_whole = |blocked| is_within(grant, blocked) || !grant.cidr.overlaps_any(blocked);
             (!is_whole(blocked_before) || !is_whole(blocked_after)).then(|| "in part".to_owned())
         };
-        let about_lost = |lost: &Grant| match lost {
+        let about_lost = |lost: &'s Grant| match lost {
             _ if moves_blocks => in_part(lost),
             _ if is_within(lost, blocked_before) => Some("which was blocked already".into()),
             _ if lost.agent.is_some() && lost.agent == revoked_agent => Some("once its firewall is cleared".into()),
-            _ => self.covering(lost, &gone).map(|it| format!("still admitted by the grant of {}", self.in_words(it))),
+            _ => (self.covering(lost, &lists_lost(lost), stays_on))
+                .map(|it| format!("still admitted by the grant of {}", self.in_words(it, stays_on(it)))),
         };
         let about_gained = |gained: &Grant| match gained.cidr.overlapping(blocked_after) {
             [] => in_part(gained),
             blocked => Some(format!("but {} is blocked", some_of(blocked))),
         };
         let ended = lost.iter().filter(|it| !moves_blocks || is_within(it, blocked_after));
-        let ended: Vec<&Grant> = ended.filter(|it| !is_within(it, blocked_before)).copied().collect();
+        let ended: Vec<&Grant> =
+            ended.filter(|it| !is_within(it, blocked_before) && stays_on(it).is_empty()).copied().collect();
         Effects {
             admins_shut_out: self.admins_shut_out(&ended, blocked_after),
             gains_are_blocked: gained.iter().any(|grant| grant.cidr.overlaps_any(blocked_after)),
-            gained: self.affected(gained, about_gained),
-            lost: self.affected(lost, about_lost),
+            gained: self.affected(gained, lists_gained, about_gained),
+            lost: self.affected(lost, lists_lost, about_lost),
             barred: self.barred(),
             warnings: self.warnings(),
             notes: [self.notes(), Vec::from_iter(self.phones_stopped()), notes].concat(),
@@ -167,6 +185,11 @@ impl Edit<'_> {
                 Change::Delete(Record::Name(name)) => names.push(&name.name),
                 Change::Put(Record::List(list)) if !self.state.lists.contains_key(&list.name) => {
                     notes.push(format!("The list {} is new.", list.name));
+                    if list.is_standing() && list.members.as_ref().is_some_and(BTreeSet::is_empty) {
+                        notes.push(
+                            "It admits nobody until you give it members, by --add-member or --every-member.".into(),
+                        );
+                    }
                 }
                 Change::Put(Record::List(list)) => notes.extend(self.users_in_words(list)),
                 _ => {}
@@ -180,15 +203,19 @@ impl Edit<'_> {
         notes
     }
 
-    /// A grant that is not `gone`, and admits all that `lost` did.
-    fn covering(&self, lost: &Grant, gone: &HashSet<Id>) -> Option<&Grant> {
+    /// A grant that goes on admitting all that `lost` did on these lists.
+    fn covering<'s>(
+        &'s self,
+        lost: &Grant,
+        lists: &[&ListName],
+        stays_on: impl Fn(&'s Grant) -> Vec<&'s ListName>,
+    ) -> Option<&'s Grant> {
         self.state.grants.values().find(|other| {
             other.cidr.prefix() <= lost.cidr.prefix()
                 && other.cidr.contains(lost.cidr.first())
-                && other.list == lost.list
                 && other.agent.is_none_or(|agent| lost.agent == Some(agent))
                 && other.admits(self.now)
-                && !gone.contains(&other.id)
+                && lists.iter().all(|list| stays_on(other).contains(list))
         })
     }
 
@@ -207,21 +234,29 @@ impl Edit<'_> {
         self.policy.admins.iter().filter(is_shut_out).cloned().collect()
     }
 
-    fn affected(&self, grants: Vec<&Grant>, remark: impl Fn(&Grant) -> Option<String>) -> Affected {
+    fn affected<'s>(
+        &self,
+        grants: Vec<&'s Grant>,
+        lists: impl Fn(&'s Grant) -> Vec<&'s ListName>,
+        remark: impl Fn(&'s Grant) -> Option<String>,
+    ) -> Affected {
         let members: BTreeSet<&Email> = grants.iter().filter_map(|grant| grant.member.as_ref()).collect();
         let is_admins = |grant: &Grant| grant.member.as_ref().is_some_and(|member| self.policy.admins.contains(member));
         let in_order = grants.iter().filter(|it| is_admins(it)).chain(grants.iter().filter(|it| !is_admins(it)));
-        let line =
-            |grant: &&Grant| [self.in_words(grant)].into_iter().chain(remark(grant)).collect::<Vec<_>>().join(", ");
+        let line = |grant: &&'s Grant| {
+            [self.in_words(grant, lists(grant))].into_iter().chain(remark(grant)).collect::<Vec<_>>().join(", ")
+        };
         Affected { grants: grants.len(), members: members.len(), shown: in_order.take(MOST_SHOWN).map(line).collect() }
     }
 
-    fn in_words(&self, grant: &Grant) -> String {
+    fn in_words(&self, grant: &Grant, lists: Vec<&ListName>) -> String {
         let mut words = vec![grant.place()];
         words.extend((!grant.label.is_empty()).then(|| format!("({})", grant.label)));
         words.extend(grant.followed_name().map(|name| format!("for {name}")));
         words.extend(grant.member.as_ref().map(|member| format!("for {member}")));
-        words.extend((self.state.lists.len() > 1).then(|| format!("on {}", grant.list)));
+        words.extend(
+            (self.state.lists.len() > 1 || lists != [&grant.list]).then(|| format!("on {}", lists_in_words(lists))),
+        );
         let agent = grant.agent.and_then(|id| self.state.agents.get(&id));
         words.extend(agent.map(|agent| format!("at the agent {}", agent.name)));
         words.join(" ")

@@ -8,7 +8,7 @@ use tyler_spec::{Entry, ListName, Range};
 use super::lifecycle::{Event, GrantState, Lifecycle};
 use super::name::refuse_if_followed;
 use super::time::{LONGEST_DURATION, Seconds, end_in_words};
-use super::{Edit, Email, Id, Refusal, State, typed_text};
+use super::{Edit, Email, Id, Refusal, State, lists_in_words, typed_text};
 
 /// With the longest entries this still makes a snapshot well below the 32 MiB that agents accept.
 pub const MAX_GRANTS: usize = 250_000;
@@ -68,11 +68,13 @@ impl Grant {
         if self.label.is_empty() { self.place() } else { self.label.clone() }
     }
 
-    fn summary(&self) -> String {
+    fn summary(&self, state: &State) -> String {
         let owner = self.member.as_ref().map(|member| format!(" for {member}")).unwrap_or_default();
         let end = end_in_words(self.ends_at);
         let reason = if self.reason.is_empty() { String::new() } else { format!(": {}", self.reason) };
-        format!("on {}{owner} until {end}{reason}", self.list)
+        let lists =
+            if state.has_other_standing_lists() { lists_in_words(state.lists_of(self)) } else { self.list.to_string() };
+        format!("on {lists}{owner} until {end}{reason}")
     }
 }
 
@@ -134,8 +136,11 @@ impl Edit<'_> {
     }
 
     /// Revokes everyone's grants of exactly this range, on one list or on all, but not a name's. Returns how many.
+    ///
+    /// A member's network is one grant, so it leaves all its lists.
     pub fn revoke_range(&mut self, cidr: Range, list: Option<&ListName>) -> Result<usize, Refusal> {
-        let on_list = |grant: &Grant| list.is_none_or(|list| grant.list == *list);
+        let state = self.state;
+        let on_list = |grant: &Grant| list.is_none_or(|list| state.lists_of(grant).any(|name| name == list));
         match self.revoke_for_good(|grant| grant.cidr == cidr && on_list(grant) && grant.follows.is_none()) {
             0 => {
                 let mut exact = self.state.grants.values().filter(|grant| grant.cidr == cidr && on_list(grant));
@@ -194,13 +199,17 @@ impl Edit<'_> {
 
     pub(super) fn save_grant(&mut self, action: &str, grant: Grant) -> Grant {
         self.put(grant.clone());
-        self.audit(action, grant.cidr, grant.summary());
+        self.audit(action, grant.cidr, grant.summary(self.state));
         grant
     }
 
     /// A new grant, not yet saved.
     pub(super) fn members_grant(&mut self, member: &Email, list: ListName, cidr: Range) -> Result<Grant, Refusal> {
-        self.check_room_for(1)?;
+        self.check_room_for(if list == ListName::default() {
+            self.state.standing_lists_of(member).count().max(1)
+        } else {
+            1
+        })?;
         let id = self.next_id();
         Ok(Grant { member: Some(member.clone()), ..self.blank_grant(id, list, cidr) })
     }
@@ -260,13 +269,6 @@ impl Edit<'_> {
             )));
         }
         Ok(Some(agent.id))
-    }
-
-    pub(super) fn check_room_for(&self, more: usize) -> Result<(), Refusal> {
-        if self.state.grants.len() + more > MAX_GRANTS {
-            return Err(Refusal::Conflict(format!("there can be at most {MAX_GRANTS} live grants; revoke some first")));
-        }
-        Ok(())
     }
 }
 

@@ -176,15 +176,13 @@ impl Edit<'_> {
             }
             spans.entry((&record.email, record.cidr)).or_insert((record, record)).1 = record;
         }
-        let lists = &self.state.lists;
-        let is_open_to = |email: &Email| lists.values().any(|list| list.is_default() && list.is_open_to(email));
         let mut shut_out = 0;
         for ((email, cidr), (first, last)) in spans {
             if !marks.is_new(format_args!("record {email} {cidr} {}", last.authed_at)) {
                 continue;
             }
             let end = last.authed_at.min(self.now) + self.policy.standing_lifetime;
-            let (standing, end) = match (end > self.now, authorized.contains(email) && is_open_to(email)) {
+            let (standing, end) = match (end > self.now, authorized.contains(email) && state.may_hold_networks(email)) {
                 (false, _) => (GrantState::Ended, end),
                 (true, false) => (GrantState::Revoked, self.now),
                 (true, true) => (GrantState::Active, end),

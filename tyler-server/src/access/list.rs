@@ -26,9 +26,11 @@ pub struct List {
     pub max_seconds: Seconds,
     pub needs_reason: bool,
     pub created_at: Seconds,
-    /// Ask [`Self::is_standing`], which knows of `default`.
+    /// The defaults are for the answer of a server that is not upgraded yet.
+    #[serde(default)]
     standing: bool,
     /// What members know it as. May be empty.
+    #[serde(default)]
     pub title: String,
     /// Where its tile leads: an http or https URL, in its normal form.
     pub url: Option<String>,
@@ -53,19 +55,23 @@ pub struct PolicyChange {
     pub no_deciders: bool,
     pub max_seconds: Option<Seconds>,
     pub needs_reason: Option<bool>,
-    /// A new list is standing. One that exists must be so already.
+    /// Makes the list standing, which takes `force` if it is time-boxed now. These three are not sent unless given,
+    /// since a server that is not upgraded yet would refuse them.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub standing: bool,
     /// Empty for none.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub title: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
-    /// Lets the change end an admin's last grant.
+    /// Lets the change end an admin's last grant, or take their networks off a list.
     pub force: bool,
 }
 
 impl List {
     /// Whether the networks of those who may use it are on it. Every other list is by request, and time-boxed.
     pub fn is_standing(&self) -> bool {
-        self.standing || self.is_default()
+        self.standing
     }
 
     /// Its title, or else its name. Without a title `default` is just “access”, and has none.
@@ -74,7 +80,7 @@ impl List {
     }
 
     pub fn is_default(&self) -> bool {
-        self.name == ListName::default()
+        self.name.as_str() == "default"
     }
 
     pub fn is_open_to(&self, member: &Email) -> bool {
@@ -91,9 +97,12 @@ impl List {
             _ => emails.iter().map(Email::as_str).collect::<Vec<_>>().join(", "),
         };
         let mut terms = vec![format!("for {}", self.members.as_ref().map_or("every member".into(), names))];
-        terms.extend((!self.is_default()).then(|| format!("at most {}", duration_in_words(self.max_seconds))));
+        terms.extend((self.standing && !self.is_default()).then(|| "standing".into()));
+        terms.extend((!self.standing).then(|| format!("at most {}", duration_in_words(self.max_seconds))));
         terms.extend(self.needs_reason.then(|| "with a reason".into()));
         terms.extend(self.approvers.as_ref().map(|approvers| format!("approved by {}", names(approvers))));
+        terms.extend((!self.title.is_empty()).then(|| format!("shown as {}", self.title)));
+        terms.extend(self.url.as_ref().map(|url| format!("at {url}")));
         terms.join("; ")
     }
 }
@@ -134,46 +143,62 @@ impl Edit<'_> {
         if old.is_none() && !change.remove_members.is_empty() {
             return Err(Refusal::NotFound(format!("there is no list {name}; `list list` shows the lists")));
         }
-        let base = old.cloned().unwrap_or(List {
+        let mut base = old.cloned().unwrap_or(List {
+            standing: name == ListName::default(),
             name,
             description: String::new(),
-            members: change.standing.then(BTreeSet::new),
+            members: None,
             approvers: None,
             max_seconds: USUAL_MAX,
             needs_reason: false,
             created_at: self.now,
-            standing: change.standing,
             title: String::new(),
             url: None,
         });
+        let turns_standing = change.standing && !base.standing;
+        if turns_standing {
+            old.map(|old| check_may_turn_standing(old, change.force)).transpose()?;
+            // Whoever could ask for an hour must not get months by it.
+            base = List { standing: true, members: Some(BTreeSet::new()), needs_reason: false, ..base };
+        }
         let replaces = change.members.is_some();
         let (is_forced, list) = (change.force, change.applied_to(base, old.is_none(), self.state)?);
         if old == Some(&list) {
             return Ok(list);
         }
-        let goes =
-            |grant: &Grant| grant.list == list.name && grant.member.as_ref().is_some_and(|it| !list.is_open_to(it));
+        let is_barred = |member: &Email| old.is_some_and(|old| old.is_open_to(member)) && !list.is_open_to(member);
+        let request_goes = |grant: &Grant| {
+            grant.list == list.name
+                && grant.was_requested()
+                && (turns_standing || grant.member.as_ref().is_some_and(is_barred))
+        };
+        let goes = |grant: &Grant| request_goes(grant) || (list.standing && grant.holder().is_some_and(is_barred));
         let lost: Vec<&Grant> = self.state.grants.values().filter(|it| goes(it) && it.admits(self.now)).collect();
         let blocked = self.state.blocks.keys().filter_map(BlockTarget::range);
         let admins = self.admins_shut_out(&lost, &Range::merged(blocked));
+        let loss = match list.standing && self.state.has_other_standing_lists() {
+            true => format!("take {} off {}", counted(lost.len(), "grant"), list.name),
+            false => format!("revoke {}", counted(lost.len(), "grant")),
+        };
         if !admins.is_empty() && !is_forced {
             let advice = if replaces { ". --member replaces all the members, and --add-member adds one" } else { "" };
             return Err(Refusal::Conflict(format!(
-                "this would revoke {}, with the last one of the admin {}{advice}; if you mean it, add --force",
-                counted(lost.len(), "grant"),
+                "this would {loss}, with the last one of the admin {}{advice}; if you mean it, add --force",
                 some_of(&admins)
             )));
         }
         if self.policy.admin_source == AdminSource::Unknown && !lost.is_empty() && !is_forced {
             return Err(Refusal::Conflict(format!(
-                "this would revoke {}, and the admins are not known until this release's server has started; give \
-                 ADMIN_EMAILS, or if you mean it, add --force",
-                counted(lost.len(), "grant")
+                "this would {loss}, and the admins are not known until this release's server has started; give \
+                 ADMIN_EMAILS, or if you mean it, add --force"
             )));
         }
-        self.revoke_where(goes);
-        self.forget_phones(|phone| list.is_default() && !list.is_open_to(&phone.member));
+        self.revoke_where(request_goes);
         self.put(list.clone());
+        if list.standing {
+            self.revoke_networks_on_no_list();
+            self.check_room_for(0)?;
+        }
         self.audit(if old.is_some() { "list.changed" } else { "list.added" }, &list.name, list.terms());
         if old.is_some_and(|old| old.approvers != list.approvers) {
             self.follow_approvers(&list);
@@ -195,8 +220,11 @@ impl Edit<'_> {
             )));
         }
         self.delete_names("name.revoked", |it| it.list == *name);
-        let revoked = self.revoke_where(|grant| grant.list == *name);
+        let mut revoked = self.revoke_where(|grant| grant.list == *name);
         self.delete_all([list]);
+        if list.standing {
+            revoked += self.revoke_networks_on_no_list();
+        }
         self.audit("list.removed", name, "");
         Ok(revoked)
     }
@@ -256,13 +284,31 @@ impl PolicyChange {
         if !(1..=LONGEST_DURATION).contains(&changed.max_seconds) {
             return Err(Refusal::Invalid("the longest duration is from 1 second to 3650 days".into()));
         }
-        if changed.is_default() && (changed.approvers.is_some() || changed.needs_reason || self.max_seconds.is_some()) {
-            return Err(Refusal::Conflict(
-                "a link opens default at once for IP_TTL_DAYS, so it takes no approvers, reason or maximum; make another list for those".into(),
-            ));
+        if changed.standing && (changed.approvers.is_some() || changed.needs_reason || self.max_seconds.is_some()) {
+            return Err(Refusal::Conflict(format!(
+                "a link opens {} at once for IP_TTL_DAYS, so it takes no approvers, reason or maximum; make another \
+                 list for those",
+                changed.name
+            )));
         }
         Ok(changed)
     }
+}
+
+fn check_may_turn_standing(list: &List, is_forced: bool) -> Result<(), Refusal> {
+    let name = &list.name;
+    if list.approvers.is_some() {
+        return Err(Refusal::Conflict(format!(
+            "{name} opens only with approval, and a standing list has no approvers; choose another name"
+        )));
+    }
+    if !is_forced {
+        return Err(Refusal::Conflict(format!(
+            "{name} is time-boxed, and as a standing list it would admit its members for months; choose another \
+             name, or if you mean it, name its members anew and add --force"
+        )));
+    }
+    Ok(())
 }
 
 /// None for an empty text.

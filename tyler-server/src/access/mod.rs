@@ -47,13 +47,14 @@ pub use grant::{Grant, MAX_GRANTS, MAX_LABEL, NewRange};
 pub use invitation::INVITED_SESSION_LIFETIME;
 pub use lifecycle::GrantState;
 pub use link::{Delivery, Link, LinkFault, SESSION_LIFETIME, Session, TokenHash};
-pub use list::{List, MAX_DESCRIPTION, PolicyChange};
+pub use list::{List, MAX_DESCRIPTION, MAX_URL, PolicyChange};
 pub use member::Member;
 pub use name::{Answer, GrantTarget, GrantedName, HostName, LeftOut, Name, NewName, Resolution};
 pub use network::Authorized;
 pub use phone::{PHONE_GRANT_LIFETIME, PHONE_LIFETIME, Phone};
 pub use recovery::{RECOVERY_CODES_IN_A_SET, RecoveryCode};
 pub use request::{MAX_REASON, RequestTerms};
+pub use standing::lists_in_words;
 pub use state::{Change, Id, Record, State};
 pub use urgent::is_urgent;
 

@@ -86,6 +86,7 @@ impl State {
         self.grants
             .values()
             .filter(move |grant| grant.member.is_some() && !grant.time_boxed && !grant.warned && ends_soon(grant))
+            .filter(|grant| self.is_on_a_list(grant))
     }
 }
 
@@ -141,7 +142,7 @@ impl Edit<'_> {
 
     pub fn renew_network(&mut self, member: &Email, id: Id) -> Result<Grant, Refusal> {
         let grant = self.own_network(member, id)?;
-        self.state.list_for(member, &grant.list)?;
+        self.state.check_may_hold_networks(member)?;
         Ok(self.stand("grant.renewed", grant))
     }
 

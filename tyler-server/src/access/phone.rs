@@ -45,7 +45,7 @@ impl Phone {
 impl Grant {
     /// Nothing else gives a member a time-boxed grant on `default`.
     pub fn follows_a_phone(&self) -> bool {
-        self.time_boxed && self.member.is_some() && self.list == ListName::default()
+        self.time_boxed && self.holder().is_some()
     }
 
     /// Whether a member asked for it, on a list that is by request.
@@ -91,7 +91,7 @@ impl Edit<'_> {
     ) -> Result<Phone, Refusal> {
         let (state, now) = (self.state, self.now);
         let member = state.signed_in(session, now).ok_or(Refusal::NotFound("you were signed out; sign in".into()))?;
-        state.list_for(member, &ListName::default())?;
+        state.check_may_hold_networks(member)?;
         let label = Some(typed_text("name", label, MAX_LABEL)?).filter(|it| !it.is_empty()).unwrap_or("Phone".into());
         let others = state.phones_of(member).filter(|phone| !is_browser(phone, session, former));
         if others.count() >= MAX_PHONES_PER_MEMBER {
@@ -125,7 +125,7 @@ impl Edit<'_> {
     ) -> Result<(), Refusal> {
         let (state, now) = (self.state, self.now);
         let phone = state.phone(token, now).ok_or_else(not_followed)?;
-        state.list_for(&phone.member, &ListName::default())?;
+        state.check_may_hold_networks(&phone.member)?;
         if !state.is_phone_settled(phone, self.policy.network_of(address), session.as_ref(), now) {
             let grant_id = Some(self.place_phone(phone, address)?);
             let session_hash = session.unwrap_or_else(|| phone.session_hash.clone());

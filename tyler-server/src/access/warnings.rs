@@ -2,8 +2,6 @@
 
 use std::collections::HashSet;
 
-use tyler_spec::ListName;
-
 use super::{Change, Edit, Email, Grant, Id, List, Record};
 use crate::access::wording::{counted, some_of};
 
@@ -16,6 +14,9 @@ impl Edit<'_> {
             if old.members.is_some() && new.members.is_none() {
                 warnings.push(format!("Every member may now use {name}, later ones too."));
             }
+            if new.is_standing() && !old.is_standing() {
+                warnings.push(format!("The networks of those who may use {name} are now on it, with no request."));
+            }
             if old.members.is_none() && new.members.is_some() {
                 warnings.push(format!("Members who are added later may not use {name} until it names them."));
             }
@@ -24,7 +25,11 @@ impl Edit<'_> {
             }
             let admins: Vec<&Email> = self.policy.admins.iter().filter(|admin| is_barred(admin, old, new)).collect();
             if !admins.is_empty() {
-                let what = if new.is_default() { "authorize a network".into() } else { format!("ask for {name}") };
+                let what = match old.is_standing() {
+                    true if self.state.has_other_standing_lists() => format!("use {name}"),
+                    true => "authorize a network".into(),
+                    false => format!("ask for {name}"),
+                };
                 warnings.push(format!("The admin {} can no longer {what}.", some_of(&admins)));
             }
             warnings.extend(self.undecidable(old, new));
@@ -47,15 +52,14 @@ impl Edit<'_> {
     }
 
     fn newcomers_left_out(&self) -> Option<String> {
-        let default = self.state.lists.get(&ListName::default())?;
-        let is_left_out = |email: &&Email| !self.state.members.contains_key(email) && !default.is_open_to(email);
+        let is_left_out =
+            |email: &&Email| !self.state.members.contains_key(email) && !self.state.may_hold_networks(email);
         let saved = self.changes.iter().filter_map(|change| match change {
             Change::Put(Record::Member(member)) => Some(&member.email),
             _ => None,
         });
         let left_out: Vec<&Email> = saved.filter(is_left_out).collect();
-        (!left_out.is_empty())
-            .then(|| format!("{} cannot authorize a network until the list default names them.", some_of(&left_out)))
+        (!left_out.is_empty()).then(|| self.state.left_out_in_words(&some_of(&left_out)))
     }
 
     fn changed_lists(&self) -> impl Iterator<Item = &List> {

@@ -354,7 +354,7 @@ pub struct Policy {
     /// Let someone no longer use it; repeat for more
     #[arg(long = "remove-member", value_name = "EMAIL")]
     pub remove_members: Vec<Email>,
-    /// Go on even if this ends an admin's last grant
+    /// Go on even if this shuts an admin out, or makes a time-boxed list standing
     #[arg(long)]
     pub force: bool,
     /// Whether a request must give a reason [default: false]

@@ -61,8 +61,8 @@ fn what_is_cut(grants: Vec<GrantView>) -> String {
         return "It cuts no live grant.".into();
     }
     let row = |grant: GrantView| {
-        let owner = grant.owner.map_or("-".into(), |owner| owner.to_string());
-        [grant.cidr.to_string(), grant.list.to_string(), owner, grant.label]
+        let owner = grant.owner.as_ref().map_or("-".into(), |owner| owner.to_string());
+        [grant.cidr.to_string(), grant.lists_in_words(), owner, grant.label]
     };
     let rows = table(["RANGE", "LIST", "OWNER", "LABEL"], grants.into_iter().take(MOST_SHOWN).map(row));
     let more = if count > MOST_SHOWN { format!("and {} more", count - MOST_SHOWN) } else { String::new() };

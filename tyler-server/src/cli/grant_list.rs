@@ -102,10 +102,11 @@ impl<W: Write> Printer<W> {
             self.add_use_column();
         }
         let last_used = self.has_use_column.then(|| grant.last_used.map_or("-".into(), date_and_time));
+        let lists = grant.lists_in_words();
         self.rows.push([
             // The name comes first, so that importing this table never makes a lasting grant of a passing address.
             grant.name.map_or(grant.cidr.to_string(), |name| format!("{name} ({})", grant.cidr)),
-            grant.agent.map_or(grant.list.to_string(), |agent| format!("{} ({agent} only)", grant.list)),
+            grant.agent.map(|agent| format!("{lists} ({agent} only)")).unwrap_or(lists),
             grant.owner.map_or("-".into(), |owner| owner.to_string()),
             grant.state.word().into(),
             grant.ends_at.map_or("-".into(), date_and_time),

@@ -34,8 +34,8 @@ impl Service {
         let invite = move |edit: &mut Edit| {
             let (state, expires_at) = (edit.state, edit.invite(&member, hash)?.expires_at);
             let mut warnings = Vec::new();
-            if !state.list(&Default::default())?.is_open_to(&member) {
-                warnings.push(format!("{member} cannot authorize a network until the list default names them."));
+            if !state.may_hold_networks(&member) {
+                warnings.push(state.left_out_in_words(member.as_str()));
             }
             if edit.policy.admins.contains(&member) || state.lists.values().any(|list| list.is_approved_by(&member)) {
                 warnings.push(format!(

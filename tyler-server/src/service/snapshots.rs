@@ -75,8 +75,9 @@ impl Snapshots {
     pub(super) fn next(&self, state: &State, writer: &Writer, now: Seconds) -> Self {
         let mut lists: BTreeMap<&ListName, Vec<Entry>> = state.lists.keys().map(|name| (name, Vec::new())).collect();
         let mut own: HashMap<Id, OwnEntries> = HashMap::new();
+        let standing: Vec<_> = state.standing_lists().collect();
         for grant in state.grants.values().filter(|grant| grant.admits(now)) {
-            for name in state.lists_of(grant) {
+            for name in grant.lists_among(standing.iter().copied()) {
                 let Some(list) = lists.get_mut(name) else { continue };
                 let entries =
                     grant.agent.map_or(list, |id| own.entry(id).or_default().entry(name.clone()).or_default());

@@ -10,7 +10,7 @@ use super::certificates::Certificates;
 use super::names::NameView;
 use super::{AgentHealth, Service, Snapshots};
 use crate::access::time::Seconds;
-use crate::access::{Agent, Device, Email, Grant, GrantState, Id, Member, State};
+use crate::access::{Agent, Device, Email, Grant, GrantState, Id, Member, State, lists_in_words};
 use crate::clock::now;
 
 #[derive(Serialize, Deserialize)]
@@ -88,7 +88,11 @@ pub struct GrantView {
     /// Absent unless it is an address of a name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
+    /// Of a network that is on several, the first.
     pub list: ListName,
+    /// The standing lists that a member's network is on, which may be none. Absent while `default` is the only one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lists: Option<Vec<ListName>>,
     /// The member's email; none for a range that an admin added.
     pub owner: Option<Email>,
     pub agent: Option<String>,
@@ -110,7 +114,9 @@ impl GrantView {
             id: grant.id,
             cidr: grant.cidr,
             name: grant.followed_name().map(str::to_owned),
-            list: grant.list.clone(),
+            list: state.lists_of(grant).next().unwrap_or(&grant.list).clone(),
+            lists: (grant.holder().is_some() && state.has_other_standing_lists())
+                .then(|| state.lists_of(grant).cloned().collect()),
             owner: grant.member.clone(),
             agent: grant.agent.map(agent_name),
             label: grant.label.clone(),
@@ -122,6 +128,10 @@ impl GrantView {
             ends_at: grant.ends_at,
             last_used: None,
         }
+    }
+
+    pub fn lists_in_words(&self) -> String {
+        self.lists.as_ref().map_or(self.list.to_string(), lists_in_words)
     }
 }
 

@@ -50,6 +50,7 @@ mod security_page;
 mod setup;
 mod sign_in;
 mod sso;
+mod standing_lists;
 mod steps;
 mod tailnet;
 mod tls;

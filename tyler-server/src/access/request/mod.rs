@@ -111,7 +111,7 @@ impl Edit<'_> {
         let (state, now) = (self.state, self.now);
         let reason = typed_text("reason", &terms.reason, MAX_REASON)?;
         let room = list.max_seconds.saturating_sub(time_left(held, now));
-        if list.is_default() {
+        if list.is_standing() {
             return Err(Refusal::Invalid("that list is not by request; authorize the network instead".into()));
         }
         if !(1..=room).contains(&terms.seconds) {

@@ -53,7 +53,7 @@ impl Ledger {
         for grant in state.grants.values().filter(|grant| grant.admits(now.wall)) {
             let member = grant.member.as_ref().filter(|_| !grant.time_boxed);
             member.into_iter().for_each(|member| held.entry(member).or_default().push(grant));
-            match member.filter(|_| may_end_idle(grant, policy)) {
+            match member.filter(|_| may_end_idle(grant, policy) && state.is_on_a_list(grant)) {
                 Some(member) if self.idle_time(grant) + lead >= limit => long_idle.push((member, grant)),
                 _ => self.set_notice(grant.id, Notice::None),
             }

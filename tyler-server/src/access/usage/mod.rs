@@ -2,6 +2,7 @@
 //!
 //! Each list has a counter of the time for which all its readers vouched, and a grant keeps the counter's value at its
 //! last use. Idle time is the difference. So it pauses with the counter, ignores the wall clock, and grows with no write.
+//! Members' networks count by `default`, for which the readers of every standing list must vouch.
 //!
 //! Use is no part of the [`State`]: it changes far more often than access does, and may be lost.
 
@@ -62,9 +63,9 @@ impl Sightings {
         self.0.values().map(BTreeMap::len).sum()
     }
 
-    fn latest_of(&self, grant: &Grant) -> Option<Moment> {
+    fn latest_of(&self, grant: &Grant, list: &ListName) -> Option<Moment> {
         // Ranges sort by first address and the wider one first, so those inside the grant follow it.
-        let inside = self.0.get(&grant.list)?.range((grant.cidr, None)..);
+        let inside = self.0.get(list)?.range((grant.cidr, None)..);
         let inside = inside.take_while(|((range, _), _)| grant.cidr.contains(range.first()));
         inside.filter(|((_, agent), _)| grant.agent.is_none() || grant.agent == *agent).map(|(_, at)| *at).max()
     }
@@ -164,8 +165,10 @@ impl Ledger {
         if sightings.count() == 0 {
             return;
         }
+        let standing: Vec<_> = state.standing_lists().collect();
         for grant in state.grants.values().filter(|grant| grant.admits(now.wall)) {
-            let Some(at) = sightings.latest_of(grant) else { continue };
+            let seen = grant.lists_among(standing.iter().copied()).filter_map(|list| sightings.latest_of(grant, list));
+            let Some(at) = seen.max() else { continue };
             // A time in the future dates from before the clock was set back, and must not hide use.
             let is_past = |time: &Seconds| *time <= now.wall;
             let record = self.grants.get(&grant.id);

@@ -6,7 +6,7 @@ use tyler_spec::{ListName, Usage};
 
 use super::{DoubtedKeyRow, Millis};
 use crate::access::time::{DAY, MINUTE, Seconds};
-use crate::access::{Id, State};
+use crate::access::{Id, List, State};
 
 /// For a report that names none.
 const USUAL_INTERVAL: Seconds = 5 * MINUTE;
@@ -122,14 +122,22 @@ impl Readers {
         self.forward_auth.retain(|name, _| state.lists.contains_key(name));
 
         let mut readers: BTreeMap<&ListName, Vec<Id>> = state.lists.keys().map(|name| (name, Vec::new())).collect();
+        let default = ListName::default();
+        // A member's network may be in use on any standing list.
+        let counts_for = |read: &ListName, name: &ListName| {
+            read == name || (*name == default && state.lists.get(read).is_some_and(List::is_standing))
+        };
         for agent in state.agents.values() {
-            agent.lists.iter().for_each(|name| readers.entry(name).or_default().push(agent.id));
+            let for_networks = agent.lists.iter().any(|read| counts_for(read, &default)).then_some(&default);
+            let names = agent.lists.iter().filter(|name| **name != default).chain(for_networks);
+            names.for_each(|name| readers.entry(name).or_default().push(agent.id));
         }
         let coverage = |name: &ListName, agents: Vec<Id>| {
+            let checks = self.forward_auth.iter().filter(|(read, _)| counts_for(read, name)).map(|(_, it)| it);
             let of = |id: &Id| self.agents.get(id).filter(|it| it.is_trusted && !self.doubted_keys.contains_key(id));
             let silent: Vec<Id> =
                 agents.iter().filter(|id| of(id).is_none_or(|it| now > it.overdue_at)).copied().collect();
-            let all = agents.iter().filter_map(of).chain(self.forward_auth.get(name)).map(|it| (it.from, it.until));
+            let all = agents.iter().filter_map(of).chain(checks).map(|it| (it.from, it.until));
             let stretch = all.reduce(|a, b| (a.0.max(b.0), a.1.min(b.1))).filter(|_| silent.is_empty());
             Coverage { agents, silent, stretch, has_lost_use }
         };

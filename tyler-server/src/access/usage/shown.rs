@@ -89,11 +89,12 @@ impl Ledger {
         ShownUse { activity, time_left: self.time_left(grant) }
     }
 
-    /// A sentence that tells admins why idle grants on `default`, the list of members' networks, do not end now.
+    /// A sentence that tells admins why members' idle networks do not end now.
     pub fn pause(&self, state: &State) -> Option<String> {
         let coverage = self.rule.and(self.lists.get(&ListName::default()))?.coverage.as_ref()?;
         let silent: Vec<&String> = coverage.silent.iter().filter_map(|id| Some(&state.agents.get(id)?.name)).collect();
         let cause = match silent.is_empty() {
+            true if state.has_other_standing_lists() => "nothing reads a standing list".into(),
             true => "nothing reads the list default".into(),
             false => format!("use is unknown at {}", some_of(&silent)),
         };

@@ -340,3 +340,22 @@ fn a_grant_is_called_unused_only_for_time_that_was_watched() {
     server.days(1);
     assert_eq!(server.words(), "seen in use 4 weeks ago");
 }
+
+#[test]
+fn use_on_any_standing_list_keeps_a_network_and_a_silent_reader_of_one_pauses_the_count() {
+    let mut server = Server::new(Some(RULE));
+    let films: ListName = "films".parse().unwrap();
+    let policy = crate::access::PolicyChange { standing: true, add_members: [member()].into(), ..Default::default() };
+    server.world.run(|edit| edit.set_list(films.clone(), policy)).unwrap();
+    let key = Credential { fingerprint: Fingerprint::of("films"), key_hash: "hash".into() };
+    let reader = server.world.run(|edit| edit.add_agent("films", [films.clone()].into(), key)).unwrap().id;
+    server.days(25);
+    assert!(server.world.admits(HOME) && server.ledger.pause(&server.world.state).unwrap().contains("at films"));
+
+    server.reporting.push(reader);
+    server.days(10);
+    let mut sightings = Sightings::default();
+    sightings.add(&films, None, [(range(HOME), server.now())]);
+    server.ledger.note_use(&server.world.state, &sightings, server.now());
+    server.expect_end_after(20, HOME);
+}

@@ -1,5 +1,7 @@
--- Whether members' networks are on the list. They are on `default` whatever this says.
+-- Whether the networks of its members are on the list.
 ALTER TABLE lists ADD COLUMN standing INTEGER NOT NULL DEFAULT 0;
+
+UPDATE lists SET standing = 1 WHERE name = 'default';
 
 -- What members are shown, and where it leads.
 ALTER TABLE lists ADD COLUMN title TEXT NOT NULL DEFAULT '';

@@ -29,11 +29,12 @@ const PAGES: [&str; 16] = [
     "/admin/audit.json",
     "/admin/audit.csv",
 ];
-const FORMS: [&str; 21] = [
+const FORMS: [&str; 22] = [
     "/admin/invitations",
     "/admin/invitations/withdraw",
     "/admin/devices/revoke",
     "/admin/lists",
+    "/admin/lists/members",
     "/admin/lists/remove",
     "/admin/blocks",
     "/admin/blocks/remove",

@@ -9,6 +9,7 @@ mod invitations;
 mod join;
 mod legacy;
 mod link;
+mod lists;
 mod member;
 mod mmdb;
 mod names;

@@ -1,8 +1,11 @@
 //! Lists and their policies.
 
+mod grid;
+
 use std::collections::BTreeSet;
 
 use axum::Router;
+use axum::extract::Query;
 use axum::response::Response;
 use axum::routing::{get, post};
 use sailfish::TemplateSimple;
@@ -13,7 +16,7 @@ use super::{Admin, Answer, again, field};
 use crate::access::import::{self, Context};
 use crate::access::time::{duration_in_words, parse_duration};
 use crate::access::wording::counted;
-use crate::access::{Edit, Email, List, MAX_DESCRIPTION, PolicyChange, Refusal};
+use crate::access::{Edit, Email, List, MAX_DESCRIPTION, MAX_LABEL, MAX_URL, PolicyChange, Refusal};
 use crate::clock::now;
 use crate::crypto::token::hex;
 use crate::web::app::App;
@@ -23,7 +26,8 @@ const STALE: &str = "the list has changed since that page was shown; here it is 
 
 pub fn routes() -> Router<App> {
     Router::new()
-        .route(PATH, get(async |who: Admin| page(&who, None)).post(save))
+        .route(PATH, get(async |who: Admin, Query(view)| page(&who, &view, None)).post(save))
+        .route("/admin/lists/members", post(grid::save))
         .route("/admin/lists/remove", post(remove))
 }
 
@@ -34,6 +38,9 @@ struct Entry {
     /// None for the form that makes a list.
     terms: Option<String>,
     is_default: bool,
+    is_standing: bool,
+    title: String,
+    url: String,
     description: String,
     members: String,
     approvers: String,
@@ -55,6 +62,9 @@ impl Entry {
             name: list.name.to_string(),
             terms: Some(list.terms()),
             is_default: list.is_default(),
+            is_standing: list.is_standing(),
+            title: list.title.clone(),
+            url: list.url.clone().unwrap_or_default(),
             description: list.description.clone(),
             members: lines(&list.members),
             approvers: lines(&list.approvers),
@@ -83,20 +93,26 @@ struct Lists {
     csrf: String,
     problem: Option<String>,
     entries: Vec<Entry>,
+    /// Empty while there is only one list.
+    grid: String,
 }
 
-fn page(who: &Admin, problem: Option<String>) -> Response {
+fn page(who: &Admin, view: &grid::View, problem: Option<String>) -> Response {
     let mut entries: Vec<Entry> = who.app.service.state().lists.values().map(Entry::of).collect();
+    entries.push(Entry { is_standing: true, ..Entry::default() });
     entries.push(Entry { longest: "8 hours".into(), ..Entry::default() });
-    let is_new = field(who, "existing").is_empty();
-    let sent =
-        entries.iter_mut().find(|entry| if is_new { entry.terms.is_none() } else { entry.name == field(who, "name") });
+    let (is_new, is_standing) = (field(who, "existing").is_empty(), !field(who, "standing").is_empty());
+    let was_sent = |entry: &&mut Entry| match entry.terms {
+        None => is_new && entry.is_standing == is_standing && who.values("name").next().is_some(),
+        Some(_) => !is_new && entry.name == field(who, "name"),
+    };
+    let sent = entries.iter_mut().find(was_sent);
     if let Some(entry) = sent.filter(|entry| problem.is_some() && entry.digest == field(who, "existing")) {
-        [entry.name, entry.description, entry.members, entry.approvers, entry.longest] =
-            ["name", "description", "members", "approvers", "max"].map(|name| who.value(name));
+        [entry.name, entry.title, entry.url, entry.description, entry.members, entry.approvers, entry.longest] =
+            ["name", "title", "url", "description", "members", "approvers", "max"].map(|name| who.value(name));
         (entry.needs_reason, entry.was_refused) = (!field(who, "needs_reason").is_empty(), true);
     }
-    who.page("Lists", Lists { csrf: who.csrf_field(), problem, entries })
+    who.page("Lists", Lists { csrf: who.csrf_field(), problem, entries, grid: grid::render(who, view) })
 }
 
 fn named(who: &Admin) -> Result<ListName, Refusal> {
@@ -121,9 +137,19 @@ fn typed_policy(who: &Admin, understood: &mut Vec<String>) -> Result<PolicyChang
             }
         }
     };
+    let is_new = field(who, "existing").is_empty();
+    let standing = is_new && !field(who, "standing").is_empty();
+    let is_standing_now =
+        |name| who.app.service.state().list(&name).is_ok_and(|it| it.is_standing() && !it.is_default());
+    // The grid names a standing list's members. An empty field must never open one to all.
+    let keeps_members = field(who, "members").trim().is_empty() && (standing || named(who).is_ok_and(is_standing_now));
+    let given = |name| who.values(name).next().map(str::to_owned);
     Ok(PolicyChange {
+        standing,
+        title: given("title"),
+        url: given("url"),
         description: Some(who.value("description")),
-        members: people("members")?,
+        members: people("members")?.filter(|_| !keeps_members),
         no_members: is_nobody("members"),
         approvers: people("approvers")?,
         no_deciders: is_nobody("approvers"),
@@ -159,17 +185,22 @@ async fn save(who: Admin) -> Answer {
     }
     match who.app.service.change_with_effects(who.actor(), false, operation).await {
         Ok((list, effects)) => {
-            let lost = Some(effects.lost.grants).filter(|lost| *lost > 0);
-            let lost = lost.map(|lost| format!(" Revoked {}.", counted(lost, "grant"))).unwrap_or_default();
+            let lost = match (effects.lost.grants, list.is_standing()) {
+                (0, _) => String::new(),
+                (lost, true) if who.app.service.state().has_other_standing_lists() => {
+                    format!(" Took {} off it.", counted(lost, "grant"))
+                }
+                (lost, _) => format!(" Revoked {}.", counted(lost, "grant")),
+            };
             Ok(who.redirect(PATH, &format!("Saved {}: {}.{lost}", list.name, list.terms())))
         }
-        Err(failure) => again(failure, |problem| Ok(page(&who, Some(problem)))),
+        Err(failure) => again(failure, |problem| Ok(page(&who, &grid::View::default(), Some(problem)))),
     }
 }
 
 async fn remove(who: Admin) -> Answer {
     let name = named(&who)?;
-    let (text, effects) = ("Its grants and requests end at once.", who.effects_of(|edit| edit.remove_list(&name)));
+    let (text, effects) = ("Whatever it admits is shut out at once.", who.effects_of(|edit| edit.remove_list(&name)));
     if let Some(question) = who.ask_about(&format!("Remove {name}?"), text, "Remove", PATH, &effects) {
         return Ok(question);
     }
