@@ -54,7 +54,7 @@ pub use network::Authorized;
 pub use phone::{PHONE_GRANT_LIFETIME, PHONE_LIFETIME, Phone};
 pub use recovery::{RECOVERY_CODES_IN_A_SET, RecoveryCode};
 pub use request::{MAX_REASON, RequestTerms};
-pub use standing::lists_in_words;
+pub use standing::{NO_LIST, lists_in_words};
 pub use state::{Change, Id, Record, State};
 pub use urgent::is_urgent;
 

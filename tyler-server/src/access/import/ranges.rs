@@ -10,7 +10,7 @@ use super::rules::{self, Rule};
 use super::sheet::Sheet;
 use super::{Context, Imported, Purpose, addresses, at_line, comments, names};
 use crate::access::time::{LONGEST_DURATION, Seconds, parse_duration};
-use crate::access::{BlockTarget, HostName, MAX_LABEL, NewRange};
+use crate::access::{BlockTarget, HostName, MAX_LABEL, NO_LIST, NewRange};
 
 /// A row that is to be imported.
 struct Entry<'a> {
@@ -44,14 +44,22 @@ pub fn grants_and_names(
         let left = entry.ends_at.map(|end| (end - context.now).min(LONGEST_DURATION));
         let durations = entry.columns.iter().flat_map(|columns| columns.cells(entry.row, Field::For));
         let durations = durations.map(parse_duration).collect::<Result<Vec<_>, _>>()?;
-        let range = NewRange {
-            list: list.map_or(Ok(given.list), str::parse).map_err(|invalid| format!("{invalid}"))?,
-            agent: agent.map(str::to_owned).or(given.agent),
-            seconds: durations.into_iter().chain(left).min().or(given.seconds),
-            label: if entry.label.is_empty() { given.label } else { entry.label.clone() },
+        let seconds = durations.into_iter().chain(left).min().or(given.seconds);
+        let lists = match (list, entry.columns.is_some_and(|columns| columns.is_of_grant_list)) {
+            (None, _) => Ok(vec![given.list]),
+            (Some(NO_LIST), true) => Ok(Vec::new()),
+            (Some(several), true) => several.split(", ").map(str::parse).collect(),
+            (Some(one), false) => one.parse().map(|list| vec![list]),
+        };
+        let on = |list| NewRange {
+            list,
+            agent: agent.map(str::to_owned).or(given.agent.clone()),
+            seconds,
+            label: if entry.label.is_empty() { &given.label } else { &entry.label }.clone(),
             cidr: given.cidr,
         };
-        Ok((range, entry.name.clone()))
+        let lists = lists.map_err(|invalid| format!("{invalid}"))?;
+        Ok(lists.into_iter().map(|list| (on(list), entry.name.clone())).collect())
     };
     let range_of = |(grant, name): &(NewRange, Option<HostName>)| name.is_none().then_some(grant.cidr);
     let read = |takes_names| read(text, Purpose::Grants { takes_names }, context, grant, range_of);
@@ -69,7 +77,7 @@ pub fn blocks(text: &str, context: Context) -> Result<Imported<(BlockTarget, Str
         text,
         Purpose::Blocks,
         context,
-        |target, entry| Ok((target, entry.label.clone())),
+        |target, entry| Ok(vec![(target, entry.label.clone())]),
         |(target, _)| target.range(),
     )
 }
@@ -78,7 +86,7 @@ fn read<T>(
     text: &str,
     purpose: Purpose,
     context: Context,
-    item: impl Fn(BlockTarget, &Entry) -> Result<T, String>,
+    items: impl Fn(BlockTarget, &Entry) -> Result<Vec<T>, String>,
     range_of: impl Fn(&T) -> Option<Range>,
 ) -> Result<Imported<T>, String> {
     let mut found = Imported::new();
@@ -126,7 +134,11 @@ fn read<T>(
         }
         let entry = Entry { row, columns, name: rule.name, label, ends_at: standing.ends_at };
         for target in countries.into_iter().chain(rule.ranges.into_iter().map(BlockTarget::Range)) {
-            found.add(line, item(target, &entry).map_err(&problem)?)?;
+            let items = items(target, &entry).map_err(&problem)?;
+            if items.is_empty() {
+                found.note(format!("line {line} was left out, as it is on {NO_LIST}"));
+            }
+            items.into_iter().try_for_each(|item| found.add(line, item))?;
         }
     }
     file.check(

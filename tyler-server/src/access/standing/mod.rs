@@ -70,10 +70,12 @@ impl State {
     }
 }
 
+pub const NO_LIST: &str = "no list";
+
 /// `default, films`.
 pub fn lists_in_words<'a>(lists: impl IntoIterator<Item = &'a ListName>) -> String {
     let names: Vec<&str> = lists.into_iter().map(ListName::as_str).collect();
-    if names.is_empty() { "no list".into() } else { names.join(", ") }
+    if names.is_empty() { NO_LIST.into() } else { names.join(", ") }
 }
 
 /// The standing lists before and after an edit.

@@ -331,6 +331,10 @@ fn an_end_is_kept() {
     assert!(blocks(listed, Context::at(NOW)).unwrap_err().contains("a list of grants"));
     let found = read_grants(listed, &[]).unwrap();
     assert_eq!((found.items[0].agent.as_deref(), found.notes.len(), found.lines), (Some("door"), 2, vec![2, 5]));
+    let networks = "RANGE         LIST            OWNER           STATE   ENDS  LABEL\n\
+                    192.0.2.7/32  default, films  al@example.com  active  -\n\
+                    192.0.2.8/32  no list         bo@example.com  active  -";
+    assert_eq!(grants(networks).unwrap(), ["192.0.2.7/32 default None ", "192.0.2.7/32 films None "]);
 }
 
 #[test]
