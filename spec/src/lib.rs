@@ -19,6 +19,8 @@ pub use key::{Fingerprint, PublicKey, SigningKey};
 pub use list::{Entry, ListName};
 pub use range::Range;
 pub use report::Report;
+#[doc(hidden)]
+pub use report::{FullReport, Guarding};
 pub use sign::{Draft, EncodedList, EncodedRanges};
 #[doc(hidden)]
 pub use usage::Usage;

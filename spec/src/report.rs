@@ -18,3 +18,27 @@ pub struct Report {
     /// Ranges and interface names that get in whatever the lists say.
     pub always_allowed: Vec<String>,
 }
+
+/// The whole body of `POST /v1/status`. [`Report`] is public and so can gain no field.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FullReport {
+    #[serde(flatten)]
+    pub report: Report,
+    #[serde(flatten)]
+    pub guarding: Guarding,
+}
+
+/// What an agent guards and has turned away. The server only shows it.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Guarding {
+    /// The first few, each as the agent writes it.
+    pub guards: Option<Vec<String>>,
+    /// With those that are left out.
+    pub guard_count: u64,
+    /// A count that never falls while `counter_id` stays the same.
+    pub turned_away: Option<u64>,
+    pub counter_id: u64,
+    /// Whether it is a count of connections, and not of packets.
+    pub counts_connections: bool,
+}

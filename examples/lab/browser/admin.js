@@ -98,7 +98,8 @@ async function agents(admin) {
   await admin.inspects("admin-new-agent");
   await admin.follows("Done");
   assert(!(await admin.page.content()).includes(key), "the key is shown twice");
-  await admin.sees("online", admin.row("door"));
+  await admin.sees("up to date", admin.row("door"));
+  await admin.sees(`${setting("GUARDED_PORT")}@default`, admin.row("door"));
   await admin.sees("offline", admin.row("media-server"));
   await admin.inspects("admin-agents");
 

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use serde_json::{Map, Value};
-use tyler_spec::{ListName, Report, Verified};
+use tyler_spec::{Guarding, ListName, Report, Verified};
 
 /// Whatever an enforcer adds to the status.
 pub type Details = Map<String, Value>;
@@ -68,6 +68,11 @@ pub trait Enforcer {
     /// Its own part of `status`. It is called only when someone asks.
     fn details(&self) -> Details {
         Details::new()
+    }
+
+    /// All its guards, and how many strangers it has turned away since it started. It is asked often, so it does no I/O.
+    fn guarding(&self) -> Guarding {
+        Guarding::default()
     }
 
     /// Adds the enforcer's warnings and local exceptions to a report.

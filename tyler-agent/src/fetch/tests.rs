@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 use tyler_settings::Reader;
-use tyler_spec::{MAX_DOCUMENT_BYTES, Report};
+use tyler_spec::{FullReport, MAX_DOCUMENT_BYTES, Report};
 
 use super::*;
 use crate::report;
@@ -128,7 +128,7 @@ async fn a_report_is_repeated_until_the_server_has_it() {
     let answers = ["502 Bad Gateway\r\n\r\n", "200 OK\r\nContent-Type: text/html\r\n\r\n", "204 OK\r\n\r\n"];
     let (fetcher, requests) = scripted(Transport::Poll, &answers);
     let reports = report::start(fetcher.server);
-    reports.send_replace(Report { applied_version: Some(7), ..Report::default() });
+    reports.send_modify(|full: &mut FullReport| full.report = Report { applied_version: Some(7), ..Report::default() });
     let receive = move || answers.map(|_| requests.recv_timeout(Duration::from_secs(60)).unwrap());
     for request in tokio::task::spawn_blocking(receive).await.unwrap() {
         assert!(request.contains(r#""applied_version":7"#), "{request}");

@@ -9,7 +9,7 @@ use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::{Mutex, watch};
 use tracing::error;
-use tyler_spec::Report;
+use tyler_spec::FullReport;
 
 use super::protocol::{self, Frame, Job, MAX_REQUEST_BYTES, Next, Reply, Request, Setup, Started};
 use super::sandbox::{self, Layers};
@@ -95,7 +95,7 @@ pub async fn serve(socket: UnixStream, confine: fn(&Route, Layers) -> Vec<String
 struct Inbox {
     next: watch::Sender<Next>,
     pages: watch::Sender<String>,
-    reports: watch::Sender<Report>,
+    reports: watch::Sender<FullReport>,
     usage: watch::Sender<Option<Batch>>,
 }
 

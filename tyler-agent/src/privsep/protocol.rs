@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tyler_spec::{MAX_DOCUMENT_BYTES, Report};
+use tyler_spec::{FullReport, MAX_DOCUMENT_BYTES};
 
 use crate::fetch::client::Route;
 use crate::fetch::errand::{Errand, Outcome};
@@ -43,7 +43,7 @@ pub enum Job {
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     Next(Next),
-    Report(Report),
+    Report(FullReport),
     Usage(Batch),
     MetricsPage(String),
     Ping,

@@ -13,7 +13,7 @@ use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::sleep;
 use tracing::{info, warn};
-use tyler_spec::Report;
+use tyler_spec::FullReport;
 
 use super::fetcher;
 use super::process::Process;
@@ -56,7 +56,7 @@ pub enum Incoming {
 pub struct FetcherHandle {
     pub link: watch::Receiver<Link>,
     /// Only the newest report is sent, and it is repeated until the server has it.
-    pub reports: watch::Sender<Report>,
+    pub reports: watch::Sender<FullReport>,
     incoming: mpsc::Receiver<Incoming>,
     started: watch::Receiver<Option<Result<Started, String>>>,
     next: watch::Sender<Option<Next>>,
@@ -150,7 +150,7 @@ struct Supervisor {
     layers: Layers,
     ping_interval: Duration,
     next: watch::Receiver<Option<Next>>,
-    reports: watch::Receiver<Report>,
+    reports: watch::Receiver<FullReport>,
     pages: watch::Receiver<String>,
     usage: watch::Receiver<Option<Batch>>,
     link: watch::Sender<Link>,

@@ -1,6 +1,7 @@
 //! Sends reports from a task of their own, so that none can delay enforcement.
 
 pub mod metrics;
+pub mod outgoing;
 pub mod status;
 pub mod usage;
 
@@ -11,18 +12,20 @@ use reqwest::header::CONTENT_TYPE;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
-use tyler_spec::Report;
+use tyler_spec::FullReport;
 
 use crate::fetch::backoff::Backoff;
 use crate::fetch::client::{Failure, Server, successful};
 
+/// What every release of the server takes.
+const MAX_BODY_BYTES: usize = 64 << 10;
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Reports made within this time of the last one go as one, unless they tell of a newly applied snapshot.
 const SPACING: Duration = Duration::from_millis(200);
 
 /// Only the newest report is sent, and it is repeated until the server has it.
-pub fn start(server: Server) -> watch::Sender<Report> {
-    let (sender, mut reports) = watch::channel(Report::default());
+pub fn start(server: Server) -> watch::Sender<FullReport> {
+    let (sender, mut reports) = watch::channel(FullReport::default());
     tokio::spawn(async move {
         while reports.changed().await.is_ok() {
             deliver(&server, &mut reports).await;
@@ -31,14 +34,15 @@ pub fn start(server: Server) -> watch::Sender<Report> {
     sender
 }
 
-async fn deliver(server: &Server, reports: &mut watch::Receiver<Report>) {
+async fn deliver(server: &Server, reports: &mut watch::Receiver<FullReport>) {
     let mut backoff = Backoff::default();
     loop {
-        let report = reports.borrow_and_update().clone();
-        let Err(failure) = send(server, &report).await else {
+        let full = reports.borrow_and_update().clone();
+        let Err(failure) = send(server, &full).await else {
             // A clone, so that what arrives meanwhile still counts as unsent.
             let mut later = reports.clone();
-            _ = timeout(SPACING, later.wait_for(|next| next.applied_version != report.applied_version)).await;
+            _ = timeout(SPACING, later.wait_for(|next| next.report.applied_version != full.report.applied_version))
+                .await;
             return;
         };
         debug!("the report did not reach the server: {failure}");
@@ -51,7 +55,7 @@ async fn deliver(server: &Server, reports: &mut watch::Receiver<Report>) {
     }
 }
 
-async fn send(server: &Server, report: &Report) -> Result<(), Failure> {
+async fn send(server: &Server, report: &FullReport) -> Result<(), Failure> {
     let Ok(body) = serde_json::to_vec(report) else { return Ok(()) };
     let request = server.request(Method::POST, "/v1/status").header(CONTENT_TYPE, "application/json");
     successful(request.body(body).timeout(TIMEOUT).send().await?).map(drop)

@@ -12,12 +12,13 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 use tracing::{error, info, warn};
-use tyler_spec::{Rejection, Report, Verified};
+use tyler_spec::{FullReport, Rejection, Report, Verified};
 
 use crate::enforce::Enforcer;
 use crate::fetch::{Event, Link};
 use crate::privsep::{FetcherHandle, Incoming, Isolation};
 use crate::report::metrics;
+use crate::report::outgoing::Outgoing;
 use crate::report::status::{self, Counters, Status};
 use crate::report::usage::{Batch, Ledger, SavedUsage};
 use crate::run::settings::SyncSettings;
@@ -51,7 +52,9 @@ struct Agent<E> {
     counters: Counters,
     ensure_interval: Duration,
     ensure_at: Instant,
-    reports: watch::Sender<Report>,
+    reports: Outgoing,
+    /// Those of the last report, which are in the log.
+    warnings: Vec<String>,
     /// `None` unless usage is reported.
     usage: Option<(Ledger, SavedUsage)>,
 }
@@ -112,7 +115,13 @@ pub async fn run<E: Enforcer>(
 
 impl<E: Enforcer> Agent<E> {
     /// What was restored must already be in force.
-    fn new(enforcer: E, state: State, held: Held, ensure_interval: Duration, reports: watch::Sender<Report>) -> Self {
+    fn new(
+        enforcer: E,
+        state: State,
+        held: Held,
+        ensure_interval: Duration,
+        reports: watch::Sender<FullReport>,
+    ) -> Self {
         let is_in_force = enforcer.has_caught_up().unwrap_or(false);
         Self {
             enforcer,
@@ -128,7 +137,8 @@ impl<E: Enforcer> Agent<E> {
             counters: Counters::default(),
             ensure_interval,
             ensure_at: Instant::now() + ensure_interval,
-            reports,
+            reports: Outgoing::new(reports),
+            warnings: Vec::new(),
             usage: None,
         }
     }
@@ -142,7 +152,8 @@ impl<E: Enforcer> Agent<E> {
                 Event::Document(document) => was_accepted = Some(self.take(document).await),
                 Event::TooLarge => self.reject(&Rejection::TooLarge.into()),
             }
-            self.reports.send_replace(self.report(fetcher.link.borrow().transport_name()));
+            let report = self.report(fetcher.link.borrow().transport_name());
+            self.reports.send(report, self.enforcer.guarding());
         }
     }
 
@@ -189,9 +200,7 @@ impl<E: Enforcer> Agent<E> {
                 Ok(()) = link.changed() => continue,
             }
             let report = self.report(link.borrow().transport_name());
-            if *self.reports.borrow() != report {
-                self.reports.send_replace(report);
-            }
+            self.reports.send_if_news(report, self.enforcer.guarding());
         }
     }
 
@@ -320,13 +329,14 @@ impl<E: Enforcer> Agent<E> {
     }
 
     /// Also logs each warning that the last report did not carry.
-    fn report(&self, transport: &str) -> Report {
-        let (mut report, last) = (self.describe(transport), self.reports.borrow());
+    fn report(&mut self, transport: &str) -> Report {
+        let mut report = self.describe(transport);
         // From a version, the server infers which of its keys the agent trusts.
         report.applied_version.take_if(|_| self.held.is_under_old_keys);
-        for warning in report.warnings.iter().filter(|warning| !last.warnings.contains(warning)) {
+        for warning in report.warnings.iter().filter(|warning| !self.warnings.contains(warning)) {
             warn!("{warning}");
         }
+        self.warnings.clone_from(&report.warnings);
         report
     }
 

@@ -58,11 +58,22 @@ pub struct Edit<'a> {
     pub(super) changes: Vec<Change>,
     /// A member whom this edit has added, and who goes on to act in it.
     pub(super) newcomer: Option<Email>,
+    /// Whether a member signs in or authorizes a network in person, which counts once however many of these they do.
+    pub is_a_sign_in: bool,
 }
 
 impl<'a> Edit<'a> {
     pub fn new(state: &'a State, policy: &'a Policy, now: Seconds, actor: Actor) -> Self {
-        Self { state, policy, now, actor, last_id: state.last_id, changes: Vec::new(), newcomer: None }
+        Self {
+            state,
+            policy,
+            now,
+            actor,
+            last_id: state.last_id,
+            changes: Vec::new(),
+            newcomer: None,
+            is_a_sign_in: false,
+        }
     }
 
     pub fn changes(&self) -> &[Change] {

@@ -162,6 +162,7 @@ impl Edit<'_> {
     pub fn spend_link(&mut self, token: &TokenHash, session: Option<TokenHash>) -> Result<Link, Refusal> {
         let link = Link { used_at: Some(self.now), ..self.state.usable_link(token, self.now)?.clone() };
         self.act_as(&link.member);
+        self.is_a_sign_in = true;
         self.put(link.clone());
         match session {
             Some(session) => self.start_session(&link.member, session, link.is_invitation()),
@@ -195,6 +196,7 @@ impl Edit<'_> {
         let lifetime = if invited { INVITED_SESSION_LIFETIME } else { SESSION_LIFETIME };
         let (created_at, expires_at) = (self.now, self.now + lifetime);
         self.put(Session { token_hash, member: member.clone(), invited, created_at, expires_at });
+        self.is_a_sign_in = true;
         self.audit("member.signed-in", member, if invited { "by invitation" } else { "" });
     }
 

@@ -4,6 +4,7 @@
 
 mod agent;
 mod block;
+pub mod counts;
 mod device;
 pub mod diagnosis;
 mod edit;

@@ -114,6 +114,7 @@ impl Edit<'_> {
         let held_after = state.networks_of(member).count() - replaced.len()
             + usize::from(state.network_held(member, cidr).is_none());
         let grant = self.hold_network(member, cidr)?;
+        self.is_a_sign_in = true;
 
         let is_kept = |held: &Grant| replaced.iter().all(|old| old.id != held.id);
         let has_room =
@@ -142,6 +143,7 @@ impl Edit<'_> {
     pub fn renew_network(&mut self, member: &Email, id: Id) -> Result<Grant, Refusal> {
         let grant = self.own_network(member, id)?;
         self.state.list_for(member, &grant.list)?;
+        self.is_a_sign_in = true;
         Ok(self.stand("grant.renewed", grant))
     }
 

@@ -75,6 +75,11 @@ pub fn date(time: Seconds) -> String {
     formatted(time, "%Y-%m-%d")
 }
 
+/// Such as `21 Dec`, in UTC.
+pub fn day_and_month(time: Seconds) -> String {
+    formatted(time, "%-d %b")
+}
+
 fn formatted(time: Seconds, format: &str) -> String {
     let timestamp = i64::try_from(time).ok().and_then(|time| jiff::Timestamp::from_second(time).ok());
     timestamp.unwrap_or(jiff::Timestamp::MAX).strftime(format).to_string()

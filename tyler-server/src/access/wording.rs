@@ -7,6 +7,11 @@ pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// `1,234,567`.
+pub fn with_commas(number: u64) -> String {
+    if number < 1000 { number.to_string() } else { format!("{},{:03}", with_commas(number / 1000), number % 1000) }
+}
+
 /// `a, b, c and 7 more`.
 pub fn some_of(all: &[impl ToString]) -> String {
     first_of(all.iter().map(ToString::to_string), MOST_NAMED)

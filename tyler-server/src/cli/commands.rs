@@ -168,7 +168,12 @@ async fn add_agent(agent: NewAgent, joins: bool, is_dry_run: bool, client: &mut 
 }
 
 fn agent_table(agents: Vec<AgentView>) -> String {
-    let row = |AgentView { name, lists, waiting, up_to_date, health, .. }: AgentView| {
+    let row = |AgentView { name, lists, waiting, up_to_date, turned_away, health, .. }: AgentView| {
+        let guards = health.guards.filter(|guards| !guards.is_empty()).map_or("-".into(), |mut guards| {
+            guards.truncate(3);
+            let more = health.guard_count.unwrap_or(0).saturating_sub(guards.len() as u64);
+            guards.join(",") + &if more > 0 { format!(" and {more} more") } else { String::new() }
+        });
         [
             name,
             lists.iter().map(|list| list.as_str()).collect::<Vec<_>>().join(","),
@@ -181,10 +186,15 @@ fn agent_table(agents: Vec<AgentView>) -> String {
             health
                 .applied_version
                 .map_or("-".into(), |version| format!("{version}{}", if up_to_date { "" } else { " (behind)" })),
+            guards,
+            turned_away.map_or("-".into(), |counts| format!("{} today", counts.today)),
             health.error.into_iter().chain(health.warnings).collect::<Vec<_>>().join("; "),
         ]
     };
-    table(["AGENT", "LISTS", "STATE", "TRANSPORT", "APPLIED", "NOTES"], agents.into_iter().map(row))
+    table(
+        ["AGENT", "LISTS", "STATE", "TRANSPORT", "APPLIED", "GUARDS", "TURNED AWAY", "NOTES"],
+        agents.into_iter().map(row),
+    )
 }
 
 async fn set_list(name: ListName, policy: Policy, flags: ChangeFlags, client: &mut Client) -> Result<String> {

@@ -116,6 +116,7 @@ async fn serve(
     service.tasks.spawn(service.clone().run_timers());
     service.tasks.spawn(service.clone().follow_names());
     service.tasks.spawn(service.clone().keep_use());
+    service.tasks.spawn(service.clone().keep_counts());
     service.tasks.spawn(keep_certificate(service.clone()));
     // Without mail nobody is noted as told, so what is still due goes out once there is mail.
     if service.settings.policy.has_mail {
@@ -149,7 +150,8 @@ async fn serve(
     service.tasks.close();
     // Every acknowledged change is stored already; what is still running can be left.
     let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, service.tasks.wait()).await;
-    let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, service.store_use(true)).await;
+    let last_writes = async { tokio::join!(service.store_use(true), service.store_counts()) };
+    let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, last_writes).await;
     Ok(ending)
 }
 

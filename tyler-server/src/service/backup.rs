@@ -19,6 +19,7 @@ pub struct Destination {
 
 pub async fn write(service: &Arc<Service>, Destination { path }: Destination) -> Result<String, Failure> {
     service.store_use(false).await;
+    service.store_counts().await;
     let (mut store, secrets) =
         service.while_unchanged(|service, store, secrets| Ok((frozen(service, store)?, secrets))).await?;
     let (own, to) = (service.clone(), path.clone());

@@ -3,6 +3,7 @@
 pub mod backup;
 mod blocks;
 pub mod certificates;
+mod counts;
 pub mod invitations;
 pub mod join;
 pub mod legacy;
@@ -33,6 +34,7 @@ use tokio_util::task::TaskTracker;
 
 use self::blocks::{Blocked, check_room, granted};
 use self::certificates::Certificates;
+use self::counts::CountRecord;
 pub use self::operations::{Caller, Enrolment};
 pub use self::presence::{AgentHealth, Connection, Presence, Transport};
 pub use self::rotation::KeyStatus;
@@ -101,6 +103,7 @@ pub struct Service {
     state: RwLock<State>,
     /// None if use is not recorded.
     usage: Option<UseRecord>,
+    daily: CountRecord,
     writer: Arc<Mutex<Writer>>,
     reader: Arc<Mutex<Store>>,
     updates: watch::Sender<Arc<Snapshots>>,
@@ -145,6 +148,7 @@ impl Service {
         let reader = store.another()?;
         let state = store.load()?;
         let usage = UseRecord::open(&settings, &mut store)?;
+        let daily = CountRecord::open(&mut store)?;
         if serving
             && let Some(fault) = settings.geo.fault()
             && let Some(country) = state.blocks.keys().find(|target| matches!(target, BlockTarget::Country(_)))
@@ -179,6 +183,7 @@ impl Service {
             updates: watch::Sender::new(Arc::new(last_issued)),
             state: RwLock::new(state),
             usage,
+            daily,
             writer: Arc::new(Mutex::new(writer)),
             reader: Arc::new(Mutex::new(reader)),
             version_floor: AtomicU64::new(0),

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tyler_spec::Report;
+use tyler_spec::{Guarding, Report};
 
 use crate::access::Id;
 use crate::access::time::Seconds;
@@ -19,6 +19,7 @@ const STREAM_TRIAL: Duration = Duration::from_secs(60);
 const MAX_CONNECTIONS_PER_AGENT: usize = 64;
 const MAX_REPORTED_ITEMS: usize = 32;
 const MAX_REPORTED_CHARACTERS: usize = 600;
+const MAX_GUARD_COUNT: u64 = 1_000_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -50,6 +51,9 @@ pub struct AgentHealth {
     pub warnings: Vec<String>,
     pub agent_version: Option<String>,
     pub always_allowed: Vec<String>,
+    /// The first few. None if it does not report them.
+    pub guards: Option<Vec<String>>,
+    pub guard_count: Option<u64>,
 }
 
 #[derive(Default)]
@@ -58,6 +62,7 @@ struct Seen {
     streams: usize,
     last_stream_opened: Option<Instant>,
     has_skipped_version: bool,
+    has_left_out_count: bool,
     health: AgentHealth,
 }
 
@@ -89,12 +94,7 @@ impl Presence {
         })
     }
 
-    /// Keeps a bounded, one-line form of each text: it will be shown in terminals and pages.
     pub(super) fn record(&self, agent: Id, report: Report) {
-        let line = |text: String| -> String {
-            text.chars().take(MAX_REPORTED_CHARACTERS).map(|c| if c.is_control() { ' ' } else { c }).collect()
-        };
-        let lines = |texts: Vec<String>| texts.into_iter().take(MAX_REPORTED_ITEMS).map(line).collect();
         let transport =
             [Transport::Sse, Transport::Poll].into_iter().find(|t| report.transport.as_deref() == Some(t.word()));
         self.touch(agent, |Seen { health, .. }| {
@@ -109,6 +109,20 @@ impl Presence {
             health.agent_version = report.agent_version.map(line);
             health.always_allowed = lines(report.always_allowed);
         });
+    }
+
+    pub(super) fn record_guarding(&self, agent: Id, Guarding { guards, guard_count, turned_away, .. }: Guarding) {
+        self.touch(agent, |seen| {
+            seen.has_left_out_count = turned_away.is_none();
+            seen.health.guard_count =
+                guards.as_ref().map(|sent| guard_count.max(sent.len() as u64).min(MAX_GUARD_COUNT));
+            seen.health.guards = guards.map(lines);
+        });
+    }
+
+    /// Whether its last report had no count of what it turned away.
+    pub(super) fn has_left_out_count(&self, agent: Id) -> bool {
+        self.0.lock().get(&agent).is_some_and(|seen| seen.has_left_out_count)
     }
 
     /// For an agent that cannot report: having been handed a version is the best that is known of it.
@@ -147,6 +161,15 @@ impl Presence {
         seen.health.last_seen_at = Some(now());
         update(seen)
     }
+}
+
+/// A bounded, one-line form of an agent's text, which will be shown in terminals and pages.
+fn line(text: String) -> String {
+    text.chars().take(MAX_REPORTED_CHARACTERS).map(|c| if c.is_control() { ' ' } else { c }).collect()
+}
+
+fn lines(texts: Vec<String>) -> Vec<String> {
+    texts.into_iter().take(MAX_REPORTED_ITEMS).map(line).collect()
 }
 
 impl Drop for Connection {

@@ -10,7 +10,7 @@ use crate::access::time::{DAY, HOUR, MINUTE, Seconds};
 use crate::clock::{now, now_in_milliseconds};
 
 /// Agents call a snapshot stale when it is much older than 15 minutes.
-const REISSUE_AFTER: Seconds = 10 * MINUTE;
+pub(super) const REISSUE_AFTER: Seconds = 10 * MINUTE;
 /// Timers do not follow a clock that is set, so the time is looked at again at least this often.
 const LONGEST_SLEEP: Duration = Duration::from_secs(20);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);

@@ -8,7 +8,9 @@ use tyler_spec::{Fingerprint, ListName, PublicKey, Range};
 pub use super::certificates::CertificateStatus;
 use super::certificates::Certificates;
 use super::names::NameView;
+use super::timers::REISSUE_AFTER;
 use super::{AgentHealth, Service, Snapshots};
+use crate::access::counts::TurnedAway;
 use crate::access::time::Seconds;
 use crate::access::{Agent, Device, Email, Grant, GrantState, Id, Member, State};
 use crate::clock::now;
@@ -55,6 +57,10 @@ pub struct AgentView {
     pub waiting: bool,
     /// Whether it has reported applying its newest snapshot.
     pub up_to_date: bool,
+    /// For how long at least it has lacked a snapshot. None if it is up to date, or has reported no version.
+    pub behind_seconds: Option<Seconds>,
+    /// None if it does not report that.
+    pub turned_away: Option<TurnedAway>,
     #[serde(flatten)]
     pub health: AgentHealth,
 }
@@ -66,16 +72,24 @@ impl AgentView {
     }
 
     pub fn of(agent: &Agent, service: &Service, snapshots: &Snapshots) -> Self {
-        let current = snapshots.stamp_for(agent).version..=snapshots.version;
+        let newest = snapshots.stamp_for(agent);
         let mut health = service.presence.health(agent.id);
         health.warnings.extend(service.settings.warning_for(agent).map(str::to_owned));
+        let up_to_date = health.applied_version.is_some_and(|it| (newest.version..=snapshots.version).contains(&it));
+        // A version is the clock in milliseconds when it was issued, and the next followed soon.
+        let outdated_at = |version: u64| (version / 1000 + REISSUE_AFTER).min(newest.at).max(agent.created_at);
         Self {
             name: agent.name.clone(),
             fingerprint: agent.fingerprint,
             lists: agent.lists.clone(),
             created_at: agent.created_at,
             waiting: agent.is_waiting(),
-            up_to_date: health.applied_version.is_some_and(|version| current.contains(&version)),
+            up_to_date,
+            behind_seconds: health
+                .applied_version
+                .filter(|_| !up_to_date)
+                .map(|it| now().saturating_sub(outdated_at(it))),
+            turned_away: service.turned_away_by(agent.id),
             health,
         }
     }

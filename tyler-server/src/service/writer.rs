@@ -57,6 +57,7 @@ impl Service {
         let state = self.state.read();
         let mut edit = Edit::new(&state, &self.settings.policy, now(), actor);
         let outcome = operation(&mut edit)?;
+        let is_a_sign_in = edit.is_a_sign_in;
         let (mut changes, last_id) = edit.finish();
         let blocked = self.blocked_after(&state, &changes, &writer.blocked)?;
         let announce = announce || changes.iter().any(|change| change.calls_for_a_snapshot(&state));
@@ -87,6 +88,9 @@ impl Service {
             self.announce(writer, version);
         }
         audit_events.into_iter().for_each(|event| drop(self.audit_events.send(event)));
+        if is_a_sign_in {
+            self.daily.counts.lock().note_sign_in(now());
+        }
         if touches_names {
             self.names_change.notify_one();
         }

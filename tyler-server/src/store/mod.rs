@@ -2,6 +2,7 @@
 
 pub mod acme;
 mod copy;
+mod counts;
 pub mod data_dir;
 mod driver;
 mod history;

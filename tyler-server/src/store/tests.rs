@@ -101,6 +101,38 @@ fn what_was_committed_loads_as_the_same_state_and_the_past_stays_on_record() {
 }
 
 #[test]
+fn counts_begin_with_the_audit_logs_sign_ins_and_are_stored_and_backed_up() {
+    use crate::access::counts::Counts;
+    use crate::access::time::DAY;
+
+    let (database, scratch) = empty_database();
+    let (mut store, now) = (Store::create(&database).unwrap(), crate::clock::now());
+    store.driver.write(&(0..6).flat_map(super::schema::migration).collect::<Vec<_>>()).unwrap();
+    for (days_ago, action) in [(1, "link.used"), (1, "member.signed-in"), (1, "grant.added"), (40, "link.used")] {
+        let sql = "INSERT INTO audit (at, actor, action, subject, detail) VALUES (?, '', ?, '', '')";
+        store.driver.write(&[Statement::new(sql, [(now - days_ago * DAY).into(), action.into()])]).unwrap();
+    }
+    store.migrate().unwrap();
+    let world = busy_world();
+    store.commit(&world.changes, world.state.last_id, 1).unwrap();
+    let mut counts = Counts::from_rows(store.load_counts().unwrap());
+    for count in [5, 12] {
+        let guarding = tyler_spec::Guarding { turned_away: Some(count), counter_id: u64::MAX, ..Default::default() };
+        counts.note_report(*world.state.agents.keys().next().unwrap(), &guarding, now);
+    }
+    let rows = counts.take_unstored().unwrap();
+    assert_eq!(Vec::from_iter(rows.days.iter().map(|it| (it.sign_ins, it.turned_away))), [(2, None), (0, Some(7))]);
+    for _ in 0..2 {
+        store.store_agent_counts(&rows.agents).unwrap();
+        store.store_daily_counts(&rows.days).unwrap();
+    }
+    let path = scratch.folder.path().join("backup");
+    std::fs::write(&path, "").unwrap();
+    store.back_up(&path, &[]).unwrap();
+    assert_eq!(BackupFile::open(&path).unwrap().store.load_counts().unwrap(), rows);
+}
+
+#[test]
 fn use_is_stored_for_live_grants_goes_with_them_and_is_restored_without_idle_time() {
     use crate::access::usage::{DoubtedKeyRow, GrantRow, UseRows};
 

@@ -48,7 +48,7 @@ impl Store {
         if self.column(&any)?.is_empty() { Ok(()) } else { self.driver.write(&TABLES.map(clear)) }
     }
 
-    fn all<T: DeserializeOwned>(&mut self, table: &str) -> Result<Vec<T>, StoreError> {
+    pub(super) fn all<T: DeserializeOwned>(&mut self, table: &str) -> Result<Vec<T>, StoreError> {
         let mut all = Vec::new();
         self.scan(table, "TRUE", |rows| records(rows, table).map(|rows| all.extend(rows)))?;
         Ok(all)
@@ -71,6 +71,6 @@ pub(super) fn forget_idle_time() -> Statement {
     Statement::new("UPDATE grant_use SET idle_from_ms = NULL, reminded = 0, lead_from_ms = NULL", [])
 }
 
-fn with_json(sql: &str, rows: &[impl Serialize]) -> Statement {
+pub(super) fn with_json(sql: &str, rows: &[impl Serialize]) -> Statement {
     Statement::new(sql, [serde_json::to_string(rows).unwrap_or_default().as_str().into()])
 }

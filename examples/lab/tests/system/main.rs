@@ -55,5 +55,6 @@ mod tailnet;
 mod tls;
 mod tls_proxy;
 mod translation;
+mod turned_away;
 mod uplinks;
 mod usage_reports;

@@ -295,5 +295,7 @@ fn no_usage_is_reported() -> Result<()> {
     wait_until("the snapshot", || Ok(server.reports().concat().contains(r#""applied_version":1"#)))?;
     std::thread::sleep(Duration::from_secs(2));
     assert_eq!(server.usage(), [""; 0]);
+    let reports = server.reports().concat();
+    assert!(reports.contains("default=tag:jit") && reports.contains(r#""turned_away":null"#), "{reports}");
     Ok(())
 }

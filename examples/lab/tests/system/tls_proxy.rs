@@ -189,6 +189,22 @@ impl Rig {
 }
 
 #[test]
+fn guarded_routes_and_refused_strangers_are_reported() -> Result<()> {
+    let mut rig = Rig::new(&usual())?;
+    rig.expect_refusal(&rig.scene.stranger, &hello(GUARDED))?;
+    rig.expect_refusal(&rig.scene.stranger, &hello("unknown.example.com"))?;
+    rig.open(&rig.scene.stranger, PUBLIC)?.expect_open()?;
+    rig.publish(&[])?;
+    wait_until("the report", || {
+        let last = rig.server.as_ref().and_then(|server| server.reports().pop());
+        let report: Value = serde_json::from_str(last.as_deref().unwrap_or("{}"))?;
+        Ok(report["guards"] == json!([format!("{GUARDED}:{FRONT}@default")])
+            && report["turned_away"] == 2
+            && report["counts_connections"] == true)
+    })
+}
+
+#[test]
 fn curl_and_openssl_reach_nginx_as_the_real_server_grants_and_blocks() -> Result<()> {
     let scene = Scene::new()?;
     let (host, member, stranger) = (&scene.guarded, &scene.member, &scene.stranger);

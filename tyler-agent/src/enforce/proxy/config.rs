@@ -114,6 +114,13 @@ fn fault<T>(place: &Spanned<T>, message: impl Display) -> Fault {
 }
 
 impl Rules {
+    /// The routes that have a list, like `media.example.com:443@default`, in no order.
+    pub fn guards(&self) -> Vec<String> {
+        let guard = |port, route: &Route| Some(format!("{}:{port}@{}", route.hostname, route.list.as_ref()?));
+        let by_listener = self.listeners.iter();
+        by_listener.flat_map(|(at, routes)| routes.values().filter_map(move |route| guard(at.port(), route))).collect()
+    }
+
     /// Reads the file and the GeoIP file that it names, and looks up the backends' names.
     pub fn load(file: &Path) -> Result<Self, String> {
         let (mut text, shown) = (String::new(), file.display());

@@ -25,7 +25,7 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tracing::{error, info, warn};
 use tyler_settings::{Reader, system};
-use tyler_spec::{ListName, Range, Report, Verified};
+use tyler_spec::{Guarding, ListName, Range, Report, Verified};
 
 use self::admission::{Grants, SharedAdmission};
 use self::config::Rules;
@@ -172,6 +172,14 @@ impl Enforcer for Proxy {
 
     fn take_traffic(&mut self, _is_last: bool) -> Traffic {
         self.shared.admission.lock().take_traffic(clock::now())
+    }
+
+    fn guarding(&self) -> Guarding {
+        let mut guards = self.shared.admission.lock().rules().guards();
+        guards.sort();
+        guards.dedup();
+        let turned_away = Some(self.shared.refusals.turned_away());
+        Guarding { guards: Some(guards), turned_away, counts_connections: true, ..Guarding::default() }
     }
 
     fn details(&self) -> Details {

@@ -63,6 +63,13 @@ impl Refusals {
         }
     }
 
+    /// Those refused for their address or the name that they asked for, and not for a fault or a limit.
+    pub fn turned_away(&self) -> u64 {
+        let counts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let by_rule = [Refusal::Blocked, Refusal::NoName, Refusal::NoRoute, Refusal::NotOnList];
+        by_rule.iter().filter_map(|refusal| counts.get(refusal)).map(|count| count.total).sum()
+    }
+
     pub fn totals(&self) -> Value {
         let counts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         json!(counts.iter().map(|(refusal, count)| (refusal, count.total)).collect::<BTreeMap<_, _>>())

@@ -12,7 +12,7 @@ use anyhow::anyhow;
 use serde_json::json;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
-use tyler_spec::{Report, Verified};
+use tyler_spec::{Guarding, Report, Verified};
 
 use self::api::Api;
 use self::plan::Goal;
@@ -72,6 +72,11 @@ impl Enforcer for Tailnet {
         if self.outcomes.changed().await.is_err() {
             std::future::pending().await
         }
+    }
+
+    /// The tailnet does the refusing, and says nothing of it.
+    fn guarding(&self) -> Guarding {
+        Guarding { guards: Some(self.guards()), ..Guarding::default() }
     }
 
     fn details(&self) -> Details {

@@ -14,11 +14,10 @@ use tyler_spec::Usage;
 
 pub use self::ledger::Ledger;
 pub use self::saved::SavedUsage;
-use super::TIMEOUT;
+use super::{MAX_BODY_BYTES, TIMEOUT};
 use crate::fetch::client::{Failure, Server, successful};
 use crate::system::clock;
 
-const MAX_BODY_BYTES: usize = 64 << 10;
 /// More than a body takes beside its lists.
 const ENVELOPE_BYTES: usize = 128;
 

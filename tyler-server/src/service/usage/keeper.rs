@@ -104,7 +104,7 @@ impl Service {
     }
 
     /// Never draws on the reserve, and a failure is no fault of the whole server.
-    async fn write_beside(
+    pub(in crate::service) async fn write_beside(
         self: &Arc<Self>,
         write: impl FnOnce(&mut Store) -> Result<(), StoreError> + Send + 'static,
     ) -> Result<(), Failure> {

@@ -19,6 +19,7 @@ use axum::{Json, Router};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tyler_spec::FullReport;
 
 use crate::service::Caller;
 use crate::web::app::App;
@@ -58,7 +59,9 @@ async fn finish(response: Response) -> Response {
 }
 
 async fn take_report(State(app): State<App>, caller: Caller, body: Bytes) -> Result<StatusCode, Problem> {
-    app.service.take_report(&caller, read_report("report", &body)?).await;
+    let FullReport { report, guarding } = read_report("report", &body)?;
+    app.service.take_guarding(&caller, guarding);
+    app.service.take_report(&caller, report).await;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -37,7 +37,7 @@ pub fn duration(seconds: Seconds) -> String {
 }
 
 /// HTML that is safe as an element's content. Templates do not escape it again.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Hash)]
 pub struct Markup(String);
 
 impl Markup {

@@ -4,6 +4,7 @@ mod admin;
 mod api;
 mod blocks;
 mod changes;
+mod counts;
 mod grpc;
 mod invitations;
 mod join;

@@ -1,6 +1,7 @@
 //! The nftables enforcer: the gate, and the host chain where the host has an input chain.
 
 mod containers;
+mod drop_count;
 mod elements;
 mod findings;
 mod gate;
@@ -35,6 +36,7 @@ use tracing::{debug, info};
 use tyler_spec::{Report, Verified};
 
 pub use self::containers::Containers;
+use self::drop_count::DropCount;
 use self::elements::KnownElements;
 use self::findings::Finding;
 use self::host_names::DisplacedElements;
@@ -96,6 +98,7 @@ pub struct Firewall {
     /// The kernel sends no event for a peer that a rule has noted.
     exchange_at: Instant,
     usage: usage::Noting,
+    drops: DropCount,
 }
 
 /// What the kernel holds unless someone else has changed it.
@@ -131,6 +134,7 @@ impl Firewall {
             surveys: Throttle::for_surveys(now),
             exchange_at: now,
             usage: usage::Noting::default(),
+            drops: DropCount::default(),
         };
         firewall.set_policy(policy)?;
         Ok(firewall)
@@ -173,6 +177,11 @@ impl Firewall {
     /// How often a check had to correct the ruleset since the rules were first in force.
     pub fn repairs(&self) -> u64 {
         self.repairs.unwrap_or(0)
+    }
+
+    /// Packets since the rules were first in force, as of the last check.
+    pub fn dropped(&self) -> u64 {
+        self.drops.total()
     }
 
     fn plan(&self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
@@ -298,6 +307,10 @@ impl Firewall {
         let is_unbroken = !self.writer.netlink.take_disturbance() && !has_changed && !was_shared;
         self.usage.unbroken_since = unbroken_since.filter(|_| is_unbroken).or_else(|| Some(Instant::now()));
         self.repairs = Some(self.repairs.map_or(0, |count| count + u64::from(has_changed)));
+        match self.writer.netlink.read_drops() {
+            Ok(readings) => self.drops.follow(readings),
+            Err(error) => debug!("dropped packets are counted at the next check: {error}"),
+        }
         if self.survey() {
             // The survey took in events that the correction came too early for.
             self.writer.netlink.raise(EventScope::Neighbours);

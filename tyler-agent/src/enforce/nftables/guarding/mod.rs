@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
-use tyler_spec::{Entry, ListName, Report, Verified};
+use tyler_spec::{Entry, Guarding, ListName, Report, Verified};
 
 use self::check::Check;
 pub use self::check::{ALLOW_LOCKOUT, GuardSettings, preview, settings};
@@ -334,12 +334,16 @@ impl Enforcer for Guards {
         }
     }
 
+    fn guarding(&self) -> Guarding {
+        let guards = self.firewall.policy().guards.iter().map(ToString::to_string).collect();
+        Guarding { guards: Some(guards), turned_away: Some(self.firewall.dropped()), ..Guarding::default() }
+    }
+
     fn details(&self) -> Details {
         let policy = self.firewall.policy();
-        let guards: Vec<String> = policy.guards.iter().map(ToString::to_string).collect();
         let mut details = vec![
             ("enforcer", json!("nftables")),
-            ("guards", json!(guards)),
+            ("guards", json!(self.guarding().guards)),
             ("repairs", json!(self.firewall.repairs())),
         ];
         details.extend(self.trying.detail());

@@ -10,12 +10,11 @@ use sailfish::TemplateSimple;
 use serde::Deserialize;
 use tyler_spec::ListName;
 
+use super::agent_row::Row;
 use super::paging::{Page, Pager, link};
 use super::{Admin, Answer, again, field, list_choices};
-use crate::access::Refusal;
-use crate::access::time::{date_and_time, duration_in_words};
 use crate::access::wording::counted;
-use crate::clock::now;
+use crate::access::{Agent, Refusal};
 use crate::service::join::JoinCommand;
 use crate::service::views::AgentView;
 use crate::service::{Enrolment, Failure};
@@ -30,23 +29,6 @@ pub struct Filter {
     page: String,
     /// The digest of the table that the browser shows.
     seen: String,
-}
-
-#[derive(Hash)]
-struct Row {
-    id: String,
-    name: String,
-    lists: String,
-    waiting: bool,
-    online: bool,
-    last_seen: Option<String>,
-    transport: &'static str,
-    applied: String,
-    up_to_date: bool,
-    lag: String,
-    error: Option<String>,
-    warnings: Vec<String>,
-    own_ranges: usize,
 }
 
 struct Table {
@@ -109,31 +91,9 @@ fn table(who: &Admin, filter: &Filter) -> Table {
     let (snapshots, state) = (service.snapshots(), service.state());
     let found = page.of(state.agents.values().filter(|agent| agent.name.to_lowercase().contains(&wanted)));
     let owners: Vec<_> = state.grants.values().filter_map(|grant| grant.agent).collect();
-    let row = |agent| {
-        let AgentView { name, up_to_date, health, .. } = AgentView::of(agent, service, &snapshots);
-        let lag = match health.lag_ms {
-            None => "unknown".into(),
-            Some(_) if !up_to_date => {
-                format!("at least {}", duration_in_words(now().saturating_sub(snapshots.stamp_for(agent).at)))
-            }
-            Some(lag) if lag < 10_000 => format!("{lag} ms"),
-            Some(lag) => duration_in_words(lag / 1000),
-        };
-        Row {
-            id: format!("agent-{}", agent.id),
-            name,
-            lists: agent.list_names(),
-            waiting: agent.is_waiting(),
-            online: health.online,
-            last_seen: health.last_seen_at.filter(|_| !health.online).map(date_and_time),
-            transport: health.transport.map_or("none yet", |transport| transport.word()),
-            applied: health.applied_version.map_or("none reported".into(), |version| version.to_string()),
-            up_to_date,
-            lag,
-            error: health.error,
-            warnings: health.warnings,
-            own_ranges: owners.iter().filter(|id| **id == agent.id).count(),
-        }
+    let row = |agent: &Agent| {
+        let own_ranges = owners.iter().filter(|id| **id == agent.id).count();
+        Row::of(agent, AgentView::of(agent, service, &snapshots), own_ranges)
     };
     let rows: Vec<Row> = found.items.into_iter().map(row).collect();
     let shows_lists = !list_choices(&state).is_empty();

@@ -1,8 +1,10 @@
 //! The admin panel. Every handler takes [`Admin`], and changes things by the operations that the commands use.
 
+mod agent_row;
 mod agents;
 mod audit;
 mod blocks;
+mod charts;
 mod devices;
 mod grants;
 mod invitations;

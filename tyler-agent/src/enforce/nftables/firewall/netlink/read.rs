@@ -8,6 +8,7 @@ use super::{
     ELEMENT_IS_END, Error, Netlink, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL,
     SET_TIMEOUT, TABLE_OWNER, TABLE_PERSIST, encode, key_type, old_rules, summary,
 };
+use crate::enforce::nftables::firewall::drop_count::Readings;
 use crate::enforce::nftables::firewall::ruleset::{
     Comment, Family, GATE_PRIORITY, HeldChain, HeldCounter, HeldRule, HeldSet, HeldTable, Hook, IpVersion, MARK,
     OLD_MARK, Peer, Point, Table, TableState,
@@ -50,6 +51,28 @@ impl Netlink {
             peers.extend(bound(fields, now_ms).and_then(|it| Some((ip.address(it.address), it.expires_at?))));
         })?;
         Ok(peers)
+    }
+
+    /// The counters of the gate and its copies.
+    pub fn read_drops(&mut self) -> Result<Readings, Error> {
+        const HANDLE: u16 = 6;
+        let (gates, mut readings) = (self.gate_handles()?, Readings::new());
+        self.dump_all(GET_OBJECT, |message| {
+            let (table, fields) = (table_of(message), message.attributes());
+            let gate = gates.iter().find(|(gate, _)| Some(gate) == table.as_ref()).map(|(_, handle)| *handle);
+            readings.extend(gate.zip(fields.u64(HANDLE)).zip(counter(fields).map(|counter| counter.packets)));
+        })?;
+        // Or a new table's counters would pass for the old one's.
+        if self.gate_handles()? == gates { Ok(readings) } else { Err(Error::Interrupted) }
+    }
+
+    fn gate_handles(&mut self) -> Result<Vec<(Table, u64)>, Error> {
+        const HANDLE: u16 = 4;
+        let mut gates = Vec::new();
+        self.dump_all(libc::NFT_MSG_GETTABLE, |message| {
+            gates.extend(table_of(message).filter(Table::is_gate_or_copy).zip(message.attributes().u64(HANDLE)));
+        })?;
+        Ok(gates)
     }
 
     /// Reads until no change gets in the way. The result answers all earlier events up to the level `answers`.
