@@ -83,9 +83,9 @@ fn each_dropped_packet_is_counted_once_across_restarts_a_reloaded_ruleset_and_a_
     let browser = rig.scene.browser(&rig.scene.member)?;
     browser.authorize(&login_link(&rig.server)?)?;
     let row = browser.get(&rig.server.url("/admin/agents")?)?;
-    [&format!("{PORT}@default"), "21 in all"].into_iter().try_for_each(|words| expect_page(&row, 200, words))?;
-    let checklist = browser.get(&rig.server.url("/admin")?)?;
-    browser.submit(&checklist, "/admin/setup/skip", &[("span", "good")])?;
+    [&format!("{PORT}@default"), "21 packets in all"]
+        .into_iter()
+        .try_for_each(|words| expect_page(&row, 200, words))?;
     let overview = browser.get(&rig.server.url("/admin")?)?;
     // Summed, since midnight may have passed.
     let sum_of = |table: &str| -> u64 { table.split(['<', '>']).filter_map(|cell| cell.parse::<u64>().ok()).sum() };

@@ -296,7 +296,7 @@ async fn an_agents_key_is_shown_once_and_its_table_follows_its_reports() {
     admin.get("/admin").await.expect(200, "media warns: ufw is active");
 
     admin.submit("/admin/grants", &[("cidr", "192.0.2.0/24"), ("agent", "media")]).await.expect(200, "media only");
-    admin.get("/admin/agents").await.expect(200, "Own ranges (1)").expect(200, "under a minute behind");
+    admin.get("/admin/agents").await.expect(200, "Own ranges (1)").expect(200, "moments behind");
     admin.get("/admin").await.expect(200, "media is behind");
     for path in PAGES {
         assert!(!admin.get(path).await.body.contains(&key), "{path}");

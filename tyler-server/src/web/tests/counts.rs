@@ -34,10 +34,10 @@ async fn a_figure_that_is_not_reported_is_not_shown_as_zero() {
     admin.get("/admin").await.expect(200, "No agent has reported this yet");
 
     report(&mut agent, json!({ "guards": ["22/tcp@ssh"], "turned_away": 900 })).await;
-    admin.get("/admin/agents").await.expect(200, "@ssh</code>").expect(200, ">0 packets today");
+    admin.get("/admin/agents").await.expect(200, "@ssh</code>").expect(200, ">0 packets in all");
     admin.get("/admin").await.expect(200, "No stranger has tried");
     report(&mut agent, json!({ "turned_away": 2100, "counts_connections": true })).await;
-    admin.get("/admin/agents").await.expect(200, "1,200 connections today");
+    admin.get("/admin/agents").await.expect(200, "1,200 connections in all");
     admin.get("/admin").await.expect(200, "<td>1,200</td>").expect(200, "<td>not reported</td>").expect(200, ">2k<");
 
     report(&mut agent, older_release).await;
@@ -56,7 +56,7 @@ async fn a_hostile_report_is_bounded_stays_text_and_can_be_stored() {
         report(&mut agent, body).await;
     }
     agent.send("POST", "/v1/status", r#"{"turned_away": -1}"#.into()).await.expect(400, "malformed");
-    let page = admin.get("/admin/agents").await.expect(200, ">0 packets today").expect(200, "999994 more").body;
+    let page = admin.get("/admin/agents").await.expect(200, ">0 packets in all").expect(200, "999996 more").body;
     assert!(page.matches("&lt;img&gt; x").count() == 32 && !page.contains(&"x".repeat(600)));
     site.app.service.store_counts().await;
     assert_eq!(site.app.service.query(|store| store.load_counts()).await.unwrap().agents.len(), 1);
@@ -71,7 +71,7 @@ async fn an_agent_that_is_days_behind_says_so_although_snapshots_are_reissued() 
     let (site, mut admin) = panel().await;
     report(&mut agent(&site).await, json!({ "applied_version": (now() - 3 * DAY - HOUR) * 1000 })).await;
     // It cannot have been behind before it existed.
-    assert!(between(&admin.get("/admin/agents").await.body, "badge warn\">", "<").starts_with("under a minute"));
+    assert!(between(&admin.get("/admin/agents").await.body, "badge warn\">", "<").starts_with("moments"));
     let service = &site.app.service;
     let older = crate::access::Agent { created_at: 0, ..service.state().agents.values().next().unwrap().clone() };
     assert_eq!(AgentView::of(&older, service, &service.snapshots()).behind_seconds.unwrap() / DAY, 3);

@@ -11,7 +11,7 @@ use crate::web::pages::when::relative;
 use crate::web::pages::words::Markup;
 
 /// Any more are folded away.
-const GUARDS_IN_VIEW: usize = 6;
+const GUARDS_IN_VIEW: usize = 4;
 
 #[derive(Hash)]
 pub struct Row {
@@ -45,7 +45,7 @@ impl Row {
     pub fn of(agent: &Agent, view: AgentView, own_ranges: usize) -> Self {
         let AgentView { name, waiting, up_to_date, behind_seconds, turned_away, health, .. } = view;
         let behind = behind_seconds.map(|seconds| match roughly(seconds) {
-            _ if seconds < MINUTE => "under a minute behind".into(),
+            _ if seconds < MINUTE => "moments behind".into(),
             (count, unit) => format!("{} behind", counted(count as usize, unit)),
         });
         let (badge, remark) = match behind {
@@ -91,6 +91,6 @@ impl Guards {
 }
 
 fn in_words(TurnedAway { today, total, connections }: TurnedAway) -> (String, String) {
-    let (noun, plural) = (if connections { "connection" } else { "packet" }, if today == 1 { "" } else { "s" });
-    (format!("{} {noun}{plural} today", with_commas(today)), format!("{} in all", with_commas(total)))
+    let (noun, plural) = (if connections { "connection" } else { "packet" }, if total == 1 { "" } else { "s" });
+    (format!("{} today", with_commas(today)), format!("{} {noun}{plural} in all", with_commas(total)))
 }

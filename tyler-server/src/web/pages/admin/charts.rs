@@ -53,7 +53,7 @@ pub fn section(who: &Admin) -> String {
     );
     let if_empty = match days.iter().any(|day| day.turned_away.is_some()) {
         true => "No stranger has tried a guarded port during these days.",
-        false => "No agent has reported this yet. Agents do from release 0.8.0, except on a tailnet.",
+        false => "No agent has reported this yet. Those that guard ports do from release 0.8.0.",
     };
     let about = "Strangers’ packets, as agents report them. A connection that a TLS proxy refused counts as one.";
     let turned_away = Chart::of("Packets turned away", about, if_empty, &days, |day| day.turned_away);
