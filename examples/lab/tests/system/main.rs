@@ -56,5 +56,6 @@ mod tailnet;
 mod tls;
 mod tls_proxy;
 mod translation;
+mod turned_away;
 mod uplinks;
 mod usage_reports;
