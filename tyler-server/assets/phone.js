@@ -47,10 +47,11 @@
     // A page without this phone's part.
     const isStopped = isLoaded && Boolean(text);
     form.hidden = isStopped;
-    const reason = isStopped ? ["This phone is not followed any more."] : [...answer.querySelectorAll("main.card > h1, main.card > h1 + p")].map((part) => part.textContent);
+    const { stopped = "", noAnswer = "" } = element("phone").dataset;
+    const reason = isStopped ? [stopped] : [...answer.querySelectorAll("main.card > h1, main.card > h1 + p")].map((part) => part.textContent);
     const note = document.createElement("p");
     note.className = "note bad";
-    note.textContent = reason.join(". ") || "The server did not answer. Check your connection and try again.";
+    note.textContent = reason.join(". ") || noAnswer;
     element("phone-state").replaceChildren(note);
   }
 

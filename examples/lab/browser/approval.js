@@ -40,8 +40,9 @@ await journey(async (admin) => {
 
   if (!hasScript) await member.follows("Check again");
   await member.sees(`Approved by ${setting("ADMIN_EMAILS")}`);
+  await member.inspects("request-approved");
   await member.follows("All requests");
-  await member.uses(member.page.getByText("Extend ssh"));
+  await member.uses(member.page.getByText("More time ssh"));
   await member.inspects("requests");
   await member.presses("Ask to extend");
   await member.sees("Waiting for an approver");

@@ -49,7 +49,8 @@ function followed() {
 
 /** @param {Visitor} phone @param {string} address */
 async function isLetIn(phone, address) {
-  await phone.sees(`It is let in at ${address}`);
+  await phone.page.locator("#phone-state details", { hasText: `It is let in at ${address}` }).waitFor();
+  await phone.sees("This phone is in");
   assert.deepEqual(followed(), [address]);
   await expectPort("V4", "answered");
 }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use tyler_spec::ListName;
 
+use super::refusal::refusal;
 use super::time::{HOUR, MINUTE, Seconds};
 use super::{Edit, Email, Grant, Id, MAX_LABEL, Refusal, State, TokenHash, typed_text};
 
@@ -47,10 +48,7 @@ impl Edit<'_> {
         let label =
             Some(typed_text("name", label, MAX_LABEL)?).filter(|label| !label.is_empty()).unwrap_or("Device".into());
         if self.state.devices_of(member).count() >= self.policy.max_networks {
-            return Err(Refusal::Conflict(format!(
-                "a member may have {} device tokens; revoke one first",
-                self.policy.max_networks
-            )));
+            return Err(refusal!(Conflict, "refusal-device-cap", most = self.policy.max_networks));
         }
         let device = Device {
             id: self.next_id(),
@@ -137,7 +135,7 @@ impl Edit<'_> {
 }
 
 fn revoked() -> Refusal {
-    Refusal::NotFound("that device token was revoked; make another".into())
+    refusal!(NotFound, "refusal-device-gone")
 }
 
 #[cfg(test)]

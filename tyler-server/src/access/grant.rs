@@ -7,6 +7,7 @@ use tyler_spec::{Entry, ListName, Range};
 
 use super::lifecycle::{Event, GrantState, Lifecycle};
 use super::name::refuse_if_followed;
+use super::refusal::refusal;
 use super::time::{LONGEST_DURATION, Seconds, end_in_words};
 use super::{Edit, Email, Id, Refusal, State, typed_text};
 
@@ -264,7 +265,7 @@ impl Edit<'_> {
 
     pub(super) fn check_room_for(&self, more: usize) -> Result<(), Refusal> {
         if self.state.grants.len() + more > MAX_GRANTS {
-            return Err(Refusal::Conflict(format!("there can be at most {MAX_GRANTS} live grants; revoke some first")));
+            return Err(refusal!(Conflict, "refusal-grant-cap", most = MAX_GRANTS));
         }
         Ok(())
     }

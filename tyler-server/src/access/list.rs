@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use tyler_spec::{ListName, Range};
 
+use super::refusal::refusal;
 use super::time::{HOUR, LONGEST_DURATION, Seconds, duration_in_words};
 use super::{AdminSource, BlockTarget, Edit, Email, Grant, MAX_LABEL, Refusal, State, typed_text};
 use crate::access::wording::{counted, some_of};
@@ -99,7 +100,7 @@ impl List {
 }
 
 pub(super) fn not_open() -> Refusal {
-    Refusal::NotFound("that access is not open to you; ask an admin".into())
+    refusal!(NotFound, "refusal-not-open")
 }
 
 impl State {

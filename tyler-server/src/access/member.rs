@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::language::Language;
+use super::refusal::refusal;
 use super::time::Seconds;
 use super::{AdminSource, Edit, Email, Refusal, State};
 
@@ -24,7 +25,7 @@ pub struct Member {
 
 impl State {
     pub fn member(&self, email: &Email) -> Result<&Member, Refusal> {
-        let unknown = || Refusal::NotFound(format!("{email} is not a member; `member add` makes one"));
+        let unknown = || refusal!(NotFound, "refusal-no-member", email = email.as_str());
         self.members.get(email).ok_or_else(unknown)
     }
 }

@@ -22,6 +22,7 @@ mod name;
 mod network;
 mod phone;
 mod recovery;
+pub mod refusal;
 mod request;
 pub mod setup;
 mod standing;
@@ -53,6 +54,7 @@ pub use name::{Answer, GrantTarget, GrantedName, HostName, LeftOut, Name, NewNam
 pub use network::Authorized;
 pub use phone::{PHONE_GRANT_LIFETIME, PHONE_LIFETIME, Phone};
 pub use recovery::{RECOVERY_CODES_IN_A_SET, RecoveryCode};
+pub use refusal::Refusal;
 pub use request::{MAX_REASON, RequestTerms};
 pub use state::{Change, Id, Record, State};
 pub use urgent::is_urgent;
@@ -73,24 +75,11 @@ pub struct Policy {
     pub has_mail: bool,
 }
 
-/// Why an operation changed nothing. The text names the cause and the remedy.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
-    #[error("{0}")]
-    Invalid(String),
-    #[error("{0}")]
-    NotFound(String),
-    #[error("{0}")]
-    Conflict(String),
-    #[error(transparent)]
-    Link(#[from] LinkFault),
-}
-
 /// Checks free text that someone typed, and trims it.
 fn typed_text(what: &str, text: &str, longest: usize) -> Result<String, Refusal> {
     let text = text.trim();
     if text.chars().count() > longest || text.contains(char::is_control) {
-        return Err(Refusal::Invalid(format!("the {what} must be one line of at most {longest} characters")));
+        return Err(refusal::refusal!(Invalid, "refusal-typed-text", what = what, longest = longest));
     }
     Ok(text.to_owned())
 }

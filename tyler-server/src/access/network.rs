@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use tyler_spec::{ListName, Range};
 
+use super::refusal::refusal;
 use super::time::{DAY, Seconds};
 use super::{Edit, Email, Grant, Id, MAX_LABEL, Policy, Refusal, State, typed_text};
 
@@ -167,10 +168,7 @@ impl Edit<'_> {
     }
 
     pub(super) fn cap_reached(&self) -> Refusal {
-        Refusal::Conflict(format!(
-            "a member may have {} networks, and that many are in use; remove one first",
-            self.policy.max_networks
-        ))
+        refusal!(Conflict, "refusal-network-cap", most = self.policy.max_networks)
     }
 
     /// Saves the grant with a full standing lifetime ahead of it.
@@ -199,7 +197,7 @@ impl Edit<'_> {
 }
 
 fn not_yours() -> Refusal {
-    Refusal::NotFound("that network is no longer among yours".into())
+    refusal!(NotFound, "refusal-network-gone")
 }
 
 #[cfg(test)]

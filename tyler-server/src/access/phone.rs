@@ -9,6 +9,7 @@ use tyler_spec::{ListName, Range};
 
 use super::diagnosis::{Finding, Inquiry, Verdict};
 use super::lifecycle::Event;
+use super::refusal::refusal;
 use super::time::{DAY, HOUR, MINUTE, Seconds, end_in_words};
 use super::wording::some_of;
 use super::{Change, Edit, Email, Grant, Id, MAX_LABEL, Record, Refusal, State, TokenHash, typed_text};
@@ -90,14 +91,12 @@ impl Edit<'_> {
         address: Option<IpAddr>,
     ) -> Result<Phone, Refusal> {
         let (state, now) = (self.state, self.now);
-        let member = state.signed_in(session, now).ok_or(Refusal::NotFound("you were signed out; sign in".into()))?;
+        let member = state.signed_in(session, now).ok_or(refusal!(NotFound, "refusal-signed-out"))?;
         state.list_for(member, &ListName::default())?;
         let label = Some(typed_text("name", label, MAX_LABEL)?).filter(|it| !it.is_empty()).unwrap_or("Phone".into());
         let others = state.phones_of(member).filter(|phone| !is_browser(phone, session, former));
         if others.count() >= MAX_PHONES_PER_MEMBER {
-            return Err(Refusal::Conflict(format!(
-                "a member may have {MAX_PHONES_PER_MEMBER} followed phones; stop following one first"
-            )));
+            return Err(refusal!(Conflict, "refusal-phone-cap", most = MAX_PHONES_PER_MEMBER));
         }
         self.stop_browser(session, former);
         self.audit("phone.followed", member, &label);
@@ -225,7 +224,7 @@ fn is_browser(phone: &Phone, session: &TokenHash, token: Option<&TokenHash>) -> 
 }
 
 fn not_followed() -> Refusal {
-    Refusal::NotFound("that phone is no longer followed".into())
+    refusal!(NotFound, "refusal-phone-gone")
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::refusal::refusal;
 use super::time::Seconds;
 use super::wording::counted;
 use super::{Edit, Email, Policy, Refusal, State, TokenHash};
@@ -52,7 +53,7 @@ impl Edit<'_> {
     /// Uses the code up, and returns how many its admin has left. What follows in this edit is done in their name.
     pub fn spend_recovery_code(&mut self, hash: &TokenHash) -> Result<usize, Refusal> {
         let state = self.state;
-        let spent = || Refusal::Conflict("that recovery code no longer works; try another".into());
+        let spent = || refusal!(Conflict, "refusal-recovery-code");
         let code = state.usable_recovery_code(self.policy, hash).ok_or_else(spent)?;
         let left = state.recovery_codes_of(&code.member).count() - 1;
         self.act_as(&code.member);

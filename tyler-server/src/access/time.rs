@@ -2,6 +2,8 @@
 
 use tyler_spec::quoted;
 
+use super::refusal::{Refusal, refusal};
+
 /// A duration, or a time counted from the Unix epoch.
 pub type Seconds = u64;
 
@@ -10,11 +12,16 @@ pub const HOUR: Seconds = 60 * MINUTE;
 pub const DAY: Seconds = 24 * HOUR;
 pub const LONGEST_DURATION: Seconds = 3650 * DAY;
 
-/// Reads `90m`, `8h`, `1h30m` or `2 days`. A bare number is refused: its unit would be a guess.
+/// For settings and arguments, whose errors are plain text.
 pub fn parse_duration(text: &str) -> Result<Seconds, String> {
+    typed_duration(text).map_err(|refusal| refusal.to_string())
+}
+
+/// Reads `90m`, `8h`, `1h30m` or `2 days`. A bare number is refused: its unit would be a guess.
+pub fn typed_duration(text: &str) -> Result<Seconds, Refusal> {
     let mut rest = text.trim();
     let mut total: Seconds = 0;
-    let refusal = || format!("{} is not a duration from 1s to 3650d; write it like 90m, 8h or 30d", quoted(text));
+    let refusal = || refusal!(Invalid, "refusal-duration", text = quoted(text).to_string());
     while !rest.is_empty() {
         let (digits, tail) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit()).unwrap_or(rest.len()));
         let (unit, tail) = tail.split_at(tail.find(|c: char| c.is_ascii_digit()).unwrap_or(tail.len()));

@@ -13,6 +13,8 @@ use crate::access::time::{Seconds, largest_units};
 pub enum Argument {
     Text(String),
     Number(u64),
+    /// Put into words in the message's language.
+    Duration(Seconds),
 }
 
 macro_rules! arguments {
@@ -56,6 +58,7 @@ impl Language {
         let values = arguments.iter().map(|(name, argument)| match argument {
             Argument::Text(text) => (*name, FluentValue::from(text.as_str())),
             Argument::Number(number) => (*name, FluentValue::from(number)),
+            Argument::Duration(duration) => (*name, FluentValue::from(self.duration(*duration))),
         });
         bundle.format_pattern(pattern, Some(&values.collect::<FluentArgs>()), &mut Vec::new()).into_owned()
     }

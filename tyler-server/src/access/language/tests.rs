@@ -69,8 +69,10 @@ fn the_code_uses_every_message_and_gives_each_its_variables() {
     let (english, source) = (messages(English), source());
     let unused = english.keys().filter(|id| !source.contains(&format!("\"{id}\"")));
     assert_eq!(unused.collect::<Vec<_>>(), [""; 0]);
-    let calls: Vec<&str> = ["text!(\"", "markup!(\""].iter().flat_map(|start| source.split(start).skip(1)).collect();
-    assert!(!calls.is_empty());
+    let refusals = source.split("refusal!(").skip(1).filter_map(|call| Some(call.split_once(",\"")?.1));
+    let words = ["text!(\"", "markup!(\""].iter().flat_map(|start| source.split(start).skip(1));
+    let calls: Vec<&str> = words.chain(refusals).collect();
+    assert!(["time-ago\"", "refusal-too-long\""].iter().all(|id| calls.iter().any(|call| call.starts_with(id))));
     for (id, rest) in calls.iter().filter_map(|call| call.split_once('"')) {
         assert_eq!(english.get(id), Some(&given(rest)), "{id}");
     }

@@ -7,8 +7,10 @@ use std::net::IpAddr;
 
 use tyler_spec::{ListName, Range};
 
+use super::language::Argument;
 use super::lifecycle::Event;
-use super::time::{Seconds, duration_in_words};
+use super::refusal::refusal;
+use super::time::Seconds;
 use super::{Edit, Email, Grant, GrantState, Id, List, Refusal, State, typed_text};
 
 pub const MAX_REASON: usize = 200;
@@ -46,10 +48,7 @@ impl Edit<'_> {
     ) -> Result<Grant, Refusal> {
         let list = self.state.list_for(member, list)?;
         if self.state.grants_of(member).filter(|grant| grant.was_requested()).count() >= self.policy.max_networks {
-            let most = self.policy.max_networks;
-            return Err(Refusal::Conflict(format!(
-                "a member may have {most} time-boxed grants and requests; end one first"
-            )));
+            return Err(refusal!(Conflict, "refusal-request-cap", most = self.policy.max_networks));
         }
         self.ask(member, list, self.policy.network_of(address), None, terms)
     }
@@ -60,18 +59,17 @@ impl Edit<'_> {
             .state
             .grants_of(member)
             .find(|grant| grant.id == id && grant.was_requested() && grant.admits(self.now));
-        let held = held.ok_or(Refusal::NotFound("that grant is over; ask for a new one".into()))?;
+        let held = held.ok_or(refusal!(NotFound, "refusal-request-over"))?;
         self.ask(member, self.state.list_for(member, &held.list)?, held.cidr, Some(held), terms)
     }
 
     /// The first decision stands: a second finds the request no longer pending.
     pub fn decide(&mut self, approver: &Email, id: Id, approve: bool) -> Result<Grant, Refusal> {
         let state = self.state;
-        let settled =
-            || Refusal::Conflict("that request is no longer waiting: it was decided, withdrawn, or lapsed".into());
+        let settled = || refusal!(Conflict, "refusal-request-settled");
         let request = state.requests(self.now).find(|request| request.id == id).ok_or_else(settled)?;
         if !state.deciders(request).any(|decider| decider == approver) {
-            return Err(Refusal::Conflict("only the list's approvers decide, and never on their own request".into()));
+            return Err(refusal!(Conflict, "refusal-not-approver"));
         }
         let request = Grant { decided_by: Some(approver.clone()), ..request.clone() };
         if approve { self.open(&request, state.list(&request.list)?) } else { self.advance(&request, Event::Deny) }
@@ -112,26 +110,21 @@ impl Edit<'_> {
         let reason = typed_text("reason", &terms.reason, MAX_REASON)?;
         let room = list.max_seconds.saturating_sub(time_left(held, now));
         if list.is_default() {
-            return Err(Refusal::Invalid("that list is not by request; authorize the network instead".into()));
+            return Err(refusal!(Invalid, "refusal-not-by-request"));
         }
+        let name = list.shown_name().unwrap_or_default();
         if !(1..=room).contains(&terms.seconds) {
-            let most = duration_in_words(list.max_seconds);
-            return Err(Refusal::Invalid(format!(
-                "{} allows at most {most} ahead; ask for {} or less",
-                list.name,
-                duration_in_words(room)
-            )));
+            let [most, room] = [list.max_seconds, room].map(Argument::Duration);
+            return Err(refusal!(Invalid, "refusal-too-long", list = name, most = most, room = room));
         }
         if list.needs_reason && reason.is_empty() {
-            return Err(Refusal::Invalid(format!("{} needs a reason; say in a few words what this is for", list.name)));
+            return Err(refusal!(Invalid, "refusal-needs-reason", list = name));
         }
         if state
             .requests(now)
             .any(|other| other.member.as_ref() == Some(member) && other.list == list.name && other.cidr == cidr)
         {
-            return Err(Refusal::Conflict(
-                "a request for this is waiting already; withdraw it to ask for something else".into(),
-            ));
+            return Err(refusal!(Conflict, "refusal-already-waiting"));
         }
         let request = Grant {
             state: GrantState::Pending,
@@ -143,13 +136,10 @@ impl Edit<'_> {
             ..self.members_grant(member, list.name.clone(), cidr)?
         };
         if list.approvers.is_none() {
-            return self.open(&request, list).ok_or(Refusal::Conflict("the request lapsed at once".into()));
+            return self.open(&request, list).ok_or(refusal!(Conflict, "refusal-lapsed-at-once"));
         }
         if state.deciders(&request).next().is_none() {
-            return Err(Refusal::Conflict(format!(
-                "{} has no approver but you; ask an admin to name another",
-                list.name
-            )));
+            return Err(refusal!(Conflict, "refusal-no-approver", list = name));
         }
         Ok(self.save_grant("request.made", request))
     }

@@ -4,7 +4,8 @@ use axum::Json;
 use axum::http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
-use crate::access::{Edit, Grant, Refusal};
+use crate::access::refusal::Kind;
+use crate::access::{Edit, Grant};
 use crate::config::address::AddressFault;
 use crate::service::Failure;
 use crate::web::http::{Problem, presented_key};
@@ -44,7 +45,7 @@ pub async fn take_call(visitor: &Visitor, headers: &HeaderMap, is_router: bool) 
                 Ok(Kept { has_moved: before.is_none_or(|held| held.id != grant.id), grant })
             };
             match service.change(visitor.actor(), keep).await {
-                Err(Failure::Refused(Refusal::NotFound(_))) => return Err(unknown()),
+                Err(Failure::Refused(refusal)) if refusal.kind() == Kind::NotFound => return Err(unknown()),
                 Err(failure @ Failure::Unavailable(_)) => return Err(failure.into()),
                 outcome => outcome.map_err(Problem::from),
             }

@@ -4,7 +4,7 @@ use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTI
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 
-use crate::access::Refusal;
+use crate::access::refusal::{Kind, Refusal};
 use crate::service::Failure;
 
 pub const NO_SUCH_ROUTE: &str = "no such route, or not with this method";
@@ -24,11 +24,13 @@ impl Problem {
 
 impl From<Failure> for Problem {
     fn from(failure: Failure) -> Self {
-        let status = match failure {
-            Failure::Refused(Refusal::Invalid(_)) => StatusCode::UNPROCESSABLE_ENTITY,
-            Failure::Refused(Refusal::NotFound(_)) => StatusCode::NOT_FOUND,
-            Failure::Refused(Refusal::Conflict(_)) => StatusCode::CONFLICT,
-            Failure::Refused(Refusal::Link(_)) => StatusCode::GONE,
+        let status = match &failure {
+            Failure::Refused(refusal) => match refusal.kind() {
+                Kind::Invalid => StatusCode::UNPROCESSABLE_ENTITY,
+                Kind::NotFound => StatusCode::NOT_FOUND,
+                Kind::Conflict => StatusCode::CONFLICT,
+                Kind::Link => StatusCode::GONE,
+            },
             Failure::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, failure.to_string())

@@ -6,10 +6,11 @@ use axum::response::Response;
 use axum::routing::{get, post};
 use sailfish::TemplateSimple;
 
-use super::HOME;
-use super::render::{Notice, sentence};
+use super::render::Notice;
 use super::signed_in::SignedIn;
-use crate::access::time::{date, date_and_time};
+use super::when::relative;
+use super::words::{Markup, markup, text};
+use super::{HOME, refusals};
 use crate::access::{Device, Grant, Id, State};
 use crate::clock::now;
 use crate::config::Settings;
@@ -27,55 +28,50 @@ pub fn routes() -> Router<App> {
 pub struct DeviceState {
     pub id: Id,
     pub label: String,
-    /// The address that it keeps.
-    pub place: Option<String>,
-    pub last_call: String,
+    /// Sentences on its last call, and on the address that it keeps.
+    pub last_call: Markup,
+    pub place: Markup,
     /// What its member should know or do.
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Markup>,
 }
 
 impl DeviceState {
     pub fn of(device: &Device, state: &State, settings: &Settings) -> Self {
         let grant = state.grant_of_device(device.id);
-        let refusal = device.refusal.as_ref().map(|why| format!("Its last call was refused. {}", sentence(why)));
+        let why = device.refusal.as_ref().map(|stored| refusals::of_last_call(stored, &settings.policy));
+        let refusal = why.map(|why| markup!("device-refused", why = why));
         Self {
             id: device.id,
             label: device.label.clone(),
-            place: grant.map(Grant::place),
             last_call: match device.called_at {
-                Some(at) => format!("last called {}", date_and_time(at)),
-                None => format!("made {}, with no call on record", date(device.created_at)),
+                Some(at) => markup!("device-called", when = relative(at)),
+                None => markup!("device-never-called", when = relative(device.created_at)),
+            },
+            place: match grant {
+                Some(grant) => markup!("device-keeps", address = Markup::address(grant.place())),
+                None => markup!("device-keeps-none"),
             },
             warnings: match grant {
                 _ if refusal.is_some() || !device.is_router => Vec::from_iter(refusal),
                 Some(grant) => router_warnings(grant, settings),
-                None => vec!["A router calls only when its address changes. Restart it to make it call now.".into()],
+                None => vec![markup!("device-restart")],
             },
         }
     }
 }
 
-fn router_warnings(grant: &Grant, settings: &Settings) -> Vec<String> {
+fn router_warnings(grant: &Grant, settings: &Settings) -> Vec<Markup> {
     let end = grant.ends_at.filter(|end| *end <= now() + settings.policy.reminder_lead());
-    let end = end.map(|end| {
-        format!(
-            "Its address loses access at {} unless it calls again. Press Renew beside that network.",
-            date_and_time(end)
-        )
-    });
-    let shared = settings.shared_ranges.contain(grant.cidr.first()).then(|| {
-        "Its address looks shared with many other people, as on a mobile network or a VPN, and they get in too.".into()
-    });
-    let family = (!grant.cidr.is_ipv4()).then(|| {
-        "It calls over IPv6, and a router's own IPv6 address is often not the household's. Make it call over IPv4."
-            .into()
-    });
+    let end = end.map(|end| markup!("device-ends-soon", when = relative(end)));
+    let shared = settings.shared_ranges.contain(grant.cidr.first()).then(|| markup!("device-shared"));
+    let family = (!grant.cidr.is_ipv4()).then(|| markup!("device-ipv6"));
     [end, shared, family].into_iter().flatten().collect()
 }
 
 #[derive(TemplateSimple)]
 #[template(path = "device.stpl")]
 struct DevicePage<'a> {
+    title: &'a str,
     device: DeviceState,
     is_new: bool,
     token: &'a str,
@@ -93,12 +89,13 @@ fn page(who: &SignedIn, id: Id, token: Option<&Token>) -> Result<Response, Notic
     let base_url = &settings.base_url;
     let site = settings.ipv4_url.as_ref().unwrap_or(base_url);
     let (is_new, token) = (token.is_some(), token.map_or("TOKEN", Token::reveal));
-    Ok(who.page("Device token", DevicePage { device, is_new, token, base_url, site }))
+    let title = &text!("device-title", name = &device.label);
+    Ok(who.page(title, DevicePage { title, device, is_new, token, base_url, site }))
 }
 
 async fn add(who: SignedIn) -> Result<Response, Notice> {
     let token = who.app.service.tokens.mint();
-    let (member, label, hash) = (who.member.clone(), who.value("label"), token.hash());
+    let (member, label, hash) = (who.member.clone(), who.value_or("label", text!("device-default-name")), token.hash());
     let device = who.change(move |edit| edit.add_device(&member, &label, hash)).await?;
     page(&who, device.id, Some(&token))
 }
@@ -108,11 +105,11 @@ async fn show(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
 }
 
 async fn revoke(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
-    let text = "The token stops working, and the address that it keeps loses its access.";
-    if let Some(question) = who.ask_first("Revoke this device token?", text, "Revoke", HOME) {
+    let (heading, effect) = (text!("device-revoke-question"), text!("device-revoke-effect"));
+    if let Some(question) = who.ask_first(&heading, &effect, &text!("device-revoke"), HOME) {
         return Ok(question);
     }
     let member = who.member.clone();
     let device = who.change(move |edit| edit.revoke_own_device(&member, id)).await?;
-    Ok(who.redirect(HOME, &format!("Revoked the token of {}.", device.label)))
+    Ok(who.redirect(HOME, &text!("device-revoked", name = device.label)))
 }

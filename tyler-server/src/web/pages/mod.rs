@@ -11,6 +11,7 @@ mod offer;
 mod phone;
 mod progress;
 mod recovery;
+mod refusals;
 mod render;
 mod renewal;
 mod requests;

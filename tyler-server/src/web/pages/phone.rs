@@ -11,12 +11,13 @@ use axum::routing::post;
 use sailfish::TemplateSimple;
 use serde::Deserialize;
 
-use super::HOME;
 use super::progress::Progress;
 use super::render::{Notice, page};
 use super::second_address::family;
 use super::signed_in::SignedIn;
-use crate::access::time::{date_and_time, duration_in_words, end_in_words};
+use super::when::{relative, until};
+use super::words::{Markup, duration, markup, text};
+use super::{HOME, refusals};
 use crate::access::{Actor, Grant, Id, MAX_LABEL, PHONE_GRANT_LIFETIME, Phone};
 use crate::clock::now;
 use crate::config::address::AddressFault;
@@ -74,9 +75,8 @@ impl<'a> Followed<'a> {
 
     /// The phone that sent a form of its own.
     fn behind(visitor: &'a Visitor, form: &PhoneForm) -> Result<Self, Notice> {
-        let text = "To be followed again, sign in and turn that on under My networks.";
-        let followed =
-            Self::of(visitor).ok_or_else(|| Notice::new(StatusCode::FORBIDDEN, "This phone is not followed", text))?;
+        let unknown = || Notice::new(StatusCode::FORBIDDEN, text!("phone-not-followed"), text!("phone-follow-again"));
+        let followed = Self::of(visitor).ok_or_else(unknown)?;
         if !same(&form.csrf, &followed.csrf()) {
             return Err(Notice::out_of_date());
         }
@@ -84,7 +84,7 @@ impl<'a> Followed<'a> {
     }
 
     pub fn page(&self) -> Response {
-        page("My networks", PhonePage { panel: self.panel(), signed_in: self.visitor.session.is_some() })
+        page(&text!("phone-title"), PhonePage { panel: self.panel(), signed_in: self.visitor.session.is_some() })
     }
 
     fn panel(&self) -> String {
@@ -148,10 +148,9 @@ async fn follow(who: SignedIn) -> Result<Response, Notice> {
     let address = who.address.clone().ok().filter(|address| !service.settings.shared_ranges.contain(*address));
     let token = service.tokens.mint();
     let (session, former) = (who.session.hash(), who.phone.as_ref().map(Token::hash));
-    let (hash, label) = (token.hash(), who.value("label"));
+    let (hash, label) = (token.hash(), who.value_or("label", text!("phone-default-name")));
     who.change(move |edit| edit.follow_phone(&session, former.as_ref(), hash, &label, address)).await?;
-    let onward =
-        who.redirect(HOME, "This phone is followed. Add this page to its home screen from the browser's menu.");
+    let onward = who.redirect(HOME, &text!("phone-followed"));
     Ok((AppendHeaders([Cookie::Phone.holding(&who.app, token.reveal())]), onward).into_response())
 }
 
@@ -190,17 +189,18 @@ async fn stop(visitor: Visitor, form: Result<Form<PhoneForm>, FormRejection>) ->
     let this = Followed::behind(&visitor, &form.map(|form| form.0).unwrap_or_default())?;
     let (actor, Phone { id, session_hash, .. }) = (this.actor(), this.phone);
     visitor.app.service.change(actor, move |edit| edit.stop_phone(id, None, Some(&session_hash))).await?;
-    let notice = Notice::new(StatusCode::OK, "This phone is no longer followed", "The access that it had has ended.");
+    let notice = Notice::new(StatusCode::OK, text!("phone-stopped"), text!("phone-stopped-effect"));
     Ok(([Cookie::Phone.cleared(&visitor.app)], notice).into_response())
 }
 
 async fn stop_another(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
     let label = who.app.service.state().phones_of(&who.member).find(|it| it.id == id).map(|it| it.label.clone());
-    let text = "It loses its access at once, and is signed out.";
-    if let Some(question) = label.and_then(|it| who.ask_first(&format!("Stop following {it}?"), text, "Stop", HOME)) {
+    let (effect, button) = (text!("phone-stop-effect"), text!("phone-stop"));
+    let heading = label.map(|label| text!("phone-stop-question", name = label));
+    if let Some(question) = heading.and_then(|heading| who.ask_first(&heading, &effect, &button, HOME)) {
         return Ok(question);
     }
     let (member, session) = (who.member.clone(), who.session.hash());
     let phone = who.change(move |edit| edit.stop_phone(id, Some(&member), Some(&session))).await?;
-    Ok(who.redirect(HOME, &format!("Stopped following {}.", phone.label)))
+    Ok(who.redirect(HOME, &text!("phone-stopped-other", name = phone.label)))
 }

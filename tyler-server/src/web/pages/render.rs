@@ -152,9 +152,9 @@ impl From<Failure> for Notice {
                 "That did not work",
                 "The server cannot store changes just now. Try again later, and tell the admin if this lasts.",
             ),
-            refused => {
-                let Problem { status, detail } = refused.into();
-                Self::new(status, "Nothing was changed", sentence(&detail))
+            Failure::Refused(refusal) => {
+                let text = super::refusals::of_change(&refusal);
+                Self::new(Problem::from(refusal).status, "Nothing was changed", text)
             }
         }
     }

@@ -8,10 +8,14 @@ use axum::routing::{get, post};
 use sailfish::TemplateSimple;
 
 use super::progress::Progress;
-use super::render::{Notice, fragment, sentence};
+use super::refusals;
+use super::render::{Notice, fragment};
 use super::signed_in::SignedIn;
-use crate::access::time::{DAY, HOUR, MINUTE, Seconds, date_and_time, duration_in_words, parse_duration};
-use crate::access::{Grant, GrantState, Id, List, MAX_REASON, Refusal, RequestTerms};
+use super::when::{relative, until};
+use super::words::{Markup, duration, markup, text};
+use crate::access::refusal::refusal;
+use crate::access::time::{DAY, HOUR, MINUTE, Seconds, typed_duration};
+use crate::access::{Email, Grant, GrantState, Id, List, MAX_REASON, Refusal, RequestTerms};
 use crate::clock::now;
 use crate::service::Failure;
 use crate::web::app::App;
@@ -35,42 +39,45 @@ fn durations(longest: Seconds) -> Vec<Seconds> {
     usual.into_iter().filter(|&seconds| seconds < longest).chain([longest]).filter(|&seconds| seconds > 0).collect()
 }
 
+/// The list that a request is for, if the reader may still use it or decides on it.
+fn list_of(who: &SignedIn, request: &Grant) -> Option<List> {
+    let is_known = |list: &&List| list.is_open_to(&who.member) || list.is_approved_by(&who.member);
+    who.app.service.state().lists.get(&request.list).filter(is_known).cloned()
+}
+
+/// A list that is gone, or closed since, is still known by the name that was asked for.
+fn name_of<'a>(list: &'a Option<List>, request: &'a Grant) -> &'a str {
+    list.as_ref().and_then(List::shown_name).unwrap_or(request.list.as_str())
+}
+
 #[derive(TemplateSimple)]
 #[template(path = "requests.stpl")]
 struct Requests<'a> {
     who: &'a SignedIn,
     problem: Option<String>,
     lists: Vec<List>,
-    /// Each with its list, if there is room to extend it.
-    held: Vec<(Grant, Option<List>)>,
+    held: Vec<(Option<List>, Grant)>,
     now: Seconds,
 }
 
 fn overview(who: &SignedIn, problem: Option<String>) -> Response {
     let (state, now) = (who.app.service.state(), now());
     let lists = state.requestable_by(&who.member).cloned().collect();
-    let extendable = |grant: &Grant| state.lists.get(&grant.list).filter(|_| grant.admits(now)).cloned();
-    let held = state
-        .grants_of(&who.member)
-        .filter(|grant| grant.was_requested())
-        .map(|grant| (grant.clone(), extendable(grant)))
-        .collect();
+    let held: Vec<Grant> = state.grants_of(&who.member).filter(|grant| grant.was_requested()).cloned().collect();
     drop(state);
-    who.page("Requests", Requests { who, problem, lists, held, now })
+    let held = held.into_iter().map(|grant| (list_of(who, &grant), grant)).collect();
+    who.page(&text!("requests-title"), Requests { who, problem, lists, held, now })
 }
 
 fn terms(who: &SignedIn) -> Result<RequestTerms, Refusal> {
-    Ok(RequestTerms {
-        seconds: parse_duration(&who.value("for")).map_err(Refusal::Invalid)?,
-        reason: who.value("reason"),
-    })
+    Ok(RequestTerms { seconds: typed_duration(&who.value("for"))?, reason: who.value("reason") })
 }
 
 fn answer(who: &SignedIn, outcome: Result<Grant, Failure>) -> Result<Response, Notice> {
     match outcome {
         Ok(request) => Ok(Redirect::to(&format!("{REQUESTS}/{}", request.id)).into_response()),
         Err(Failure::Refused(refusal)) => {
-            Ok((StatusCode::UNPROCESSABLE_ENTITY, overview(who, Some(sentence(&refusal.to_string())))).into_response())
+            Ok((StatusCode::UNPROCESSABLE_ENTITY, overview(who, Some(refusals::of_change(&refusal)))).into_response())
         }
         Err(failure) => Err(failure.into()),
     }
@@ -80,10 +87,9 @@ async fn ask(who: SignedIn) -> Result<Response, Notice> {
     let (service, address, member) = (&who.app.service, who.address.clone()?, who.member.clone());
     let outcome = async {
         if who.values("address").any(|shown| service.settings.policy.has_moved(shown, address)) {
-            let refusal = Refusal::Conflict("your address changed since the last page; check it and ask again".into());
-            return Err(refusal.into());
+            return Err(refusal!(Conflict, "refusal-moved").into());
         }
-        let list = who.value("list").parse().map_err(|invalid| Refusal::Invalid(format!("{invalid}")))?;
+        let list = who.value("list").parse().map_err(|_| refusal!(Invalid, "refusal-not-open"))?;
         let terms = terms(&who)?;
         service.change(who.actor(), move |edit| edit.request(&member, &list, address, terms)).await
     };
@@ -96,20 +102,21 @@ async fn extend(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
 }
 
 async fn end(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
-    if let Some(question) =
-        who.ask_first("End this now?", "To get it back you would have to ask again.", "End it", REQUESTS)
-    {
+    let (heading, effect) = (text!("requests-end-question"), text!("requests-end-effect"));
+    if let Some(question) = who.ask_first(&heading, &effect, &text!("requests-end-confirm"), REQUESTS) {
         return Ok(question);
     }
     let member = who.member.clone();
     let grant = who.change(move |edit| edit.give_up(&member, id)).await?;
-    Ok(who.redirect(REQUESTS, &format!("Ended {} for {}.", grant.list, grant.place())))
+    Ok(who.redirect(REQUESTS, &text!("requests-ended", list = name_of(&list_of(&who, &grant), &grant))))
 }
 
 #[derive(TemplateSimple)]
 #[template(path = "request_state.stpl")]
 struct RequestState<'a> {
     request: &'a Grant,
+    name: &'a str,
+    url: Option<&'a str>,
     progress: String,
     has_mail: bool,
 }
@@ -117,6 +124,7 @@ struct RequestState<'a> {
 #[derive(TemplateSimple)]
 #[template(path = "request.stpl")]
 struct Request<'a> {
+    title: &'a str,
     request: &'a Grant,
     standing: String,
 }
@@ -128,8 +136,12 @@ async fn follow(who: SignedIn, headers: HeaderMap, Path(id): Path<Id>) -> Result
     let request = request
         .filter(|grant| grant.was_requested() && grant.member.as_ref() == Some(&who.member))
         .ok_or_else(Notice::not_found)?;
+    let list = list_of(&who, &request);
+    let name = name_of(&list, &request);
     let standing = RequestState {
         request: &request,
+        name,
+        url: list.as_ref().and_then(|list| list.url.as_deref()),
         progress: Progress::so_far(service, &request.list).html(),
         has_mail: who.has_mail(),
     };
@@ -137,8 +149,10 @@ async fn follow(who: SignedIn, headers: HeaderMap, Path(id): Path<Id>) -> Result
         // Nothing is swapped while nothing has changed, so a screen reader is told only of news.
         (true, GrantState::Pending) => StatusCode::NO_CONTENT.into_response(),
         (true, _) => fragment(standing),
-        (false, _) => who
-            .page("Your request", Request { request: &request, standing: standing.render_once().unwrap_or_default() }),
+        (false, _) => {
+            let (title, standing) = (&text!("request-title", list = name), standing.render_once().unwrap_or_default());
+            who.page(title, Request { title, request: &request, standing })
+        }
     })
 }
 
@@ -146,16 +160,18 @@ async fn follow(who: SignedIn, headers: HeaderMap, Path(id): Path<Id>) -> Result
 #[template(path = "approvals.stpl")]
 struct Approvals {
     csrf: String,
-    /// Each with the country that it came from.
-    waiting: Vec<(Grant, Option<String>)>,
+    /// Each after its list and the country that it came from.
+    waiting: Vec<(Option<List>, Option<String>, Grant)>,
 }
 
 async fn approvals(who: SignedIn) -> Result<Response, Notice> {
     who.refuse_if_invited()?;
     let service = &who.app.service;
-    let placed = |request: &Grant| (request.clone(), service.settings.geo.country(request.cidr.first()));
-    let waiting = service.state().awaiting(&who.member, now()).map(placed).collect();
-    Ok(who.page("Approvals", Approvals { csrf: who.csrf_field(), waiting }))
+    let waiting: Vec<Grant> = service.state().awaiting(&who.member, now()).cloned().collect();
+    let placed =
+        |request: Grant| (list_of(&who, &request), service.settings.geo.country(request.cidr.first()), request);
+    let waiting = waiting.into_iter().map(placed).collect();
+    Ok(who.page(&text!("approvals-title"), Approvals { csrf: who.csrf_field(), waiting }))
 }
 
 async fn decide(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
@@ -163,13 +179,16 @@ async fn decide(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
     let approve = match who.value("decision").as_str() {
         "approve" => true,
         "deny" => false,
-        _ => return Err(Refusal::Invalid("choose Approve or Deny".into()).into()),
+        _ => return Err(refusal!(Invalid, "refusal-no-decision").into()),
     };
     let approver = who.member.clone();
     let request = who.change(move |edit| edit.decide(&approver, id, approve)).await?;
-    let member = request.member.map(|member| member.to_string()).unwrap_or_default();
-    Ok(who.redirect(
-        APPROVALS,
-        &format!("{} {} for {member}.", if approve { "Approved" } else { "Denied" }, request.list),
-    ))
+    let list = list_of(&who, &request);
+    let (name, member) = (name_of(&list, &request), request.member.as_ref().map_or("", Email::as_str));
+    let done = if approve {
+        text!("approvals-approved", list = name, member = member)
+    } else {
+        text!("approvals-denied", list = name, member = member)
+    };
+    Ok(who.redirect(APPROVALS, &done))
 }

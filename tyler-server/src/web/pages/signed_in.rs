@@ -93,6 +93,11 @@ impl SignedIn {
         field(self, name).to_owned()
     }
 
+    /// Likewise, with what to take if it was left blank.
+    pub fn value_or(&self, name: &str, usual: String) -> String {
+        if field(self, name).trim().is_empty() { usual } else { self.value(name) }
+    }
+
     pub fn page(&self, title: &str, body: impl TemplateSimple) -> Response {
         let navigation = self.navigation();
         let current = navigation.iter().rfind(|(path, _)| self.path.starts_with(path));

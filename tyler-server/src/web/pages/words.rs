@@ -55,6 +55,10 @@ impl Markup {
     pub fn address(address: impl Display) -> Self {
         Self::element("span", &[("class", "address")], address)
     }
+
+    pub fn code(code: &str) -> Self {
+        Self::element("code", &[], code)
+    }
 }
 
 impl Render for Markup {

@@ -5,6 +5,7 @@ mod api;
 mod blocks;
 mod changes;
 mod grpc;
+mod in_german;
 mod invitations;
 mod join;
 mod legacy;

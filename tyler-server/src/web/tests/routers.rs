@@ -64,13 +64,13 @@ async fn a_router_gets_the_connections_address_and_the_protocols_words() {
 async fn every_refusal_that_may_pass_is_911_and_the_member_sees_why() {
     let mut home = Household::with(&[("MAX_NETWORKS_PER_MEMBER", "1")]).await;
     let (later, page) = ((503, "911".to_owned()), home.device_page());
-    home.member.get(&page).await.expect(200, "no call on record");
+    home.member.get(&page).await.expect(200, "has not checked in yet");
     assert_eq!(home.call_from("10.0.0.1").await, later);
-    home.member.get(&page).await.expect(200, "TRUSTED_PROXIES").expect(200, "last called");
+    home.member.get(&page).await.expect(200, "TRUSTED_PROXIES").expect(200, "last checked in");
 
     let held = home.site.change(|edit| edit.authorize(&member(), ip("198.51.100.9"))).await;
     assert_eq!(home.call_from("198.51.100.1").await, later);
-    home.member.get("/me").await.expect(200, "Its last call was refused. A member may have 1 networks");
+    home.member.get("/me").await.expect(200, "A member may have 1 networks");
     home.site.change(move |edit| edit.give_up(&member(), held.id)).await;
     assert_eq!(home.call_from("198.51.100.1").await.0, 200);
     assert!(!home.member.get("/me").await.body.contains("refused"));
@@ -102,7 +102,9 @@ async fn the_page_gives_routers_the_ipv4_name_and_the_token_once_to_its_member()
 #[tokio::test]
 async fn the_member_is_told_of_an_ipv6_or_a_shared_address() {
     let mut home = Household::with(&[("ALLOW_PRIVATE_ADDRESSES", "true")]).await;
-    for (address, warning) in [("2001:db8:1:2::1", "It calls over IPv6"), ("100.64.0.1", "Its address looks shared")] {
+    for (address, warning) in
+        [("2001:db8:1:2::1", "It checks in over IPv6"), ("100.64.0.1", "Its address looks shared")]
+    {
         home.call_from(address).await;
         home.member.get("/me").await.expect(200, warning);
     }
