@@ -29,5 +29,6 @@ refusal-lapsed-at-once = Die Anfrage ist sofort verfallen
 refusal-no-approver = Außer dir kann niemand { $list } genehmigen. Bitte den Admin, noch jemanden zu benennen
 refusal-moved = Deine Adresse hat sich seit der letzten Seite geändert. Prüfe sie und frag noch einmal an
 
+refusal-heading = Es wurde nichts geändert
 refusal-blocked = Die Adresse { $address } ist gesperrt. Versuch es in einem anderen Netzwerk oder frag den Admin.
 refusal-for-admin = Zeig das dem Admin: { $detail }

@@ -25,6 +25,7 @@ refusal-lapsed-at-once = the request lapsed at once
 refusal-no-approver = access to { $list } has no approver but you; ask an admin to name another
 refusal-moved = your address changed since the last page; check it and ask again
 
-# These two are for pages only.
+# These are for pages only.
+refusal-heading = Nothing was changed
 refusal-blocked = The address { $address } is blocked. Try another network, or ask the admin.
 refusal-for-admin = Show this to the admin: { $detail }

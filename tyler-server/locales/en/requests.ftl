@@ -31,7 +31,6 @@ request-title = Your request for { $list }
 request-waiting = Waiting for an approver.
 request-tell-approver = Let one know that you have asked.
 request-check-again = Check again
-request-in = You’re in, { $until }.
 request-approved-by = Approved by { $approver }.
 request-denied-by = Denied by { $approver } { $when }.
 request-lapsed = Nobody decided in time, so the request lapsed { $when }.

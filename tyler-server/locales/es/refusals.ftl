@@ -29,5 +29,6 @@ refusal-lapsed-at-once = La solicitud ha caducado al instante
 refusal-no-approver = Nadie más que tú puede aprobar { $list }. Pide al administrador que designe a otra persona
 refusal-moved = Tu dirección ha cambiado desde la página anterior. Compruébala y vuelve a solicitarlo
 
+refusal-heading = No se ha cambiado nada
 refusal-blocked = La dirección { $address } está bloqueada. Prueba con otra red o pregunta al administrador.
 refusal-for-admin = Enséñale esto al administrador: { $detail }

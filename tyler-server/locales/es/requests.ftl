@@ -31,7 +31,6 @@ request-title = Tu solicitud de { $list }
 request-waiting = A la espera de aprobación.
 request-tell-approver = Avisa a alguien que pueda aprobarla.
 request-check-again = Volver a comprobar
-request-in = Ya tienes acceso, { $until }.
 request-approved-by = Aprobada por { $approver }.
 request-denied-by = Rechazada por { $approver } { $when }.
 request-lapsed = Nadie decidió a tiempo, así que la solicitud caducó { $when }.

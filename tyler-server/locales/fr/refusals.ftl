@@ -29,5 +29,6 @@ refusal-lapsed-at-once = La demande a expiré aussitôt
 refusal-no-approver = Personne d’autre que vous ne peut approuver { $list }. Demandez à l’administrateur de désigner quelqu’un
 refusal-moved = Votre adresse a changé depuis la page précédente. Vérifiez-la et refaites la demande
 
+refusal-heading = Rien n’a été modifié
 refusal-blocked = L’adresse { $address } est bloquée. Essayez un autre réseau ou adressez-vous à l’administrateur.
 refusal-for-admin = Montrez ceci à l’administrateur : { $detail }

@@ -31,7 +31,6 @@ request-title = Votre demande pour { $list }
 request-waiting = En attente d’approbation.
 request-tell-approver = Prévenez une personne qui peut l’approuver.
 request-check-again = Vérifier de nouveau
-request-in = Vous avez accès, { $until }.
 request-approved-by = Approuvée par { $approver }.
 request-denied-by = Refusée par { $approver } { $when }.
 request-lapsed = Personne n’a décidé à temps, la demande a donc expiré { $when }.

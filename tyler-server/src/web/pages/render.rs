@@ -154,7 +154,7 @@ impl From<Failure> for Notice {
             ),
             Failure::Refused(refusal) => {
                 let text = super::refusals::of_change(&refusal);
-                Self::new(Problem::from(refusal).status, "Nothing was changed", text)
+                Self::new(Problem::from(refusal).status, super::words::text!("refusal-heading"), text)
             }
         }
     }

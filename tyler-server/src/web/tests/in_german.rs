@@ -10,8 +10,7 @@ use crate::access::{Email, PolicyChange};
 /// What the tests typed, and the words that both languages have.
 const SAME: &str = "Box Pixel Labor Wartung Details Server FRITZ!Box OpenWrt UniFi ddclient";
 /// What surrounds these pages' own words, and is not translated yet.
-const NOT_YET: [&str; 3] =
-    ["Nothing was changed", "Back to the start", "No server is set up yet, so nothing has opened."];
+const NOT_YET: [&str; 2] = ["Back to the start", "No server is set up yet, so nothing has opened."];
 
 async fn german(site: &Site, email: Email) -> Browser {
     let mut browser = Browser::of(site, email).await;
