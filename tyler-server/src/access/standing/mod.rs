@@ -11,6 +11,7 @@ use std::collections::BTreeMap;
 use tyler_spec::ListName;
 
 use super::list::not_open;
+use super::refusal::refusal;
 use super::{Change, Edit, Email, Grant, List, MAX_GRANTS, Record, Refusal, State};
 
 impl Grant {
@@ -148,7 +149,9 @@ impl Edit<'_> {
         if total <= MAX_GRANTS || (more == 0 && total <= entries(&before)) {
             return Ok(());
         }
-        let counting = if after.len() > 1 { ", counting a network once for each of its lists" } else { "" };
-        Err(Refusal::Conflict(format!("there can be at most {MAX_GRANTS} live grants{counting}; revoke some first")))
+        Err(match after.len() {
+            1 => refusal!(Conflict, "refusal-grant-cap", most = MAX_GRANTS),
+            _ => refusal!(Conflict, "refusal-entry-cap", most = MAX_GRANTS),
+        })
     }
 }

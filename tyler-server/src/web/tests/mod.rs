@@ -6,6 +6,7 @@ mod blocks;
 mod changes;
 mod counts;
 mod grpc;
+mod in_german;
 mod invitations;
 mod join;
 mod legacy;
