@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::language::Language;
+use super::language::{Language, Preference};
 use super::time::Seconds;
-use super::{AdminSource, Edit, Email, Refusal, State};
+use super::{AdminSource, Change, Edit, Email, Record, Refusal, State};
 
 const MAX_MEMBERS: usize = 100_000;
 
@@ -18,8 +18,17 @@ pub struct Member {
     /// Whether the members file lists them, and so can remove them.
     pub from_file: bool,
     pub created_at: Seconds,
-    /// The one that they last chose, which their mails are in.
+    /// The one that their mails are in.
     pub language: Option<Language>,
+    /// Whether they chose it with the switch. A browser's settings then no longer change it.
+    language_is_chosen: bool,
+}
+
+impl Member {
+    fn new(email: &Email, created_at: Seconds) -> Self {
+        let email = email.clone();
+        Self { email, sso_name: None, from_file: false, created_at, language: None, language_is_chosen: false }
+    }
 }
 
 impl State {
@@ -42,6 +51,19 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// For a member who has shown who they are, also one whom this edit has enrolled.
+    pub fn note_language(&mut self, email: &Email, Preference { language, is_chosen }: Preference) {
+        let in_this_edit = self.changes.iter().rev().find_map(|change| match change {
+            Change::Put(Record::Member(member)) if member.email == *email => Some(member),
+            _ => None,
+        });
+        let Some(old) = in_this_edit.or(self.state.members.get(email)) else { return };
+        let new = Member { language: Some(language), language_is_chosen: is_chosen, ..old.clone() };
+        if new != *old && (is_chosen || !old.language_is_chosen) {
+            self.put(new);
+        }
+    }
+
     pub(super) fn check_member(&self, email: &Email) -> Result<(), Refusal> {
         if self.newcomer.as_ref() == Some(email) { Ok(()) } else { self.state.member(email).map(drop) }
     }
@@ -50,7 +72,7 @@ impl Edit<'_> {
         new.retain(|email, _| !self.state.members.contains_key(email));
         check_count(self.state.members.len() + new.len())?;
         for (email, &created_at) in &new {
-            self.put(Member { sso_name: None, from_file: false, email: email.clone(), created_at, language: None });
+            self.put(Member::new(email, created_at));
             self.audit("member.added", email, "");
         }
         self.announce_requests_to(|email| new.contains_key(email));
@@ -84,9 +106,8 @@ impl Edit<'_> {
         // An admin outlasts their line, but the name that it gave them does not.
         for (email, sso_name) in listed.iter().chain(admins.into_iter().map(|email| (email, &None))) {
             let old = members.get(email);
-            let created_at = old.map_or(self.now, |old| old.created_at);
-            let (sso_name, language) = (sso_name.clone(), old.and_then(|old| old.language));
-            let member = Member { email: email.clone(), sso_name, from_file: true, created_at, language };
+            let base = old.cloned().unwrap_or_else(|| Member::new(email, self.now));
+            let member = Member { sso_name: sso_name.clone(), from_file: true, ..base };
             if old != Some(&member) {
                 let known_as = member.sso_name.as_deref().unwrap_or(email.as_str());
                 let action = if old.is_some() { "member.changed" } else { "member.added" };

@@ -3,7 +3,7 @@
 //! The `cookie` crate parses them. It does not write them, since it would reorder the attributes of `Set-Cookie`.
 
 use axum::http::header::{COOKIE, SET_COOKIE};
-use axum::http::{HeaderMap, HeaderName};
+use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
@@ -11,6 +11,7 @@ use crate::access::time::{DAY, MINUTE, Seconds};
 use crate::access::{Email, INVITED_SESSION_LIFETIME, PHONE_LIFETIME, SESSION_LIFETIME};
 use crate::crypto::token::{Token, same};
 use crate::web::app::App;
+use crate::web::way_back;
 
 const LONGEST_FLASH: usize = 600;
 const LONGEST_DESTINATION: usize = 1000;
@@ -26,6 +27,10 @@ pub enum Cookie {
     Phone,
     Flash,
     Destination,
+    /// The ticket of a browser that a proxy turned away.
+    WayBack,
+    /// What the switch chose.
+    Language,
 }
 
 impl Cookie {
@@ -39,11 +44,13 @@ impl Cookie {
             Self::Phone => "phone",
             Self::Flash => "flash",
             Self::Destination => "destination",
+            Self::WayBack => "way_back",
+            Self::Language => "language",
         };
         format!("{prefix}tyler_{name}")
     }
 
-    fn value<'a>(self, app: &App, headers: &'a HeaderMap) -> Option<&'a str> {
+    pub fn value<'a>(self, app: &App, headers: &'a HeaderMap) -> Option<&'a str> {
         let wanted = self.name(app);
         // Other programs on the same host may set cookies that are not ASCII.
         let pairs = headers.get_all(COOKIE).iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
@@ -59,12 +66,20 @@ impl Cookie {
         let lifetime = match self {
             Self::Browser => DAY,
             Self::Session => SESSION_LIFETIME,
-            Self::Known => 365 * DAY,
+            Self::Known | Self::Language => 365 * DAY,
             Self::Phone => PHONE_LIFETIME,
             Self::Flash => MINUTE,
             Self::Destination => 10 * MINUTE,
+            Self::WayBack => way_back::LIFETIME,
         };
         self.header(app, value, lifetime)
+    }
+
+    /// Takes every other cookie out of a request.
+    pub fn keep_alone(self, app: &App, headers: &mut HeaderMap) {
+        let own = self.value(app, headers).and_then(|value| format!("{}={value}", self.name(app)).parse().ok());
+        headers.remove(COOKIE);
+        headers.extend(own.map(|line: HeaderValue| (COOKIE, line)));
     }
 
     /// Whether a response with these headers sets or clears it.

@@ -17,3 +17,4 @@ pub mod routes;
 #[cfg(test)]
 mod tests;
 mod visitor;
+mod way_back;

@@ -15,6 +15,7 @@ use crate::crypto::token::Token;
 use crate::web::app::App;
 use crate::web::cookie::Cookie;
 use crate::web::http::Peer;
+use crate::web::way_back::TurnedAway;
 
 pub struct Visitor {
     pub app: App,
@@ -31,6 +32,7 @@ pub struct Visitor {
     pub phone: Option<Token>,
     /// Whether the browser vouches that a person opened this page, and that no other site led them to it.
     pub came_directly: bool,
+    pub turned_away: Option<TurnedAway>,
 }
 
 impl Visitor {
@@ -74,6 +76,7 @@ impl FromRequestParts<App> for Visitor {
             session: session.zip(stored.map(|stored| stored.member)),
             phone: Cookie::Phone.token(app, headers),
             came_directly: parts.method.is_safe() && is_direct(headers),
+            turned_away: Cookie::WayBack.value(app, headers).and_then(|it| TurnedAway::with_ticket(&app.service, it)),
             app: app.clone(),
         })
     }

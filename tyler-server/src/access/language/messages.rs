@@ -44,6 +44,7 @@ macro_rules! files_of {
             include_str!(concat!("../../../locales/", $code, "/requests.ftl")),
             include_str!(concat!("../../../locales/", $code, "/sign-in.ftl")),
             include_str!(concat!("../../../locales/", $code, "/time.ftl")),
+            include_str!(concat!("../../../locales/", $code, "/way-back.ftl")),
         ]
     };
 }

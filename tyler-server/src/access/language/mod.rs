@@ -24,6 +24,14 @@ pub enum Language {
     Spanish,
 }
 
+/// The language of a page that a member used.
+#[derive(Debug, Clone, Copy)]
+pub struct Preference {
+    pub language: Language,
+    /// By the switch, and not by the browser's settings.
+    pub is_chosen: bool,
+}
+
 impl Language {
     pub const ALL: [Self; 4] = [Self::English, Self::German, Self::French, Self::Spanish];
 
@@ -33,6 +41,15 @@ impl Language {
             Self::German => "de",
             Self::French => "fr",
             Self::Spanish => "es",
+        }
+    }
+
+    pub fn own_name(self) -> &'static str {
+        match self {
+            Self::English => "English",
+            Self::German => "Deutsch",
+            Self::French => "Français",
+            Self::Spanish => "Español",
         }
     }
 

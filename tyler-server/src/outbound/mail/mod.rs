@@ -9,7 +9,7 @@ mod vendor;
 use std::io::Write;
 use std::time::Duration;
 
-pub use self::message::Mail;
+pub use self::message::{Mail, Recipient};
 use crate::config::mail::MailSettings;
 use crate::config::tls::ExtraRoots;
 

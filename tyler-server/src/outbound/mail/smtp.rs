@@ -60,16 +60,13 @@ impl Smtp {
         if let Some(login) = &self.login {
             log_in(&mut client, login, offer).await?;
         }
-        // 7bit keeps the link whole in the raw message, where quoted-printable would break it.
-        let plain_text = ContentType::new("text/plain").attribute("charset", "us-ascii");
-        let body = MimePart::new(plain_text, mail.text.replace('\n', "\r\n")).transfer_encoding("7bit");
         let message = MessageBuilder::new()
             .from(Address::new_address(self.sender.name.as_deref(), self.sender.address.as_str()))
             .to(mail.to.as_str())
-            .subject(mail.subject)
+            .subject(mail.subject.as_str())
             .message_id(format!("{}@{}", mail.id, self.sender.address.domain()))
             .header("Auto-Submitted", Raw::new("auto-generated"))
-            .body(body);
+            .body(body(&mail.text));
         client.send(message).await?;
         // The mail is accepted; a failed goodbye must not cause a second copy.
         let _ = tokio::time::timeout(std::time::Duration::from_secs(1), client.quit()).await;
@@ -98,6 +95,15 @@ impl Smtp {
             )),
         }
     }
+}
+
+/// Only ASCII is sent, so a server needs no 8BITMIME.
+fn body(text: &str) -> MimePart<'static> {
+    let part = |charset: &'static str| {
+        MimePart::new(ContentType::new("text/plain").attribute("charset", charset), text.replace('\n', "\r\n"))
+    };
+    // 7bit keeps the link whole in the raw message. For other text the library chooses an encoding and applies it.
+    if text.is_ascii() { part("us-ascii").transfer_encoding("7bit") } else { part("utf-8") }
 }
 
 /// The library would go on to other mechanisms after any refusal, and report only the last one.

@@ -14,7 +14,8 @@ impl Outbox {
             // A reminder that cannot be stored would be sent again after a restart.
             let due = if service.storage_fault().is_none() { service.due_an_idle_reminder() } else { continue };
             for (member, grants) in due {
-                let pause = match self.attempt(&Mail::idle_reminder(member, &service.settings.base_url)).await {
+                let mail = Mail::idle_reminder(self.recipient(&member, None), &service.settings.base_url);
+                let pause = match self.attempt(&mail).await {
                     Err(SendError::Transient { wait, .. }) => wait.clamp(FIRST_RETRY, LONGEST_RETRY),
                     _ => {
                         service.note_idle_reminded(&grants);

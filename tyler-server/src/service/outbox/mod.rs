@@ -12,11 +12,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use crate::access::language::Language;
 use crate::access::time::{HOUR, Seconds};
 use crate::access::{Actor, Delivery, Email, Link, TokenHash};
 use crate::clock::now;
 use crate::crypto::token::random;
-use crate::outbound::mail::{Driver, Mail, SendError};
+use crate::outbound::mail::{Driver, Mail, Recipient, SendError};
 use crate::service::Service;
 
 const MAX_PARALLEL_SENDS: usize = 4;
@@ -50,7 +51,16 @@ impl Outbox {
     }
 
     /// Mails a link if `email` is a member's. The caller does the same work either way and learns nothing.
-    pub fn request_link(self: &Arc<Self>, email: Email, browser: TokenHash, address: IpAddr, is_known: bool) {
+    ///
+    /// Anybody can ask, so the language of their page serves only for a member who has none, and is not stored.
+    pub fn request_link(
+        self: &Arc<Self>,
+        email: Email,
+        browser: TokenHash,
+        address: IpAddr,
+        is_known: bool,
+        asked_in: Language,
+    ) {
         let outbox = self.clone();
         self.service.tasks.spawn(async move {
             // A random pause parts the database write from the answer, whose timing would otherwise show it.
@@ -59,7 +69,7 @@ impl Outbox {
                 return tracing::info!("a link was asked for by someone who is not a member; none was sent");
             }
             match outbox.waiting_links.clone().try_acquire_owned() {
-                Ok(_place) => outbox.issue_link(email, browser, address, is_known).await,
+                Ok(_place) => outbox.issue_link(email, browser, address, is_known, asked_in).await,
                 Err(_) => tracing::warn!("no link for {email}: {MAX_WAITING_LINKS} are waiting to be sent already"),
             }
         });
@@ -71,7 +81,7 @@ impl Outbox {
         if matches!(self.driver, Driver::None) {
             return Err(SendError::no_mail());
         }
-        self.attempt(&Mail::test(to.clone())).await?;
+        self.attempt(&Mail::test(self.recipient(&to, None))).await?;
         if matches!(self.driver, Driver::Log) {
             return Ok("The test mail was printed on the server's output, not sent: EMAIL_DRIVER is log.".into());
         }
@@ -102,7 +112,8 @@ impl Outbox {
 
     /// Sends in the background, and goes on trying for an hour. The first failure goes into the audit log.
     pub fn invite(self: &Arc<Self>, email: Email) {
-        let (outbox, mail) = (self.clone(), Mail::invitation(email.clone(), &self.service.settings.base_url));
+        let (outbox, mail) =
+            (self.clone(), Mail::invitation(self.recipient(&email, None), &self.service.settings.base_url));
         self.service.tasks.spawn(async move {
             let (mut retries, mut has_failed) = (Retries::until(now() + HOUR), false);
             let attempt = || async {
@@ -124,7 +135,12 @@ impl Outbox {
         });
     }
 
-    async fn issue_link(&self, email: Email, browser: TokenHash, address: IpAddr, is_known: bool) {
+    fn recipient(&self, email: &Email, asked_in: Option<Language>) -> Recipient {
+        let stored = self.service.state().members.get(email).and_then(|member| member.language);
+        Recipient { email: email.clone(), language: stored.or(asked_in).unwrap_or_default() }
+    }
+
+    async fn issue_link(&self, email: Email, browser: TokenHash, address: IpAddr, is_known: bool, asked_in: Language) {
         let service = &self.service;
         let token = service.tokens.mint();
         let (hash, network) = (token.hash(), (!is_known).then(|| service.settings.policy.network_of(address)));
@@ -132,7 +148,8 @@ impl Outbox {
             .change(Actor::visitor(Some(address)), move |edit| edit.ask_for_link(&email, hash, Some(browser), network));
         match link.await {
             Ok(link) => {
-                self.deliver_link(&Mail::link(link.member.clone(), &service.settings.base_url, &token), &link).await
+                let to = self.recipient(&link.member, Some(asked_in));
+                self.deliver_link(&Mail::link(to, &service.settings.base_url, &token), &link).await
             }
             Err(failure) => tracing::info!("no link was sent: {failure}"),
         }

@@ -27,7 +27,7 @@ impl Outbox {
             for (member, grants) in due {
                 // After a transient failure the grants are still due at the next round.
                 if let Err(SendError::Transient { wait, .. }) =
-                    self.attempt(&Mail::reminder(member, &service.settings.base_url)).await
+                    self.attempt(&Mail::reminder(self.recipient(&member, None), &service.settings.base_url)).await
                 {
                     if !self.sleep_before_retry(Some(wait.min(LONGEST_RETRY))).await {
                         return;
@@ -61,7 +61,8 @@ impl Outbox {
             }
             let mut is_done = true;
             for (approver, requests) in due {
-                match self.attempt(&Mail::decision_wanted(approver.clone(), &service.settings.base_url)).await {
+                let mail = Mail::decision_wanted(self.recipient(&approver, None), &service.settings.base_url);
+                match self.attempt(&mail).await {
                     Err(SendError::Transient { .. }) => is_done = false,
                     _ => told.extend(requests.into_iter().map(|id| (id, approver.clone()))),
                 }

@@ -8,3 +8,6 @@ ALTER TABLE lists ADD COLUMN url TEXT;
 
 -- The code of the language that the member last chose.
 ALTER TABLE members ADD COLUMN language TEXT;
+
+-- Whether they chose it with the switch, and not by the settings of a browser.
+ALTER TABLE members ADD COLUMN language_is_chosen INTEGER NOT NULL DEFAULT 0;

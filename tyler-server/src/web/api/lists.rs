@@ -1,18 +1,21 @@
 //! The lists for enforcers that are not Tyler's agent: firewalls that poll a URL, and proxies that ask per request.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::extract::{Path, Request, State};
-use axum::http::StatusCode;
-use axum::http::header::WWW_AUTHENTICATE;
+use axum::http::header::{ACCEPT, LOCATION, WWW_AUTHENTICATE};
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use tyler_spec::{ListName, Range, quoted};
+use url::Url;
 
 use super::caller::connect;
 use crate::clock::now;
 use crate::service::{Caller, Service, Transport};
 use crate::web::app::App;
 use crate::web::http::{Peer, Problem};
+use crate::web::way_back::TurnedAway;
 
 pub async fn ranges(
     State(app): State<App>,
@@ -50,13 +53,58 @@ pub async fn check(
     Path(list): Path<String>,
     request: Request,
 ) -> Result<StatusCode, Problem> {
+    refused_client(&service, &list, &request)?.map_or(Ok(StatusCode::NO_CONTENT), |_| Err(not_admitted()))
+}
+
+/// Decides as [`check`] does, and sends a refused browser to the door.
+pub async fn check_or_redirect(
+    State(service): State<Arc<Service>>,
+    Path(list): Path<String>,
+    request: Request,
+) -> Result<Response, Problem> {
+    let Some(client) = refused_client(&service, &list, &request)? else {
+        return Ok(StatusCode::NO_CONTENT.into_response());
+    };
+    if !is_navigation(request.headers()) || service.snapshots().blocks(client) {
+        return Err(not_admitted());
+    }
+    let page = wanted_page(request.headers());
+    // It would be sent round for ever.
+    if page.as_ref().is_some_and(|page| page.origin().ascii_serialization() == service.settings.base_url.as_str()) {
+        let detail = "the proxy guards BASE_URL itself, so nobody can sign in; take the check off that site";
+        return Err(Problem::new(StatusCode::FORBIDDEN, detail));
+    }
+    Ok((StatusCode::FOUND, [(LOCATION, TurnedAway::door_url(&service, &list, client, page.as_ref()))]).into_response())
+}
+
+/// None if the list admits the proxy's client.
+fn refused_client(service: &Service, list: &str, request: &Request) -> Result<Option<IpAddr>, Problem> {
     let rules = &service.settings.addresses;
     let refuse = |detail: String| Problem::new(StatusCode::FORBIDDEN, detail);
     let proxy = request.extensions().get::<Arc<Peer>>().map(|peer| peer.address).filter(|peer| rules.trusts(*peer));
     let proxy = proxy.ok_or_else(|| refuse("only a proxy named in TRUSTED_PROXIES may ask".into()))?;
     let client = rules.client(proxy, request.headers()).map_err(|fault| refuse(fault.to_string()))?;
     let (snapshots, now) = (service.snapshots(), now());
-    let is_admitted = snapshots.admits(&list, client, now);
-    service.note_check(&snapshots, &list, is_admitted.then_some(client), now);
-    if is_admitted { Ok(StatusCode::NO_CONTENT) } else { Err(refuse("this address is not admitted".into())) }
+    let is_admitted = snapshots.admits(list, client, now);
+    service.note_check(&snapshots, list, is_admitted.then_some(client), now);
+    Ok((!is_admitted).then_some(client))
+}
+
+fn not_admitted() -> Problem {
+    Problem::new(StatusCode::FORBIDDEN, "this address is not admitted")
+}
+
+/// A proxy asks by GET whatever its client sent, so only the header tells.
+fn is_navigation(headers: &HeaderMap) -> bool {
+    let accepted = headers.get_all(ACCEPT).iter().filter_map(|line| line.to_str().ok());
+    let mut kinds = accepted.flat_map(|line| line.split([',', ';']));
+    headers.get("x-forwarded-method").is_some_and(|method| method == "GET")
+        && kinds.any(|kind| kind.trim().eq_ignore_ascii_case("text/html"))
+}
+
+fn wanted_page(headers: &HeaderMap) -> Option<Url> {
+    let header = |name| str::from_utf8(headers.get(name)?.as_bytes()).ok();
+    let scheme = header("x-forwarded-proto").filter(|scheme| matches!(*scheme, "http" | "https"))?;
+    let path = header("x-forwarded-uri").filter(|path| path.starts_with('/'))?;
+    format!("{scheme}://{}{path}", header("x-forwarded-host")?).parse().ok()
 }

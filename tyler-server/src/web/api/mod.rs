@@ -47,6 +47,7 @@ pub fn routes() -> Router<App> {
 pub fn check_route(app: &App) -> Router {
     Router::new()
         .route("/v1/check/{list}", get(lists::check))
+        .route("/v1/check/{list}/redirect", get(lists::check_or_redirect))
         .route_layer(map_response(finish))
         .with_state(app.service.clone())
 }

@@ -85,7 +85,7 @@ pub async fn submit(
     // Asking twice must leave the first link able to sign this browser in.
     let browser = visitor.browser.unwrap_or_else(|| service.tokens.mint());
     let is_known = cookie::has_signed_in_before(app, &email, &headers);
-    app.outbox.request_link(email, browser.hash(), visitor.seen_at, is_known);
+    app.outbox.request_link(email, browser.hash(), visitor.seen_at, is_known, super::words::language());
     let sent = Sent { lifetime: duration_in_words(service.settings.policy.link_lifetime) };
     let answer = if let Some(storage_fault) = storage_fault {
         let unless = if storage_fault == StorageFault::DiskFull { ", unless that address is an admin's" } else { "" };

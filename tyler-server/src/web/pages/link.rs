@@ -71,6 +71,9 @@ impl Login {
             Proof::RecoveryCode => (super::recovery::AUTHORIZE, Some("/")),
             Proof::Link | Proof::Invitation => ("/authorize", Some("/")),
         };
+        if matches!(self.proof, Proof::Link | Proof::Invitation) {
+            super::language_switch::come_back_to(format!("/verify?token={}", self.token));
+        }
         // An admin who tries out an invitation would lose their own sign-in by it.
         let signs_out = visitor
             .session
@@ -159,9 +162,11 @@ pub async fn authorize(visitor: Visitor, form: Result<Form<Confirmation>, FormRe
     let cookies = session.iter().flat_map(|session| login.cookies(app, session));
     let cookie = AppendHeaders(cookies.collect::<Vec<_>>());
     let (session_hash, phone) = (session.as_ref().map(Token::hash), visitor.phone.as_ref().map(Token::hash));
+    let preference = super::language_switch::preference();
     let spend_link = move |edit: &mut Edit| {
         let link = edit.spend_link(&hash, session_hash.clone())?;
         edit.note_phone_session(phone.as_ref(), &link.member, session_hash.as_ref());
+        edit.note_language(&link.member, preference);
         Ok(link)
     };
 

@@ -109,7 +109,9 @@ async fn authorize(who: SignedIn, Form(consent_form): Form<ConsentForm>) -> Resu
         Err(alert) => return Ok((StatusCode::CONFLICT, home(&who, Some(alert))).into_response()),
     };
     let second = agreed.second();
-    let done = who.change(move |edit| agreed.apply(edit, &member)).await?;
+    let preference = super::language_switch::preference();
+    let done = who.change(move |edit| agreed.apply(edit, &member).inspect(|_| edit.note_language(&member, preference)));
+    let done = done.await?;
     Ok(who.page("Authorized", Outcome::new(&who, address, second, done, true).await))
 }
 

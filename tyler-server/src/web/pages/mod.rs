@@ -5,6 +5,7 @@ mod assets;
 mod devices;
 mod front;
 mod guard;
+mod language_switch;
 mod link;
 mod member;
 mod offer;
@@ -17,12 +18,13 @@ mod requests;
 mod second_address;
 mod signed_in;
 mod sso;
+mod way_back;
 mod when;
 mod words;
 
 use axum::Router;
 use axum::http::StatusCode;
-use axum::middleware::{from_fn, from_fn_with_state};
+use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post};
 
 use self::render::Notice;
@@ -38,6 +40,8 @@ pub fn routes(app: &App) -> Router<App> {
         .route("/verify", get(link::confirm))
         .route("/authorize", post(link::authorize))
         .route(sso::AUTHORIZE, post(sso::authorize))
+        .route(crate::web::way_back::PATH, get(way_back::arrive))
+        .route(language_switch::PATH, post(language_switch::switch))
         .merge(admin::routes())
         .route("/progress", get(progress::show))
         .route("/second-address", get(second_address::record_probe))
@@ -54,5 +58,5 @@ pub fn routes(app: &App) -> Router<App> {
         .method_not_allowed_fallback(async || Notice::not_found().with_status(StatusCode::METHOD_NOT_ALLOWED))
         .layer(from_fn_with_state(app.clone(), sso::identify))
         .layer(from_fn_with_state(app.clone(), guard::protect))
-        .layer(from_fn(words::choose_language))
+        .layer(from_fn_with_state(app.clone(), language_switch::choose_language))
 }

@@ -49,6 +49,7 @@ struct Panel<'a> {
     grant: Option<Grant>,
     /// Set if the grant is for this network.
     progress: Option<String>,
+    way_back: Option<super::words::Markup>,
     /// Whether the script may send the form, and whether it should do so at once.
     is_direct: bool,
     is_due: bool,
@@ -83,6 +84,10 @@ impl<'a> Followed<'a> {
         Ok(followed)
     }
 
+    pub fn member(&self) -> &crate::access::Email {
+        &self.phone.member
+    }
+
     pub fn page(&self) -> Response {
         page("My networks", PhonePage { panel: self.panel(), signed_in: self.visitor.session.is_some() })
     }
@@ -98,6 +103,7 @@ impl<'a> Followed<'a> {
             here: &visitor.address,
             is_shared,
             progress: held_here.map(|grant| Progress::so_far(service, &grant.list).html()),
+            way_back: held_here.map(|_| super::way_back::button(visitor, self.member())),
             grant,
             is_direct: visitor.came_directly,
             signed_in: visitor.session.is_some(),

@@ -82,7 +82,7 @@ pub struct Outcome {
     has_mail: bool,
     /// How many recovery codes are left, if one was used for this.
     pub codes_left: Option<usize>,
-    /// The page that they asked for before they were signed in.
+    /// The page that they asked for before they were signed in, or that a proxy turned them away from.
     pub destination: Option<String>,
 }
 
@@ -108,12 +108,12 @@ impl Outcome {
             second,
             second_is_shared,
             progress: Progress::so_far(service, &done.grant.list).html(),
+            destination: done.grant.member.as_ref().and_then(|member| super::way_back::destination(visitor, member)),
             done,
             signed_in,
             is_invited: visitor.is_invited,
             has_mail: visitor.has_mail(),
             codes_left: None,
-            destination: None,
         }
     }
 }

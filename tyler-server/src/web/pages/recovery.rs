@@ -58,8 +58,12 @@ async fn authorize(visitor: Visitor, form: Result<Form<Confirmation>, FormReject
         Err(alert) => return Ok(login.confirmation(&visitor, alert)),
     };
     let second = agreed.second();
+    let preference = super::language_switch::preference();
     // One edit, so a grant that is refused leaves the code unspent.
-    let spend = move |edit: &mut Edit| Ok((edit.spend_recovery_code(&hash)?, agreed.apply(edit, &login.member)?));
+    let spend = move |edit: &mut Edit| {
+        edit.note_language(&login.member, preference);
+        Ok((edit.spend_recovery_code(&hash)?, agreed.apply(edit, &login.member)?))
+    };
     let (codes_left, done) = visitor.app.service.change(visitor.actor(), spend).await?;
     let mut outcome = Outcome::new(&visitor, address, second, done, false).await;
     outcome.codes_left = Some(codes_left);

@@ -6,7 +6,6 @@ use axum::Extension;
 use axum::extract::rejection::FormRejection;
 use axum::extract::{Form, Request, State};
 use axum::http::StatusCode;
-use axum::http::header::COOKIE;
 use axum::middleware::Next;
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 
@@ -42,7 +41,7 @@ pub async fn identify(State(app): State<App>, mut request: Request, next: Next) 
         let phone = Cookie::Phone.token(&app, request.headers());
         let holder = holder.or_else(|| Some(app.service.state().phone(&phone?.hash(), now())?.member.clone()));
         if holder.is_some_and(|holder| named != Named::Member(holder)) {
-            request.headers_mut().remove(COOKIE);
+            Cookie::WayBack.keep_alone(&app, request.headers_mut());
         }
     }
     request.extensions_mut().insert(named);
@@ -108,11 +107,13 @@ pub async fn authorize(
     let cookies =
         AppendHeaders(cookie.into_iter().chain(destination.is_some().then(|| Cookie::Destination.cleared(app))));
     let (session, phone) = (session.as_ref().map(Token::hash), visitor.phone.as_ref().map(Token::hash));
+    let preference = super::language_switch::preference();
     let sign_on = move |edit: &mut Edit, member: &Email| {
         if is_newcomer {
             edit.enrol(member)?;
         }
         edit.note_phone_session(phone.as_ref(), member, session.as_ref());
+        edit.note_language(member, preference);
         edit.sign_on(member, session)
     };
     let Some((address, agreed)) = agreed else {
@@ -127,6 +128,6 @@ pub async fn authorize(
     };
     let done = service.change(actor, grant).await?;
     let mut outcome = Outcome::new(&visitor, address, second, done, true).await;
-    outcome.destination = destination;
+    outcome.destination = destination.or(outcome.destination);
     Ok((cookies, page("Authorized", outcome)).into_response())
 }

@@ -5,10 +5,6 @@
 
 use std::fmt::Display;
 
-use axum::extract::Request;
-use axum::http::header::ACCEPT_LANGUAGE;
-use axum::middleware::Next;
-use axum::response::Response;
 use sailfish::RenderError;
 use sailfish::runtime::escape::escape_to_string;
 use sailfish::runtime::{Buffer, Render};
@@ -25,11 +21,8 @@ pub fn language() -> Language {
     LANGUAGE.try_with(|language| *language).unwrap_or_default()
 }
 
-/// The admin panel is English throughout.
-pub async fn choose_language(request: Request, next: Next) -> Response {
-    let header = request.headers().get(ACCEPT_LANGUAGE).and_then(|value| value.to_str().ok());
-    let accepted = header.and_then(Language::accepted).filter(|_| !request.uri().path().starts_with("/admin"));
-    LANGUAGE.scope(accepted.unwrap_or_default(), next.run(request)).await
+pub fn in_language<F: Future>(language: Language, answer: F) -> impl Future<Output = F::Output> {
+    LANGUAGE.scope(language, answer)
 }
 
 pub fn duration(seconds: Seconds) -> String {

@@ -7,6 +7,7 @@ mod changes;
 mod grpc;
 mod invitations;
 mod join;
+mod languages;
 mod legacy;
 mod link;
 mod member;
@@ -20,6 +21,7 @@ mod routers;
 mod setup;
 mod sso;
 mod usage;
+mod way_back;
 
 use std::collections::BTreeMap;
 

@@ -1,0 +1,19 @@
+way-back-go-on = Weiter zur gewünschten Seite
+way-back-my-networks = Meine Netzwerke
+way-back-sign-in = Anmelden
+way-back-in-title = Du bist drin
+way-back-in = Dieses Netzwerk erreicht jetzt die Seite, die dich abgewiesen hat.
+way-back-not-yours-title = Diese Seite ist für dich nicht freigegeben
+way-back-not-yours = Daran ändert sich auch nichts, wenn du dieses Netzwerk freischaltest. Wenn du meinst, dass du Zugang haben solltest, frag den Admin.
+way-back-other-address-title = Die Seite sieht dich unter einer anderen Adresse
+way-back-other-address = Dieses Netzwerk ist als { $here } freigeschaltet, aber dein Gerät hat die Seite als { $there } aufgerufen.
+way-back-phone = Ein Handy, dem gefolgt wird, kommt nur unter einer Adresse herein. Für beide müsste dieses Netzwerk als Zuhause freigeschaltet werden.
+way-back-authorize-both = Schalte es noch einmal frei, damit beide Adressen gelten.
+way-back-authorize = Beide freischalten
+way-back-sign-in-for-both = Melde dich an und schalte es noch einmal frei, damit beide Adressen gelten.
+way-back-relay = Schalte ein VPN oder iCloud Privat-Relay aus und öffne die Seite noch einmal. Wenn das nicht hilft, zeig das hier dem Admin.
+way-back-show-admin = Das kann nur der Admin beheben. Zeig ihm diese Seite.
+
+language-switch = Sprache
+language-unknown-title = Diese Sprache gibt es hier nicht
+language-unknown = Wähle unten auf dieser Seite eine aus.

@@ -1,0 +1,19 @@
+way-back-go-on = Go on to the page you wanted
+way-back-my-networks = My networks
+way-back-sign-in = Sign in
+way-back-in-title = You’re in
+way-back-in = This network can now reach the page that turned you away.
+way-back-not-yours-title = That page is not open to you
+way-back-not-yours = Authorizing this network would not change that. If you think that you should have access, ask the admin.
+way-back-other-address-title = That page sees you at another address
+way-back-other-address = This network is authorized as { $here }, but your device went to that page as { $there }.
+way-back-phone = A followed phone is let in at one address only. To cover both, this network would have to be authorized as a home.
+way-back-authorize-both = Authorize it once more, so that both addresses are covered.
+way-back-authorize = Authorize both
+way-back-sign-in-for-both = Sign in and authorize it once more, so that both addresses are covered.
+way-back-relay = Turn off any VPN or iCloud Private Relay, and open that page again. If that does not help, show this to the admin.
+way-back-show-admin = Only the admin can mend that. Show them this page.
+
+language-switch = Language
+language-unknown-title = There is no such language here
+language-unknown = Choose one at the foot of this page.

@@ -1,0 +1,19 @@
+way-back-go-on = Continuer vers la page demandée
+way-back-my-networks = Mes réseaux
+way-back-sign-in = Se connecter
+way-back-in-title = L’accès est ouvert
+way-back-in = Ce réseau peut maintenant accéder à la page qui vous était refusée.
+way-back-not-yours-title = Cette page ne vous est pas ouverte
+way-back-not-yours = Autoriser ce réseau n’y changerait rien. Si vous pensez devoir y accéder, demandez à l’administrateur.
+way-back-other-address-title = Cette page vous voit à une autre adresse
+way-back-other-address = Ce réseau est autorisé sous l’adresse { $here }, mais votre appareil a demandé la page depuis { $there }.
+way-back-phone = Un téléphone suivi n’est admis qu’à une seule adresse. Pour couvrir les deux, il faudrait autoriser ce réseau comme un domicile.
+way-back-authorize-both = Autorisez-le de nouveau pour couvrir les deux adresses.
+way-back-authorize = Autoriser les deux
+way-back-sign-in-for-both = Connectez-vous et autorisez-le de nouveau pour couvrir les deux adresses.
+way-back-relay = Désactivez tout VPN ou Relais privé iCloud, puis rouvrez la page. Si cela ne suffit pas, montrez ceci à l’administrateur.
+way-back-show-admin = Seul l’administrateur peut y remédier. Montrez-lui cette page.
+
+language-switch = Langue
+language-unknown-title = Cette langue n’est pas proposée
+language-unknown = Choisissez-en une en bas de cette page.
