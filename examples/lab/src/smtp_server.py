@@ -43,6 +43,9 @@ class Mailbox:
             authenticated=bool(session.authenticated),
             sender=envelope.mail_from,
             recipients=envelope.rcpt_tos,
+            subject=message["Subject"],
+            charset=message.get_content_charset(),
+            encoding=message["Content-Transfer-Encoding"],
             content_type=message.get_content_type(),
             body=message.get_body().get_content(),
         )
@@ -67,6 +70,8 @@ async def serve() -> None:
             tls_context=tls if SECURITY == "starttls" else None,
             authenticator=authenticate,
             auth_require_tls=False,
+            # The plain server offers no 8BITMIME, and refuses any byte that is not ASCII.
+            decode_data=SECURITY == "none",
         )
 
     loop = asyncio.get_running_loop()

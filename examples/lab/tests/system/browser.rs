@@ -7,6 +7,7 @@ use std::{env, fs};
 use anyhow::{Result, ensure};
 use tyler_lab::{Server, Settings, binary, command, links_in, wait_until};
 
+use crate::other_enforcers::{REDIRECTING, caddy, server_and_service};
 use crate::scene::{MEMBER, PORT, Scene, expect_silence};
 
 const ONE_NAME: &[(&str, &str)] = &[];
@@ -16,6 +17,16 @@ const FAMILY_NAMES: &[(&str, &str)] = &[("IPV4_HOST", "ipv4.example.com:8080"), 
 
 /// Runs a journey on the member's host. The server and the script both get `settings`.
 fn travel(script: &str, manner: &str, settings: &[(&str, &str)]) -> Result<()> {
+    travel_with(script, manner, settings, |scene| Ok((scene.server_with(settings)?, ())))
+}
+
+/// Likewise, with the server that `start` gives. What else it gives is kept until the end.
+fn travel_with<T>(
+    script: &str,
+    manner: &str,
+    settings: &[(&str, &str)],
+    start: impl FnOnce(&Scene) -> Result<(Server, T)>,
+) -> Result<()> {
     // Several browsers at once would starve the other tests' probes on a small machine.
     static ONE_BROWSER: Mutex<()> = Mutex::new(());
     let _turn = ONE_BROWSER.lock().unwrap_or_else(PoisonError::into_inner);
@@ -28,7 +39,7 @@ fn travel(script: &str, manner: &str, settings: &[(&str, &str)]) -> Result<()> {
         "hosts",
         "198.51.100.7 a-rather-long-name.home.example.net\n0.0.0.0 a-rather-long-name.home.example.net\n",
     )?;
-    let server = scene.server_with(settings)?;
+    let (server, _others) = start(&scene)?;
     let _agent = scene.agent(&server)?;
     let mailbox = scene.member.write("mailbox", "")?;
     let mut node = command("node");
@@ -95,6 +106,14 @@ fn one_confirmation_opens_both_families() -> Result<()> {
 #[test]
 fn both_families_open_without_javascript() -> Result<()> {
     travel("dual-stack.js", "no-script", FAMILY_NAMES)
+}
+
+#[test]
+fn a_browser_that_caddy_turns_away_is_led_to_the_door_and_back() -> Result<()> {
+    travel_with("way-back.js", "mouse", ONE_NAME, |scene| {
+        let (server, service) = server_and_service(scene)?;
+        Ok((server, (service, caddy(scene, REDIRECTING)?)))
+    })
 }
 
 #[test]

@@ -89,6 +89,44 @@ fn a_plain_relay_gets_mail_for_members_only() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn mail_in_each_language_passes_a_relay_without_8bitmime_with_its_link_whole() -> Result<()> {
+    let scene = Scene::new()?;
+    let relay = scene.lab.host("relay")?;
+    let smtp = SmtpServer::start(&relay, "none", &scene.authority)?;
+    let server = mailing_server(&scene, &relay, "none", &[])?;
+    let next_mail = |cause: &dyn Fn() -> Result<()>| {
+        let before = smtp.events("mail").len();
+        cause()?;
+        wait_for("a mail", || Ok(smtp.events("mail").into_iter().nth(before)))
+    };
+    let speaking = |code| anyhow::Ok(scene.browser(&scene.member)?.with_header(&format!("Accept-Language: {code}")));
+    let link_asked_in = |code| next_mail(&|| speaking(code)?.ask_for_link(&server.url("/")?, MEMBER).map(drop));
+
+    let english = link_asked_in("en")?;
+    assert_eq!((&english["charset"], &english["encoding"]), (&json!("us-ascii"), &json!("7bit")));
+    for (code, subject, words) in
+        [("de", "Dein Link", "Öffne"), ("fr", "Votre lien", "l’avez pas demandé"), ("es", "Tu enlace", "próxima")]
+    {
+        let mail = link_asked_in(code)?;
+        assert!(mail["subject"] == subject && mail["body"].as_str().unwrap().contains(words), "{mail}");
+        assert_eq!(speaking(code)?.get(&link_in(&mail)?)?.status, 200);
+    }
+
+    assert_eq!(speaking("es")?.authorize(&link_in(&english)?)?.status, 200);
+    assert_eq!(link_asked_in("de")?["subject"], "Tu enlace");
+
+    // A subject that is not ASCII, in a mail that no page asks for.
+    let asker = scene.browser(&scene.stranger)?;
+    server.command("member add other@example.com")?;
+    server.command(&format!("list add ssh --approver {MEMBER}"))?;
+    asker.authorize(server.command("login-link other@example.com")?.trim())?;
+    let page = asker.get(&server.url("/me/requests")?)?;
+    let mail = next_mail(&|| asker.submit(&page, "/me/requests", &[("for", "3600s")]).map(drop))?;
+    assert_eq!(mail["subject"], "Hace falta tu decisión");
+    Ok(())
+}
+
 fn expect_nothing_sent(scene: &Scene, offered: &str, relay_authority: &Authority) -> Result<()> {
     let relay = scene.lab.host("relay")?;
     let smtp = SmtpServer::start(&relay, offered, relay_authority)?;
@@ -174,6 +212,17 @@ fn one_bare_reminder_comes_before_a_standing_grant_ends() -> Result<()> {
     assert_eq!(mail.matches(&format!("To: {MEMBER}")).count(), 1, "{mail}");
     assert!(!mail.contains(&scene.member.v4.to_string()) && !mail.contains("token="), "{mail}");
     Ok(())
+}
+
+#[test]
+fn a_reminder_is_printed_in_the_members_language() -> Result<()> {
+    let scene = Scene::new()?;
+    let server = scene.server_with(&[("IP_TTL_DAYS", "0.00007")])?;
+    scene.browser(&scene.member)?.with_header("Accept-Language: de").authorize(&crate::scene::login_link(&server)?)?;
+    server
+        .process
+        .wait_for_output("Subject: Zeit zum Verlängern\n\nEine deiner Freischaltungen läuft bald ab.")
+        .map(drop)
 }
 
 #[test]

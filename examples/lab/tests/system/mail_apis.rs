@@ -197,6 +197,25 @@ fn ses_gets_a_signed_request_and_its_refusal_loses_the_session_token() -> Result
 }
 
 #[test]
+fn each_service_gets_a_french_mail_as_utf8_with_its_link_whole() -> Result<()> {
+    for (driver, subject, text) in [
+        ("resend", "/subject", "/text"),
+        ("sendgrid", "/subject", "/content/0/value"),
+        ("postmark", "/Subject", "/TextBody"),
+        ("ses", "/Content/Simple/Subject/Data", "/Content/Simple/Body/Text/Data"),
+    ] {
+        let mailer = Mailer::start(driver, &[reply(200, &[], "{}")])?;
+        let browser = mailer.scene.browser(&mailer.scene.member)?.with_header("Accept-Language: fr");
+        browser.ask_for_link(&mailer.server.url("/")?, MEMBER)?;
+        let body = &mailer.calls(1)?[0].body;
+        let [subject, text] = [subject, text].map(|part| body.pointer(part).and_then(Value::as_str).unwrap());
+        assert!(subject == "Votre lien" && text.contains("ne l’avez pas demandé"), "{body}");
+        assert_eq!(browser.authorize(&links_in(text)[0])?.status, 200);
+    }
+    Ok(())
+}
+
+#[test]
 fn a_redirect_a_huge_reply_and_a_hangup_each_give_one_short_error() -> Result<()> {
     // Were all of it read, this would be JSON, and only its message would show.
     let huge = json!({ "message": "long", "padding": "x".repeat(1 << 20) });

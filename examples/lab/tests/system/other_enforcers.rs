@@ -2,28 +2,55 @@
 
 use anyhow::Result;
 use tyler_lab::http::{Request, respond};
-use tyler_lab::{Browser, Proxy, Server};
+use tyler_lab::{Browser, Proxy, Server, Service};
 
-use crate::scene::{Scene, grant};
+use crate::scene::{MEMBER, Scene, grant, login_link};
 
 const EXAMPLE_HOST: &str = "media.example.com";
+pub const REDIRECTING: &str = "/v1/check/default/redirect";
+const NAVIGATES: &str = "Accept: text/html,*/*;q=0.8";
 
-fn guards_the_service(
-    longest_query: usize,
-    start_proxy: impl FnOnce(&Scene, &str, &str) -> Result<Proxy>,
-) -> Result<()> {
-    let scene = Scene::new()?;
+/// Starts an example on port 443 of the server's host, with this route in place of its own.
+type StartProxy = fn(&Scene, &str) -> Result<Proxy>;
+
+pub fn caddy(scene: &Scene, route: &str) -> Result<Proxy> {
+    let identity = scene.authority.certify(&scene.server_host)?;
+    let site = include_str!("../../../forward-auth/Caddyfile")
+        .replace(REDIRECTING, route)
+        .replace(&format!("{EXAMPLE_HOST} {{"), &format!(":443 {{\ntls {} {}", identity.certificate, identity.key));
+    Proxy::caddy(&scene.server_host, 443, &format!("{{\nadmin off\nauto_https off\n}}\n{site}"))
+}
+
+fn nginx(scene: &Scene, route: &str) -> Result<Proxy> {
+    let identity = scene.authority.certify(&scene.server_host)?;
+    let site = include_str!("../../../forward-auth/nginx.conf")
+        .replace(REDIRECTING, route)
+        .replace(&format!("/etc/ssl/{EXAMPLE_HOST}.pem"), &identity.certificate)
+        .replace(&format!("/etc/ssl/{EXAMPLE_HOST}.key"), &identity.key);
+    Proxy::nginx(&scene.server_host, 443, &site)
+}
+
+/// The server, and the service that the examples guard.
+pub fn server_and_service(scene: &Scene) -> Result<(Server, Service)> {
     let host = &scene.server_host;
-    let mut server = Server::start(host, Server::http_settings(host).with("TRUSTED_PROXIES", "loopback"))?;
-    let _media = host.serve(8096, |connection| {
-        Request::read(&connection).and_then(|_| respond(&connection, "200 OK", "text/plain", b"films"))
+    let server = Server::start(host, Server::http_settings(host).with("TRUSTED_PROXIES", "loopback"))?;
+    server.command(&format!("member add {MEMBER}"))?;
+    server.command(&format!("list add default --title Films --url https://{}", host.v4))?;
+    let service = host.serve(8096, |connection| match Request::read(&connection)?.target.as_str() {
+        "/private" => respond(&connection, "403 Forbidden", "text/plain", b"the service's own refusal"),
+        _ => respond(&connection, "200 OK", "text/plain", b"films"),
     })?;
-    let identity = scene.authority.certify(host)?;
-    let _proxy = start_proxy(&scene, &identity.certificate, &identity.key)?;
+    Ok((server, service))
+}
+
+fn guards_the_service(longest_query: usize, start_proxy: StartProxy) -> Result<()> {
+    let scene = Scene::new()?;
+    let (host, (mut server, _media)) = (&scene.server_host, server_and_service(&scene)?);
+    let _proxy = start_proxy(&scene, "/v1/check/default")?;
     let url = format!("https://{}/films?list=other", host.v4);
     let (member, address) = (scene.browser(&scene.member)?, scene.member.v4);
 
-    assert_eq!(member.get(&url)?.status, 403);
+    assert_eq!(member.clone().with_header(NAVIGATES).get(&url)?.status, 403);
     grant(&server, &scene.member)?;
     assert_eq!(member.get(&url)?.body, "films");
     for query in ["a".repeat(longest_query), "q=\"x".into()] {
@@ -44,13 +71,53 @@ fn guards_the_service(
     Ok(())
 }
 
+fn leads_to_the_door_and_back(longest_query: usize, start_proxy: StartProxy) -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, _media) = server_and_service(&scene)?;
+    let _proxy = start_proxy(&scene, REDIRECTING)?;
+    let (site, door) = (format!("https://{}", scene.server_host.v4), server.url("/")?);
+    let url = format!("{site}/films/caf%C3%A9?q=a%26b+c&list=other");
+    let too_long = format!("{site}/films?{}", "a".repeat(longest_query));
+    let browser = |host| anyhow::Ok(scene.browser(host)?.with_header(NAVIGATES));
+    let member = browser(&scene.member)?;
+
+    assert_eq!(scene.browser(&scene.member)?.get(&url)?.status, 403);
+    let poster = member.clone().with("--data", "x").with_header("X-Forwarded-Method: GET");
+    assert_eq!(poster.get(&url)?.status, 403);
+    let longest = format!("{site}/films?{}", "a".repeat(1493 - site.len()));
+    assert_eq!(member.get(&longest)?.url, door);
+    let forged = ["X-Forwarded-Host: elsewhere.example", "X-Forwarded-Uri: /forged", "X-Forwarded-Proto: http"];
+    assert_eq!(forged.into_iter().fold(member.clone(), Browser::with_header).get(&url)?.url, door);
+    let result = member.authorize(&login_link(&server)?)?;
+    assert!(result.body.contains(&format!("href=\"{}\"", url.replace('&', "&amp;"))), "{result:?}");
+
+    for (browser, url) in [(&member, &url), (&member, &too_long), (&poster, &url)] {
+        assert_eq!(browser.get(url)?.body, "films");
+    }
+    let own = member.get(&format!("{site}/private"))?;
+    assert_eq!((own.status, own.body.as_str()), (403, "the service's own refusal"));
+    let forger = browser(&scene.stranger)?.with_header(&format!("X-Forwarded-For: {}", scene.member.v4));
+    assert_eq!(forger.get(&url)?.url, door);
+    let stranger = browser(&scene.stranger)?;
+    assert_eq!(stranger.get(&too_long)?.url, door);
+    assert!(!stranger.authorize(&login_link(&server)?)?.body.contains("/films"));
+
+    server.command(&format!("block add {}", scene.stranger.v4))?;
+    let blocked = stranger.get(&url)?;
+    assert_eq!((blocked.status, blocked.url), (403, url.clone()));
+    server.process.stop(libc::SIGTERM)?;
+    assert!(member.get(&url)?.status >= 500);
+    Ok(())
+}
+
 #[test]
 fn the_caddy_example_admits_members_and_no_forged_header() -> Result<()> {
-    guards_the_service(40_000, |scene, certificate, key| {
-        let site = include_str!("../../../forward-auth/Caddyfile")
-            .replace(&format!("{EXAMPLE_HOST} {{"), &format!(":443 {{\ntls {certificate} {key}"));
-        Proxy::caddy(&scene.server_host, 443, &format!("{{\nadmin off\nauto_https off\n}}\n{site}"))
-    })
+    guards_the_service(40_000, caddy)
+}
+
+#[test]
+fn the_caddy_example_leads_only_browsers_to_the_door_and_back() -> Result<()> {
+    leads_to_the_door_and_back(40_000, caddy)
 }
 
 #[test]
@@ -75,12 +142,12 @@ fn behind_a_cdn_the_caddy_example_admits_members_once_its_line_is_filled_in() ->
 
 #[test]
 fn the_nginx_example_admits_members_and_no_forged_header() -> Result<()> {
-    guards_the_service(8000, |scene, certificate, key| {
-        let site = include_str!("../../../forward-auth/nginx.conf")
-            .replace(&format!("/etc/ssl/{EXAMPLE_HOST}.pem"), certificate)
-            .replace(&format!("/etc/ssl/{EXAMPLE_HOST}.key"), key);
-        Proxy::nginx(&scene.server_host, 443, &site)
-    })
+    guards_the_service(8000, nginx)
+}
+
+#[test]
+fn the_nginx_example_leads_only_browsers_to_the_door_and_back() -> Result<()> {
+    leads_to_the_door_and_back(8000, nginx)
 }
 
 #[test]
