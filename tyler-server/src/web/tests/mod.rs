@@ -9,6 +9,7 @@ mod grpc;
 mod in_german;
 mod invitations;
 mod join;
+mod languages;
 mod legacy;
 mod link;
 mod lists;
@@ -23,6 +24,7 @@ mod routers;
 mod setup;
 mod sso;
 mod usage;
+mod way_back;
 
 use std::collections::BTreeMap;
 
