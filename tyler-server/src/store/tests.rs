@@ -8,6 +8,7 @@ use tyler_spec::{Fingerprint, ListName};
 use super::schema::{MIGRATIONS, statements};
 use super::sqlite::Sqlite;
 use super::*;
+use crate::access::language::Language;
 use crate::access::testing::*;
 use crate::access::{Credential, GrantState, NewRange};
 use crate::crypto::recovery_code::Code;
@@ -20,6 +21,7 @@ const FIXTURES: &[&str] = &[
     include_str!("../../tests/fixtures/schema-4.sql"),
     include_str!("../../tests/fixtures/schema-5.sql"),
     include_str!("../../tests/fixtures/schema-6.sql"),
+    include_str!("../../tests/fixtures/schema-7.sql"),
 ];
 
 struct Scratch {
@@ -261,6 +263,17 @@ fn every_released_schema_opens_whole_and_ends_up_like_a_new_one() {
             stored_use.doubted_keys.iter().flatten().any(|row| row.agent == 1),
         ];
         assert_eq!(since_6, [schema >= 6; 6]);
+
+        let counts = store.load_counts().unwrap();
+        let standing: Vec<_> = state.standing_lists().map(|list| (list.title.as_str(), list.url.as_deref())).collect();
+        assert_eq!(standing[0], ("", None));
+        let since_7 = [
+            standing[1..] == [("Films", Some("https://films.example.com/"))],
+            state.members[&member()].language == Some(Language::German),
+            counts.days.iter().any(|day| day.turned_away == Some(412)),
+            serde_json::to_string(&counts.agents).unwrap().contains(r#""total":412"#),
+        ];
+        assert_eq!(since_7, [schema >= 7; 4]);
     }
 }
 
