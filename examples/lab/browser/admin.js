@@ -26,7 +26,7 @@ function opens(admin, name) {
 
 /** @param {Visitor} admin */
 async function members(admin) {
-  await opens(admin, "Members");
+  await opens(admin, "People");
   await admin.types("Email addresses", "first@example.com\nsecond@@example.com");
   await admin.refused(422, () => admin.presses("Add"));
   await admin.sees(/line 2/i, admin.page.getByRole("alert"));
@@ -40,9 +40,13 @@ async function members(admin) {
   await admin.sees("0 grants", admin.row("first@example.com"));
   await admin.inspects("admin-members");
 
-  await admin.presses(`Remove ${LONG_EMAIL}`);
+  await admin.follows(LONG_EMAIL);
+  await admin.presses("Remove");
   await admin.inspects("admin-question");
   await admin.follows("Cancel");
+  await admin.sees("Recent activity");
+  await admin.inspects("admin-member");
+  await opens(admin, "People");
   await admin.presses("Remove first@example.com");
   await admin.presses("Remove");
   await admin.sees("Removed first@example.com");
@@ -52,7 +56,7 @@ async function members(admin) {
 
 /** @param {Visitor} admin */
 async function grants(admin) {
-  await opens(admin, "Grants");
+  await opens(admin, "Access");
   await admin.types("Address or range", `${setting("VISITOR_V6")}/128`);
   await admin.types("Label", "Holiday flat");
   await admin.types("For how long", "30d");
@@ -72,7 +76,7 @@ async function grants(admin) {
 /** @param {Visitor} admin */
 async function names(admin) {
   const name = "a-rather-long-name.home.example.net";
-  await opens(admin, "Grants");
+  await opens(admin, "Access");
   await admin.types("Address or range", name);
   await admin.presses("Add");
   await admin.sees(`${name} admits 198.51.100.7`);
@@ -84,7 +88,7 @@ async function names(admin) {
 
 /** @param {Visitor} admin */
 async function agents(admin) {
-  await opens(admin, "Agents");
+  await opens(admin, "Servers");
   await admin.types("Name", "pi");
   await admin.presses("Create");
   await admin.sees("sudo tyler-agent join tyler1_");
@@ -112,7 +116,8 @@ async function agents(admin) {
 
 /** @param {Visitor} admin */
 async function troubleshooting(admin) {
-  await opens(admin, "Troubleshoot");
+  await opens(admin, "Activity");
+  await admin.follows("Troubleshoot");
   await admin.types("Email, address, or both", "stranger@example.com");
   await admin.presses("Find out");
   await admin.sees("Not a member");
@@ -124,7 +129,7 @@ async function troubleshooting(admin) {
 
 /** @param {Visitor} admin */
 async function audit(admin) {
-  await opens(admin, "Audit log");
+  await opens(admin, "Activity");
   await admin.inspects("admin-audit");
   await admin.types("Contains", "first@example.com");
   await admin.presses("Filter");

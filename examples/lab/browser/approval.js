@@ -7,7 +7,7 @@ import { Visitor, hasScript, journey } from "./visitor.js";
 await journey(async (admin) => {
   await admin.page.goto(command("login-link", setting("ADMIN_EMAILS")));
   await admin.presses("Only sign in");
-  await admin.follows("setup checklist");
+  await admin.follows("Setup checklist");
   await admin.inspects("admin-setup");
   await admin.page.goto("/admin/blocks");
   await admin.inspects("admin-blocks");

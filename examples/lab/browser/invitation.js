@@ -11,6 +11,7 @@ const GUEST = "guest@example.com";
 await journey(async (admin) => {
   await admin.page.goto(command("login-link", setting("ADMIN_EMAILS")));
   await admin.presses("Only sign in");
+  await admin.follows("People");
   await admin.follows("Invitations");
   await admin.types("Email address", GUEST);
   // Chromium on Linux has no share sheet.

@@ -194,6 +194,7 @@ async function shared(phone) {
 
 /** @param {Visitor} phone */
 async function sessionOver(phone) {
+  await phone.follows("People");
   await phone.follows("Phones");
   await phone.inspects("admin-phones");
   await phone.page.context().clearCookies({ name: /session/ });

@@ -38,7 +38,7 @@ pub use self::presence::{AgentHealth, Connection, Presence, Transport};
 pub use self::rotation::KeyStatus;
 pub use self::snapshots::Snapshots;
 pub use self::storage::StorageFault;
-use self::usage::UseRecord;
+use self::usage::{Checks, UseRecord};
 use self::writer::Writer;
 use crate::access::{Actor, AdminSource, AuditEntry, BlockTarget, Edit, Effects, Grant, Refusal, State};
 use crate::clock::now;
@@ -101,6 +101,8 @@ pub struct Service {
     state: RwLock<State>,
     /// None if use is not recorded.
     usage: Option<UseRecord>,
+    /// Without `usage`, the lists that proxies ask about. It is given no address.
+    unrecorded_checks: Checks,
     writer: Arc<Mutex<Writer>>,
     reader: Arc<Mutex<Store>>,
     updates: watch::Sender<Arc<Snapshots>>,
@@ -179,6 +181,7 @@ impl Service {
             updates: watch::Sender::new(Arc::new(last_issued)),
             state: RwLock::new(state),
             usage,
+            unrecorded_checks: Checks::default(),
             writer: Arc::new(Mutex::new(writer)),
             reader: Arc::new(Mutex::new(reader)),
             version_floor: AtomicU64::new(0),

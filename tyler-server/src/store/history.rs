@@ -13,6 +13,8 @@ use crate::access::{AuditEntry, Email, Grant, Id};
 
 /// Keeps each deletion short, because changes wait for it.
 const PRUNED_AT_ONCE: u64 = 5_000;
+/// How far back a member's history is looked for. The log has no index by member, which would make it half as large again.
+const SEARCHED_FOR_A_MEMBER: u64 = 100_000;
 
 /// Which grants are wanted. What is left out matches all.
 #[derive(Debug, Clone, Default)]
@@ -73,6 +75,14 @@ pub struct Found<T> {
     pub items: Vec<T>,
     /// How many match, in the window or not.
     pub total: usize,
+}
+
+pub struct MemberHistory {
+    /// The latest first.
+    pub entries: Vec<AuditEntry>,
+    pub signed_in_at: Option<Seconds>,
+    /// Whether the search stopped short of the start of the log with fewer entries than were wanted.
+    pub is_cut: bool,
 }
 
 /// Conditions that must all hold. Their SQL comes from the code; what people typed is an argument.
@@ -149,6 +159,29 @@ impl Store {
         conditions.and("at < ?", search.before);
         conditions.and_text_in(&["actor", "address", "subject", "detail"], &search.text);
         self.find("audit", conditions, "id DESC", window)
+    }
+
+    /// What the member did, and what was done to them or their grants.
+    pub fn history_of(&mut self, member: &Email, most: usize) -> Result<MemberHistory, StoreError> {
+        const RECENT: &str = "id > (SELECT max(id) FROM audit) - ?";
+        // An agent may be named like an email. A grant's detail is `on LIST for MEMBER until …`, and then typed text.
+        const THEIRS: &str = "(actor = ? OR (subject = ? AND action NOT GLOB 'agent.*') OR (instr(detail, ?) > 0 \
+                              AND (action GLOB 'grant.*' OR action GLOB 'request.*') \
+                              AND instr(detail, ?) = 3 + instr(substr(detail, 4), ' ')))";
+        let (email, owner) = (member.as_str(), format!(" for {member} until "));
+        let recent = || Value::from(SEARCHED_FOR_A_MEMBER);
+        let sql = format!("SELECT * FROM audit WHERE {RECENT} AND {THEIRS} ORDER BY id DESC LIMIT ?");
+        let texts = [email, email, &owner, &owner].map(Value::from);
+        let entries: Vec<AuditEntry> =
+            self.select(&sql, [recent()].into_iter().chain(texts).chain([(most as u64).into()]))?;
+        let sql = format!(
+            "SELECT * FROM audit WHERE {RECENT} AND action = 'member.signed-in' AND subject = ? ORDER BY id DESC LIMIT 1"
+        );
+        let sign_in: Option<AuditEntry> = self.select(&sql, [recent(), email.into()])?.pop();
+        let older =
+            Statement::new("SELECT action FROM audit WHERE id <= (SELECT max(id) FROM audit) - ? LIMIT 1", [recent()]);
+        let is_cut = entries.len() < most && !self.first_column(&older)?.is_empty();
+        Ok(MemberHistory { entries, signed_in_at: sign_in.map(|entry| entry.at), is_cut })
     }
 
     pub fn audit_actions(&mut self) -> Result<Vec<String>, StoreError> {

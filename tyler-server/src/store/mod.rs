@@ -27,7 +27,7 @@ use serde::de::DeserializeOwned;
 pub use self::copy::BackupFile;
 pub use self::driver::StoreError;
 use self::driver::{Driver, Rows, Statement, Value};
-pub use self::history::{AuditSearch, Found, GrantSearch, Window};
+pub use self::history::{AuditSearch, Found, GrantSearch, MemberHistory, Window};
 pub use self::schema::SCHEMA;
 use crate::access::{
     Agent, AgentKey, Block, Change, Device, Grant, Id, Link, List, Member, Name, Phone, Record, RecoveryCode, Session,

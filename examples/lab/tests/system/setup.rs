@@ -48,13 +48,13 @@ fn a_new_install_passes_each_step_by_doing_it_and_stays_passed() -> Result<()> {
     agent.stop(libc::SIGTERM)?;
     let rescue = scene.lab.host("rescue")?;
     let agent = scene.agent_with(&settings.with("ALWAYS_ALLOW_IPS", rescue.v4))?;
-    shows("Needs attention")?;
+    shows("Agents online")?;
 
     agent.stop(libc::SIGTERM)?;
     server.process.stop(libc::SIGTERM)?;
     scene.wait_until_open(&rescue)?;
     server.start_again()?;
-    expect_page(&browser.get(&panel)?, 200, "Needs attention")?;
+    expect_page(&browser.get(&panel)?, 200, "Agents online")?;
     let passes = browser.get(&server.url("/admin/audit.json?action=setup.passed")?)?.json()?;
     assert_eq!(passes.as_array().map(Vec::len), Some(1));
     Ok(())

@@ -33,6 +33,7 @@ pub struct Outbox {
     posting: Semaphore,
     waiting_links: Arc<Semaphore>,
     failures: AtomicU64,
+    last_failure: Mutex<Option<(Email, String)>>,
     failed_invitations: Mutex<BTreeMap<Email, (Seconds, String)>>,
 }
 
@@ -44,6 +45,7 @@ impl Outbox {
             posting: Semaphore::new(MAX_PARALLEL_SENDS / 2),
             waiting_links: Arc::new(Semaphore::new(MAX_WAITING_LINKS)),
             failures: AtomicU64::new(0),
+            last_failure: Mutex::default(),
             failed_invitations: Mutex::default(),
             service,
         }))
@@ -89,6 +91,11 @@ impl Outbox {
     /// Attempts that have failed since the start.
     pub fn failures(&self) -> u64 {
         self.failures.load(Ordering::Relaxed)
+    }
+
+    /// To whom the latest attempt went and why it failed, if it did.
+    pub fn last_failure(&self) -> Option<(Email, String)> {
+        self.last_failure.lock().clone()
     }
 
     /// Why the last invitation to each of these did not go out, until they use a link or the server restarts.
@@ -169,6 +176,7 @@ impl Outbox {
                 tracing::warn!("mail to {} failed: {reason}", mail.to);
             }
         }
+        *self.last_failure.lock() = outcome.as_ref().err().map(|error| (mail.to.clone(), error.to_string()));
         outcome
     }
 

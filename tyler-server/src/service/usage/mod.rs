@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
-use tyler_spec::{Report, Usage};
+use tyler_spec::{ListName, Report, Usage};
 
-use self::checks::Checks;
+pub(super) use self::checks::Checks;
 use super::{Caller, Failure, Service, Snapshots, run_blocking};
 use crate::access::time::Seconds;
 use crate::access::usage::{Doubt, IdleRule, Ledger, Millis, Moment, Readers, ShownUse, Sightings};
@@ -126,14 +126,19 @@ impl Service {
 
     /// For an answer of forward auth. Even a refusal shows that a proxy reads the list.
     pub fn note_check(&self, snapshots: &Snapshots, list: &str, admitted: Option<IpAddr>, wall: Seconds) {
-        if let Some(record) = &self.usage
-            && let Some(list) = snapshots.list_name(list)
-            && record
-                .checks
-                .note(list, admitted.map(|it| (it.to_canonical(), Moment { steady: record.steady(), wall })))
-        {
+        let Some(list) = snapshots.list_name(list) else { return };
+        let Some(record) = &self.usage else {
+            self.unrecorded_checks.note(list, None);
+            return;
+        };
+        if record.checks.note(list, admitted.map(|it| (it.to_canonical(), Moment { steady: record.steady(), wall }))) {
             record.hurry.notify_one();
         }
+    }
+
+    /// Whether forward auth has been asked about the list since the start.
+    pub fn is_checked_by_a_proxy(&self, list: &ListName) -> bool {
+        self.usage.as_ref().map_or(&self.unrecorded_checks, |record| &record.checks).has_been_asked_about(list)
     }
 
     /// For a list handed to an enforcer that cannot report use.

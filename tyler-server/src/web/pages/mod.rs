@@ -7,6 +7,7 @@ mod front;
 mod guard;
 mod link;
 mod member;
+mod navigation;
 mod offer;
 mod phone;
 mod progress;

@@ -7,6 +7,8 @@ use axum::http::header::RETRY_AFTER;
 use axum::response::{AppendHeaders, Html, IntoResponse, Response};
 use sailfish::TemplateSimple;
 
+use super::navigation::Navigation;
+use super::words::Markup;
 use crate::access::time::duration_in_words;
 use crate::access::{Email, LinkFault, Refusal};
 use crate::config::address::AddressFault;
@@ -15,20 +17,12 @@ use crate::web::http::Problem;
 
 /// What surrounds a page behind sign-in.
 pub struct Frame<'a> {
-    pub tabs: Vec<Tab>,
+    pub navigation: Navigation,
     pub member: &'a Email,
     pub csrf: String,
     pub flash: Option<&'a str>,
-    /// While changes cannot be stored: what to say after that.
-    pub storage_fault: Option<String>,
-    /// For admins only.
-    pub certificate_error: Option<String>,
-}
-
-pub struct Tab {
-    pub path: &'static str,
-    pub name: String,
-    pub is_current: bool,
+    /// What is wrong with the server, as far as the reader may know.
+    pub alerts: Vec<Markup>,
 }
 
 #[derive(TemplateSimple)]

@@ -8,10 +8,10 @@ use axum::http::request::Parts;
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use sailfish::TemplateSimple;
 
-use super::render::{Frame, Notice, Tab, framed};
-use super::requests::{APPROVALS, REQUESTS};
+use super::navigation::Navigation;
+use super::render::{Frame, Notice, framed};
+use super::words::{Markup, markup, text};
 use crate::access::{Actor, Edit, Effects, Email, Refusal};
-use crate::clock::now;
 use crate::crypto::token::{Token, same};
 use crate::web::app::App;
 use crate::web::cookie::{Cookie, Destination, Flash};
@@ -59,12 +59,8 @@ impl SignedIn {
         if !self.is_invited {
             return Ok(());
         }
-        let by_mail = if self.has_mail() { "a mailed link, or " } else { "" };
-        let text = format!(
-            "You are signed in by an invitation, which never carries an admin's or approver's rights. If you have \
-             those, sign in with {by_mail}a link from tyler-server login-link."
-        );
-        Err(Notice::new(StatusCode::FORBIDDEN, "This page needs another sign-in", text))
+        let text = if self.has_mail() { text!("frame-invited-with-mail") } else { text!("frame-invited") };
+        Err(Notice::new(StatusCode::FORBIDDEN, text!("frame-other-sign-in"), text))
     }
 
     pub fn actor(&self) -> Actor {
@@ -94,24 +90,21 @@ impl SignedIn {
     }
 
     pub fn page(&self, title: &str, body: impl TemplateSimple) -> Response {
-        let navigation = self.navigation();
-        let current = navigation.iter().rfind(|(path, _)| self.path.starts_with(path));
-        let tabs = navigation
-            .iter()
-            .map(|place| Tab { path: place.0, name: place.1.clone(), is_current: Some(place) == current })
-            .collect();
-        // The cause is no member's business.
-        let storage_fault = self.app.service.storage_fault();
-        let storage_fault = storage_fault.map(|why| if self.is_admin() { format!(": {why}") } else { String::new() });
-        let certificates = self.app.service.certificates.as_ref().filter(|_| self.is_admin());
-        let certificate_error = certificates.and_then(|certificates| certificates.status().error);
+        self.page_with(self.alerts(), title, body)
+    }
+
+    /// For a page that says itself what is wrong with the server.
+    pub fn page_without_alerts(&self, title: &str, body: impl TemplateSimple) -> Response {
+        self.page_with(Vec::new(), title, body)
+    }
+
+    fn page_with(&self, alerts: Vec<Markup>, title: &str, body: impl TemplateSimple) -> Response {
         let frame = Frame {
-            tabs,
+            navigation: Navigation::of(self, &self.path),
             member: &self.member,
             csrf: self.csrf_field(),
             flash: self.flash.as_deref(),
-            storage_fault,
-            certificate_error,
+            alerts,
         };
         let shown = self.flash.as_ref().map(|_| Cookie::Flash.cleared(&self.app));
         (AppendHeaders(shown), framed(title, Some(frame), body)).into_response()
@@ -150,31 +143,16 @@ impl SignedIn {
         self.values("confirmed").next().is_some()
     }
 
-    /// The navigation. What an install does not use is left out, unless it is the page being shown.
-    fn navigation(&self) -> Vec<(&'static str, String)> {
-        let (state, member, is_admin) = (self.app.service.state(), &self.member, self.is_admin());
-        let approves = !self.is_invited && state.lists.values().any(|list| list.is_approved_by(member));
-        let waiting = if approves { state.awaiting(member, now()).count() } else { 0 };
-        let approvals = if waiting == 0 { "Approvals".into() } else { format!("Approvals ({waiting})") };
-        let uses = |path: &str, is_used: bool| is_admin && (is_used || self.path.starts_with(path));
-        let invites = || !self.has_mail() || state.unused_invitations(now()).next().is_some();
-        let navigation = [
-            ("/me", "My networks", true),
-            (REQUESTS, "Requests", state.requestable_by(member).next().is_some()),
-            (APPROVALS, &approvals, approves),
-            ("/admin", "Overview", is_admin),
-            ("/admin/members", "Members", is_admin),
-            ("/admin/invitations", "Invitations", uses("/admin/invitations", is_admin && invites())),
-            ("/admin/grants", "Grants", is_admin),
-            ("/admin/devices", "Devices", uses("/admin/devices", !state.devices.is_empty())),
-            ("/admin/phones", "Phones", uses("/admin/phones", !state.phones.is_empty())),
-            ("/admin/agents", "Agents", is_admin),
-            ("/admin/lists", "Lists", uses("/admin/lists", state.lists.len() > 1)),
-            ("/admin/blocks", "Blocks", uses("/admin/blocks", !state.blocks.is_empty())),
-            ("/admin/why", "Troubleshoot", is_admin),
-            ("/admin/audit", "Audit log", is_admin),
-        ];
-        navigation.into_iter().filter(|place| place.2).map(|(path, name, _)| (path, name.to_owned())).collect()
+    /// The cause of a fault is no member's business.
+    fn alerts(&self) -> Vec<Markup> {
+        let service = &self.app.service;
+        if !self.is_admin() {
+            return service.storage_fault().map(|_| markup!("frame-cannot-store")).into_iter().collect();
+        }
+        let storage = service.storage_fault().map(|why| format!("The server cannot store changes just now: {why}."));
+        let certificate = service.certificates.as_ref().and_then(|certificates| certificates.status().error);
+        let certificate = certificate.map(|why| format!("The certificate needs attention: {why}."));
+        storage.into_iter().chain(certificate).map(|text| Markup::element("span", &[("lang", "en")], text)).collect()
     }
 
     fn csrf(&self) -> String {
@@ -253,12 +231,8 @@ impl FromRequestParts<App> for Admin {
         let who = SignedIn::from_request_parts(parts, app).await?;
         who.refuse_if_invited().map_err(IntoResponse::into_response)?;
         if !who.is_admin() {
-            return Err(Notice::new(
-                StatusCode::FORBIDDEN,
-                "This page is for admins",
-                "You are signed in as a member.",
-            )
-            .into_response());
+            return Err(Notice::new(StatusCode::FORBIDDEN, text!("frame-for-admins"), text!("frame-only-a-member"))
+                .into_response());
         }
         Ok(Self(who))
     }

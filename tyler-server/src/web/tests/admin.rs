@@ -95,7 +95,7 @@ impl Browser {
     }
 
     /// Creates an agent, and returns its key.
-    async fn enrol(&mut self, name: &str) -> String {
+    pub(super) async fn enrol(&mut self, name: &str) -> String {
         between(
             &self.post("/admin/agents", &[("name", name)]).await.expect(200, "API_KEY=").body,
             "id=\"api-key\">",
@@ -120,14 +120,14 @@ pub(super) async fn panel() -> (Site, Browser) {
 }
 
 /// The agent says that it applied the newest snapshot.
-async fn report(site: &Site, key: &str, warnings: &[&str]) {
+pub(super) async fn report(site: &Site, key: &str, warnings: &[&str]) {
     let service = &site.app.service;
     let warnings = warnings.iter().map(ToString::to_string).collect();
     let report = Report { applied_version: Some(service.snapshots().version), warnings, ..Report::default() };
     service.take_report(&service.authenticate(key).unwrap(), report).await;
 }
 
-fn connect(site: &Site, key: &str) -> crate::service::Connection {
+pub(super) fn connect(site: &Site, key: &str) -> crate::service::Connection {
     let service = &site.app.service;
     service.presence.connect(service.authenticate(key).unwrap().agent.id, crate::service::Transport::Sse).unwrap()
 }
@@ -183,6 +183,7 @@ async fn a_refused_test_mail_shows_the_providers_words_as_text_and_is_counted() 
     admin.submit("/admin/setup/skip", &[("span", "day")]).await.expect(200, "/admin/mail/test");
     admin.post("/admin/mail/test", &[]).await.expect(424, "554 &lt;b&gt;account closed");
     assert_eq!(site.app.outbox.failures(), 1);
+    admin.get("/admin").await.expect(200, "The latest mail, to admin@example.com, failed");
     assert_eq!(admin.get("/admin/audit.csv?action=mail.tested").await.body.lines().count(), 1);
 }
 

@@ -169,7 +169,7 @@ async fn nobody_in_the_panel_closes_a_list_once_the_admin_has_seen_who_loses() {
 #[tokio::test]
 async fn an_admin_sees_and_revokes_devices_and_a_revoked_address_stays_revoked() {
     let (site, mut admin) = panel().await;
-    assert!(!admin.get("/admin").await.body.contains("Devices"));
+    assert!(!admin.get("/admin/members").await.body.contains("Devices"));
     for by_address in [true, false] {
         let token = site.app.service.tokens.mint();
         let hash = token.hash();

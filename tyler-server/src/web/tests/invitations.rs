@@ -187,9 +187,9 @@ async fn the_panel_shows_a_link_once_lists_it_and_withdraws_it() {
 #[tokio::test]
 async fn with_mail_the_panel_offers_a_link_as_well() {
     let (site, mut admin) = super::admin::panel().await;
-    assert!(!admin.get("/admin/members").await.expect(200, "Get a link").body.contains(">Invitations<"));
+    admin.get("/admin/members").await.expect(200, "Get a link");
     let form = [("email", "member@example.com"), ("by", "link")];
-    admin.post("/admin/members/invite", &form).await.expect(200, "/verify?token=").expect(200, ">Invitations<");
+    admin.post("/admin/members/invite", &form).await.expect(200, "/verify?token=");
     assert_eq!(site.app.service.unused_invitations().len(), 1);
 }
 

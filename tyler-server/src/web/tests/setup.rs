@@ -14,7 +14,7 @@ use super::*;
 
 const SETUP: &str = "/admin/setup";
 const CHECKLIST: &str = "<h1>Set up Tyler";
-const OVERVIEW: &str = "<h1>Overview";
+const OVERVIEW: &str = "<title>Overview";
 const TOKEN: &str = "nbp_hush";
 
 async fn install(settings: &[(&str, &str)]) -> (Site, Browser) {

@@ -10,9 +10,9 @@ use serde::Deserialize;
 use tyler_spec::quoted;
 
 use super::paging::{Page, Pager, link};
-use super::{Admin, Answer, list_choices, with_problem};
-use crate::access::time::{DAY, Seconds, date_and_time, duration_in_words};
-use crate::access::{AuditEntry, Refusal};
+use super::{Admin, Answer, cells, list_choices, with_problem};
+use crate::access::time::{DAY, Seconds, duration_in_words};
+use crate::access::{AuditEntry, Refusal, State};
 use crate::service::Failure;
 use crate::store::{AuditSearch, Found, Window};
 use crate::web::pages::render::sentence;
@@ -59,6 +59,7 @@ fn start_of(day: &str) -> Result<Option<Seconds>, Refusal> {
 #[derive(TemplateSimple)]
 #[template(path = "admin/audit.stpl")]
 struct Audit<'a> {
+    who: &'a Admin,
     filter: &'a Filter,
     problem: Option<String>,
     actions: Vec<String>,
@@ -73,26 +74,30 @@ pub async fn show(who: Admin, Query(filter): Query<Filter>) -> Answer {
         Ok(search) => (service.query(move |store| store.find_audit(&search, page.window())).await?, None),
         Err(refusal) => (Found { items: Vec::new(), total: 0 }, Some(sentence(&refusal.to_string()))),
     };
-    if list_choices(&service.state()).is_empty() {
-        for entry in
-            found.items.iter_mut().filter(|entry| entry.action.starts_with("grant.") || entry.action == "agent.added")
-        {
-            entry.detail = without_default_list(&entry.detail).into();
-        }
-    }
+    hide_lone_list(&service.state(), &mut found.items);
     let body = Audit {
         actions: service.audit_actions().await?,
         pager: page.pager(found.total, "/admin/audit", &filter.parameters()),
         entries: found.items,
         retention: service.settings.audit_retention,
+        who: &who,
         filter: &filter,
         problem,
     };
     Ok(with_problem(body.problem.is_some(), who.page("Audit log", body)))
 }
 
-fn without_default_list(detail: &str) -> &str {
-    if detail == "default" { "" } else { detail.strip_prefix("on default ").unwrap_or(detail) }
+/// A household with only `default` never meets its name.
+pub fn hide_lone_list(state: &State, entries: &mut [AuditEntry]) {
+    if !list_choices(state).is_empty() {
+        return;
+    }
+    for entry in entries.iter_mut().filter(|entry| entry.action.starts_with("grant.") || entry.action == "agent.added")
+    {
+        let detail = entry.detail.as_str();
+        entry.detail =
+            if detail == "default" { "" } else { detail.strip_prefix("on default ").unwrap_or(detail) }.into();
+    }
 }
 
 /// Every entry that matches, or a refusal: an export that was cut short would pass for a whole one.

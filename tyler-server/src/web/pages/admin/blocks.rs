@@ -7,12 +7,12 @@ use axum::routing::{get, post};
 use sailfish::TemplateSimple;
 
 use super::paging::{Page, Pager, Position};
-use super::{Admin, Answer, again, field};
-use crate::access::time::date_and_time;
+use super::{Admin, Answer, again, cells, field};
 use crate::access::wording::counted;
 use crate::access::{Block, BlockTarget, MAX_LABEL, Refusal};
 use crate::service::Failure;
 use crate::web::app::App;
+use crate::web::pages::when::relative;
 
 const PATH: &str = "/admin/blocks";
 

@@ -7,12 +7,12 @@ use axum::routing::{get, post};
 use sailfish::TemplateSimple;
 
 use super::paging::{Page, Pager, Position};
-use super::{Admin, Answer, field};
+use super::{Admin, Answer, cells, field, member};
 use crate::access::Refusal;
-use crate::access::time::date_and_time;
 use crate::service::views::DeviceView;
 use crate::web::app::App;
 use crate::web::pages::render::sentence;
+use crate::web::pages::when::relative;
 
 const PATH: &str = "/admin/devices";
 
@@ -41,9 +41,10 @@ async fn revoke(who: Admin) -> Answer {
     let unnamed = |_| Refusal::Invalid("the form names no device; open the page again".into());
     let id = field(&who, "id").parse().map_err(unnamed)?;
     let (text, effects) = ("Its member can make a new one.", who.effects_of(|edit| edit.revoke_device(id)));
-    if let Some(question) = who.ask_about("Revoke this device token?", text, "Revoke", PATH, &effects) {
+    let back = member::back_or(&who, PATH);
+    if let Some(question) = who.ask_about("Revoke this device token?", text, "Revoke", &back, &effects) {
         return Ok(question);
     }
     let device = who.change(move |edit| edit.revoke_device(id)).await?;
-    Ok(who.redirect(PATH, &format!("Revoked the token {} of {}.", device.label, device.member)))
+    Ok(who.redirect(&back, &format!("Revoked the token {} of {}.", device.label, device.member)))
 }

@@ -7,15 +7,16 @@ use serde::Deserialize;
 use tyler_spec::ListName;
 
 use super::paging::{Page, Pager, link};
-use super::{Admin, Answer, again, field, list_choices, names};
-use crate::access::time::{date_and_time, end_in_words, parse_duration};
+use super::{Admin, Answer, again, cells, field, list_choices, member, names};
+use crate::access::time::{end_in_words, parse_duration};
 use crate::access::usage::ShownUse;
-use crate::access::{Agent, Grant, GrantTarget, MAX_LABEL, NewName, NewRange, Refusal};
+use crate::access::{Agent, Grant, GrantState, GrantTarget, MAX_LABEL, NewName, NewRange, Refusal};
 use crate::service::Failure;
 use crate::service::names::NameView;
 use crate::service::views::GrantView;
 use crate::store::{Found, GrantSearch};
 use crate::web::pages::render::sentence;
+use crate::web::pages::when::relative;
 
 const PATH: &str = "/admin/grants";
 
@@ -126,7 +127,7 @@ async fn add_typed(who: &Admin) -> Result<String, Failure> {
 }
 
 pub async fn revoke(who: Admin) -> Answer {
-    let back = link(PATH, &Filter::behind(&who).parameters());
+    let back = member::back_or(&who, &link(PATH, &Filter::behind(&who).parameters()));
     let id = field(&who, "id")
         .parse()
         .map_err(|_| Refusal::Invalid("the form names no grant; open the page again".into()))?;

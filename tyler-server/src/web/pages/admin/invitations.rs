@@ -7,14 +7,14 @@ use axum::routing::{get, post};
 use sailfish::TemplateSimple;
 
 use super::paging::{Page, Pager, Position};
-use super::{Admin, Answer, again, field};
-use crate::access::time::date_and_time;
+use super::{Admin, Answer, again, cells, field, member};
 use crate::access::wording::counted;
 use crate::access::{Email, Refusal};
 use crate::service::Failure;
 use crate::service::invitations::{InvitationView, NewInvitation};
 use crate::web::app::App;
 use crate::web::pages::assets;
+use crate::web::pages::when::{relative, until};
 use crate::web::qr_code::QrCode;
 
 const PATH: &str = "/admin/invitations";
@@ -39,6 +39,7 @@ struct Invited {
     member: Email,
     invitation: NewInvitation,
     qr_code: Option<QrCode>,
+    back: String,
 }
 
 async fn show(who: Admin, Query(position): Query<Position>) -> Response {
@@ -59,7 +60,8 @@ async fn invite(who: Admin) -> Answer {
 /// Makes an invitation, and the one page that shows its link.
 pub async fn hand_over(who: &Admin, member: Email) -> Result<Response, Failure> {
     let invitation = who.app.service.invite(who.actor(), member.clone()).await?;
-    Ok(who.page("Invitation", Invited { member, qr_code: QrCode::of(&invitation.link), invitation }))
+    let (qr_code, back) = (QrCode::of(&invitation.link), member::back_or(who, PATH));
+    Ok(who.page("Invitation", Invited { member, qr_code, invitation, back }))
 }
 
 async fn withdraw(who: Admin) -> Answer {

@@ -8,14 +8,14 @@ use sailfish::TemplateSimple;
 use serde::Deserialize;
 
 use super::paging::{Page, Pager, link};
-use super::{Admin, Answer, again, field, invitations, sentence};
+use super::{Admin, Answer, again, cells, field, invitations, member, sentence};
 use crate::access::import::{self, Context};
-use crate::access::time::date_and_time;
 use crate::access::wording::counted;
 use crate::access::{Edit, Effects, Email, Refusal};
 use crate::clock::now;
 use crate::service::Failure;
 use crate::service::views::MemberView;
+use crate::web::pages::when::relative;
 
 const PATH: &str = "/admin/members";
 const MAX_INVITATIONS: usize = 500;
@@ -148,7 +148,7 @@ pub async fn remove(who: Admin) -> Answer {
     }
     let removed = email.clone();
     let revoked = who.change(move |edit| edit.remove_member(&removed)).await?;
-    Ok(who.redirect(&back(&who), &format!("Removed {email} and revoked {}.", counted(revoked, "grant"))))
+    Ok(who.redirect(&table(&who), &format!("Removed {email} and revoked {}.", counted(revoked, "grant"))))
 }
 
 fn chosen(who: &Admin) -> Result<Email, Refusal> {
@@ -156,5 +156,9 @@ fn chosen(who: &Admin) -> Result<Email, Refusal> {
 }
 
 fn back(who: &Admin) -> String {
+    member::back_or(who, &table(who))
+}
+
+fn table(who: &Admin) -> String {
     link(PATH, &[("q", field(who, "q"))])
 }

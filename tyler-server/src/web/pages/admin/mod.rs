@@ -3,11 +3,14 @@
 mod agents;
 mod audit;
 mod blocks;
+mod cells;
+mod concerns;
 mod devices;
 mod grants;
 mod invitations;
 mod lists;
 mod mail;
+mod member;
 mod members;
 mod names;
 mod overview;
@@ -34,6 +37,7 @@ pub fn routes() -> Router<App> {
     Router::new()
         .route("/admin", get(setup::checklist_or_overview))
         .route("/admin/members", get(members::show).post(members::add))
+        .route(member::PATH, get(member::show))
         .route("/admin/members/invite", post(members::invite))
         .route("/admin/members/remove", post(members::remove))
         .route("/admin/grants", get(grants::show).post(grants::add))

@@ -7,11 +7,12 @@ use axum::routing::{get, post};
 use sailfish::TemplateSimple;
 
 use super::paging::{Page, Pager, Position};
-use super::{Admin, Answer, field};
-use crate::access::time::{date_and_time, duration_in_words};
+use super::{Admin, Answer, cells, field, member};
+use crate::access::time::duration_in_words;
 use crate::access::{Grant, PHONE_GRANT_LIFETIME, Phone, Refusal};
 use crate::clock::now;
 use crate::web::app::App;
+use crate::web::pages::when::relative;
 
 const PATH: &str = "/admin/phones";
 
@@ -43,9 +44,10 @@ async fn stop(who: Admin) -> Answer {
     let (id, own) = (field(&who, "id").parse().map_err(unnamed)?, who.session.hash());
     let effects = who.effects_of(|edit| edit.stop_phone(id, None, Some(&own)));
     let text = "It is signed out too. Its member can sign in and turn following on again.";
-    if let Some(question) = who.ask_about("Stop following this phone?", text, "Stop", PATH, &effects) {
+    let back = member::back_or(&who, PATH);
+    if let Some(question) = who.ask_about("Stop following this phone?", text, "Stop", &back, &effects) {
         return Ok(question);
     }
     let phone = who.change(move |edit| edit.stop_phone(id, None, Some(&own))).await?;
-    Ok(who.redirect(PATH, &format!("Stopped following {} of {}.", phone.label, phone.member)))
+    Ok(who.redirect(&back, &format!("Stopped following {} of {}.", phone.label, phone.member)))
 }

@@ -80,7 +80,7 @@ pub async fn checklist_or_overview(who: Admin, seen_request: SeenRequest) -> Res
     {
         return Checklist::with(&who, seen_request, steps).page();
     }
-    overview::show(&who)
+    overview::show(&who, &seen_request)
 }
 
 /// An agent made on the agents page must not make a new install look established.
