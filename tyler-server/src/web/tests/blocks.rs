@@ -132,7 +132,7 @@ async fn an_admin_is_warned_of_blocking_their_own_country_and_can_still_sign_in_
     visitor.post("/authorize", &[("token", &token), ("sign_in_only", "1")]).await.expect(303, "");
     visitor.get("/admin/blocks").await.expect(200, "&lt;b&gt;");
     visitor.get("/admin/why?q=203.0.113.7").await.expect(200, "The block of SE (&lt;b&gt;) reaches 203.0.113.7/32");
-    visitor.get("/admin/audit").await.expect(200, "203.0.113.7 (SE)");
+    visitor.get("/admin/audit").await.expect(200, "203.0.113.7</span> (SE)");
     visitor.get("/admin/audit.csv").await.expect(200, "block.added,NZ,<b>,SE\r\n");
     visitor.get("/admin/audit.json").await.expect(200, r#""country":"SE""#);
 

@@ -19,7 +19,7 @@ async fn an_email_with_characters_that_urls_reserve_leads_to_its_page_and_an_unk
     let table = admin.get("/admin/members?q=%2B").await.body;
     let path = between(between(&table, "<tbody>", "</td>"), "href=\"", "\"");
     let shown = "a+b%41&amp;c#d/e?f=&#039;@example.com";
-    admin.get(path).await.expect(200, &format!("<h1>{shown}")).expect(200, &format!("\"member\" value=\"{shown}\""));
+    admin.get(path).await.expect(200, &format!("{shown}</h1>")).expect(200, &format!("\"member\" value=\"{shown}\""));
     let invited = admin.post("/admin/members/invite", &[("email", odd), ("member", odd)]).await;
     assert_eq!(invited.headers["location"], path);
 
@@ -50,7 +50,7 @@ async fn each_action_leads_back_to_the_page_until_the_member_is_gone() {
         let id = ("id", &*id.to_string());
         admin.get(PAGE).await.expect(200, button);
         admin.post(path, &[id, from]).await.expect(200, &format!("{PAGE}\">Cancel"));
-        let after = admin.submit(path, &[id, from, ("confirmed", "yes")]).await.expect(200, "<h1>member@example.com");
+        let after = admin.submit(path, &[id, from, ("confirmed", "yes")]).await.expect(200, "member@example.com</h1>");
         assert!(!after.body.contains(button), "{path}");
     }
     let email = ("email", from.1);

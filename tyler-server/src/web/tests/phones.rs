@@ -188,7 +188,7 @@ async fn a_lost_phone_is_stopped_and_signed_out_from_another_browser() {
 async fn admins_see_phones_once_there_is_one_and_end_them_for_good() {
     let site = Site::with(&[("ADMIN_EMAILS", ADMIN)]).await;
     let mut admin = Browser::of(&site, ADMIN.parse().unwrap()).await;
-    for path in ["/admin/grants", "/admin/audit", "/admin/why?q=member@example.com", "/"] {
+    for path in ["/admin/members", "/admin/grants", "/admin/audit", "/admin/why?q=member@example.com", "/"] {
         let page = admin.get(path).await.expect(200, "").body.to_lowercase();
         assert!(!page.contains("phone") && !page.contains("manifest"), "{path}");
     }
@@ -206,9 +206,10 @@ async fn admins_see_phones_once_there_is_one_and_end_them_for_good() {
     first.open(STATION).await.expect(403, "not followed");
 
     let mut second = Handset::follow(&site, member(), "10.0.0.1", "Second").await;
-    admin.get(&why("")).await.expect(200, "Second is not let in anywhere").expect(200, "/admin/phones");
+    admin.get(&why("")).await.expect(200, "Second is not let in anywhere");
+    admin.get("/admin/members").await.expect(200, "/admin/phones");
     let id = labelled(&site, "Second").id.to_string();
-    admin.submit("/admin/phones/stop", &[("id", &id), ("confirmed", "yes")]).await.expect(200, "There are none");
+    admin.submit("/admin/phones/stop", &[("id", &id), ("confirmed", "yes")]).await.expect(200, "No phone is followed");
     second.open(CAFE).await.expect(403, "not followed");
     second.browser.get("/me").await.expect(303, "");
     assert!(places(&site).is_empty());
