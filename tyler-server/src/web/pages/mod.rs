@@ -8,6 +8,7 @@ mod guard;
 mod language_switch;
 mod link;
 mod member;
+mod navigation;
 mod offer;
 mod phone;
 mod progress;
