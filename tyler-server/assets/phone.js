@@ -40,8 +40,9 @@
       // The offer of a standing grant names the address that the page was loaded at.
       if (answer.getElementById("phone")?.dataset.address !== element("phone").dataset.address) {
         document.getElementById("home-offer")?.remove();
-        document.getElementById("home-link")?.removeAttribute("hidden");
       }
+      const mayBeHome = answer.querySelector("#home-offer, #home-link:not([hidden])");
+      document.getElementById("home-link")?.toggleAttribute("hidden", !mayBeHome || Boolean(document.getElementById("home-offer")));
       return;
     }
     // A page without this phone's part.

@@ -13,6 +13,7 @@ await journey(async (member) => {
   await expectPort("V6", "dropped");
 
   await member.presses("Authorize");
+  await member.uses(member.page.getByText("Details"));
   await member.sees(setting("VISITOR_V6"));
   await member.seesPortOpen();
   await expectPort("V4", "answered");

@@ -2,12 +2,13 @@
 
 import assert from "node:assert/strict";
 import { execSync } from "node:child_process";
-import { expectPort, mailedLink, setting } from "./lab.js";
-import { journey } from "./visitor.js";
+import { command, expectPort, mailedLink, setting } from "./lab.js";
+import { hasScript, journey } from "./visitor.js";
 
 /** @import { Visitor } from "./visitor.js" */
 
 await journey(async (member) => {
+  command("list", "add", "default", "--title", "Films", "--url", "https://films.example.com");
   for (const part of [signIn, networks, deviceToken, signOut]) await part(member);
 });
 
@@ -26,9 +27,13 @@ async function signIn(member) {
   await member.inspects("confirm");
   await expectPort("V4", "dropped");
   await member.presses("Authorize");
-  await member.seesPortOpen();
-  await expectPort("V4", "answered");
+  await member.uses(member.page.getByText("Details"));
   await member.sees("IPv4 only");
+  await member.uses(member.page.getByText("Details"));
+  await member.seesPortOpen();
+  await member.sees(hasScript ? /can now reach Films, until \w+ \w+/ : "can now reach Films, for 90 days.");
+  await member.page.getByRole("link", { name: "Films" }).waitFor();
+  await expectPort("V4", "answered");
   await expectPort("V6", "dropped");
   await member.inspects("authorized");
 }
@@ -37,9 +42,9 @@ async function signIn(member) {
 async function networks(member) {
   const label = "<b>Gran's</b> flat";
   await member.page.goto("/me");
-  await member.sees("this one", member.row(setting("VISITOR_V4")));
-  await member.uses(member.page.locator("summary"));
-  await member.types(/^Label$/, label);
+  await member.sees("This network", member.row(setting("VISITOR_V4")));
+  await member.uses(member.page.getByText("Give it a name"));
+  await member.types(/^Name$/, label);
   await member.inspects("me-labelling");
   await member.presses("Save");
   await member.presses("Renew", member.row(label));
@@ -56,13 +61,14 @@ async function networks(member) {
 
 /** @param {Visitor} member */
 async function removeNetwork(member) {
-  await member.presses("Remove", member.row("this one"));
+  await member.presses("Remove", member.row(setting("VISITOR_V4")));
   await member.presses("Remove");
   await expectPort("V4", "dropped");
 }
 
 /** @param {Visitor} member */
 async function deviceToken(member) {
+  await member.uses(member.page.getByText("Does your address keep changing?"));
   await member.types("Device name", "Router");
   await member.presses("Create token");
   await member.inspects("device");

@@ -114,7 +114,7 @@ async function noTap(phone) {
   await phone.page.evaluate("{ const send = fetch; fetch = () => ((fetch = send), Promise.reject(new TypeError())); }");
   await bringToFront(phone);
   await isLetIn(phone, STATION);
-  assert.equal(await phone.page.getByText("You are about to authorize").count(), 0);
+  assert.equal(await phone.page.getByText("Your address here is").count(), 0);
   await phone.page.getByRole("link", { name: "Is this network a home?" }).waitFor();
   await goTo(phone, CAFE);
   await expectPort("V4", "dropped");

@@ -61,6 +61,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
     .map(|row| row.map(str::to_owned));
     let certificate =
         settings.acme.iter().flat_map(|acme| Certificates::open(acme, &settings.data_dir).status().rows());
-    let rows = rows.into_iter().chain(certificate.map(|(name, value)| [name.to_owned(), value]));
+    let site_name = settings.site_name.clone().map(|name| ["site name".to_owned(), name]);
+    let rows = rows.into_iter().chain(site_name).chain(certificate.map(|(name, value)| [name.to_owned(), value]));
     super::output::print(&format!("The settings are good.\n{}", super::output::columns(rows)))
 }

@@ -21,6 +21,7 @@ pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| {
 
 const SITE: &[Setting] = &[
     Setting::new("BASE_URL", "Where people reach this server, like https://door.example.com"),
+    Setting::new("SITE_NAME", "What members know this place as; shown only after sign-in or a valid link"),
     Setting::new("ADMIN_EMAILS", "The members who are admins"),
 ];
 

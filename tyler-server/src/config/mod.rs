@@ -37,6 +37,7 @@ use crate::access::{Agent, Policy};
 use crate::crypto::key_ring::KeyRing;
 
 pub const DEFAULT_DATA_DIR: &str = "./data";
+const MAX_SITE_NAME: usize = 60;
 
 pub struct Settings {
     pub data_dir: PathBuf,
@@ -48,6 +49,8 @@ pub struct Settings {
     pub acme: Option<acme::Settings>,
     pub base_url: BaseUrl,
     pub base_url_given: bool,
+    /// Shown only after sign-in or a valid link.
+    pub site_name: Option<String>,
     /// This server under names that have only one address family.
     pub ipv4_url: Option<BaseUrl>,
     pub ipv6_url: Option<BaseUrl>,
@@ -132,6 +135,7 @@ impl Settings {
             mail,
             extra_roots,
             secrets: secrets(reader),
+            site_name: reader.convert("SITE_NAME", site_name).filter(|name| !name.is_empty()),
             base_url_given: given_url.is_some(),
             data_dir,
             listen,
@@ -144,6 +148,14 @@ impl Settings {
 
 pub fn data_dir(reader: &Reader) -> PathBuf {
     reader.path("DATA_DIR").unwrap_or(DEFAULT_DATA_DIR.into())
+}
+
+fn site_name(text: &str) -> Result<String, String> {
+    let name = text.trim();
+    if name.chars().count() > MAX_SITE_NAME || name.contains(char::is_control) {
+        return Err(format!("{} will not do; give one line of at most {MAX_SITE_NAME} characters", quoted(name)));
+    }
+    Ok(name.into())
 }
 
 fn listen_address(reader: &mut Reader, acme_port: Option<u16>) -> SocketAddr {

@@ -19,7 +19,7 @@ use tyler_spec::{ListName, Range};
 pub use self::idle::{IdleRule, has_ended_idle};
 pub use self::readers::{Coverage, Doubt, Readers};
 pub use self::rows::{DoubtedKeyRow, GrantRow, UseRows};
-pub use self::shown::{ShownUse, use_finding};
+pub use self::shown::{Activity, ShownUse, use_finding};
 use super::time::Seconds;
 use super::{Grant, Id, State};
 

@@ -6,7 +6,7 @@ use tyler_spec::ListName;
 
 use super::Ledger;
 use crate::access::diagnosis::{Finding, Verdict};
-use crate::access::time::{DAY, Seconds, duration_in_words};
+use crate::access::time::{DAY, Seconds};
 use crate::access::wording::{counted, some_of};
 use crate::access::{Grant, State};
 
@@ -26,12 +26,6 @@ pub struct ShownUse {
     pub activity: Option<Activity>,
     /// The least time until it ends for being idle, once notice is given.
     pub time_left: Option<Seconds>,
-}
-
-impl ShownUse {
-    pub fn notice(&self) -> Option<String> {
-        self.time_left.map(|left| format!("It has seen no traffic, so it may end in {}.", duration_in_words(left)))
-    }
 }
 
 impl fmt::Display for Activity {

@@ -258,7 +258,7 @@ fn a_new_rule_a_crash_or_late_mail_each_leave_the_whole_lead() {
 fn without_mail_the_page_gives_the_notice() {
     let mut server = Server::new(Some(IdleRule { has_mail: false, ..RULE }));
     server.days(16);
-    assert!(server.ledger.shown(server.grant(HOME), server.world.now).notice().unwrap().contains("end in 4 days"));
+    assert_eq!(server.ledger.shown(server.grant(HOME), server.world.now).time_left.unwrap() / DAY, 4);
     server.expect_end_after(4, HOME);
     assert_eq!(server.mails, 0);
 }

@@ -58,6 +58,10 @@ impl Checks {
         asked
     }
 
+    pub fn was_asked_about(&self, list: &ListName) -> bool {
+        self.shards.iter().any(|Shard(lists)| lists.lock().contains_key(list))
+    }
+
     /// Whether an address found no room since the last call.
     pub fn take_loss(&self) -> bool {
         self.has_lost_use.swap(false, Ordering::Relaxed)

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
-use tyler_spec::{Report, Usage};
+use tyler_spec::{ListName, Report, Usage};
 
 use self::checks::Checks;
 use super::{Caller, Failure, Service, Snapshots, run_blocking};
@@ -134,6 +134,11 @@ impl Service {
         {
             record.hurry.notify_one();
         }
+    }
+
+    /// Whether a proxy is known to have asked about the list since the start.
+    pub fn is_checked(&self, list: &ListName) -> bool {
+        self.usage.as_ref().is_some_and(|record| record.checks.was_asked_about(list))
     }
 
     /// For a list handed to an enforcer that cannot report use.

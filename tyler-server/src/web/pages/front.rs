@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::phone::Followed;
 use super::render::{Notice, page};
-use crate::access::time::duration_in_words;
+use super::words::{duration, markup, text};
 use crate::service::StorageFault;
 use crate::web::cookie::{self, Cookie};
 use crate::web::visitor::Visitor;
@@ -45,13 +45,13 @@ impl Front {
 }
 
 pub fn show(visitor: &Visitor) -> Response {
-    page("Sign in", Front::of(visitor))
+    page(&text!("front-title"), Front::of(visitor))
 }
 
 /// The same for a code that never was, one that is used, and one that is void.
 pub fn wrong_code(visitor: &Visitor) -> Response {
     let front = Front { takes_codes: true, wrong_code: true, ..Front::of(visitor) };
-    (StatusCode::FORBIDDEN, page("Sign in", front)).into_response()
+    (StatusCode::FORBIDDEN, page(&text!("front-title"), front)).into_response()
 }
 
 #[derive(Deserialize)]
@@ -72,7 +72,7 @@ pub async fn submit(
 ) -> Result<Response, Notice> {
     let (app, service) = (&visitor.app, &visitor.app.service);
     if !visitor.has_mail() {
-        return Err(Notice::new(StatusCode::NOT_FOUND, "Nothing was sent", "Ask the admin for an invitation."));
+        return Err(Notice::new(StatusCode::NOT_FOUND, text!("sent-nothing-sent"), text!("front-ask-for-invitation")));
     }
     app.limits.link_request_from(visitor.seen_at).map_err(Notice::too_fast)?;
     let storage_fault = service.storage_fault();
@@ -80,21 +80,19 @@ pub async fn submit(
     let Ok(email) = typed.parse() else {
         let front =
             Front { signed_in: false, typed: typed.chars().take(254).collect(), mistyped: true, ..Front::of(&visitor) };
-        return Ok((StatusCode::BAD_REQUEST, page("Sign in", front)).into_response());
+        return Ok((StatusCode::BAD_REQUEST, page(&text!("front-title"), front)).into_response());
     };
     // Asking twice must leave the first link able to sign this browser in.
     let browser = visitor.browser.unwrap_or_else(|| service.tokens.mint());
     let is_known = cookie::has_signed_in_before(app, &email, &headers);
     app.outbox.request_link(email, browser.hash(), visitor.seen_at, is_known);
-    let sent = Sent { lifetime: duration_in_words(service.settings.policy.link_lifetime) };
+    let sent = Sent { lifetime: duration(service.settings.policy.link_lifetime) };
     let answer = if let Some(storage_fault) = storage_fault {
-        let unless = if storage_fault == StorageFault::DiskFull { ", unless that address is an admin's" } else { "" };
-        let text = format!(
-            "No link was sent{unless}. Networks that are authorized still work. Tell the admin, and try again later."
-        );
-        Notice::new(StatusCode::SERVICE_UNAVAILABLE, "The server cannot store changes just now", text).into_response()
+        let text =
+            if storage_fault == StorageFault::DiskFull { text!("sent-only-to-admin") } else { text!("sent-to-nobody") };
+        Notice::new(StatusCode::SERVICE_UNAVAILABLE, text!("sent-cannot-store"), text).into_response()
     } else {
-        page("Check your email", sent)
+        page(&text!("sent-title"), sent)
     };
     Ok(([Cookie::Browser.holding(app, browser.reveal())], answer).into_response())
 }

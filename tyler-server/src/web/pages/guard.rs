@@ -7,6 +7,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
 use super::render::Notice;
+use super::words::text;
 use crate::config::base_url::BaseUrl;
 use crate::web::app::App;
 
@@ -27,8 +28,7 @@ pub async fn protect(State(app): State<App>, request: Request, next: Next) -> Re
     let mut response = if request.method().is_safe() || !comes_from_elsewhere(&request, site) {
         next.run(request).await
     } else {
-        let text = "It was sent from another site, so nothing was changed.";
-        Notice::new(StatusCode::FORBIDDEN, "This form was refused", text).into_response()
+        Notice::new(StatusCode::FORBIDDEN, text!("notice-other-site"), text!("notice-other-site-text")).into_response()
     };
     let headers = response.headers_mut();
     for (name, value) in HEADERS {

@@ -10,10 +10,12 @@ use sailfish::TemplateSimple;
 use serde::Deserialize;
 
 use super::offer::{self, Consent, ConsentForm};
-use super::progress::Outcome;
-use super::render::{Notice, page};
+use super::outcome::Outcome;
+use super::render::{Notice, named_page};
+use super::words::{markup, text};
 use crate::access::{Edit, Email, LinkFault, TokenHash};
 use crate::clock::now;
+use crate::config::address::AddressFault;
 use crate::crypto::token::Token;
 use crate::web::app::App;
 use crate::web::cookie;
@@ -39,9 +41,11 @@ pub enum Proof {
 /// What the confirmation page can offer.
 enum NextStep {
     Offer(String),
-    BadAddress(String),
-    /// The list `default` is not open to this member.
-    ByRequestOnly,
+    BadAddress(AddressFault),
+    /// No standing list is open to this member.
+    SignInOnly {
+        may_ask: bool,
+    },
 }
 
 impl Login {
@@ -56,14 +60,20 @@ impl Login {
     }
 
     /// An address that cannot be granted still leaves the way in to the admin who must mend that.
-    pub fn confirmation(&self, visitor: &Visitor, alert: Option<&'static str>) -> Response {
+    pub fn confirmation(&self, visitor: &Visitor, alert: Option<String>) -> Response {
         let status = if alert.is_some() { StatusCode::CONFLICT } else { StatusCode::OK };
-        let (status, title, next_step) = match &visitor.address {
-            _ if !self.may_authorize(visitor) => (status, "Sign in", NextStep::ByRequestOnly),
-            Ok(address) => {
-                (status, TITLE, NextStep::Offer(offer::render(visitor, &self.member, *address, self.signs_in)))
+        let (status, heading, next_step) = match &visitor.address {
+            _ if !self.may_authorize(visitor) => {
+                let may_ask = visitor.app.service.state().requestable_by(&self.member).next().is_some();
+                let is_code = self.proof == Proof::RecoveryCode;
+                let heading = if is_code { text!("confirm-code-opens-nothing") } else { text!("confirm-sign-in") };
+                (status, heading, NextStep::SignInOnly { may_ask })
             }
-            Err(fault) => (StatusCode::FORBIDDEN, TITLE, NextStep::BadAddress(fault.to_string())),
+            Ok(address) => {
+                let offer = offer::render(visitor, &self.member, *address, self.signs_in);
+                (status, text!("confirm-heading"), NextStep::Offer(offer))
+            }
+            Err(fault) => (StatusCode::FORBIDDEN, text!("address-refused"), NextStep::BadAddress(fault.clone())),
         };
         let (action, way_out) = match self.proof {
             // The start would only show this page again.
@@ -77,13 +87,14 @@ impl Login {
             .as_ref()
             .map(|(_, holder)| holder)
             .filter(|&holder| self.proof == Proof::Invitation && (*holder != self.member || !visitor.is_invited));
-        (status, page(title, Confirm { login: self, next_step, alert, action, way_out, signs_out })).into_response()
+        let confirm = Confirm { heading: &heading, login: self, next_step, alert, action, way_out, signs_out };
+        (status, named_page(visitor, &heading, confirm)).into_response()
     }
 
     /// What the form agrees to. The error is the alert with which to show the confirmation again.
-    pub fn agreement(&self, visitor: &Visitor, form: &Confirmation) -> Result<(IpAddr, Consent), Option<&'static str>> {
+    pub fn agreement(&self, visitor: &Visitor, form: &Confirmation) -> Result<(IpAddr, Consent), Option<String>> {
         if !self.may_authorize(visitor) {
-            return Err(Some("Nothing was authorized."));
+            return Err(Some(text!("confirm-nothing-authorized")));
         }
         let Ok(address) = visitor.address else { return Err(None) };
         Ok((address, form.consent_form.check(visitor, &self.member, address, self.signs_in).map_err(Some)?))
@@ -110,24 +121,22 @@ impl Login {
 /// Without mail nobody can ask the front page for another, and members come back by the link that they were given.
 fn dead_link(visitor: &Visitor, fault: LinkFault) -> Notice {
     let text = if visitor.is_invited {
-        "This browser is signed in already. Go back to the start, and on to your networks."
+        text!("link-signed-in-already")
     } else if !visitor.has_mail() {
-        "Each link works once, and not for long. Ask the admin for a new invitation. If you are the admin, run \
-         tyler-server login-link on the server, or use a recovery code at the start."
+        text!("link-ask-for-invitation")
     } else {
         return fault.into();
     };
-    Notice::new(StatusCode::GONE, fault.to_string(), text)
+    Notice::from(fault).with_status(StatusCode::GONE).with_text(text)
 }
-
-const TITLE: &str = "Authorize this network";
 
 #[derive(TemplateSimple)]
 #[template(path = "confirm.stpl")]
 struct Confirm<'a> {
+    heading: &'a str,
     login: &'a Login,
     next_step: NextStep,
-    alert: Option<&'static str>,
+    alert: Option<String>,
     action: &'static str,
     way_out: Option<&'static str>,
     signs_out: Option<&'a Email>,
@@ -167,7 +176,7 @@ pub async fn authorize(visitor: Visitor, form: Result<Form<Confirmation>, FormRe
 
     if form.sign_in_only.is_some() {
         if !login.signs_in {
-            return Ok(login.confirmation(&visitor, Some("This link cannot sign in this browser.")));
+            return Ok(login.confirmation(&visitor, Some(text!("confirm-link-cannot-sign-in"))));
         }
         service.change(visitor.actor(), spend_link).await?;
         return Ok((cookie, login.home(&visitor)).into_response());
@@ -184,5 +193,5 @@ pub async fn authorize(visitor: Visitor, form: Result<Form<Confirmation>, FormRe
     let done = service.change(visitor.actor(), spend).await?;
     let mut outcome = Outcome::new(&visitor, address, second, done, login.signs_in).await;
     outcome.is_invited = login.proof == Proof::Invitation;
-    Ok((cookie, page("Authorized", outcome)).into_response())
+    Ok((cookie, outcome.page(&visitor)).into_response())
 }

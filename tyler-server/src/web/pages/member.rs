@@ -12,13 +12,17 @@ use sailfish::TemplateSimple;
 use super::HOME;
 use super::devices::DeviceState;
 use super::offer::{self, ConsentForm};
+use super::outcome::Outcome;
 use super::phone::{self, Followed};
-use super::progress::Outcome;
+use super::progress::{Progress, View};
 use super::render::Notice;
 use super::signed_in::SignedIn;
-use crate::access::time::{date, date_and_time};
-use crate::access::usage::ShownUse;
+use super::tiles;
+use super::when::{relative, relative_text, span, until};
+use super::words::{Markup, markup, text};
+use crate::access::usage::{Activity, ShownUse};
 use crate::access::{Grant, Id};
+use crate::config::address::AddressFault;
 use crate::crypto::token::Token;
 use crate::web::app::App;
 use crate::web::cookie::Cookie;
@@ -36,19 +40,24 @@ pub fn routes() -> Router<App> {
 
 /// Where the member stands on the network they are using.
 enum CurrentNetwork {
-    Held,
+    /// With whether it is open.
+    Held(String),
     Offered(String),
-    Refused(String),
+    Refused(AddressFault),
+    /// No standing list is open to them.
+    NoList,
 }
 
 #[derive(TemplateSimple)]
 #[template(path = "home.stpl")]
 struct Home {
     csrf: String,
-    alert: Option<&'static str>,
+    alert: Option<String>,
     /// Empty unless it is followed.
     this_phone: String,
     phones: String,
+    shows_phones: bool,
+    tiles: String,
     address: std::net::IpAddr,
     here: CurrentNetwork,
     networks: Vec<Grant>,
@@ -58,40 +67,46 @@ struct Home {
     devices: Vec<DeviceState>,
 }
 
-/// Someone who may not use `default` has no networks, only requests.
+/// Someone who may use no standing list, but may ask for another, is led to the requests.
 async fn show(visitor: Visitor, who: Result<SignedIn, Response>) -> Response {
     let who = match who {
         Ok(who) => who,
         Err(to_sign_in) => return Followed::of(&visitor).map_or(to_sign_in, |phone| phone.page()),
     };
-    if offer::is_open_to(&who, &who.member) {
-        home(&who, None)
-    } else {
-        Redirect::to(super::requests::REQUESTS).into_response()
-    }
+    let state = who.app.service.state();
+    let only_asks = !state.may_hold_networks(&who.member) && state.requestable_by(&who.member).next().is_some();
+    drop(state);
+    if only_asks { Redirect::to(super::requests::REQUESTS).into_response() } else { home(&who, None) }
 }
 
-fn home(who: &SignedIn, alert: Option<&'static str>) -> Response {
+fn home(who: &SignedIn, alert: Option<String>) -> Response {
     let (service, member) = (&who.app.service, &who.member);
     let state = service.state();
     let networks: Vec<Grant> = state.networks_of(member).cloned().collect();
     let devices = state.devices_of(member).map(|device| DeviceState::of(device, &state, &service.settings)).collect();
     let usage = networks.iter().map(|grant| grant.id).zip(service.shown_use(&state, &networks)).collect();
+    let (tiles, has_lists) = (tiles::render(&state, member), state.may_hold_networks(member));
+    let shows_phones = has_lists || state.phones_of(member).next().is_some();
     drop(state);
     let [this_phone, phones] = phone::sections(who);
     let here = match &who.address {
-        Ok(address) if networks.iter().any(|grant| grant.cidr.contains(*address)) => CurrentNetwork::Held,
-        Ok(address) => CurrentNetwork::Offered(offer::render(who, member, *address, true)),
-        Err(fault) => CurrentNetwork::Refused(fault.to_string()),
+        _ if !has_lists => CurrentNetwork::NoList,
+        Ok(address) => match networks.iter().find(|grant| grant.cidr.contains(*address)) {
+            Some(grant) => CurrentNetwork::Held(Progress::of_grant(service, grant, View::Home).html()),
+            None => CurrentNetwork::Offered(offer::render(who, member, *address, true)),
+        },
+        Err(fault) => CurrentNetwork::Refused(fault.clone()),
     };
     let cap = service.settings.policy.max_networks;
     who.page(
-        "My networks",
+        &text!("home-title"),
         Home {
             csrf: who.csrf_field(),
             alert,
             this_phone,
             phones,
+            shows_phones,
+            tiles,
             address: who.seen_at,
             here,
             networks,
@@ -102,6 +117,15 @@ fn home(who: &SignedIn, alert: Option<&'static str>) -> Response {
     )
 }
 
+fn in_words(activity: Activity) -> String {
+    match activity {
+        Activity::Today => text!("use-today"),
+        Activity::NotFor(time) => text!("use-not-for", span = span(time)),
+        Activity::NotIn(time) => text!("use-not-in", span = span(time)),
+        Activity::Seen(time) => text!("use-seen", span = span(time)),
+    }
+}
+
 async fn authorize(who: SignedIn, Form(consent_form): Form<ConsentForm>) -> Result<Response, Notice> {
     let (address, member) = (who.address.clone()?, who.member.clone());
     let agreed = match consent_form.check(&who, &member, address, true) {
@@ -110,30 +134,32 @@ async fn authorize(who: SignedIn, Form(consent_form): Form<ConsentForm>) -> Resu
     };
     let second = agreed.second();
     let done = who.change(move |edit| agreed.apply(edit, &member)).await?;
-    Ok(who.page("Authorized", Outcome::new(&who, address, second, done, true).await))
+    Ok(who.page(&text!("result-title"), Outcome::new(&who, address, second, done, true).await))
 }
 
 async fn renew(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
     let member = who.member.clone();
     let grant = who.change(move |edit| edit.renew_network(&member, id)).await?;
-    Ok(who.redirect(HOME, &format!("Renewed {} until {}.", grant.name(), grant.ends_at.map(date).unwrap_or_default())))
+    let when = grant.ends_at.map(relative_text).unwrap_or_default();
+    Ok(who.redirect(HOME, &text!("home-renewed", name = grant.name(), when = when)))
 }
 
 async fn label(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
     let (member, label) = (who.member.clone(), who.value("label"));
     who.change(move |edit| edit.label_network(&member, id, &label)).await?;
-    Ok(who.redirect(HOME, "Saved the label."))
+    Ok(who.redirect(HOME, &text!("home-saved")))
 }
 
 async fn remove(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
     let name = who.app.service.state().grants_of(&who.member).find(|grant| grant.id == id).map(Grant::name);
-    let text = "Every device there loses its access at once, unless someone else has authorized it too.";
-    if let Some(question) = name.and_then(|name| who.ask_first(&format!("Remove {name}?"), text, "Remove", HOME)) {
+    let (text, button) = (text!("home-remove-text"), text!("home-remove"));
+    let heading = name.map(|name| text!("home-remove-heading", name = name));
+    if let Some(question) = heading.and_then(|heading| who.ask_first(&heading, &text, &button, HOME)) {
         return Ok(question);
     }
     let member = who.member.clone();
     let grant = who.change(move |edit| edit.give_up(&member, id)).await?;
-    Ok(who.redirect(HOME, &format!("Removed {}.", grant.name())))
+    Ok(who.redirect(HOME, &text!("home-removed", name = grant.name())))
 }
 
 async fn sign_out(who: SignedIn) -> Result<Response, Notice> {

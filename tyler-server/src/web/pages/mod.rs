@@ -7,7 +7,9 @@ mod front;
 mod guard;
 mod link;
 mod member;
+mod names;
 mod offer;
+mod outcome;
 mod phone;
 mod progress;
 mod recovery;
@@ -17,6 +19,8 @@ mod requests;
 mod second_address;
 mod signed_in;
 mod sso;
+mod tally;
+mod tiles;
 mod when;
 mod words;
 

@@ -5,9 +5,10 @@ use std::net::IpAddr;
 use sailfish::TemplateSimple;
 use serde::Deserialize;
 
-use super::second_address::{self, Probe, family, other_family};
-use crate::access::time::{date, duration_in_words};
-use crate::access::wording::some_of;
+use super::names::{joined, reach};
+use super::second_address::{self, Probe, other_family};
+use super::when::relative_text;
+use super::words::{Markup, duration, markup, text};
 use crate::access::{Authorized, Edit, Email, Grant, Id, Refusal, State};
 use crate::web::visitor::Visitor;
 
@@ -18,19 +19,17 @@ struct Offer {
     address: IpAddr,
     network: Option<String>,
     country: Option<String>,
+    /// What the network will reach, if that has a name.
+    names: Option<String>,
     lifetime: String,
     is_shared: bool,
     probe: Option<Probe>,
     cap: usize,
     /// The member's networks that would make way, in words and as the form sends them back.
-    in_the_way: String,
+    in_the_way: Option<String>,
     replace: String,
     /// Others that the member may give up instead, likewise.
     alternatives: Vec<(String, Id)>,
-}
-
-pub fn is_open_to(visitor: &Visitor, member: &Email) -> bool {
-    visitor.app.service.state().may_hold_networks(member)
 }
 
 pub fn render(visitor: &Visitor, member: &Email, address: IpAddr, signs_in: bool) -> String {
@@ -38,16 +37,19 @@ pub fn render(visitor: &Visitor, member: &Email, address: IpAddr, signs_in: bool
     let network = policy.network_of(address);
     let going: Vec<Grant> = service.state().in_the_way(policy, member, network).into_iter().cloned().collect();
     let others = alternatives(&service.state(), member, &going, signs_in);
+    let names = reach(service, service.state().standing_lists_of(member));
+    let going_in_words: Vec<String> = going.iter().map(|grant| in_words(grant, signs_in)).collect();
     let offer = Offer {
+        names,
         alternatives: others.iter().map(|grant| (in_words(grant, signs_in), grant.id)).collect(),
         address,
         network: (!network.is_one_address()).then(|| network.to_string()),
         country: service.settings.geo.country(address),
-        lifetime: duration_in_words(policy.standing_lifetime),
+        lifetime: duration(policy.standing_lifetime),
         is_shared: service.settings.shared_ranges.contain(address),
         probe: second_address::probe(visitor, address),
         cap: policy.max_networks,
-        in_the_way: some_of(&going.iter().map(|grant| in_words(grant, signs_in)).collect::<Vec<_>>()),
+        in_the_way: joined(going_in_words.iter().map(String::as_str)),
         replace: ids(&going),
     };
     offer.render_once().unwrap_or_default()
@@ -61,13 +63,13 @@ fn alternatives(state: &State, member: &Email, going: &[Grant], signs_in: bool) 
 
 /// Whoever has only intercepted a link must not learn where its member lives.
 fn in_words(network: &Grant, signs_in: bool) -> String {
-    let (place, added) = (network.place(), date(network.created_at));
+    let (place, added) = (network.place(), relative_text(network.created_at));
     match (signs_in, network.label.as_str()) {
-        (true, "") => format!("{place}, added {added}"),
-        (true, label) => format!("{label} ({place}), added {added}"),
+        (true, "") => text!("offer-network", name = place, added = added),
+        (true, label) => text!("offer-network", name = format!("{label} ({place})"), added = added),
         (false, _) => {
             let start: String = place.split_inclusive(['.', ':']).take(2).collect();
-            format!("the network that begins with {start} and was added {added}")
+            text!("offer-hidden-network", start = start, added = added)
         }
     }
 }
@@ -94,19 +96,11 @@ pub struct Consent {
 
 impl ConsentForm {
     /// The error is why the member must look at the offer again.
-    pub fn check(
-        &self,
-        visitor: &Visitor,
-        member: &Email,
-        address: IpAddr,
-        signs_in: bool,
-    ) -> Result<Consent, &'static str> {
+    pub fn check(&self, visitor: &Visitor, member: &Email, address: IpAddr, signs_in: bool) -> Result<Consent, String> {
         let (service, policy) = (&visitor.app.service, &visitor.app.service.settings.policy);
         let network = policy.network_of(address);
         if self.address.as_ref().is_some_and(|shown| policy.has_moved(shown, address)) {
-            return Err(
-                "Your address changed since the last page, so nothing was authorized yet. Check it and confirm again.",
-            );
+            return Err(text!("offer-moved"));
         }
         // The consent is to the networks that the page named. A form of an earlier release says `yes`.
         let going: Vec<Grant> = service.state().in_the_way(policy, member, network).into_iter().cloned().collect();
@@ -116,7 +110,7 @@ impl ConsentForm {
         } else {
             let mut others = alternatives(&service.state(), member, &going, signs_in).into_iter().map(|grant| grant.id);
             let chosen = others.find(|id| id.to_string() == agreed);
-            vec![chosen.ok_or("Nothing was authorized yet: you have reached the limit on networks.")?]
+            vec![chosen.ok_or_else(|| text!("offer-at-limit"))?]
         };
         let second = self.ticket.as_ref().and_then(|ticket| second_address::proven(visitor, address, ticket));
         Ok(Consent { address, second, replace })

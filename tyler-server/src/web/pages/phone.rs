@@ -12,7 +12,7 @@ use sailfish::TemplateSimple;
 use serde::Deserialize;
 
 use super::HOME;
-use super::progress::Progress;
+use super::progress::{Progress, View};
 use super::render::{Notice, page};
 use super::second_address::family;
 use super::signed_in::SignedIn;
@@ -60,6 +60,7 @@ struct Panel<'a> {
 #[template(path = "phone_page.stpl")]
 struct PhonePage {
     panel: String,
+    may_be_home: bool,
     signed_in: bool,
 }
 
@@ -84,7 +85,14 @@ impl<'a> Followed<'a> {
     }
 
     pub fn page(&self) -> Response {
-        page("My networks", PhonePage { panel: self.panel(), signed_in: self.visitor.session.is_some() })
+        page(
+            "My networks",
+            PhonePage {
+                panel: self.panel(),
+                may_be_home: self.may_be_home(),
+                signed_in: self.visitor.session.is_some(),
+            },
+        )
     }
 
     fn panel(&self) -> String {
@@ -97,13 +105,20 @@ impl<'a> Followed<'a> {
             csrf: self.csrf(),
             here: &visitor.address,
             is_shared,
-            progress: held_here.map(|grant| Progress::so_far(service, &grant.list).html()),
+            progress: held_here.map(|grant| Progress::of_grant(service, grant, View::Line).html()),
             grant,
             is_direct: visitor.came_directly,
             signed_in: visitor.session.is_some(),
             is_due: !is_shared && address.is_some_and(|address| !self.is_settled(address)),
         };
         panel.render_once().unwrap_or_default()
+    }
+
+    /// Whether the member's page would offer to authorize this network.
+    fn may_be_home(&self) -> bool {
+        let (Ok(address), Some((_, member))) = (&self.visitor.address, &self.visitor.session) else { return false };
+        let state = self.visitor.app.service.state();
+        state.may_hold_networks(member) && !state.networks_of(member).any(|grant| grant.cidr.contains(*address))
     }
 
     fn is_settled(&self, address: IpAddr) -> bool {

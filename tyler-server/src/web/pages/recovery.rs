@@ -9,8 +9,9 @@ use serde::Deserialize;
 
 use super::front;
 use super::link::{Confirmation, Login, Proof};
-use super::progress::Outcome;
-use super::render::{Notice, page};
+use super::outcome::Outcome;
+use super::render::Notice;
+use super::words::text;
 use crate::access::{Edit, TokenHash};
 use crate::crypto::recovery_code::Code;
 use crate::web::app::App;
@@ -51,7 +52,7 @@ async fn authorize(visitor: Visitor, form: Result<Form<Confirmation>, FormReject
     let Ok(Form(form)) = form else { return Ok(front::wrong_code(&visitor)) };
     let Some((login, hash)) = login(&visitor, &form.token)? else { return Ok(front::wrong_code(&visitor)) };
     if form.sign_in_only.is_some() {
-        return Ok(login.confirmation(&visitor, Some("A recovery code cannot sign you in.")));
+        return Ok(login.confirmation(&visitor, Some(text!("confirm-code-cannot-sign-in"))));
     }
     let (address, agreed) = match login.agreement(&visitor, &form) {
         Ok(agreed) => agreed,
@@ -63,5 +64,5 @@ async fn authorize(visitor: Visitor, form: Result<Form<Confirmation>, FormReject
     let (codes_left, done) = visitor.app.service.change(visitor.actor(), spend).await?;
     let mut outcome = Outcome::new(&visitor, address, second, done, false).await;
     outcome.codes_left = Some(codes_left);
-    Ok(page("Authorized", outcome))
+    Ok(outcome.page(&visitor))
 }

@@ -7,11 +7,12 @@ use axum::http::header::RETRY_AFTER;
 use axum::response::{AppendHeaders, Html, IntoResponse, Response};
 use sailfish::TemplateSimple;
 
-use crate::access::time::duration_in_words;
+use super::words::{duration, markup, text};
 use crate::access::{Email, LinkFault, Refusal};
 use crate::config::address::AddressFault;
 use crate::service::Failure;
 use crate::web::http::Problem;
+use crate::web::visitor::Visitor;
 
 /// What surrounds a page behind sign-in.
 pub struct Frame<'a> {
@@ -35,6 +36,7 @@ pub struct Tab {
 #[template(path = "layout.stpl")]
 struct Layout<'a> {
     title: &'a str,
+    site_name: Option<&'a str>,
     /// Changes with the assets, so that browsers may keep them.
     release: &'a str,
     frame: Option<Frame<'a>>,
@@ -42,12 +44,23 @@ struct Layout<'a> {
     body: String,
 }
 
+/// For anyone. It does not say what this place is.
 pub fn page(title: &str, body: impl TemplateSimple) -> Response {
-    framed(title, None, body)
+    laid_out(title, None, None, body)
 }
 
-pub fn framed(title: &str, frame: Option<Frame>, body: impl TemplateSimple) -> Response {
-    html(body.render_once().and_then(|body| Layout { title, release: super::assets::tag(), frame, body }.render_once()))
+/// For a visitor who has shown a good link or code.
+pub fn named_page(visitor: &Visitor, title: &str, body: impl TemplateSimple) -> Response {
+    framed(visitor, title, None, body)
+}
+
+pub fn framed(visitor: &Visitor, title: &str, frame: Option<Frame>, body: impl TemplateSimple) -> Response {
+    laid_out(title, visitor.app.service.settings.site_name.as_deref(), frame, body)
+}
+
+fn laid_out(title: &str, site_name: Option<&str>, frame: Option<Frame>, body: impl TemplateSimple) -> Response {
+    let release = super::assets::tag();
+    html(body.render_once().and_then(|body| Layout { title, site_name, release, frame, body }.render_once()))
 }
 
 /// Part of a page, for htmx to swap in.
@@ -65,6 +78,8 @@ pub struct Notice {
     status: StatusCode,
     heading: String,
     text: String,
+    /// In English, for the visitor to pass on.
+    for_admin: Option<String>,
     retry_after: Option<u64>,
 }
 
@@ -73,41 +88,49 @@ pub struct Notice {
 struct NoticeBody<'a> {
     heading: &'a str,
     text: &'a str,
+    for_admin: Option<&'a str>,
 }
 
 impl Notice {
     pub fn new(status: StatusCode, heading: impl Into<String>, text: impl Into<String>) -> Self {
-        Self { status, heading: heading.into(), text: text.into(), retry_after: None }
+        Self { status, heading: heading.into(), text: text.into(), for_admin: None, retry_after: None }
     }
 
     pub fn not_found() -> Self {
-        Self::new(StatusCode::NOT_FOUND, "There is no such page", "Check the address.")
+        Self::new(StatusCode::NOT_FOUND, text!("notice-not-found"), text!("notice-not-found-text"))
     }
 
     /// For a form whose CSRF value is missing or wrong.
     pub fn out_of_date() -> Self {
-        let text = "Nothing was changed. Open the page again and repeat what you did.";
-        Self::new(StatusCode::FORBIDDEN, "This form is out of date", text)
+        Self::new(StatusCode::FORBIDDEN, text!("notice-out-of-date"), text!("notice-out-of-date-text"))
     }
 
     pub fn too_fast(wait: Duration) -> Self {
         let seconds = wait.as_secs() + 1;
-        let text = format!("Wait {} and try again.", duration_in_words(seconds));
-        Self { retry_after: Some(seconds), ..Self::new(StatusCode::TOO_MANY_REQUESTS, "Too many tries", text) }
+        let text = text!("notice-too-fast-text", wait = duration(seconds));
+        Self { retry_after: Some(seconds), ..Self::new(StatusCode::TOO_MANY_REQUESTS, text!("notice-too-fast"), text) }
     }
 
     pub fn with_status(self, status: StatusCode) -> Self {
         Self { status, ..self }
     }
+
+    pub fn with_text(self, text: String) -> Self {
+        Self { text, ..self }
+    }
+
+    pub fn for_admin(self, detail: impl Into<String>) -> Self {
+        Self { for_admin: Some(detail.into()), ..self }
+    }
 }
 
 impl IntoResponse for Notice {
     fn into_response(self) -> Response {
-        let Self { status, heading, text, retry_after } = &self;
+        let Self { status, heading, text, for_admin, retry_after } = &self;
         (
             *status,
             AppendHeaders(retry_after.map(|seconds| (RETRY_AFTER, seconds))),
-            page(heading, NoticeBody { heading, text }),
+            page(heading, NoticeBody { heading, text, for_admin: for_admin.as_deref() }),
         )
             .into_response()
     }
@@ -115,24 +138,21 @@ impl IntoResponse for Notice {
 
 impl From<LinkFault> for Notice {
     fn from(fault: LinkFault) -> Self {
-        let (status, text) = match fault {
-            LinkFault::Used => (StatusCode::GONE, "Each link works once. Ask for a new one."),
-            LinkFault::Expired => (StatusCode::GONE, "A link works only for a short while. Ask for a new one."),
-            LinkFault::Forged => {
-                (StatusCode::BAD_REQUEST, "It may have been cut short. Copy all of it, or ask for a new one.")
-            }
-        };
-        Self::new(status, fault.to_string(), text)
+        match fault {
+            LinkFault::Used => Self::new(StatusCode::GONE, text!("link-used"), text!("link-used-text")),
+            LinkFault::Expired => Self::new(StatusCode::GONE, text!("link-expired"), text!("link-expired-text")),
+            LinkFault::Forged => Self::new(StatusCode::BAD_REQUEST, text!("link-forged"), text!("link-forged-text")),
+        }
     }
 }
 
 impl From<AddressFault> for Notice {
     fn from(fault: AddressFault) -> Self {
-        Self::new(
-            StatusCode::FORBIDDEN,
-            "This address cannot be authorized",
-            format!("Show this to the admin: {fault}"),
-        )
+        let refused = |text: String| Self::new(StatusCode::FORBIDDEN, text!("address-refused"), text);
+        match fault {
+            AddressFault::Blocked(address) => refused(text!("address-blocked", address = address.to_string())),
+            _ => refused(text!("address-unusable")).for_admin(fault.to_string()),
+        }
     }
 }
 
@@ -147,11 +167,9 @@ impl From<Failure> for Notice {
         match failure {
             Failure::Refused(Refusal::Link(fault)) => fault.into(),
             // The cause is in the log, and is no visitor's business.
-            Failure::Unavailable(_) => Self::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "That did not work",
-                "The server cannot store changes just now. Try again later, and tell the admin if this lasts.",
-            ),
+            Failure::Unavailable(_) => {
+                Self::new(StatusCode::SERVICE_UNAVAILABLE, text!("notice-failed"), text!("notice-failed-text"))
+            }
             refused => {
                 let Problem { status, detail } = refused.into();
                 Self::new(status, "Nothing was changed", sentence(&detail))

@@ -14,6 +14,7 @@ use sailfish::TemplateSimple;
 use serde::Deserialize;
 
 use super::render::fragment;
+use super::words::{Markup, markup};
 use crate::clock::now;
 use crate::crypto::token::{hex, random};
 use crate::web::probe_results::TICKET_LIFETIME;

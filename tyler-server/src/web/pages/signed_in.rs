@@ -114,7 +114,7 @@ impl SignedIn {
             certificate_error,
         };
         let shown = self.flash.as_ref().map(|_| Cookie::Flash.cleared(&self.app));
-        (AppendHeaders(shown), framed(title, Some(frame), body)).into_response()
+        (AppendHeaders(shown), framed(self, title, Some(frame), body)).into_response()
     }
 
     /// Leads on to `path`, whose page then says `message` once.

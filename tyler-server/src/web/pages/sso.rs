@@ -12,8 +12,9 @@ use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 
 use super::front;
 use super::link::{Confirmation, Login, Proof};
-use super::progress::Outcome;
-use super::render::{Notice, page};
+use super::outcome::Outcome;
+use super::render::Notice;
+use super::words::text;
 use crate::access::{Actor, Edit, Email};
 use crate::clock::now;
 use crate::config::sso::Named;
@@ -58,21 +59,17 @@ pub async fn front_page(visitor: Visitor, Extension(named): Extension<Named>) ->
 
 /// The proxy adds its header to a form sent from any site, so the page carries a ticket that only its reader has.
 fn login(visitor: &Visitor, named: &Named) -> Result<Login, Notice> {
-    let refused = |heading, text: &str| Err(Notice::new(StatusCode::FORBIDDEN, heading, text));
+    let refused = |heading: String, text: String| Notice::new(StatusCode::FORBIDDEN, heading, text);
     match named {
         Named::Member(member) | Named::Newcomer(member) => {
             let service = &visitor.app.service;
             let token = service.tokens.ticket(PURPOSE, member.as_str(), now() + service.settings.policy.link_lifetime);
             Ok(Login { member: member.clone(), token, signs_in: true, proof: Proof::Proxy })
         }
-        Named::Stranger(name) => {
-            refused("You are not a member here", &format!("You are signed on as {name}. Ask an admin to add you."))
-        }
-        Named::Nobody => refused("You are not signed on", "Nothing was changed. Start again."),
-        Named::Garbled => refused(
-            "Single sign-on did not name one person",
-            "Show this to the admin: the proxy must replace the header in SSO_EMAIL_HEADER with one name in ASCII.",
-        ),
+        Named::Stranger(name) => Err(refused(text!("sso-stranger"), text!("sso-stranger-text", name = name))),
+        Named::Nobody => Err(refused(text!("sso-nobody"), text!("sso-start-again"))),
+        Named::Garbled => Err(refused(text!("sso-garbled"), text!("sso-garbled-text"))
+            .for_admin("The proxy must replace the header in SSO_EMAIL_HEADER with one name in ASCII.")),
     }
 }
 
@@ -88,8 +85,7 @@ pub async fn authorize(
     let is_theirs =
         |form: &Form<Confirmation>| service.tokens.redeem(PURPOSE, &form.token, now()) == Some(member.as_str());
     let Some(Form(form)) = form.ok().filter(is_theirs) else {
-        let text = "Nothing was changed. Start again.";
-        return Err(Notice::new(StatusCode::FORBIDDEN, "This form is out of date", text));
+        return Err(Notice::out_of_date().with_text(text!("sso-start-again")));
     };
     if !service.settings.policy.admins.contains(&member) {
         app.limits.member_forms.allow(member.clone()).map_err(Notice::too_fast)?;
@@ -128,5 +124,5 @@ pub async fn authorize(
     let done = service.change(actor, grant).await?;
     let mut outcome = Outcome::new(&visitor, address, second, done, true).await;
     outcome.destination = destination;
-    Ok((cookies, page("Authorized", outcome)).into_response())
+    Ok((cookies, outcome.page(&visitor)).into_response())
 }

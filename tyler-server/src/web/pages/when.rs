@@ -19,11 +19,16 @@ pub fn relative(time: Seconds) -> Markup {
 
 pub fn relative_text(time: Seconds) -> String {
     let now = now();
-    let (count, unit) = roughly(now.abs_diff(time));
-    let span = text!("duration-away", count = count, unit = unit);
+    let span = span(now.abs_diff(time));
     match now.checked_sub(time) {
         Some(..MINUTE) => text!("time-just-now"),
         Some(_) => text!("time-ago", span = span),
         None => text!("time-ahead", span = span),
     }
+}
+
+/// `3 days`, as it stands after "in" or before "ago".
+pub fn span(duration: Seconds) -> String {
+    let (count, unit) = roughly(duration);
+    text!("duration-away", count = count, unit = unit)
 }

@@ -36,7 +36,7 @@ async fn the_result_counts_only_agents_that_reported_the_change() {
     site.visitor(MEMBER_ADDRESS).get(&url).await.expect(200, "open on 1 of 2 servers");
     second.report(site.app.service.snapshots().version).await;
     assert!(!visitor.get(&url).await.expect(200, "open on 2 of 2 servers").body.contains("hx-get"));
-    visitor.get(&url.replace("default", "ssh")).await.expect(410, "expired");
+    visitor.get(&url.replace("ticket=1", "ticket=2")).await.expect(410, "expired");
 }
 
 #[tokio::test]
@@ -79,7 +79,7 @@ async fn the_cap_is_explained_before_and_after() {
     let site = Site::with(&[("MAX_NETWORKS_PER_MEMBER", "1")]).await;
     site.change(|edit| edit.authorize(&member(), ip("198.51.100.1"))).await;
     let (mut visitor, csrf) = signed_in(&site).await;
-    visitor.post("/me/authorize", &[("csrf", &csrf)]).await.expect(409, "limit of 1 networks");
+    visitor.post("/me/authorize", &[("csrf", &csrf)]).await.expect(409, "limit of 1 network.");
     visitor.post("/me/authorize", &[("csrf", &csrf), ("replace", "yes")]).await.expect(200, "198.51.100.1 was removed");
     assert_eq!(site.granted(), ["203.0.113.7/32"]);
 }

@@ -16,6 +16,7 @@ mod openapi;
 mod phones;
 mod recovery;
 mod requests;
+mod result;
 mod routers;
 mod setup;
 mod sso;

@@ -101,7 +101,7 @@ async fn without_a_believed_header_the_mailed_link_works() {
 async fn enrolment_is_stored_by_the_first_post() {
     let site = Site::with(&SSO).await;
     let (before, mut visitor) = (members(&site), named(&site, "new@example.org"));
-    visitor.get("/").await.expect(200, "Authorize this network?");
+    visitor.get("/").await.expect(200, "Let this network in?");
     visitor.post(AUTHORIZE, &[("token", "wrong")]).await.expect(403, "");
     assert_eq!(members(&site), before);
     authorize(&mut visitor).await.expect(200, "Authorized");

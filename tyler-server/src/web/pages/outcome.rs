@@ -1,0 +1,76 @@
+//! The result of authorizing a network.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use axum::response::Response;
+use sailfish::TemplateSimple;
+
+use super::progress::{Progress, View};
+use super::render::named_page;
+use super::second_address::{family, other_family};
+use super::tiles;
+use super::words::{Markup, duration, markup, text};
+use crate::access::{Authorized, SESSION_LIFETIME};
+use crate::web::visitor::Visitor;
+
+/// Agents usually report within this, which spares a browser without scripts a second look.
+const FIRST_LOOK: Duration = Duration::from_millis(400);
+
+#[derive(TemplateSimple)]
+#[template(path = "authorized.stpl")]
+pub struct Outcome {
+    address: IpAddr,
+    second: Option<IpAddr>,
+    second_is_shared: bool,
+    done: Authorized,
+    progress: String,
+    count: Markup,
+    tiles: String,
+    signed_in: bool,
+    /// Whether the sign-in lasts while it is used.
+    pub is_invited: bool,
+    has_mail: bool,
+    /// How many recovery codes are left, if one was used for this.
+    pub codes_left: Option<usize>,
+    /// The page that they asked for before they were let in.
+    pub destination: Option<String>,
+}
+
+impl Outcome {
+    pub async fn new(
+        visitor: &Visitor,
+        address: IpAddr,
+        second: Option<IpAddr>,
+        done: Authorized,
+        signed_in: bool,
+    ) -> Self {
+        let service = &visitor.app.service;
+        let deadline = tokio::time::Instant::now() + FIRST_LOOK;
+        let mut progress = Progress::of_grant(service, &done.grant, View::Result);
+        while visitor.is_browser && !progress.is_settled() && tokio::time::Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(15)).await;
+            progress = Progress::of_grant(service, &done.grant, View::Result);
+        }
+        let second_is_shared = second.is_some_and(|second| service.settings.shared_ranges.contain(second));
+        let tiles = done.grant.holder().map(|member| tiles::render(&service.state(), member)).unwrap_or_default();
+        Self {
+            address,
+            second,
+            second_is_shared,
+            count: progress.count(),
+            progress: progress.html(),
+            tiles,
+            done,
+            signed_in,
+            is_invited: visitor.is_invited,
+            has_mail: visitor.has_mail(),
+            codes_left: None,
+            destination: None,
+        }
+    }
+
+    pub fn page(self, visitor: &Visitor) -> Response {
+        named_page(visitor, &text!("result-title"), self)
+    }
+}
