@@ -18,6 +18,7 @@ fn mailing_server(scene: &Scene, relay: &Host, security: &str, login: &[(&str, &
         ("SMTP_FROM", SENDER),
         ("SMTP_TLS", security),
         ("CA_FILE", &authority),
+        ("SITE_NAME", "Lakeside"),
     ];
     scene.server_with(&[&settings, login].concat())
 }
@@ -40,9 +41,11 @@ fn a_mailed_link_opens_the_port_for_the_member_and_nobody_else() -> Result<()> {
     let agent = scene.agent_with(&settings)?;
     expect_silence(&scene.member, &scene.guarded.addresses())?;
 
+    server.command("list add default --title Lakeside-films --url https://lakeside.example.com")?;
     let browser = scene.browser(&scene.member)?;
     expect_page(&browser.ask_for_link(&server.url("/")?, MEMBER)?, 200, "Check your email")?;
     let mail = smtp.wait_for("mail")?;
+    assert!(!mail.to_string().to_lowercase().contains("lakeside"), "the mail says what is protected: {mail}");
     assert_eq!((&mail["sender"], &mail["recipients"]), (&json!(SENDER), &json!([MEMBER])));
     assert_eq!(mail["content_type"], "text/plain");
     assert_eq!((&smtp.wait_for("login")?["encrypted"], &mail["authenticated"]), (&json!(true), &json!(true)));

@@ -57,7 +57,7 @@ async fn only_a_sign_in_that_lasts_is_offered_as_the_way_back() {
     let site = Site::with(&NO_MAIL).await;
     let printed = site.app.service.login_link(Actor::command_line(), admin_email()).await.unwrap();
     let (fixed, lasting) = (printed.split_once("token=").unwrap().1, &invitation(&site, member()).await);
-    for (token, words) in [(fixed, "ends sooner, after 30 days"), (lasting, "come back in this browser")] {
+    for (token, words) in [(fixed, "This sign-in lasts 30 days"), (lasting, "come back in this browser")] {
         site.visitor(MEMBER_ADDRESS).post("/authorize", &[("token", token)]).await.expect(200, words);
     }
 }
