@@ -36,10 +36,8 @@ device-revoke = Widerrufen
 device-revoked = Das Token von { $name } ist widerrufen.
 
 phone-default-name = Handy
-phone-title = Meine Netzwerke
 phone-in = Dieses Handy ist drin
 phone-in-until = In diesem Netzwerk hat es { $until } Zugang. Öffne diese Seite wieder, wenn du woanders bist.
-phone-details = Details
 phone-in-at = Es ist unter { $address } freigeschaltet, über { $family }.
 phone-out = Dieses Handy ist noch nicht drin
 phone-moved = Es ist in einem anderen Netzwerk als beim letzten Mal.

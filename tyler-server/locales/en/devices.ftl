@@ -36,10 +36,8 @@ device-revoke = Revoke
 device-revoked = Revoked the token of { $name }.
 
 phone-default-name = Phone
-phone-title = My networks
 phone-in = This phone is in
 phone-in-until = It has access on this network { $until }. Open this page again when you are somewhere else.
-phone-details = Details
 phone-in-at = It is let in at { $address }, over { $family }.
 phone-out = This phone is not in yet
 phone-moved = It is on a different network from last time.

@@ -28,5 +28,4 @@ refusal-moved = your address changed since the last page; check it and ask again
 
 # These are for pages only.
 refusal-heading = Nothing was changed
-refusal-blocked = The address { $address } is blocked. Try another network, or ask the admin.
 refusal-for-admin = Show this to the admin: { $detail }

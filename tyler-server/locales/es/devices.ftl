@@ -36,10 +36,8 @@ device-revoke = Revocar
 device-revoked = Se ha revocado el token de { $name }.
 
 phone-default-name = Móvil
-phone-title = Mis redes
 phone-in = Este móvil ya tiene acceso
 phone-in-until = En esta red tiene acceso { $until }. Vuelve a abrir esta página cuando estés en otro sitio.
-phone-details = Detalles
 phone-in-at = Está autorizado en { $address }, por { $family }.
 phone-out = Este móvil aún no tiene acceso
 phone-moved = Está en una red distinta de la última vez.

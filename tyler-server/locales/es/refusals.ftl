@@ -31,5 +31,4 @@ refusal-no-approver = Nadie más que tú puede aprobar { $list }. Pide al admini
 refusal-moved = Tu dirección ha cambiado desde la página anterior. Compruébala y vuelve a solicitarlo
 
 refusal-heading = No se ha cambiado nada
-refusal-blocked = La dirección { $address } está bloqueada. Prueba con otra red o pregunta al administrador.
 refusal-for-admin = Enséñale esto al administrador: { $detail }

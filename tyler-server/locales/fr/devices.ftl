@@ -36,10 +36,8 @@ device-revoke = Révoquer
 device-revoked = Le jeton de { $name } est révoqué.
 
 phone-default-name = Téléphone
-phone-title = Mes réseaux
 phone-in = Ce téléphone a accès
 phone-in-until = Sur ce réseau, il a accès { $until }. Rouvrez cette page quand vous serez ailleurs.
-phone-details = Détails
 phone-in-at = Il est autorisé à l’adresse { $address }, en { $family }.
 phone-out = Ce téléphone n’a pas encore accès
 phone-moved = Il n’est plus sur le même réseau que la dernière fois.

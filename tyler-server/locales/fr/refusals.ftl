@@ -31,5 +31,4 @@ refusal-no-approver = Personne d’autre que vous ne peut approuver { $list }. D
 refusal-moved = Votre adresse a changé depuis la page précédente. Vérifiez-la et refaites la demande
 
 refusal-heading = Rien n’a été modifié
-refusal-blocked = L’adresse { $address } est bloquée. Essayez un autre réseau ou adressez-vous à l’administrateur.
 refusal-for-admin = Montrez ceci à l’administrateur : { $detail }

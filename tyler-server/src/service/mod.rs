@@ -14,6 +14,7 @@ pub mod outbox;
 mod presence;
 mod rotation;
 mod snapshots;
+mod state_guard;
 mod storage;
 mod throttle;
 mod timers;
@@ -27,7 +28,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use anyhow::{Context, bail};
-use parking_lot::{RwLock, RwLockReadGuard};
+use parking_lot::RwLock;
 use tokio::sync::{Mutex, Notify, broadcast, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -39,6 +40,7 @@ pub use self::operations::{Caller, Enrolment};
 pub use self::presence::{AgentHealth, Connection, Presence, Transport};
 pub use self::rotation::KeyStatus;
 pub use self::snapshots::Snapshots;
+use self::state_guard::StateGuard;
 pub use self::storage::StorageFault;
 use self::usage::{Checks, UseRecord};
 use self::writer::Writer;
@@ -221,8 +223,9 @@ impl Service {
     }
 
     /// Hold this briefly, and never across an `await`.
-    pub fn state(&self) -> RwLockReadGuard<'_, State> {
-        self.state.read()
+    #[track_caller]
+    pub fn state(&self) -> StateGuard<'_> {
+        StateGuard::of(&self.state)
     }
 
     pub fn data_dir(&self) -> &DataDir {

@@ -9,9 +9,11 @@ use serde::{Deserialize, Serialize};
 use tyler_spec::{Guarding, Report};
 
 use crate::access::Id;
-use crate::access::time::Seconds;
+use crate::access::time::{HOUR, Seconds};
 use crate::clock::{now, now_in_milliseconds};
 
+/// A firewall that fetches a list by URL is never connected, and counts as working for this long after each fetch.
+const LONGEST_BETWEEN_FETCHES: Seconds = HOUR;
 /// Covers the gap between two polls, or a reconnect.
 const GRACE: Seconds = 5;
 /// An agent holds a poll beside a new stream for less than this.
@@ -54,6 +56,19 @@ pub struct AgentHealth {
     /// The first few. None if it does not report them.
     pub guards: Option<Vec<String>>,
     pub guard_count: Option<u64>,
+}
+
+impl AgentHealth {
+    /// Only a report sets the lag; fetching a list by URL sets the version alone.
+    pub fn fetches_by_url(&self) -> bool {
+        self.transport == Some(Transport::Poll) && self.applied_version.is_some() && self.lag_ms.is_none()
+    }
+
+    /// Online, or a firewall that has lately fetched its list.
+    pub fn is_in_touch(&self) -> bool {
+        let is_recent = |at| now().abs_diff(at) <= LONGEST_BETWEEN_FETCHES;
+        self.online || (self.fetches_by_url() && self.last_seen_at.is_some_and(is_recent))
+    }
 }
 
 #[derive(Default)]

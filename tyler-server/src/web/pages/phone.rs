@@ -11,8 +11,8 @@ use axum::routing::post;
 use sailfish::TemplateSimple;
 use serde::Deserialize;
 
-use super::progress::Progress;
-use super::render::{Notice, page};
+use super::progress::{Progress, View};
+use super::render::{Notice, named_page};
 use super::second_address::family;
 use super::signed_in::SignedIn;
 use super::when::{relative, until};
@@ -51,6 +51,7 @@ struct Panel<'a> {
     /// Set if the grant is for this network.
     progress: Option<String>,
     way_back: Option<super::words::Markup>,
+    tiles: String,
     /// Whether the script may send the form, and whether it should do so at once.
     is_direct: bool,
     is_due: bool,
@@ -62,6 +63,7 @@ struct Panel<'a> {
 #[template(path = "phone_page.stpl")]
 struct PhonePage {
     panel: String,
+    may_be_home: bool,
     signed_in: bool,
 }
 
@@ -89,7 +91,15 @@ impl<'a> Followed<'a> {
     }
 
     pub fn page(&self) -> Response {
-        page(&text!("phone-title"), PhonePage { panel: self.panel(), signed_in: self.visitor.session.is_some() })
+        named_page(
+            self.visitor,
+            &text!("home-title"),
+            PhonePage {
+                panel: self.panel(),
+                may_be_home: self.may_be_home(),
+                signed_in: self.visitor.session.is_some(),
+            },
+        )
     }
 
     fn panel(&self) -> String {
@@ -102,14 +112,22 @@ impl<'a> Followed<'a> {
             csrf: self.csrf(),
             here: &visitor.address,
             is_shared,
-            progress: held_here.map(|grant| Progress::so_far(service, &grant.list).html()),
+            progress: held_here.map(|grant| Progress::of_grant(service, grant, View::Phone).html()),
             way_back: held_here.map(|_| super::way_back::button(visitor, self.member())),
+            tiles: held_here.map(|_| super::tiles::render(&service.state(), self.member())).unwrap_or_default(),
             grant,
             is_direct: visitor.came_directly,
             signed_in: visitor.session.is_some(),
             is_due: !is_shared && address.is_some_and(|address| !self.is_settled(address)),
         };
         panel.render_once().unwrap_or_default()
+    }
+
+    /// Whether the member's page would offer to authorize this network.
+    fn may_be_home(&self) -> bool {
+        let (Ok(address), Some((_, member))) = (&self.visitor.address, &self.visitor.session) else { return false };
+        let state = self.visitor.app.service.state();
+        state.may_hold_networks(member) && !state.networks_of(member).any(|grant| grant.cidr.contains(*address))
     }
 
     fn is_settled(&self, address: IpAddr) -> bool {

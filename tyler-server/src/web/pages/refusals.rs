@@ -12,7 +12,7 @@ pub fn of_change(refusal: &Refusal) -> String {
 
 pub fn of_address(fault: &AddressFault) -> Markup {
     match fault {
-        AddressFault::Blocked(address) => markup!("refusal-blocked", address = Markup::address(address)),
+        AddressFault::Blocked(address) => markup!("address-blocked", address = Markup::address(address)),
         _ => for_admin(&fault.to_string()),
     }
 }

@@ -37,7 +37,7 @@ pub fn button(visitor: &Visitor, member: &Email) -> Markup {
     destination(visitor, member).map(|url| link_to(&url)).unwrap_or_default()
 }
 
-fn link_to(url: &str) -> Markup {
+pub fn link_to(url: &str) -> Markup {
     Markup::element("a", &[("class", "button way-back"), ("href", url)], text!("way-back-go-on"))
 }
 

@@ -9,8 +9,6 @@ use crate::access::{Email, PolicyChange};
 
 /// What the tests typed, and the words that both languages have.
 const SAME: &str = "Box Pixel Labor Wartung Details Server FRITZ!Box OpenWrt UniFi ddclient";
-/// What surrounds these pages' own words, and is not translated yet.
-const NOT_YET: [&str; 2] = ["Back to the start", "No server is set up yet, so nothing has opened."];
 
 async fn german(site: &Site, email: Email) -> Browser {
     let mut browser = Browser::of(site, email).await;
@@ -53,8 +51,7 @@ async fn compare(browser: &mut Browser, path: &str, form: Option<&[(&str, &str)]
         word.contains(char::is_alphabetic) && !word.contains(['@', ':']) && !SAME.split(' ').any(|same| same == word)
     };
     let (in_german, in_english) = (texts(in_german), texts(in_english));
-    let left =
-        in_german.intersection(&in_english).filter(|text| text.split(' ').any(is_word) && !NOT_YET.contains(text));
+    let left = in_german.intersection(&in_english).filter(|text| text.split(' ').any(is_word));
     assert_eq!(left.collect::<Vec<_>>(), [&""; 0], "{path}");
     assert!(in_german.len() > 2, "{path}");
     german

@@ -22,6 +22,7 @@ mod overview;
 mod phones;
 mod recovery;
 mod requests;
+mod result;
 mod routers;
 mod setup;
 mod sso;

@@ -50,7 +50,8 @@ impl Row {
         });
         let (badge, remark) = match behind {
             _ if waiting => (("warn", "not joined".into()), None),
-            _ if !health.online => (("bad", "offline".into()), behind),
+            _ if !health.is_in_touch() => (("bad", "offline".into()), behind),
+            _ if health.fetches_by_url() => (("good", "fetches by URL".into()), behind),
             _ if up_to_date => (("good", "up to date".into()), Some("online".into())),
             behind => (("warn", behind.unwrap_or("no snapshot yet".into())), Some("online".into())),
         };

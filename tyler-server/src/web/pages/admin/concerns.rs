@@ -7,19 +7,16 @@ use tyler_spec::ListName;
 use super::paging::link;
 use super::setup::SeenRequest;
 use super::{Admin, member, sentence};
-use crate::access::time::{HOUR, Seconds};
 use crate::access::wording::{counted, some_of};
 use crate::access::{BlockTarget, Delivery, Email, Link, List, State};
 use crate::clock::now;
 use crate::config::address::AddressFault;
 use crate::config::mail::MailSettings;
 use crate::service::views::{AgentView, CertificateStatus, Status};
-use crate::service::{AgentHealth, Service, Transport};
+use crate::service::Service;
 use crate::web::pages::requests::APPROVALS;
 use crate::web::pages::when::relative_text;
 
-/// A firewall that fetches a list by URL is never connected, and counts as working for this long after each fetch.
-const LONGEST_BETWEEN_FETCHES: Seconds = HOUR;
 const FEWEST_RECOVERY_CODES: usize = 2;
 const DOCTOR: &str = "sudo tyler-agent doctor";
 
@@ -117,16 +114,6 @@ fn proxy(who: &Admin, request: &SeenRequest) -> Option<Concern> {
     is_faulty.then(|| urgent(text, remedy).see("Open the checklist", "/admin/setup"))
 }
 
-/// Only a report sets the lag; fetching a list by URL sets the version alone.
-fn fetches_by_url(health: &AgentHealth) -> bool {
-    health.transport == Some(Transport::Poll) && health.applied_version.is_some() && health.lag_ms.is_none()
-}
-
-pub fn is_in_touch(health: &AgentHealth) -> bool {
-    let is_recent = |at| now().abs_diff(at) <= LONGEST_BETWEEN_FETCHES;
-    health.online || (fetches_by_url(health) && health.last_seen_at.is_some_and(is_recent))
-}
-
 fn agent(AgentView { name, waiting, up_to_date, health, .. }: &AgentView) -> Option<Concern> {
     let last_seen = health.last_seen_at.map(relative_text);
     let concern = match (&health.error, &health.warnings[..]) {
@@ -134,11 +121,11 @@ fn agent(AgentView { name, waiting, up_to_date, health, .. }: &AgentView) -> Opt
             format!("The agent {name} has not joined yet."),
             "Run its join command on the host. For a new code, create an agent of the same name.",
         ),
-        _ if !is_in_touch(health) && fetches_by_url(health) => urgent(
+        _ if !health.is_in_touch() && health.fetches_by_url() => urgent(
             format!("The firewall {name} last fetched its list {}.", last_seen.unwrap_or_default()),
             "It learns of no grant or revoke until it does. Check that it runs, and have it fetch at least hourly.",
         ),
-        _ if !is_in_touch(health) => urgent(
+        _ if !health.is_in_touch() => urgent(
             match last_seen {
                 Some(ago) => format!("The agent {name} is offline, and was last heard from {ago}."),
                 None => format!("The agent {name} is offline, and has not called since this server started."),
@@ -151,7 +138,7 @@ fn agent(AgentView { name, waiting, up_to_date, health, .. }: &AgentView) -> Opt
             "Its firewall may not follow the grants. Ask on its host for the cause and the remedy.",
         )
         .run(DOCTOR),
-        _ if !up_to_date && !fetches_by_url(health) => warning(
+        _ if !up_to_date && !health.fetches_by_url() => warning(
             format!("The agent {name} is behind."),
             "It has not applied the latest change. If this lasts more than a few seconds, ask on its host.",
         )

@@ -24,7 +24,7 @@ struct Overview<'a> {
 pub fn show(who: &Admin, request: &SeenRequest) -> Response {
     let status = Status::of(&who.app.service);
     let concerns = concerns::all(who, request, &status);
-    let online = status.agents.iter().filter(|agent| concerns::is_in_touch(&agent.health)).count();
+    let online = status.agents.iter().filter(|agent| agent.health.is_in_touch()).count();
     let codes_left = who.app.service.state().recovery_codes_of(&who.member).count();
     who.page_without_alerts("Overview", Overview { who, status, online, concerns, codes_left })
 }
