@@ -78,6 +78,11 @@ pub fn end_in_words(end: Option<Seconds>) -> String {
     end.map_or("revoked".into(), date_and_time)
 }
 
+/// Such as `21 Dec`, in UTC.
+pub fn day_and_month(time: Seconds) -> String {
+    formatted(time, "%-d %b")
+}
+
 fn formatted(time: Seconds, format: &str) -> String {
     let timestamp = i64::try_from(time).ok().and_then(|time| jiff::Timestamp::from_second(time).ok());
     timestamp.unwrap_or(jiff::Timestamp::MAX).strftime(format).to_string()

@@ -151,7 +151,7 @@ async fn importing_again_repeats_nothing_and_brings_nothing_back() {
         .unwrap();
     let before = site.app.service.state().clone();
     assert_eq!(old.import(&site).await.unwrap().past_grants, 1);
-    assert_eq!((&site.app.service.state().members, site.granted()), (&before.members, vec![]));
+    assert_eq!((site.granted(), &site.app.service.state().members), (vec![], &before.members));
     fetch(&site, MEMBER_ADDRESS, ZERO_KEY).await.expect(401, "");
 }
 

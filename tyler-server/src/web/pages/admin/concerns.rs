@@ -12,8 +12,8 @@ use crate::access::{BlockTarget, Delivery, Email, Link, List, State};
 use crate::clock::now;
 use crate::config::address::AddressFault;
 use crate::config::mail::MailSettings;
-use crate::service::views::{AgentView, CertificateStatus, Status};
 use crate::service::Service;
+use crate::service::views::{AgentView, CertificateStatus, Status};
 use crate::web::pages::requests::APPROVALS;
 use crate::web::pages::when::relative_text;
 
