@@ -13,6 +13,8 @@ use crate::scene::{MEMBER, PORT, Scene, expect_silence};
 const ONE_NAME: &[(&str, &str)] = &[];
 const ADMIN: &[(&str, &str)] = &[("ADMIN_EMAILS", "admin@example.com")];
 const NO_MAIL: &[(&str, &str)] = &[ADMIN[0], ("EMAIL_DRIVER", "none")];
+const SHARED_RANGES: (&str, &str) =
+    ("SHARED_RANGES_FILE", concat!(env!("CARGO_MANIFEST_DIR"), "/browser/shared-ranges.txt"));
 const FAMILY_NAMES: &[(&str, &str)] = &[("IPV4_HOST", "ipv4.example.com:8080"), ("IPV6_HOST", "ipv6.example.com:8080")];
 
 /// Runs a journey on the member's host. The server and the script both get `settings`.
@@ -148,11 +150,26 @@ fn invitations_and_recovery_codes_need_no_javascript() -> Result<()> {
 
 #[test]
 fn a_followed_phone_moves_with_no_tap_unless_another_site_led_to_the_page() -> Result<()> {
-    let shared = Path::new(env!("CARGO_MANIFEST_DIR")).join("browser/shared-ranges.txt").display().to_string();
-    travel("phone.js", "mouse", &[ADMIN[0], ("SHARED_RANGES_FILE", &shared)])
+    travel("phone.js", "mouse", &[ADMIN[0], SHARED_RANGES])
 }
 
 #[test]
 fn a_followed_phone_moves_with_one_tap_and_no_javascript() -> Result<()> {
     travel("phone.js", "no-script", ADMIN)
+}
+
+#[test]
+fn warnings_sign_on_and_pagers_fit_in_the_longest_language() -> Result<()> {
+    travel_with("tour.js", "mouse", ADMIN, |scene| {
+        let proxy = scene.member.v4.to_string();
+        let settings = [
+            ADMIN[0],
+            SHARED_RANGES,
+            ("TRUSTED_PROXIES", &proxy),
+            ("SSO_EMAIL_HEADER", "X-Email"),
+            ("SITE_NAME", "Unser Heimnetz"),
+            ("MAX_NETWORKS_PER_MEMBER", "2"),
+        ];
+        Ok((scene.server_with(&settings)?, ()))
+    })
 }
