@@ -37,7 +37,7 @@ device-revoked = Das Token von { $name } ist widerrufen.
 
 phone-default-name = Handy
 phone-in = Dieses Handy ist drin
-phone-in-until = In diesem Netzwerk hat es { $until } Zugang. Öffne diese Seite wieder, wenn du woanders bist.
+phone-in-until = In diesem Netzwerk ist dieses Handy { $until } freigeschaltet. Öffne diese Seite wieder, wenn du woanders bist.
 phone-in-at = Es ist unter { $address } freigeschaltet, über { $family }.
 phone-out = Dieses Handy ist noch nicht drin
 phone-moved = Es ist in einem anderen Netzwerk als beim letzten Mal.

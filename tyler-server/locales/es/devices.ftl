@@ -37,7 +37,7 @@ device-revoked = Se ha revocado el token de { $name }.
 
 phone-default-name = Móvil
 phone-in = Este móvil ya tiene acceso
-phone-in-until = En esta red tiene acceso { $until }. Vuelve a abrir esta página cuando estés en otro sitio.
+phone-in-until = En esta red, este móvil está autorizado { $until }. Vuelve a abrir esta página cuando estés en otro sitio.
 phone-in-at = Está autorizado en { $address }, por { $family }.
 phone-out = Este móvil aún no tiene acceso
 phone-moved = Está en una red distinta de la última vez.

@@ -37,7 +37,7 @@ device-revoked = Le jeton de { $name } est révoqué.
 
 phone-default-name = Téléphone
 phone-in = Ce téléphone a accès
-phone-in-until = Sur ce réseau, il a accès { $until }. Rouvrez cette page quand vous serez ailleurs.
+phone-in-until = Sur ce réseau, ce téléphone est autorisé { $until }. Rouvrez cette page quand vous serez ailleurs.
 phone-in-at = Il est autorisé à l’adresse { $address }, en { $family }.
 phone-out = Ce téléphone n’a pas encore accès
 phone-moved = Il n’est plus sur le même réseau que la dernière fois.

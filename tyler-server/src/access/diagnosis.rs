@@ -135,7 +135,7 @@ impl Inquiry<'_> {
         }
         let names = some_of(closed.iter().map(ToString::to_string));
         let text = if state.may_hold_networks(email) {
-            format!("{email} may not use {names}. If that is what they want, add them to it; they need no new link.")
+            format!("{email} may not use {names}. If that is what they want, add them to it.")
         } else if state.has_other_standing_lists() {
             format!("No standing list names {email}, so a link opens nothing for them. Add them to one of {names}.")
         } else if is_shut_out {

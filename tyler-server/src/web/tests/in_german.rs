@@ -104,7 +104,7 @@ async fn a_phone_says_in_german_whether_it_is_in() {
     let (mut phone, mut laptop) = (german(&site, member()).await, german(&site, member()).await);
     phone.submit("/me/phone", &[("label", "Pixel")]).await.expect(200, "über das Menü des Browsers");
     for (address, shown) in [
-        ("198.51.100.9", "Zugang. Öffne diese Seite wieder"),
+        ("198.51.100.9", "freigeschaltet. Öffne diese Seite wieder"),
         ("198.51.100.1", "noch nicht drin"),
         ("100.64.0.1", "für 12 Stunden mit hinein"),
         ("192.0.2.1", "ist gesperrt"),
@@ -122,7 +122,7 @@ async fn a_phone_says_in_german_whether_it_is_in() {
     laptop.submit(&stop, &[("confirmed", "yes")]).await.expect(200, "folgt Pixel nicht mehr");
     try_form(&mut laptop, &stop, &[]).await.expect(404, "folgt diesem Handy nicht mehr");
     try_form(&mut phone, "/me/phone/move", &[]).await.expect(403, "Melde dich an");
-    laptop.submit("/me/phone", &[]).await.expect(200, "Zugang. Öffne diese Seite wieder");
+    laptop.submit("/me/phone", &[]).await.expect(200, "freigeschaltet. Öffne diese Seite wieder");
     assert!(site.app.service.state().phones.values().map(|phone| &phone.label).eq(["Handy"]));
 }
 

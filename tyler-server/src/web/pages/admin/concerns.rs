@@ -7,7 +7,7 @@ use tyler_spec::ListName;
 use super::paging::link;
 use super::setup::SeenRequest;
 use super::{Admin, member, sentence};
-use crate::access::wording::{counted, some_of};
+use crate::access::wording::{counted, first_of, some_of};
 use crate::access::{BlockTarget, Delivery, Email, Link, List, State};
 use crate::clock::now;
 use crate::config::address::AddressFault;
@@ -248,7 +248,8 @@ fn members_without_a_list(service: &Service, state: &State) -> Option<Concern> {
     };
     let left_out: Vec<&Email> = state.members.keys().filter(|member| !has_a_part(member)).collect();
     (!left_out.is_empty()).then(|| {
-        let text = format!("{} may use no list, so a link opens nothing for them.", some_of(&left_out));
+        let names = first_of(left_out.iter().map(ToString::to_string), 3);
+        let text = format!("{names} may use no list, so a link opens nothing for them.");
         warning(text, "Add them to a list, or remove them.").see("Open lists", "/admin/lists")
     })
 }
