@@ -121,7 +121,12 @@ async function panel(visitor) {
   await opens(visitor, "admin-member", `/admin/members/show?email=${MEMBER}`);
   await opens(visitor, "admin-agents", "/admin/agents");
 
+  // Back must not refill the boxes by their position.
   await page.goto("/admin/lists");
+  await page.goto("/admin/members");
+  command("member", "add", "aunt@example.com");
+  await page.goBack();
+  assert.equal(await page.locator("input:checked:not([checked]), [checked]:not(:checked)").count(), 0);
   await page.getByLabel("cousin@example.com: games").check();
   await page.getByLabel(`${MEMBER}: photos`).uncheck();
   await shows(visitor, "admin-grid");

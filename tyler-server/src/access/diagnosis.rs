@@ -143,12 +143,9 @@ impl Inquiry<'_> {
         } else {
             return None;
         };
+        let heading = if state.may_hold_networks(email) { "Not on every list" } else { "Not on the list" };
         let may_use_one = state.lists.values().any(|list| list.is_open_to(email));
-        Some(finding(
-            if may_use_one || !is_shut_out { Verdict::Suspect } else { Verdict::Cause },
-            "Not on the list",
-            text,
-        ))
+        Some(finding(if may_use_one || !is_shut_out { Verdict::Suspect } else { Verdict::Cause }, heading, text))
     }
 
     /// Those that would admit them, if their members might use a list.

@@ -72,7 +72,7 @@ pub struct PolicyChange {
 impl List {
     /// Whether the networks of those who may use it are on it. Every other list is by request, and time-boxed.
     pub fn is_standing(&self) -> bool {
-        self.standing
+        self.standing || self.is_default()
     }
 
     /// Its title, or else its name. Without a title `default` is just “access”, and has none.
@@ -99,7 +99,7 @@ impl List {
         };
         let mut terms = vec![format!("for {}", self.members.as_ref().map_or("every member".into(), names))];
         terms.extend((self.standing && !self.is_default()).then(|| "standing".into()));
-        terms.extend((!self.standing).then(|| format!("at most {}", duration_in_words(self.max_seconds))));
+        terms.extend((!self.is_standing()).then(|| format!("at most {}", duration_in_words(self.max_seconds))));
         terms.extend(self.needs_reason.then(|| "with a reason".into()));
         terms.extend(self.approvers.as_ref().map(|approvers| format!("approved by {}", names(approvers))));
         terms.extend((!self.title.is_empty()).then(|| format!("shown as {}", self.title)));
@@ -177,14 +177,14 @@ impl Edit<'_> {
         let lost: Vec<&Grant> = self.state.grants.values().filter(|it| goes(it) && it.admits(self.now)).collect();
         let blocked = self.state.blocks.keys().filter_map(BlockTarget::range);
         let admins = self.admins_shut_out(&lost, &Range::merged(blocked));
-        let loss = match list.standing && self.state.has_other_standing_lists() {
-            true => format!("take {} off {}", counted(lost.len(), "grant"), list.name),
-            false => format!("revoke {}", counted(lost.len(), "grant")),
+        let (loss, theirs) = match list.standing && self.state.has_other_standing_lists() {
+            true => (format!("take {} off {}", counted(lost.len(), "grant"), list.name), "every network"),
+            false => (format!("revoke {}", counted(lost.len(), "grant")), "the last one"),
         };
         if !admins.is_empty() && !is_forced {
             let advice = if replaces { ". --member replaces all the members, and --add-member adds one" } else { "" };
             return Err(Refusal::Conflict(format!(
-                "this would {loss}, with the last one of the admin {}{advice}; if you mean it, add --force",
+                "this would {loss}, with {theirs} of the admin {}{advice}; if you mean it, add --force",
                 some_of(&admins)
             )));
         }

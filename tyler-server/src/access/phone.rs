@@ -124,7 +124,10 @@ impl Edit<'_> {
     ) -> Result<(), Refusal> {
         let (state, now) = (self.state, self.now);
         let phone = state.phone(token, now).ok_or_else(not_followed)?;
-        state.check_may_hold_networks(&phone.member)?;
+        // A grant that is on no list still moves, or it would be a stranger's when its member is named again.
+        if !state.may_hold_networks(&phone.member) && state.grant_of_phone(phone, now).is_none() {
+            return Ok(());
+        }
         if !state.is_phone_settled(phone, self.policy.network_of(address), session.as_ref(), now) {
             let grant_id = Some(self.place_phone(phone, address)?);
             let session_hash = session.unwrap_or_else(|| phone.session_hash.clone());

@@ -148,8 +148,11 @@ impl Route {
         let problem: Value = serde_json::from_slice(&to_bytes(response.into_body(), usize::MAX).await?)?;
         match problem["detail"].as_str().unwrap_or(status.as_str()) {
             NO_SUCH_ROUTE => bail!(OTHER_RELEASE),
-            // An operation that it does not have yet.
-            detail if detail.contains("body into the target type") && detail.contains("unknown variant") => {
+            // An operation or a flag that it does not have yet.
+            detail
+                if detail.contains("body into the target type")
+                    && ["unknown variant", "unknown field"].iter().any(|it| detail.contains(it)) =>
+            {
                 bail!(OTHER_RELEASE)
             }
             detail => bail!("{detail}"),

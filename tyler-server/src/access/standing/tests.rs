@@ -170,3 +170,14 @@ fn a_url_is_http_or_https_with_no_password() {
     }
     assert_eq!(set(""), Ok(None));
 }
+
+#[test]
+fn on_no_list_a_phone_leaves_no_address_behind() {
+    let mut world = World::with_films();
+    world.apply(|edit| edit.sign_in(&member(), hash("session")));
+    world.run(|edit| edit.follow_phone(&hash("session"), None, hash("phone"), "", Some(ip("192.0.2.1")))).unwrap();
+    world.set("default", removing(member())).unwrap();
+    world.run(|edit| edit.move_phone(&hash("phone"), None, ip("192.0.2.2"))).unwrap();
+    world.set("films", adding(member())).unwrap();
+    assert_eq!(["192.0.2.1", "192.0.2.2"].map(|it| world.lists_at(it)), ["no list", "films"]);
+}

@@ -53,7 +53,7 @@ impl Ledger {
         for grant in state.grants.values().filter(|grant| grant.admits(now.wall)) {
             let member = grant.member.as_ref().filter(|_| !grant.time_boxed);
             member.into_iter().for_each(|member| held.entry(member).or_default().push(grant));
-            match member.filter(|_| may_end_idle(grant, policy) && state.is_on_a_list(grant)) {
+            match member.filter(|_| may_end_idle(grant, policy) && self.could_be_used(state, grant)) {
                 Some(member) if self.idle_time(grant) + lead >= limit => long_idle.push((member, grant)),
                 _ => self.set_notice(grant.id, Notice::None),
             }
@@ -108,6 +108,13 @@ impl Ledger {
             Notice::Given(start) => rule.lead().saturating_sub(watch.since(start)),
         };
         Some(of_lead.max((rule.limit * 1000).saturating_sub(watch.since(record.idle))).div_ceil(1000))
+    }
+
+    /// Not if other lists have readers and none of its own has.
+    fn could_be_used(&self, state: &State, grant: &Grant) -> bool {
+        let coverage = |name| self.lists.get(name)?.coverage.as_ref();
+        let is_paused = coverage(&grant.list).is_none_or(|it| it.stretch.is_none());
+        state.lists_of(grant).any(|name| is_paused || coverage(name).is_some_and(|it| it.is_read))
     }
 
     fn set_notice(&mut self, grant: Id, notice: Notice) {

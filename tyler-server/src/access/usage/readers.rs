@@ -55,6 +55,8 @@ pub struct Coverage {
     /// The latest time for which all vouch. None if any is silent, or there is no reader.
     pub(super) stretch: Option<(Millis, Millis)>,
     pub(super) has_lost_use: bool,
+    /// Whether an agent or a proxy reads this very list.
+    pub(super) is_read: bool,
 }
 
 #[derive(Default)]
@@ -139,7 +141,9 @@ impl Readers {
                 agents.iter().filter(|id| of(id).is_none_or(|it| now > it.overdue_at)).copied().collect();
             let all = agents.iter().filter_map(of).chain(checks).map(|it| (it.from, it.until));
             let stretch = all.reduce(|a, b| (a.0.max(b.0), a.1.min(b.1))).filter(|_| silent.is_empty());
-            Coverage { agents, silent, stretch, has_lost_use }
+            let reads = |id: &Id| state.agents.get(id).is_some_and(|agent| agent.lists.contains(name));
+            let is_read = self.forward_auth.contains_key(name) || agents.iter().any(reads);
+            Coverage { agents, silent, stretch, has_lost_use, is_read }
         };
         readers.into_iter().map(|(name, agents)| (name.clone(), coverage(name, agents))).collect()
     }

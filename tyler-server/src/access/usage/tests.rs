@@ -359,3 +359,14 @@ fn use_on_any_standing_list_keeps_a_network_and_a_silent_reader_of_one_pauses_th
     server.ledger.note_use(&server.world.state, &sightings, server.now());
     server.expect_end_after(20, HOME);
 }
+
+#[test]
+fn a_network_on_no_list_that_is_read_does_not_end_as_idle() {
+    let mut server = Server::new(Some(RULE));
+    let only =
+        |email, standing| crate::access::PolicyChange { standing, members: Some([email].into()), ..Default::default() };
+    server.world.run(|edit| edit.set_list("wiki".parse().unwrap(), only(member(), true))).unwrap();
+    server.world.run(|edit| edit.set_list(ListName::default(), only(other(), false))).unwrap();
+    server.days(30);
+    assert!(server.world.admits(HOME) && server.mails == 0);
+}

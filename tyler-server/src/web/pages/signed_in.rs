@@ -84,6 +84,10 @@ impl SignedIn {
         self.fields.iter().filter(move |field| field.0 == name).map(|field| field.1.as_str())
     }
 
+    pub fn field_names(&self) -> impl Iterator<Item = &str> {
+        self.fields.iter().map(|field| field.0.as_str())
+    }
+
     /// A copy of the [`field`], for an operation to own.
     pub fn value(&self, name: &str) -> String {
         field(self, name).to_owned()

@@ -139,18 +139,20 @@ fn typed_policy(who: &Admin, understood: &mut Vec<String>) -> Result<PolicyChang
     };
     let is_new = field(who, "existing").is_empty();
     let standing = is_new && !field(who, "standing").is_empty();
-    let is_standing_now =
-        |name| who.app.service.state().list(&name).is_ok_and(|it| it.is_standing() && !it.is_default());
-    // The grid names a standing list's members. An empty field must never open one to all.
-    let keeps_members = field(who, "members").trim().is_empty() && (standing || named(who).is_ok_and(is_standing_now));
+    let stored = named(who).ok().and_then(|name| who.app.service.state().lists.get(&name).cloned());
+    let stored = stored.filter(|list| list.is_standing() && !list.is_default());
+    // An empty field never opens a standing list to all; the grid does that.
+    let is_left_empty = field(who, "members").trim().is_empty() && (standing || stored.is_some());
+    let was_emptied =
+        is_left_empty && who.values("members").next().is_some() && stored.is_some_and(|it| it.members.is_some());
     let given = |name| who.values(name).next().map(str::to_owned);
     Ok(PolicyChange {
         standing,
         title: given("title"),
         url: given("url"),
         description: Some(who.value("description")),
-        members: people("members")?.filter(|_| !keeps_members),
-        no_members: is_nobody("members"),
+        members: people("members")?.filter(|_| !is_left_empty),
+        no_members: is_nobody("members") || was_emptied,
         approvers: people("approvers")?,
         no_deciders: is_nobody("approvers"),
         max_seconds: who.values("max").next().map(parse_duration).transpose().map_err(Refusal::Invalid)?,
