@@ -8,7 +8,7 @@ use tyler_spec::{Entry, ListName, Range};
 use super::lifecycle::{Event, GrantState, Lifecycle};
 use super::name::refuse_if_followed;
 use super::time::{LONGEST_DURATION, Seconds, end_in_words};
-use super::{Edit, Email, Id, Refusal, State, lists_in_words, typed_text};
+use super::{Edit, Email, Id, Refusal, State, typed_text};
 
 /// With the longest entries this still makes a snapshot well below the 32 MiB that agents accept.
 pub const MAX_GRANTS: usize = 250_000;
@@ -72,8 +72,12 @@ impl Grant {
         let owner = self.member.as_ref().map(|member| format!(" for {member}")).unwrap_or_default();
         let end = end_in_words(self.ends_at);
         let reason = if self.reason.is_empty() { String::new() } else { format!(": {}", self.reason) };
-        let lists =
-            if state.has_other_standing_lists() { lists_in_words(state.lists_of(self)) } else { self.list.to_string() };
+        // One word, so that the owner has a fixed place.
+        let lists = match state.lists_of(self).map(ListName::as_str).collect::<Vec<_>>().join(",") {
+            _ if !state.has_other_standing_lists() => self.list.to_string(),
+            none if none.is_empty() => "-".into(),
+            lists => lists,
+        };
         format!("on {lists}{owner} until {end}{reason}")
     }
 }

@@ -169,7 +169,10 @@ async fn add_agent(agent: NewAgent, joins: bool, is_dry_run: bool, client: &mut 
 
 fn agent_table(agents: Vec<AgentView>) -> String {
     let row = |AgentView { name, lists, waiting, up_to_date, turned_away, health, .. }: AgentView| {
-        let guards = health.guards.filter(|guards| !guards.is_empty()).map_or("-".into(), |mut guards| {
+        let guards = health.guards.map_or("-".into(), |mut guards| {
+            if guards.is_empty() {
+                return "none".into();
+            }
             guards.truncate(3);
             let more = health.guard_count.unwrap_or(0).saturating_sub(guards.len() as u64);
             guards.join(",") + &if more > 0 { format!(" and {more} more") } else { String::new() }

@@ -164,7 +164,7 @@ impl Store {
     /// What the member did, and what was done to them or their grants.
     pub fn history_of(&mut self, member: &Email, most: usize) -> Result<MemberHistory, StoreError> {
         const RECENT: &str = "id > (SELECT max(id) FROM audit) - ?";
-        // An agent may be named like an email. A grant's detail is `on LIST for MEMBER until …`, and then typed text.
+        // An agent may be named like an email. A grant's detail is `on LISTS for MEMBER until …`, and then typed text.
         const THEIRS: &str = "(actor = ? OR (subject = ? AND action NOT GLOB 'agent.*') OR (instr(detail, ?) > 0 \
                               AND (action GLOB 'grant.*' OR action GLOB 'request.*') \
                               AND instr(detail, ?) = 3 + instr(substr(detail, 4), ' ')))";
@@ -175,7 +175,8 @@ impl Store {
         let entries: Vec<AuditEntry> =
             self.select(&sql, [recent()].into_iter().chain(texts).chain([(most as u64).into()]))?;
         let sql = format!(
-            "SELECT * FROM audit WHERE {RECENT} AND action = 'member.signed-in' AND subject = ? ORDER BY id DESC LIMIT 1"
+            "SELECT * FROM audit WHERE {RECENT} AND subject = ? \
+             AND action IN ('member.signed-in', 'link.used', 'recovery.used') ORDER BY id DESC LIMIT 1"
         );
         let sign_in: Option<AuditEntry> = self.select(&sql, [recent(), email.into()])?.pop();
         let older =

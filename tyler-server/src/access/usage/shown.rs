@@ -4,11 +4,13 @@ use std::fmt;
 
 use tyler_spec::ListName;
 
-use super::Ledger;
+use super::{Ledger, Millis};
 use crate::access::diagnosis::{Finding, Verdict};
-use crate::access::time::{DAY, Seconds};
+use crate::access::time::{DAY, MINUTE, Seconds};
 use crate::access::wording::{counted, some_of};
 use crate::access::{Grant, State};
+
+const TIME_TO_REPORT: Millis = 15 * MINUTE * 1000;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Activity {
@@ -81,6 +83,12 @@ impl Ledger {
             None => (idle >= DAY).then_some(Activity::NotIn(idle)),
         };
         ShownUse { activity, time_left: self.time_left(grant) }
+    }
+
+    /// Whether time is not counted, but has been so for no longer than readers take to report.
+    pub fn awaits_first_reports(&self, now: Millis) -> bool {
+        let watch = self.lists.get(&ListName::default());
+        watch.is_some_and(|watch| !watch.is_on() && now < watch.until + TIME_TO_REPORT)
     }
 
     /// A sentence that tells admins why members' idle networks do not end now.

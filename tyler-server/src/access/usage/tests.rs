@@ -370,3 +370,12 @@ fn a_network_on_no_list_that_is_read_does_not_end_as_idle() {
     server.days(30);
     assert!(server.world.admits(HOME) && server.mails == 0);
 }
+
+#[test]
+fn a_new_reader_has_time_for_its_first_report() {
+    let mut server = Server::new(Some(RULE));
+    assert!(server.ledger.awaits_first_reports(server.steady));
+    server.reporting.clear();
+    server.hours(1);
+    assert!(!server.ledger.awaits_first_reports(server.steady));
+}

@@ -122,7 +122,8 @@ impl Outbox {
         let (outbox, mail) =
             (self.clone(), Mail::invitation(self.recipient(&email, None), &self.service.settings.base_url));
         self.service.tasks.spawn(async move {
-            let (mut retries, mut has_failed) = (Retries::until(now() + HOUR), false);
+            let began = now();
+            let (mut retries, mut has_failed) = (Retries::until(began + HOUR), false);
             let attempt = || async {
                 let _turn = outbox.posting.acquire().await;
                 outbox.attempt(&mail).await
@@ -130,7 +131,7 @@ impl Outbox {
             while let Err(error) = attempt().await {
                 let (pause, to, reason) = (retries.after(&error), email.clone(), error.to_string());
                 let outlook = if pause.is_some() { "; it is being tried again" } else { "" };
-                outbox.failed_invitations.lock().insert(to.clone(), (now(), format!("{reason}{outlook}")));
+                outbox.failed_invitations.lock().insert(to.clone(), (began, format!("{reason}{outlook}")));
                 if !std::mem::replace(&mut has_failed, true) {
                     _ = outbox.service.note(move |edit| edit.audit("invitation.failed", to, reason)).await;
                 }

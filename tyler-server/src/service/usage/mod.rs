@@ -189,6 +189,13 @@ impl Service {
         self.usage.as_ref()?.ledger.lock().pause(state)
     }
 
+    /// Likewise, but not while the first reports after a start or a new agent are still due.
+    pub fn lasting_idle_pause(&self, state: &State) -> Option<String> {
+        let record = self.usage.as_ref()?;
+        let ledger = record.ledger.lock();
+        ledger.pause(state).filter(|_| !ledger.awaits_first_reports(record.steady()))
+    }
+
     /// How often to look for reminders of idle grants, if there can be any.
     pub(super) fn idle_round(&self) -> Option<Duration> {
         self.usage.as_ref().filter(|record| record.rule.is_some()).map(UseRecord::round)

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::extract::{Path, Request, State};
-use axum::http::header::{ACCEPT, LOCATION, WWW_AUTHENTICATE};
+use axum::http::header::{ACCEPT, HOST, LOCATION, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use tyler_spec::{ListName, Range, quoted};
@@ -86,8 +86,17 @@ fn refused_client(service: &Service, list: &str, request: &Request) -> Result<Op
     let client = rules.client(proxy, request.headers()).map_err(|fault| refuse(fault.to_string()))?;
     let (snapshots, now) = (service.snapshots(), now());
     let is_admitted = snapshots.admits(list, client, now);
-    service.note_check(&snapshots, list, is_admitted.then_some(client), now);
+    if is_admitted || !is_a_visit_to_the_door(service, request) {
+        service.note_check(&snapshots, list, is_admitted.then_some(client), now);
+    }
     Ok((!is_admitted).then_some(client))
+}
+
+/// The proxy in front of the server passes this route on like any other, which does not show that it guards anything.
+fn is_a_visit_to_the_door(service: &Service, request: &Request) -> bool {
+    let headers = request.headers();
+    let host = headers.get("x-forwarded-host").or(headers.get(HOST));
+    host.is_some_and(|host| *host == *service.settings.base_url.authority()) && !headers.contains_key("x-forwarded-uri")
 }
 
 fn not_admitted() -> Problem {

@@ -52,7 +52,7 @@ pub fn section(who: &Admin) -> String {
         |day| Some(day.sign_ins),
     );
     let if_empty = match days.iter().any(|day| day.turned_away.is_some()) {
-        true => "No stranger has tried a guarded port during these days.",
+        true => "No stranger has tried a guarded port while the agents reported.",
         false => "No agent has reported this yet. Those that guard ports do from release 0.8.0.",
     };
     let about = "Strangers’ packets, as agents report them. A connection that a TLS proxy refused counts as one.";

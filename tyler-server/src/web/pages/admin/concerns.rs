@@ -73,7 +73,7 @@ pub fn all(who: &Admin, request: &SeenRequest, status: &Status) -> Vec<Concern> 
     concerns.extend(requests(&who.member, &state));
     concerns.extend(members_without_a_list(service, &state));
     concerns.extend(refused_devices(&state));
-    concerns.extend(service.idle_pause(&state).map(|pause| {
+    concerns.extend(service.lasting_idle_pause(&state).map(|pause| {
         warning(pause, "Idle grants stay until every reader of the list reports use and their reminders have gone out.")
             .see("Open agents", "/admin/agents")
     }));
@@ -127,7 +127,7 @@ fn agent(AgentView { name, waiting, up_to_date, health, .. }: &AgentView) -> Opt
         ),
         _ if !health.is_in_touch() => urgent(
             match last_seen {
-                Some(ago) => format!("The agent {name} is offline, and was last heard from {ago}."),
+                Some(ago) => format!("The agent {name} went offline {ago}."),
                 None => format!("The agent {name} is offline, and has not called since this server started."),
             },
             "Its firewall stays as it was, and learns of no grant or revoke. Check that its host is up, and ask there.",
@@ -139,7 +139,10 @@ fn agent(AgentView { name, waiting, up_to_date, health, .. }: &AgentView) -> Opt
         )
         .run(DOCTOR),
         _ if !up_to_date && !health.fetches_by_url() => warning(
-            format!("The agent {name} is behind."),
+            format!(
+                "The agent {name} {}.",
+                if health.applied_version.is_some() { "is behind" } else { "has no snapshot yet" }
+            ),
             "It has not applied the latest change. If this lasts more than a few seconds, ask on its host.",
         )
         .run(DOCTOR),
@@ -163,7 +166,11 @@ fn unread_lists(service: &Service, state: &State) -> Vec<Concern> {
     let read: BTreeSet<&ListName> = state.agents.values().flat_map(|agent| &agent.lists).collect();
     let direct = state.grants.values().filter(|grant| grant.holder().is_none() && grant.admits(now()));
     let granted: BTreeSet<&ListName> = direct.map(|grant| &grant.list).collect();
-    let has_members = |list: &List| list.is_standing() && state.members.keys().any(|it| list.is_open_to(it));
+    // With a list for each service, `default` is often just left over.
+    let is_left_over =
+        |list: &List| list.shown_name().is_none() && list.url.is_none() && state.has_other_standing_lists();
+    let has_members =
+        |list: &List| list.is_standing() && !is_left_over(list) && state.members.keys().any(|it| list.is_open_to(it));
     let unread = state.lists.values().filter(|list| !read.contains(&list.name));
     let unread = unread.filter(|list| granted.contains(&list.name) || has_members(list));
     let concern = |list: &List| {
@@ -211,7 +218,8 @@ fn failed_mail(who: &Admin) -> Vec<Concern> {
     mailed.sort_by_key(|link| link.created_at);
     let latest: BTreeMap<&Email, &Link> = mailed.into_iter().map(|link| (&link.member, link)).collect();
     for (member, mail) in latest {
-        if let Some(why) = mail.delivery_error.as_ref().filter(|_| mail.delivery != Delivery::Sent) {
+        let is_overtaken = || state.links_of(member).any(|link| link.used_at >= Some(mail.created_at));
+        if let Some(why) = mail.delivery_error.as_ref().filter(|_| mail.delivery != Delivery::Sent && !is_overtaken()) {
             failed.entry(member.clone()).or_insert(format!("Mail to {member} failed: {why}"));
         }
     }
