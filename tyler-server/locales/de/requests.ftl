@@ -23,7 +23,7 @@ requests-at-once = Der Zugang gilt sofort.
 requests-for-here = Es gilt für das Netzwerk, in dem du gerade bist: { $address }.
 requests-how-long = Für wie lange
 requests-reason = Grund
-requests-reason-optional = Grund (freiwillig)
+requests-reason-optional = Grund (optional)
 requests-ask = { $list } anfragen
 requests-open = { $list } freischalten
 

@@ -1,7 +1,7 @@
 front-title = Anmelden
 front-signed-in = Du bist angemeldet.
 front-to-networks = Zu meinen Netzwerken
-front-followed = Der Zugang folgt diesem Handy.
+front-followed = Dein Zugang folgt diesem Handy.
 front-let-phone-in = Handy freischalten
 front-only-admin-gets-link = Der Server kann gerade nichts speichern, deshalb bekommt nur ein Admin einen Link.
 front-only-admin-authorizes = Der Server kann gerade nichts speichern, deshalb kann nur ein Admin ein Netzwerk freischalten.
@@ -15,7 +15,7 @@ front-ask-for-invitation = Bitte den Admin um eine Einladung. Das ist ein Link, 
 front-been-here = Warst du schon einmal hier? Dann öffne diese Seite im selben Browser wie damals.
 front-use-code = Notfallcode eines Admins verwenden
 front-code = Notfallcode
-front-wrong-code = Der Code ist vertippt, verbraucht oder nicht mehr gültig. Prüfe die 16 Buchstaben und Ziffern oder nimm einen anderen.
+front-wrong-code = Der Code ist falsch eingegeben, verbraucht oder nicht mehr gültig. Prüfe die 16 Buchstaben und Ziffern oder nimm einen anderen.
 front-continue = Weiter
 
 sent-title = Schau in dein Postfach

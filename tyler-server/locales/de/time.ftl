@@ -38,4 +38,4 @@ time-just-now = gerade eben
 time-ago = vor { $span }
 time-ahead = in { $span }
 time-for = für { $span }
-time-until = bis { $date }
+time-until = bis zum { $date }

@@ -34,7 +34,7 @@ duration-away = { $count } { $unit ->
        *[other] segundos
     }
 }
-time-just-now = ahora mismo
+time-just-now = hace un momento
 time-ago = hace { $span }
 time-ahead = dentro de { $span }
 time-for = durante { $span }

@@ -1,17 +1,17 @@
 way-back-go-on = Ir a la página que querías
 way-back-my-networks = Mis redes
 way-back-sign-in = Iniciar sesión
-way-back-in-title = Ya tienes acceso
+way-back-in-title = Ya estás dentro
 way-back-in = Esta red ya puede abrir la página que no te dejaba entrar.
 way-back-not-yours-title = No tienes acceso a esa página
 way-back-not-yours = Autorizar esta red no lo cambiaría. Si crees que deberías tener acceso, pídeselo al administrador.
 way-back-other-address-title = Esa página te ve en otra dirección
 way-back-other-address = Esta red está autorizada como { $here }, pero tu dispositivo pidió esa página desde { $there }.
-way-back-phone = Un móvil con seguimiento solo entra desde una dirección. Para que valgan las dos, habría que autorizar esta red como un hogar.
+way-back-phone = Un móvil al que sigue tu acceso solo entra desde una dirección. Para que valgan las dos, habría que autorizar esta red como la de una casa.
 way-back-authorize-both = Vuelve a autorizarla para que valgan las dos direcciones.
 way-back-authorize = Autorizar las dos
 way-back-sign-in-for-both = Inicia sesión y vuelve a autorizarla para que valgan las dos direcciones.
-way-back-relay = Desactiva la VPN o el Relay privado de iCloud y vuelve a abrir esa página. Si no sirve, enséñale esto al administrador.
+way-back-relay = Desactiva la VPN o el relay privado de iCloud y vuelve a abrir esa página. Si no sirve, enséñale esto al administrador.
 way-back-show-admin = Solo el administrador puede arreglarlo. Enséñale esta página.
 
 language-switch = Idioma

@@ -24,15 +24,15 @@ mail-decision =
 
     { $site }
 
-mail-reminder-subject = Pensez à renouveler
+mail-reminder-subject = Pensez à prolonger
 mail-reminder =
     L’une de vos autorisations prend bientôt fin.
-    Pour la renouveler, connectez-vous ici :
+    Pour la prolonger, connectez-vous ici :
 
     { $site }
 mail-idle-reminder =
     L’une de vos autorisations prend bientôt fin, car elle n’a pas servi.
     Pour la garder, utilisez-la de nouveau,
-    ou connectez-vous ici et renouvelez-la :
+    ou connectez-vous ici et prolongez-la :
 
     { $site }

@@ -11,7 +11,7 @@ way-back-phone = Un téléphone suivi n’est admis qu’à une seule adresse. P
 way-back-authorize-both = Autorisez-le de nouveau pour couvrir les deux adresses.
 way-back-authorize = Autoriser les deux
 way-back-sign-in-for-both = Connectez-vous et autorisez-le de nouveau pour couvrir les deux adresses.
-way-back-relay = Désactivez tout VPN ou Relais privé iCloud, puis rouvrez la page. Si cela ne suffit pas, montrez ceci à l’administrateur.
+way-back-relay = Désactivez tout VPN ou le relais privé iCloud, puis rouvrez la page. Si cela ne suffit pas, montrez ceci à l’administrateur.
 way-back-show-admin = Seul l’administrateur peut y remédier. Montrez-lui cette page.
 
 language-switch = Langue
