@@ -34,7 +34,7 @@ await once(elsewhere.listen(8099, "127.0.0.1").unref(), "listening");
  * @param {Visitor} phone @param {string} address
  */
 async function goTo(phone, address) {
-  if (hasScript) await phone.page.locator("[hx-get]").waitFor({ state: "detached" });
+  if (hasScript) await phone.page.locator('[hx-get]:not([hx-trigger="every 30s"])').waitFor({ state: "detached" });
   await phone.page.waitForLoadState("networkidle");
   ip(`route replace 203.0.113.0/24 dev eth0 src ${address}`);
   await phone.page.evaluate("chrome.benchmarking.closeConnections()");
@@ -50,7 +50,7 @@ function followed() {
 /** @param {Visitor} phone @param {string} address */
 async function isLetIn(phone, address) {
   await phone.page.locator("#phone-state details", { hasText: `It is let in at ${address}` }).waitFor();
-  await phone.sees("This phone is in");
+  await phone.seesPortOpen();
   assert.deepEqual(followed(), [address]);
   await expectPort("V4", "answered");
 }

@@ -96,7 +96,7 @@ export class Visitor {
 
   /** Waits for the agent's report, which arrives by itself with JavaScript and through a link without. */
   async seesPortOpen() {
-    const words = /You're in\.|open on 1 of 1 server/;
+    const words = /You're in\.|This phone is in|open on 1 of 1 server/;
     if (hasScript) return this.sees(words);
     await waitFor(words.source, async () => {
       if (words.test(await this.page.locator("main").innerText())) return true;

@@ -19,10 +19,25 @@ await journey(async (member) => {
   assert.equal(page.url(), link);
   assert.equal(await page.locator("html").getAttribute("lang"), "fr");
   await member.inspects("language-switch");
+  /** What the page makes of five past one at night, on this day or else tomorrow. @param {string} [day] */
+  const shown = (day) =>
+    page.evaluate(async (day) => {
+      const [element, time] = [document.createElement("time"), new Date(day ?? Date.now() + 86_400_000)];
+      element.dateTime = new Date(time.setHours(1, 5)).toISOString();
+      element.dataset.as = "%s";
+      await document.body.appendChild(element);
+      return element.textContent ?? "";
+    }, day);
+  assert.equal(await shown("2099-01-01T12:00"), "1er janvier 2099");
+  assert.equal(await shown("2099-01-21T12:00"), "21 janvier 2099");
+  await member.presses("Español");
+  assert.doesNotMatch(await shown(), /las 1:05/);
   await member.presses("English");
   await member.presses("Authorize");
   await Promise.all([page.waitForURL(wanted), member.uses(page.locator(`main a[href="${wanted}"]`))]);
   await member.sees("films");
+  await page.goBack();
+  await member.sees("Go on to the page you wanted");
 
   await page.goto("/me");
   await member.presses("Deutsch");

@@ -1,6 +1,7 @@
 names-and = { $names } und { $last }
 names-and-i = { $names } und { $last }
 names-and-more = { $names } und { $count } weitere
+names-and-unnamed = { $names } und mehr
 
 offer-reach = Alle Geräte in diesem WLAN können dann { $names } erreichen, für { $lifetime }.
 offer-access = Alle Geräte in diesem WLAN haben dann Zugang, für { $lifetime }.
@@ -60,6 +61,7 @@ progress-count = { $total ->
 progress-checked = Es ist offen, auf einen Server musst du nicht warten.
 progress-unknown = Kein Server kann das hier bestätigen, also probier es einfach aus. Wenn es nicht geht, sag dem Admin Bescheid.
 progress-unconfirmed = Auch für { $names } sollte es gehen, aber kein Server kann das hier bestätigen.
+progress-rest-unconfirmed = Was sonst noch für dich freigegeben ist, sollte auch funktionieren, aber kein Server kann das hier bestätigen.
 progress-ended = Darüber ist nichts mehr offen.
 progress-offline = { $count ->
     [one] { $count } Server ist offline und holt das nach, sobald er wieder da ist.
@@ -84,6 +86,10 @@ progress-expired-text = Melde dich an, um deine Netzwerke zu sehen.
 home-title = Meine Netzwerke
 home-no-list = Für dich ist gerade nichts freigegeben
 home-no-list-text = Bitte den Admin um Zugang und komm dann auf diese Seite zurück.
+home-only-requests = Zugang bekommst du nur auf Anfrage
+home-unused-networks = Frühere Netzwerke
+home-not-in-use = Nicht in Gebrauch
+home-unused-devices = Geräte-Tokens
 home-is-it-a-home = Ist dieses Netzwerk ein Zuhause?
 home-authorize = Dieses Netzwerk freischalten
 home-networks = Freigeschaltete Netzwerke

@@ -18,6 +18,7 @@ requests-end-question = Jetzt beenden?
 requests-end-effect = Um den Zugang wiederzubekommen, müsstest du neu anfragen.
 requests-end-confirm = Beenden
 requests-ended = Deine Anfrage für { $list } ist beendet.
+requests-ended-unnamed = Deine Anfrage ist beendet.
 requests-needs-approval = Das muss erst jemand genehmigen. Erst dann beginnt deine Zeit.
 requests-at-once = Der Zugang gilt sofort.
 requests-for-here = Es gilt für das Netzwerk, in dem du gerade bist: { $address }.
@@ -28,6 +29,7 @@ requests-ask = { $list } anfragen
 requests-open = { $list } freischalten
 
 request-title = Deine Anfrage für { $list }
+request-unnamed = Eine frühere Anfrage
 request-waiting = Jemand muss noch zustimmen.
 request-tell-approver = Sag Bescheid, dass du angefragt hast.
 request-check-again = Noch einmal nachsehen

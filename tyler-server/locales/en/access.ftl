@@ -2,6 +2,7 @@
 names-and = { $names } and { $last }
 names-and-i = { $names } and { $last }
 names-and-more = { $names } and { $count } more
+names-and-unnamed = { $names } and more
 
 # Before authorizing
 offer-reach = Everything on this Wi-Fi will be able to reach { $names }, for { $lifetime }.
@@ -64,6 +65,7 @@ progress-count = { $total ->
 progress-checked = It is open, with no server to wait for.
 progress-unknown = No server can confirm it here, so give it a try. If it does not work, tell the admin.
 progress-unconfirmed = { $names } should work too, but no server can confirm that here.
+progress-rest-unconfirmed = Anything else that is shared with you should work too, but no server can confirm that here.
 progress-ended = Nothing is open through it any more.
 progress-offline = { $count ->
     [one] { $count } server is offline, and will catch up when it is back.
@@ -89,6 +91,10 @@ progress-expired-text = Sign in to see your networks.
 home-title = My networks
 home-no-list = Nothing is shared with you just now
 home-no-list-text = Ask the admin for access, and then come back to this page.
+home-only-requests = Your access is by request only
+home-unused-networks = Networks from before
+home-not-in-use = Not in use
+home-unused-devices = Device tokens
 home-is-it-a-home = Is this network a home?
 home-authorize = Authorize this network
 home-networks = Authorized networks

@@ -18,6 +18,7 @@ requests-end-question = End this now?
 requests-end-effect = To get it back you would have to ask again.
 requests-end-confirm = End it
 requests-ended = Ended your request for { $list }.
+requests-ended-unnamed = Ended your request.
 requests-needs-approval = Someone has to approve this first. Your time starts when they do.
 requests-at-once = It opens at once.
 requests-for-here = It is for the network that you are on, { $address }.
@@ -28,6 +29,7 @@ requests-ask = Ask for { $list }
 requests-open = Open { $list }
 
 request-title = Your request for { $list }
+request-unnamed = An earlier request
 request-waiting = Waiting for an approver.
 request-tell-approver = Let one know that you have asked.
 request-check-again = Check again

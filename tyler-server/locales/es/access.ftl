@@ -1,6 +1,7 @@
 names-and = { $names } y { $last }
 names-and-i = { $names } e { $last }
 names-and-more = { $names } y { $count } más
+names-and-unnamed = { $names } y otros servicios
 
 offer-reach = Todo lo que esté en esta wifi podrá usar { $names }, durante { $lifetime }.
 offer-access = Todo lo que esté en esta wifi tendrá acceso, durante { $lifetime }.
@@ -60,6 +61,7 @@ progress-count = { $total ->
 progress-checked = Está abierto, sin esperar a ningún servidor.
 progress-unknown = Ningún servidor puede confirmarlo aquí, así que haz la prueba. Si no funciona, avisa al administrador.
 progress-unconfirmed = También debería funcionar con { $names }, pero ningún servidor puede confirmarlo aquí.
+progress-rest-unconfirmed = Lo demás que se comparte contigo también debería funcionar, pero ningún servidor puede confirmarlo aquí.
 progress-ended = Ya no hay nada abierto con este acceso.
 progress-offline = { $count ->
     [one] { $count } servidor está desconectado y se pondrá al día cuando vuelva.
@@ -84,6 +86,10 @@ progress-expired-text = Inicia sesión para ver tus redes.
 home-title = Mis redes
 home-no-list = Ahora mismo no hay nada compartido contigo
 home-no-list-text = Pide acceso al administrador y vuelve después a esta página.
+home-only-requests = Solo tienes acceso mediante solicitud
+home-unused-networks = Redes anteriores
+home-not-in-use = Sin uso
+home-unused-devices = Tokens de dispositivo
 home-is-it-a-home = ¿Es esta la red de una casa?
 home-authorize = Autorizar esta red
 home-networks = Redes autorizadas

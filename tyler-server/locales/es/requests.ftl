@@ -18,6 +18,7 @@ requests-end-question = ¿Terminar ahora?
 requests-end-effect = Para recuperar el acceso tendrías que volver a solicitarlo.
 requests-end-confirm = Terminar
 requests-ended = Tu solicitud de { $list } ha terminado.
+requests-ended-unnamed = Tu solicitud ha terminado.
 requests-needs-approval = Primero tiene que aprobarlo alguien. Tu tiempo empieza a contar entonces.
 requests-at-once = El acceso se abre al instante.
 requests-for-here = Vale para la red en la que estás: { $address }.
@@ -28,6 +29,7 @@ requests-ask = Solicitar { $list }
 requests-open = Abrir { $list }
 
 request-title = Tu solicitud de { $list }
+request-unnamed = Una solicitud anterior
 request-waiting = A la espera de aprobación.
 request-tell-approver = Avisa a alguien que pueda aprobarla.
 request-check-again = Volver a comprobar

@@ -1,6 +1,7 @@
 names-and = { $names } et { $last }
 names-and-i = { $names } et { $last }
 names-and-more = { $names } et { $count } autres
+names-and-unnamed = { $names } et d’autres services
 
 offer-reach = Tous les appareils de ce Wi-Fi pourront utiliser { $names }, pendant { $lifetime }.
 offer-access = Tous les appareils de ce Wi-Fi auront accès, pendant { $lifetime }.
@@ -60,6 +61,7 @@ progress-count = { $total ->
 progress-checked = C’est ouvert, sans serveur à attendre.
 progress-unknown = Aucun serveur ne peut le confirmer ici : faites un essai. Si cela ne fonctionne pas, prévenez l’administrateur.
 progress-unconfirmed = Cela devrait aussi fonctionner pour { $names }, mais aucun serveur ne peut le confirmer ici.
+progress-rest-unconfirmed = Le reste de ce qui est partagé avec vous devrait aussi fonctionner, mais aucun serveur ne peut le confirmer ici.
 progress-ended = Plus rien n’est ouvert par cet accès.
 progress-offline = { $count ->
     [one] { $count } serveur est hors ligne et se mettra à jour à son retour.
@@ -84,6 +86,10 @@ progress-expired-text = Connectez-vous pour voir vos réseaux.
 home-title = Mes réseaux
 home-no-list = Rien n’est partagé avec vous pour le moment
 home-no-list-text = Demandez un accès à l’administrateur, puis revenez sur cette page.
+home-only-requests = Votre accès se fait uniquement sur demande
+home-unused-networks = Anciens réseaux
+home-not-in-use = Non utilisé
+home-unused-devices = Jetons d’appareil
 home-is-it-a-home = Ce réseau est-il celui d’un domicile ?
 home-authorize = Autoriser ce réseau
 home-networks = Réseaux autorisés

@@ -18,6 +18,7 @@ requests-end-question = Y mettre fin maintenant ?
 requests-end-effect = Pour retrouver cet accès, il faudra le redemander.
 requests-end-confirm = Y mettre fin
 requests-ended = Votre demande pour { $list } a pris fin.
+requests-ended-unnamed = Votre demande a pris fin.
 requests-needs-approval = Quelqu’un doit d’abord l’approuver. Votre temps compte à partir de là.
 requests-at-once = L’accès s’ouvre aussitôt.
 requests-for-here = Cela vaut pour le réseau où vous êtes : { $address }.
@@ -28,6 +29,7 @@ requests-ask = Demander { $list }
 requests-open = Ouvrir { $list }
 
 request-title = Votre demande pour { $list }
+request-unnamed = Une ancienne demande
 request-waiting = En attente d’approbation.
 request-tell-approver = Prévenez une personne qui peut l’approuver.
 request-check-again = Vérifier à nouveau

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tyler_spec::{Guarding, Report};
+use tyler_spec::{Guarding, ListName, Report};
 
 use crate::access::Id;
 use crate::access::time::{HOUR, Seconds};
@@ -64,11 +64,22 @@ impl AgentHealth {
         self.transport == Some(Transport::Poll) && self.applied_version.is_some() && self.lag_ms.is_none()
     }
 
+    /// False only if it has reported all its guards, and none uses the list. It then keeps no set for the list either.
+    pub fn may_guard(&self, list: &ListName) -> bool {
+        let all = self.guards.as_ref().filter(|guards| self.guard_count <= Some(guards.len() as u64));
+        all.is_none_or(|guards| guards.iter().any(|guard| list_of_guard(guard).is_none_or(|used| used == *list)))
+    }
+
     /// Online, or a firewall that has lately fetched its list.
     pub fn is_in_touch(&self) -> bool {
         let is_recent = |at| now().abs_diff(at) <= LONGEST_BETWEEN_FETCHES;
         self.online || (self.fetches_by_url() && self.last_seen_at.is_some_and(is_recent))
     }
+}
+
+/// The tailnet mode writes `LIST=MARK`, and the others `PORTS@LIST`. None for any other form.
+fn list_of_guard(guard: &str) -> Option<ListName> {
+    guard.split_once('=').map(|parts| parts.0).or_else(|| Some(guard.rsplit_once('@')?.1))?.parse().ok()
 }
 
 #[derive(Default)]

@@ -10,7 +10,7 @@ use tyler_spec::{Coverage, Draft, EncodedList, Entry, ListName, Range};
 use super::blocks::Blocked;
 use super::{Caller, Writer};
 use crate::access::time::Seconds;
-use crate::access::{Agent, Id, State};
+use crate::access::{Agent, Grant, Id, State};
 use crate::crypto::key_ring::KeyRing;
 
 pub struct Snapshots {
@@ -42,11 +42,18 @@ pub struct Stamp {
 #[derive(Default)]
 struct PublishedList {
     entries: Vec<Entry>,
+    /// Members' networks that no block cuts, by grant, each with the version since which it has been here unchanged.
+    networks: Vec<(Id, Entry, u64)>,
     encoded: OnceLock<EncodedList>,
     coverage: OnceLock<Coverage>,
 }
 
 impl PublishedList {
+    fn carried_since(&self, grant: Id, entry: Entry) -> Option<u64> {
+        let (_, carried, since) = self.networks.get(self.networks.binary_search_by_key(&grant, |it| it.0).ok()?)?;
+        (*carried == entry).then_some(*since)
+    }
+
     fn encoded_with(&self, own: &[Entry]) -> Cow<'_, EncodedList> {
         let mut encoded = Cow::Borrowed(self.encoded.get_or_init(|| EncodedList::new(self.entries.iter().copied())));
         if !own.is_empty() {
@@ -73,27 +80,39 @@ impl Snapshots {
     }
 
     pub(super) fn next(&self, state: &State, writer: &Writer, now: Seconds) -> Self {
-        let mut lists: BTreeMap<&ListName, Vec<Entry>> = state.lists.keys().map(|name| (name, Vec::new())).collect();
+        let mut lists: BTreeMap<&ListName, PublishedList> =
+            state.lists.keys().map(|name| (name, PublishedList::default())).collect();
         let mut own: HashMap<Id, OwnEntries> = HashMap::new();
         let standing: Vec<_> = state.standing_lists().collect();
         for grant in state.grants.values().filter(|grant| grant.admits(now)) {
             for name in grant.lists_among(standing.iter().copied()) {
                 let Some(list) = lists.get_mut(name) else { continue };
-                let entries =
-                    grant.agent.map_or(list, |id| own.entry(id).or_default().entry(name.clone()).or_default());
+                let entries = grant
+                    .agent
+                    .map_or(&mut list.entries, |id| own.entry(id).or_default().entry(name.clone()).or_default());
                 let whole = grant.entry();
                 if writer.blocked.is_empty() {
                     entries.push(whole);
                 } else {
                     whole.cidr.cut(&writer.blocked.ranges, &mut |cidr| entries.push(Entry { cidr, ..whole }));
                 }
+                if grant.holder().is_some() && grant.agent.is_none() && !whole.cidr.overlaps_any(&writer.blocked.ranges)
+                {
+                    list.networks.push((grant.id, whole, writer.version));
+                }
             }
         }
         let mut next = Self { next_end: state.next_end(now), ..Self::first(writer, now) };
         let stamp = next.refreshed;
-        for (name, entries) in lists {
-            let same = self.lists.get(name).filter(|(_, old)| old.entries == entries).cloned();
-            let anew = || (stamp, Arc::new(PublishedList { entries, ..PublishedList::default() }));
+        for (name, mut list) in lists {
+            let old = self.lists.get(name);
+            let same = old.filter(|(_, old)| old.entries == list.entries).cloned();
+            let anew = || {
+                for (grant, entry, since) in &mut list.networks {
+                    *since = old.and_then(|(_, old)| old.carried_since(*grant, *entry)).unwrap_or(*since);
+                }
+                (stamp, Arc::new(list))
+            };
             next.lists.insert(name.clone(), same.unwrap_or_else(anew));
         }
         for id in state.agents.keys() {
@@ -110,6 +129,11 @@ impl Snapshots {
     /// The last version that changed a list.
     pub fn stamp_of_list(&self, name: &ListName) -> Stamp {
         self.lists.get(name).map_or(self.refreshed, |(changed, _)| self.refreshed.max(*changed))
+    }
+
+    /// The version from which a list has had all of a member's grant as it is now, without a break.
+    pub fn carried_since(&self, list: &ListName, grant: &Grant) -> Option<u64> {
+        self.list(list.as_str())?.carried_since(grant.id, grant.entry())
     }
 
     /// The last version that concerned an agent, which is the one that its snapshot carries.

@@ -8,7 +8,7 @@ use crate::scene::{MEMBER, Scene, grant, login_link};
 
 const EXAMPLE_HOST: &str = "media.example.com";
 pub const REDIRECTING: &str = "/v1/check/default/redirect";
-const NAVIGATES: &str = "Accept: text/html,*/*;q=0.8";
+const NAVIGATES: &str = "Accept: text/html,application/xhtml+xml,*/*;q=0.8";
 
 /// Starts an example on port 443 of the server's host, with this route in place of its own.
 type StartProxy = fn(&Scene, &str) -> Result<Proxy>;

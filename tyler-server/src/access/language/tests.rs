@@ -96,3 +96,9 @@ fn durations_take_each_languages_plural() {
     let words = Language::ALL.map(|language| language.duration(5400));
     assert_eq!(words, ["1 hour 30 minutes", "1 Stunde 30 Minuten", "1 heure 30 minutes", "1 hora 30 minutos"]);
 }
+
+#[test]
+fn english_has_one_kind_of_apostrophe() {
+    let lines = English.files().iter().flat_map(|file| file.lines());
+    assert_eq!(lines.filter(|line| line.contains('’')).collect::<Vec<_>>(), [""; 0]);
+}

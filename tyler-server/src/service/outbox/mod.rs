@@ -12,7 +12,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use crate::access::language::Language;
+use crate::access::language::{Language, Preference};
 use crate::access::time::{HOUR, Seconds};
 use crate::access::{Actor, Delivery, Email, Link, TokenHash};
 use crate::clock::now;
@@ -54,14 +54,14 @@ impl Outbox {
 
     /// Mails a link if `email` is a member's. The caller does the same work either way and learns nothing.
     ///
-    /// Anybody can ask, so the language of their page serves only for a member who has none, and is not stored.
+    /// Anybody can ask, so the language of their page is not stored.
     pub fn request_link(
         self: &Arc<Self>,
         email: Email,
         browser: TokenHash,
         address: IpAddr,
         is_known: bool,
-        asked_in: Language,
+        asked_in: Preference,
     ) {
         let outbox = self.clone();
         self.service.tasks.spawn(async move {
@@ -142,12 +142,19 @@ impl Outbox {
         });
     }
 
-    fn recipient(&self, email: &Email, asked_in: Option<Language>) -> Recipient {
+    fn recipient(&self, email: &Email, asked_in: Option<Preference>) -> Recipient {
         let stored = self.service.state().members.get(email).and_then(|member| member.language);
-        Recipient { email: email.clone(), language: stored.or(asked_in).unwrap_or_default() }
+        Recipient { email: email.clone(), language: language_of_mail(stored, asked_in) }
     }
 
-    async fn issue_link(&self, email: Email, browser: TokenHash, address: IpAddr, is_known: bool, asked_in: Language) {
+    async fn issue_link(
+        &self,
+        email: Email,
+        browser: TokenHash,
+        address: IpAddr,
+        is_known: bool,
+        asked_in: Preference,
+    ) {
         let service = &self.service;
         let token = service.tokens.mint();
         let (hash, network) = (token.hash(), (!is_known).then(|| service.settings.policy.network_of(address)));
@@ -230,6 +237,14 @@ impl Retries {
     }
 }
 
+/// A choice by the switch outranks the stored language, which outranks the browser's.
+fn language_of_mail(stored: Option<Language>, asked_in: Option<Preference>) -> Language {
+    match asked_in {
+        Some(Preference { language, is_chosen }) if is_chosen || stored.is_none() => language,
+        _ => stored.unwrap_or_default(),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -240,5 +255,15 @@ mod tests {
             sanitized("554 listed:\r\nhttps://example.com/verify?token=abc now"),
             "554 listed: https://example.com/verify? now"
         );
+    }
+
+    #[test]
+    fn a_link_is_mailed_in_the_language_that_was_chosen_on_its_page() {
+        use Language::{English, French, German};
+        let french = |is_chosen| Some(Preference { language: French, is_chosen });
+        assert_eq!(language_of_mail(Some(German), french(true)), French);
+        assert_eq!(language_of_mail(Some(German), french(false)), German);
+        assert_eq!(language_of_mail(None, french(false)), French);
+        assert_eq!(language_of_mail(None, None), English);
     }
 }

@@ -94,12 +94,24 @@ fn not_admitted() -> Problem {
     Problem::new(StatusCode::FORBIDDEN, "this address is not admitted")
 }
 
-/// A proxy asks by GET whatever its client sent, so only the header tells.
+/// A proxy asks by GET whatever its client sent, so only the headers tell. Apps name HTML among other kinds too, but
+/// not XHTML. HTML alone is an admin who tries it with curl.
 fn is_navigation(headers: &HeaderMap) -> bool {
-    let accepted = headers.get_all(ACCEPT).iter().filter_map(|line| line.to_str().ok());
-    let mut kinds = accepted.flat_map(|line| line.split([',', ';']));
-    headers.get("x-forwarded-method").is_some_and(|method| method == "GET")
-        && kinds.any(|kind| kind.trim().eq_ignore_ascii_case("text/html"))
+    let has = |name, value| headers.get(name).is_some_and(|sent| sent == value);
+    let lines = headers.get_all(ACCEPT).iter().filter_map(|line| line.to_str().ok());
+    let kinds: Vec<&str> = lines.flat_map(|line| line.split(',')).filter_map(accepted_kind).collect();
+    let accepts = |wanted| kinds.iter().any(|kind| kind.eq_ignore_ascii_case(wanted));
+    let wants_a_page = accepts("text/html") && (kinds.len() == 1 || accepts("application/xhtml+xml"));
+    has("x-forwarded-method", "GET") && (wants_a_page || has("sec-fetch-mode", "navigate"))
+}
+
+/// None if it is rated `q=0`, which refuses it.
+fn accepted_kind(item: &str) -> Option<&str> {
+    let mut parts = item.split(';').map(str::trim);
+    let kind = parts.next()?;
+    let is_refused =
+        parts.filter_map(|part| part.strip_prefix(['q', 'Q'])?.strip_prefix('=')).any(|q| q.parse() == Ok(0.0));
+    (!is_refused).then_some(kind)
 }
 
 fn wanted_page(headers: &HeaderMap) -> Option<Url> {

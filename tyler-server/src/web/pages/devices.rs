@@ -37,6 +37,7 @@ pub struct DeviceState {
 
 impl DeviceState {
     pub fn of(device: &Device, state: &State, settings: &Settings) -> Self {
+        let is_in_use = state.may_hold_networks(&device.member);
         let grant = state.grant_of_device(device.id);
         let why = device.refusal.as_ref().map(|stored| refusals::of_last_call(stored, &settings.policy));
         let refusal = why.map(|why| markup!("device-refused", why = why));
@@ -48,10 +49,12 @@ impl DeviceState {
                 None => markup!("device-never-called", when = relative(device.created_at)),
             },
             place: match grant {
+                _ if !is_in_use => markup!("device-not-in-use"),
                 Some(grant) => markup!("device-keeps", address = Markup::address(grant.place())),
                 None => markup!("device-keeps-none"),
             },
             warnings: match grant {
+                _ if !is_in_use => Vec::new(),
                 _ if refusal.is_some() || !device.is_router => Vec::from_iter(refusal),
                 Some(grant) => router_warnings(grant, settings),
                 None => vec![markup!("device-restart")],

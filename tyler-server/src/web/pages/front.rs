@@ -7,6 +7,7 @@ use axum::response::{IntoResponse, Response};
 use sailfish::TemplateSimple;
 use serde::Deserialize;
 
+use super::language_switch::{come_back_to, preference};
 use super::phone::Followed;
 use super::render::{Notice, page};
 use super::words::{duration, markup, text};
@@ -18,7 +19,8 @@ use crate::web::visitor::Visitor;
 #[template(path = "front.stpl")]
 struct Front {
     signed_in: bool,
-    is_followed: bool,
+    /// For a followed phone, whether there is anything to let it in to.
+    phone_has_lists: Option<bool>,
     has_mail: bool,
     takes_codes: bool,
     typed: String,
@@ -33,7 +35,7 @@ impl Front {
         let has_codes = !service.state().recovery_codes.is_empty();
         Self {
             signed_in: visitor.session.is_some(),
-            is_followed: Followed::of(visitor).is_some(),
+            phone_has_lists: Followed::of(visitor).map(|phone| phone.has_lists()),
             has_mail,
             takes_codes: has_codes || !has_mail,
             typed: String::new(),
@@ -42,16 +44,21 @@ impl Front {
             storage_fault: service.storage_fault(),
         }
     }
+
+    fn page(self) -> Response {
+        come_back_to("/");
+        page(&text!("front-title"), self)
+    }
 }
 
 pub fn show(visitor: &Visitor) -> Response {
-    page(&text!("front-title"), Front::of(visitor))
+    Front::of(visitor).page()
 }
 
 /// The same for a code that never was, one that is used, and one that is void.
 pub fn wrong_code(visitor: &Visitor) -> Response {
     let front = Front { takes_codes: true, wrong_code: true, ..Front::of(visitor) };
-    (StatusCode::FORBIDDEN, page(&text!("front-title"), front)).into_response()
+    (StatusCode::FORBIDDEN, front.page()).into_response()
 }
 
 #[derive(Deserialize)]
@@ -80,12 +87,12 @@ pub async fn submit(
     let Ok(email) = typed.parse() else {
         let front =
             Front { signed_in: false, typed: typed.chars().take(254).collect(), mistyped: true, ..Front::of(&visitor) };
-        return Ok((StatusCode::BAD_REQUEST, page(&text!("front-title"), front)).into_response());
+        return Ok((StatusCode::BAD_REQUEST, front.page()).into_response());
     };
     // Asking twice must leave the first link able to sign this browser in.
     let browser = visitor.browser.unwrap_or_else(|| service.tokens.mint());
     let is_known = cookie::has_signed_in_before(app, &email, &headers);
-    app.outbox.request_link(email, browser.hash(), visitor.seen_at, is_known, super::words::language());
+    app.outbox.request_link(email, browser.hash(), visitor.seen_at, is_known, preference());
     let sent = Sent { lifetime: duration(service.settings.policy.link_lifetime) };
     let answer = if let Some(storage_fault) = storage_fault {
         let text =

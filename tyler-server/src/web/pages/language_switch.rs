@@ -11,16 +11,13 @@ use axum::response::{IntoResponse, Redirect, Response};
 use sailfish::TemplateSimple;
 use serde::Deserialize;
 
-use super::HOME;
 use super::render::Notice;
-use super::requests::{APPROVALS, REQUESTS};
 use super::words::{in_language, language, text};
 use crate::access::Actor;
 use crate::access::language::{Language, Preference};
 use crate::web::app::App;
 use crate::web::cookie::Cookie;
 use crate::web::visitor::Visitor;
-use crate::web::way_back;
 
 pub const PATH: &str = "/language";
 /// In bytes. The longest page of our own is the one with a ticket for the way back.
@@ -29,7 +26,8 @@ const LONGEST_PATH: usize = 2500;
 struct Switch {
     /// Whether the switch chose this request's language.
     is_chosen: bool,
-    comes_back_to: RefCell<String>,
+    /// None on a page that cannot be shown again, which has no switch.
+    comes_back_to: RefCell<Option<String>>,
 }
 
 tokio::task_local! {
@@ -48,16 +46,10 @@ pub async fn choose_language(State(app): State<App>, request: Request, next: Nex
     SWITCH.scope(switch, in_language(language, next.run(request))).await
 }
 
-/// A form cannot be sent again, so its answer gives way to the page nearest to it.
-fn page_to_come_back_to(request: &Request) -> String {
-    let (uri, path) = (request.uri(), request.uri().path());
-    if request.method().is_safe() {
-        return own_page(uri.path_and_query().map_or(path, |whole| whole.as_str())).into();
-    }
-    if path.ends_with("/authorize") {
-        return way_back::PATH.into();
-    }
-    [REQUESTS, APPROVALS, HOME].into_iter().find(|page| path.starts_with(page)).unwrap_or("/").into()
+/// A form cannot be sent again.
+fn page_to_come_back_to(request: &Request) -> Option<String> {
+    let asked = request.uri().path_and_query().filter(|_| request.method().is_safe())?;
+    Some(own_page(asked.as_str()).into())
 }
 
 /// The start, in place of anything that a browser could take for another site.
@@ -67,8 +59,8 @@ fn own_page(path: &str) -> &str {
 }
 
 /// For the answer to a form that a GET of `path` shows too.
-pub fn come_back_to(path: String) {
-    _ = SWITCH.try_with(|switch| switch.comes_back_to.replace(path));
+pub fn come_back_to(path: &str) {
+    _ = SWITCH.try_with(|switch| switch.comes_back_to.replace(Some(path.into())));
 }
 
 /// What this request says of its sender. Call it outside the closure that the writer runs.
@@ -84,7 +76,7 @@ struct Footer {
 
 pub fn footer() -> String {
     let back = SWITCH.try_with(|switch| switch.comes_back_to.borrow().clone());
-    back.ok().and_then(|back| Footer { back }.render_once().ok()).unwrap_or_default()
+    back.ok().flatten().and_then(|back| Footer { back }.render_once().ok()).unwrap_or_default()
 }
 
 #[derive(Deserialize)]
@@ -96,6 +88,7 @@ pub struct Choice {
 
 /// It has no CSRF field, since it is on pages from before the session too. The guard refuses other sites' forms.
 pub async fn switch(visitor: Visitor, form: Result<Form<Choice>, FormRejection>) -> Result<Response, Notice> {
+    come_back_to("/");
     let unknown = |_| Notice::new(StatusCode::BAD_REQUEST, text!("language-unknown-title"), text!("language-unknown"));
     let (app, Form(Choice { language, back })) = (&visitor.app, form.map_err(unknown)?);
     if let Some((_, member)) = visitor.session.clone() {

@@ -9,6 +9,7 @@ use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use sailfish::TemplateSimple;
 use serde::Deserialize;
 
+use super::language_switch::come_back_to;
 use super::offer::{self, Consent, ConsentForm};
 use super::outcome::Outcome;
 use super::render::{Notice, named_page};
@@ -81,8 +82,10 @@ impl Login {
             Proof::RecoveryCode => (super::recovery::AUTHORIZE, Some("/")),
             Proof::Link | Proof::Invitation => ("/authorize", Some("/")),
         };
-        if matches!(self.proof, Proof::Link | Proof::Invitation) {
-            super::language_switch::come_back_to(format!("/verify?token={}", self.token));
+        match self.proof {
+            Proof::Link | Proof::Invitation => come_back_to(&format!("/verify?token={}", self.token)),
+            Proof::Proxy => come_back_to("/"),
+            Proof::RecoveryCode => {}
         }
         // An admin who tries out an invitation would lose their own sign-in by it.
         let signs_out = visitor

@@ -56,7 +56,7 @@ struct Home {
     /// Empty unless it is followed.
     this_phone: String,
     phones: String,
-    shows_phones: bool,
+    may_ask: bool,
     tiles: String,
     address: std::net::IpAddr,
     here: CurrentNetwork,
@@ -67,14 +67,20 @@ struct Home {
     devices: Vec<DeviceState>,
 }
 
-/// Someone who may use no standing list, but may ask for another, is led to the requests.
+/// Someone who may use no standing list, but may ask for another, is led to the requests, unless they have
+/// something here to remove.
 async fn show(visitor: Visitor, who: Result<SignedIn, Response>) -> Response {
     let who = match who {
         Ok(who) => who,
         Err(to_sign_in) => return Followed::of(&visitor).map_or(to_sign_in, |phone| phone.page()),
     };
     let state = who.app.service.state();
-    let only_asks = !state.may_hold_networks(&who.member) && state.requestable_by(&who.member).next().is_some();
+    let member = &who.member;
+    let has_a_use = state.may_hold_networks(member)
+        || state.networks_of(member).next().is_some()
+        || state.devices_of(member).next().is_some()
+        || state.phones_of(member).next().is_some();
+    let only_asks = !has_a_use && state.requestable_by(member).next().is_some();
     drop(state);
     if only_asks { Redirect::to(super::requests::REQUESTS).into_response() } else { home(&who, None) }
 }
@@ -86,7 +92,7 @@ fn home(who: &SignedIn, alert: Option<String>) -> Response {
     let devices = state.devices_of(member).map(|device| DeviceState::of(device, &state, &service.settings)).collect();
     let usage = networks.iter().map(|grant| grant.id).zip(service.shown_use(&state, &networks)).collect();
     let (tiles, has_lists) = (tiles::render(&state, member), state.may_hold_networks(member));
-    let shows_phones = has_lists || state.phones_of(member).next().is_some();
+    let may_ask = state.requestable_by(member).next().is_some();
     drop(state);
     let [this_phone, phones] = phone::sections(who);
     let here = match &who.address {
@@ -97,6 +103,7 @@ fn home(who: &SignedIn, alert: Option<String>) -> Response {
         },
         Err(fault) => CurrentNetwork::Refused(fault.clone()),
     };
+    super::language_switch::come_back_to(HOME);
     let cap = service.settings.policy.max_networks;
     who.page(
         &text!("home-title"),
@@ -105,7 +112,7 @@ fn home(who: &SignedIn, alert: Option<String>) -> Response {
             alert,
             this_phone,
             phones,
-            shows_phones,
+            may_ask,
             tiles,
             address: who.seen_at,
             here,

@@ -26,7 +26,28 @@ fn sounds_like_i(name: &str) -> bool {
     name.strip_prefix('h').unwrap_or(&name).strip_prefix(['i', 'í']).is_some_and(|rest| !rest.starts_with(['a', 'e']))
 }
 
-/// What members know these lists as, or else the site's name.
+/// `default` has no name for members, so the host of its URL stands in.
+pub fn name_of(list: &List) -> Option<&str> {
+    list.shown_name().or_else(|| list.url.as_ref()?.split('/').nth(2))
+}
+
+/// `a and b`, or `a, b and more` if one has no name. None if none has.
+pub fn named(lists: &[&List]) -> Option<String> {
+    let names: Vec<&str> = lists.iter().copied().filter_map(name_of).collect();
+    match names.len() {
+        all if all == lists.len() || all == 0 => joined(names),
+        ..MOST_NAMED => Some(text!("names-and-unnamed", names = names.join(", "))),
+        // The last ones are only counted.
+        _ => joined(names.into_iter().chain([""])),
+    }
+}
+
+/// What members know these lists as. For an untitled `default` alone, it is the site's name.
 pub fn reach<'a>(service: &Service, lists: impl IntoIterator<Item = &'a List>) -> Option<String> {
-    joined(lists.into_iter().filter_map(List::shown_name)).or_else(|| service.settings.site_name.clone())
+    let lists: Vec<&List> = lists.into_iter().collect();
+    if lists.iter().any(|list| list.shown_name().is_some()) {
+        named(&lists)
+    } else {
+        service.settings.site_name.clone()
+    }
 }

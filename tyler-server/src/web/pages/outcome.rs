@@ -10,7 +10,7 @@ use super::progress::{Progress, View};
 use super::render::named_page;
 use super::second_address::{family, other_family};
 use super::words::{Markup, duration, markup, text};
-use super::{tiles, way_back};
+use super::{language_switch, tiles, way_back};
 use crate::access::{Authorized, SESSION_LIFETIME};
 use crate::web::visitor::Visitor;
 
@@ -33,8 +33,10 @@ pub struct Outcome {
     has_mail: bool,
     /// How many recovery codes are left, if one was used for this.
     pub codes_left: Option<usize>,
-    /// The page that they asked for before they were let in.
-    pub destination: Option<String>,
+    /// About the page that they asked for before they were let in.
+    pub onward: String,
+    /// Where a GET shows the result again.
+    url: String,
 }
 
 impl Outcome {
@@ -54,14 +56,16 @@ impl Outcome {
         }
         let second_is_shared = second.is_some_and(|second| service.settings.shared_ranges.contain(second));
         let tiles = done.grant.holder().map(|member| tiles::render(&service.state(), member)).unwrap_or_default();
+        language_switch::come_back_to(&progress.url);
         Self {
+            url: progress.url.clone(),
             address,
             second,
             second_is_shared,
             count: progress.count(),
             progress: progress.html(),
             tiles,
-            destination: done.grant.holder().and_then(|member| way_back::destination(visitor, member)),
+            onward: done.grant.holder().map(|member| way_back::onward(visitor, member)).unwrap_or_default(),
             done,
             signed_in,
             is_invited: visitor.is_invited,

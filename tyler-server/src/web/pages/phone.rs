@@ -46,11 +46,12 @@ pub struct Followed<'a> {
 struct Panel<'a> {
     csrf: String,
     here: &'a Result<IpAddr, AddressFault>,
+    has_lists: bool,
     is_shared: bool,
     grant: Option<Grant>,
     /// Set if the grant is for this network.
     progress: Option<String>,
-    way_back: Option<super::words::Markup>,
+    onward: String,
     tiles: String,
     /// Whether the script may send the form, and whether it should do so at once.
     is_direct: bool,
@@ -90,7 +91,12 @@ impl<'a> Followed<'a> {
         &self.phone.member
     }
 
+    pub fn has_lists(&self) -> bool {
+        self.visitor.app.service.state().may_hold_networks(self.member())
+    }
+
     pub fn page(&self) -> Response {
+        super::language_switch::come_back_to(HOME);
         named_page(
             self.visitor,
             &text!("home-title"),
@@ -108,17 +114,21 @@ impl<'a> Followed<'a> {
         let grant = service.state().grant_of_phone(&self.phone, now()).cloned();
         let held_here = grant.as_ref().filter(|grant| address.is_some_and(|address| grant.cidr.contains(address)));
         let is_shared = address.is_some_and(|address| service.settings.shared_ranges.contain(address));
+        // A grant that opens nothing still moves, so that it is not left on a strange network when a list comes back.
+        let has_lists = self.has_lists();
+        let can_move = !is_shared && (has_lists || grant.is_some());
         let panel = Panel {
+            has_lists,
             csrf: self.csrf(),
             here: &visitor.address,
             is_shared,
             progress: held_here.map(|grant| Progress::of_grant(service, grant, View::Phone).html()),
-            way_back: held_here.map(|_| super::way_back::button(visitor, self.member())),
+            onward: held_here.map(|_| super::way_back::onward(visitor, self.member())).unwrap_or_default(),
             tiles: held_here.map(|_| super::tiles::render(&service.state(), self.member())).unwrap_or_default(),
             grant,
             is_direct: visitor.came_directly,
             signed_in: visitor.session.is_some(),
-            is_due: !is_shared && address.is_some_and(|address| !self.is_settled(address)),
+            is_due: can_move && address.is_some_and(|address| !self.is_settled(address)),
         };
         panel.render_once().unwrap_or_default()
     }
@@ -151,6 +161,7 @@ impl<'a> Followed<'a> {
 struct Phones {
     csrf: String,
     is_followed: bool,
+    has_lists: bool,
     /// The member's other phones, each with its grant.
     others: Vec<(Phone, Option<Grant>)>,
 }
@@ -160,9 +171,10 @@ pub fn sections(who: &SignedIn) -> [String; 2] {
     let (this, state) = (Followed::of(who), who.app.service.state());
     let others = state.phones_of(&who.member).filter(|it| this.as_ref().is_none_or(|this| this.phone.id != it.id));
     let mut others: Vec<_> = others.map(|it| (it.clone(), state.grant_of_phone(it, now()).cloned())).collect();
+    let has_lists = state.may_hold_networks(&who.member);
     drop(state);
     others.sort_by_key(|(phone, _)| phone.id);
-    let phones = Phones { csrf: who.csrf_field(), is_followed: this.is_some(), others };
+    let phones = Phones { csrf: who.csrf_field(), is_followed: this.is_some(), has_lists, others };
     [this.map(|this| this.panel()).unwrap_or_default(), phones.render_once().unwrap_or_default()]
 }
 

@@ -2,13 +2,14 @@
 
 use axum::extract::Query;
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::Response;
+use axum::response::{IntoResponse, Redirect, Response};
 use sailfish::TemplateSimple;
 use serde::Deserialize;
 use tyler_spec::ListName;
 
 use super::HOME;
-use super::names::{joined, reach};
+use super::names::{named, reach};
+use super::phone::Followed;
 use super::render::{Notice, fragment, named_page, page};
 use super::tally::{Tally, Verdict};
 use super::when::until;
@@ -21,6 +22,8 @@ use crate::service::Service;
 use crate::web::visitor::Visitor;
 
 const PURPOSE: &str = "progress";
+/// The status by which htmx knows to ask no more.
+const STOP_POLLING: u16 = 286;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum View {
@@ -72,11 +75,13 @@ impl Claim {
 pub struct Progress {
     view: View,
     tally: Tally,
-    url: String,
+    pub url: String,
+    /// Stands for what is shown, so that an update with no news changes nothing and no screen reader repeats it.
+    shown: String,
     /// What the network can reach, and until when.
     sentence: Option<Markup>,
     /// What it may reach too, though nothing confirms that.
-    unconfirmed: Option<String>,
+    unconfirmed: Option<Markup>,
     /// The count under the result's details, which an update replaces from afar.
     new_count: Option<Markup>,
 }
@@ -85,7 +90,7 @@ impl Progress {
     /// Of everything changed so far on one list.
     pub fn so_far(service: &Service, list: &ListName) -> Self {
         let (version, ticket) = Claim::ticket(service, View::Line, &[list], None);
-        Self::new(View::Line, Tally::of(service, &service.state(), &[list], version), &ticket)
+        Self::new(service, View::Line, Tally::of(service, &service.state(), &[list], version, None), &ticket)
     }
 
     /// Likewise, on every list that the grant is on.
@@ -93,12 +98,14 @@ impl Progress {
         let state = service.state();
         let lists: Vec<&ListName> = state.lists_of(grant).collect();
         let (version, ticket) = Claim::ticket(service, view, &lists, Some(grant));
-        Self::new(view, Tally::of(service, &state, &lists, version), &ticket).about(service, &state, grant, true)
+        Self::new(service, view, Tally::of(service, &state, &lists, version, Some(grant)), &ticket)
+            .about(service, &state, grant, true)
     }
 
-    fn new(view: View, tally: Tally, ticket: &str) -> Self {
+    fn new(service: &Service, view: View, tally: Tally, ticket: &str) -> Self {
         let url = format!("/progress?ticket={ticket}");
-        Self { view, tally, url, sentence: None, unconfirmed: None, new_count: None }
+        let shown = service.tokens.seal("shown", &format!("{tally:?}"));
+        Self { view, tally, url, shown, sentence: None, unconfirmed: None, new_count: None }
     }
 
     /// Adds the sentence. Once it says "can now reach", it leaves out the lists that nothing vouches for.
@@ -107,17 +114,22 @@ impl Progress {
         let Some(end) = grant.ends_at.filter(|_| verdict != Verdict::Ended) else { return self };
         let is_open = verdict == Verdict::Open;
         let lists = state.lists_of(grant).filter_map(|name| state.lists.get(name));
-        let (unwatched, named): (Vec<&List>, _) =
+        let (unwatched, watched): (Vec<&List>, _) =
             lists.partition(|list| is_open && self.tally.unwatched.contains(&list.name));
-        let sentence = match (reach(service, named).filter(|_| may_name), is_open) {
+        let names = reach(service, watched).filter(|_| may_name);
+        let shown = service.tokens.seal("shown", &format!("{} {names:?} {end}", self.shown));
+        let sentence = match (names, is_open) {
             _ if self.view == View::Phone => markup!("phone-in-until", until = until(end)),
             (Some(names), true) => markup!("result-can-reach", names = names, until = until(end)),
             (Some(names), false) => markup!("result-may-reach", names = names, until = until(end)),
             (None, true) => markup!("result-has-access", until = until(end)),
             (None, false) => markup!("result-is-allowed", until = until(end)),
         };
-        let unconfirmed = joined(unwatched.into_iter().filter_map(List::shown_name)).filter(|_| may_name);
-        Self { sentence: Some(sentence), unconfirmed, ..self }
+        let unconfirmed = (may_name && !unwatched.is_empty()).then(|| match named(&unwatched) {
+            Some(names) => markup!("progress-unconfirmed", names = names),
+            None => markup!("progress-rest-unconfirmed"),
+        });
+        Self { sentence: Some(sentence), unconfirmed, shown, ..self }
     }
 
     /// Whether no agent is about to report.
@@ -131,6 +143,16 @@ impl Progress {
 
     pub fn html(self) -> String {
         self.render_once().unwrap_or_default()
+    }
+}
+
+/// How often the page asks again, in seconds. A headline goes on asking, since access can end.
+fn pause(tally: &Tally, view: View) -> Option<u8> {
+    match view {
+        _ if tally.waiting > 0 => Some(1),
+        _ if tally.open < tally.total => Some(5),
+        View::Result | View::Home if tally.verdict() != Verdict::Ended => Some(30),
+        _ => None,
     }
 }
 
@@ -155,10 +177,11 @@ fn headline(verdict: Verdict, view: View) -> Markup {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
+#[serde(default)]
 pub struct ProgressQuery {
-    #[serde(default)]
     ticket: String,
+    shown: String,
 }
 
 #[derive(TemplateSimple)]
@@ -166,20 +189,32 @@ pub struct ProgressQuery {
 struct ProgressPage {
     view: View,
     progress: String,
-    way_back: Markup,
+    onward: String,
     tiles: String,
     signed_in: bool,
     count: Markup,
 }
 
+/// An open page stays as it is, and stops asking.
+fn expired(visitor: &Visitor, is_update: bool) -> Response {
+    if is_update {
+        (StatusCode::from_u16(STOP_POLLING).unwrap_or(StatusCode::GONE), [("hx-reswap", "none")]).into_response()
+    } else if visitor.session.is_some() || Followed::of(visitor).is_some() {
+        Redirect::to(HOME).into_response()
+    } else {
+        Notice::new(StatusCode::GONE, text!("progress-expired"), text!("progress-expired-text")).into_response()
+    }
+}
+
 pub async fn show(
     visitor: Visitor,
     headers: HeaderMap,
-    Query(ProgressQuery { ticket }): Query<ProgressQuery>,
-) -> Result<Response, Notice> {
-    let service = &visitor.app.service;
-    let expired = || Notice::new(StatusCode::GONE, text!("progress-expired"), text!("progress-expired-text"));
-    let Claim { view, version, mark, grant: id } = Claim::redeem(service, &ticket).ok_or_else(expired)?;
+    Query(ProgressQuery { ticket, shown }): Query<ProgressQuery>,
+) -> Response {
+    let (service, is_update) = (&visitor.app.service, headers.contains_key("hx-request"));
+    let Some(Claim { view, version, mark, grant: id }) = Claim::redeem(service, &ticket) else {
+        return expired(&visitor, is_update);
+    };
     let state = service.state();
     let is_blocked = |grant: &Grant| grant.cidr.is_one_address() && service.snapshots().blocks(grant.cidr.first());
     let grant = id.and_then(|id| state.grants.get(&id)).filter(|grant| grant.admits(now()) && !is_blocked(grant));
@@ -194,19 +229,21 @@ pub async fn show(
         visitor.address.as_ref().is_ok_and(|address| grant.cidr.contains(*address))
             || visitor.session.as_ref().is_some_and(|(_, member)| grant.member.as_ref() == Some(member))
     });
-    let mut progress = Progress::new(view, Tally::of(service, &state, &lists, version), &ticket);
+    let mut progress = Progress::new(service, view, Tally::of(service, &state, &lists, version, grant), &ticket);
     if let Some(grant) = grant {
         progress = progress.about(service, &state, grant, own.is_some());
     }
     let count = progress.count();
-    if headers.contains_key("hx-request") {
-        return Ok(fragment(Progress { new_count: (view == View::Result).then_some(count), ..progress }));
+    if is_update && progress.shown == shown {
+        return StatusCode::NO_CONTENT.into_response();
+    } else if is_update {
+        return fragment(Progress { new_count: (view == View::Result).then_some(count), ..progress });
     }
     let (is_own, holder) = (own.is_some(), own.and_then(Grant::holder).cloned());
     let tiles = holder.as_ref().map(|member| tiles::render(&state, member)).unwrap_or_default();
     drop(state);
-    let way_back = holder.map(|member| way_back::button(&visitor, &member)).unwrap_or_default();
+    let onward = holder.map(|member| way_back::onward(&visitor, &member)).unwrap_or_default();
     let (title, signed_in) = (text!("progress-title"), visitor.session.is_some());
-    let body = ProgressPage { view, progress: progress.html(), way_back, tiles, signed_in, count };
-    Ok(if is_own { named_page(&visitor, &title, body) } else { page(&title, body) })
+    let body = ProgressPage { view, progress: progress.html(), onward, tiles, signed_in, count };
+    if is_own { named_page(&visitor, &title, body) } else { page(&title, body) }
 }

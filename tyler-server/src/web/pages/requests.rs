@@ -45,9 +45,9 @@ fn list_of(who: &SignedIn, request: &Grant) -> Option<List> {
     who.app.service.state().lists.get(&request.list).filter(is_known).cloned()
 }
 
-/// A list that is gone, or closed since, is still known by the name that was asked for.
-fn name_of<'a>(list: &'a Option<List>, request: &'a Grant) -> &'a str {
-    list.as_ref().and_then(List::shown_name).unwrap_or(request.list.as_str())
+/// None for a list that is gone or closed since, whose own name the member may never have seen.
+fn name_of(list: &Option<List>) -> Option<&str> {
+    list.as_ref()?.shown_name()
 }
 
 #[derive(TemplateSimple)]
@@ -66,6 +66,7 @@ fn overview(who: &SignedIn, problem: Option<String>) -> Response {
     let held: Vec<Grant> = state.grants_of(&who.member).filter(|grant| grant.was_requested()).cloned().collect();
     drop(state);
     let held = held.into_iter().map(|grant| (list_of(who, &grant), grant)).collect();
+    super::language_switch::come_back_to(REQUESTS);
     who.page(&text!("requests-title"), Requests { who, problem, lists, held, now })
 }
 
@@ -108,7 +109,11 @@ async fn end(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
     }
     let member = who.member.clone();
     let grant = who.change(move |edit| edit.give_up(&member, id)).await?;
-    Ok(who.redirect(REQUESTS, &text!("requests-ended", list = name_of(&list_of(&who, &grant), &grant))))
+    let done = match name_of(&list_of(&who, &grant)) {
+        Some(name) => text!("requests-ended", list = name),
+        None => text!("requests-ended-unnamed"),
+    };
+    Ok(who.redirect(REQUESTS, &done))
 }
 
 #[derive(TemplateSimple)]
@@ -137,10 +142,10 @@ async fn follow(who: SignedIn, headers: HeaderMap, Path(id): Path<Id>) -> Result
         .filter(|grant| grant.was_requested() && grant.member.as_ref() == Some(&who.member))
         .ok_or_else(Notice::not_found)?;
     let list = list_of(&who, &request);
-    let name = name_of(&list, &request);
+    let name = name_of(&list);
     let standing = RequestState {
         request: &request,
-        name,
+        name: name.unwrap_or_default(),
         url: list.as_ref().and_then(|list| list.url.as_deref()),
         progress: Progress::so_far(service, &request.list).html(),
         has_mail: who.has_mail(),
@@ -150,7 +155,8 @@ async fn follow(who: SignedIn, headers: HeaderMap, Path(id): Path<Id>) -> Result
         (true, GrantState::Pending) => StatusCode::NO_CONTENT.into_response(),
         (true, _) => fragment(standing),
         (false, _) => {
-            let (title, standing) = (&text!("request-title", list = name), standing.render_once().unwrap_or_default());
+            let title = &name.map_or_else(|| text!("request-unnamed"), |name| text!("request-title", list = name));
+            let standing = standing.render_once().unwrap_or_default();
             who.page(title, Request { title, request: &request, standing })
         }
     })
@@ -184,7 +190,8 @@ async fn decide(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
     let approver = who.member.clone();
     let request = who.change(move |edit| edit.decide(&approver, id, approve)).await?;
     let list = list_of(&who, &request);
-    let (name, member) = (name_of(&list, &request), request.member.as_ref().map_or("", Email::as_str));
+    let (name, member) =
+        (name_of(&list).unwrap_or(request.list.as_str()), request.member.as_ref().map_or("", Email::as_str));
     let done = if approve {
         text!("approvals-approved", list = name, member = member)
     } else {

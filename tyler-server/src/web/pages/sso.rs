@@ -13,6 +13,7 @@ use super::front;
 use super::link::{Confirmation, Login, Proof};
 use super::outcome::Outcome;
 use super::render::Notice;
+use super::way_back::Onward;
 use super::words::text;
 use crate::access::{Actor, Edit, Email};
 use crate::clock::now;
@@ -124,6 +125,6 @@ pub async fn authorize(
     };
     let done = service.change(actor, grant).await?;
     let mut outcome = Outcome::new(&visitor, address, second, done, true).await;
-    outcome.destination = destination.or(outcome.destination);
+    outcome.onward = destination.map_or(outcome.onward, |path| Onward::Page(path).html());
     Ok((cookies, outcome.page(&visitor)).into_response())
 }

@@ -2,7 +2,7 @@
 
 use tyler_spec::ListName;
 
-use crate::access::State;
+use crate::access::{Grant, State};
 use crate::service::Service;
 
 /// What can truthfully be said of someone's access.
@@ -20,7 +20,7 @@ pub enum Verdict {
 }
 
 /// Each agent counts once, however many of the lists it reads.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub struct Tally {
     pub total: usize,
     pub open: usize,
@@ -29,7 +29,7 @@ pub struct Tally {
     pub failing: usize,
     /// Firewalls that fetch a list from time to time, and have not done so since the change.
     pub fetching: usize,
-    /// The lists that no agent reads and no proxy is known to ask about.
+    /// The lists that no agent enforces and no proxy is known to ask about.
     pub unwatched: Vec<ListName>,
     /// Forward auth follows a change at once.
     is_checked: bool,
@@ -38,20 +38,26 @@ pub struct Tally {
 
 impl Tally {
     /// Of the changes up to `version`. An agent is sent no version that leaves its lists as they were.
-    pub fn of(service: &Service, state: &State, lists: &[&ListName], version: u64) -> Self {
+    ///
+    /// For a member's grant, any version that has it will do.
+    pub fn of(service: &Service, state: &State, lists: &[&ListName], version: u64, grant: Option<&Grant>) -> Self {
         let snapshots = service.snapshots();
-        let wanted: Vec<u64> = lists.iter().map(|list| snapshots.stamp_of_list(list).version.min(version)).collect();
+        let wanted = |list: &&ListName| {
+            let since = grant.and_then(|grant| snapshots.carried_since(list, grant));
+            since.unwrap_or_else(|| snapshots.stamp_of_list(list).version.min(version))
+        };
+        let wanted: Vec<u64> = lists.iter().map(wanted).collect();
         let mut is_watched: Vec<bool> = lists.iter().map(|list| service.is_checked_by_a_proxy(list)).collect();
         let mut tally =
             Self { is_checked: is_watched.contains(&true), has_lists: !lists.is_empty(), ..Self::default() };
         for agent in state.agents.values().filter(|agent| !agent.is_waiting()) {
-            let mut needed = None;
-            for index in (0..lists.len()).filter(|&index| agent.lists.contains(lists[index])) {
+            let (health, mut needed) = (service.presence.health(agent.id), None);
+            let enforces = |list| agent.lists.contains(list) && health.may_guard(list);
+            for index in (0..lists.len()).filter(|&index| enforces(lists[index])) {
                 is_watched[index] = true;
                 needed = needed.max(Some(wanted[index]));
             }
             let Some(needed) = needed else { continue };
-            let health = service.presence.health(agent.id);
             tally.total += 1;
             *match health.applied_version {
                 Some(applied) if applied >= needed => &mut tally.open,

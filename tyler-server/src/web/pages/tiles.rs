@@ -2,6 +2,7 @@
 
 use sailfish::TemplateSimple;
 
+use super::names::name_of;
 use crate::access::{Email, State};
 
 struct Tile<'a> {
@@ -19,9 +20,7 @@ struct Tiles<'a> {
 /// One for each of the member's standing lists that has a title or a URL. Empty if there is none.
 pub fn render(state: &State, member: &Email) -> String {
     let tiles = state.standing_lists_of(member).filter_map(|list| {
-        let url = list.url.as_deref();
-        // `default` has no name for members, so its host stands in.
-        let name = list.shown_name().or_else(|| url?.split('/').nth(2))?;
+        let (name, url) = (name_of(list)?, list.url.as_deref());
         (url.is_some() || !list.title.is_empty()).then_some(Tile { name, description: &list.description, url })
     });
     let tiles: Vec<Tile> = tiles.collect();

@@ -24,20 +24,54 @@ use crate::web::cookie::Cookie;
 use crate::web::visitor::Visitor;
 use crate::web::way_back::TurnedAway;
 
-/// The page that the visitor was turned away from, if authorizing a network can open it to this member.
-pub fn destination(visitor: &Visitor, member: &Email) -> Option<String> {
-    let (service, turned_away) = (&visitor.app.service, visitor.turned_away.as_ref()?);
-    let state = service.state();
-    turned_away.list(service, &state).filter(|list| list.is_standing() && list.is_open_to(member))?;
-    turned_away.page_for(&state, member)
+/// What someone whose network is in is told of the page that turned them away.
+pub enum Onward {
+    Page(String),
+    NeedsRequest,
+    NotTheirs,
+    /// The proxy saw the other family, and that address is still not admitted.
+    OtherFamily {
+        here: IpAddr,
+        there: IpAddr,
+    },
 }
 
-/// Empty if there is no [`destination`].
-pub fn button(visitor: &Visitor, member: &Email) -> Markup {
-    destination(visitor, member).map(|url| link_to(&url)).unwrap_or_default()
+#[derive(TemplateSimple)]
+#[template(path = "onward.stpl")]
+struct OnwardPart {
+    onward: Onward,
 }
 
-pub fn link_to(url: &str) -> Markup {
+impl Onward {
+    fn of(visitor: &Visitor, member: &Email) -> Option<Self> {
+        let (service, turned_away) = (&visitor.app.service, visitor.turned_away.as_ref()?);
+        let (snapshots, state) = (service.snapshots(), service.state());
+        let Some(list) = turned_away.list(service, &state).filter(|list| list.is_open_to(member)) else {
+            return Some(Self::NotTheirs);
+        };
+        let admits = |address| snapshots.admits(list.name.as_str(), address, now());
+        let (here, there) = (visitor.seen_at, turned_away.address);
+        let misses_a_family = here.is_ipv4() != there.is_ipv4() && !admits(there);
+        if !list.is_standing() && (misses_a_family || !admits(here)) {
+            Some(Self::NeedsRequest)
+        } else if misses_a_family {
+            Some(Self::OtherFamily { here, there })
+        } else {
+            turned_away.page_for(&state, member).map(Self::Page)
+        }
+    }
+
+    pub fn html(self) -> String {
+        OnwardPart { onward: self }.render_once().unwrap_or_default()
+    }
+}
+
+/// The button to the page that was wanted, or why that is still closed. Empty if there is nothing to say.
+pub fn onward(visitor: &Visitor, member: &Email) -> String {
+    Onward::of(visitor, member).map(Onward::html).unwrap_or_default()
+}
+
+fn link_to(url: &str) -> Markup {
     Markup::element("a", &[("class", "button way-back"), ("href", url)], text!("way-back-go-on"))
 }
 
@@ -107,7 +141,7 @@ fn look_into(visitor: &Visitor, member: Option<&Email>) -> Result<Finding, &'sta
     let admits = |address| snapshots.admits(list.name.as_str(), address, now());
     let (here, there) = (visitor.seen_at, turned_away.address);
     match member {
-        Some(member) if admits(there) => Ok(Finding::InByNow(turned_away.page_for(&state, member))),
+        Some(member) if admits(here) && admits(there) => Ok(Finding::InByNow(turned_away.page_for(&state, member))),
         Some(_) if !list.is_standing() => Err(REQUESTS),
         // Also for someone who is not signed in, who would otherwise spend one link or code after another.
         _ if admits(here) && !admits(there) => Ok(Finding::OtherAddress { here, there }),

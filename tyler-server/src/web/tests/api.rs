@@ -32,6 +32,12 @@ impl TestAgent {
             .expect(204, "");
     }
 
+    /// With `count` guards in all.
+    pub async fn report_guards(&mut self, applied_version: u64, guards: &[&str], count: usize) {
+        let report = serde_json::json!({ "applied_version": applied_version, "guards": guards, "guard_count": count });
+        self.visitor.send("POST", "/v1/status", report.to_string()).await.expect(204, "");
+    }
+
     async fn next_event(&self, stream: &mut Body) -> Option<Verified> {
         let frame =
             tokio::time::timeout(Duration::from_secs(10), stream.frame()).await.unwrap()?.unwrap().into_data().unwrap();

@@ -106,7 +106,7 @@ async fn a_phone_says_in_german_whether_it_is_in() {
     for (address, shown) in [
         ("198.51.100.9", "freigeschaltet. Öffne diese Seite wieder"),
         ("198.51.100.1", "noch nicht drin"),
-        ("100.64.0.1", "für 12 Stunden mit hinein"),
+        ("100.64.0.1", "für 12 Stunden mit herein"),
         ("192.0.2.1", "ist gesperrt"),
     ] {
         phone.visitor.address = address.into();
@@ -175,5 +175,5 @@ async fn a_request_goes_by_its_lists_title_in_german_and_leads_there_only_while_
 
     let closed = PolicyChange { no_members: true, ..Default::default() };
     site.change(|edit| edit.set_list("ssh".parse().unwrap(), closed)).await;
-    assert!(!read(&mut asker, &pages[1]).await.expect(200, "Deine Anfrage für ssh").body.contains("Labor"));
+    assert!(!read(&mut asker, &pages[1]).await.expect(200, "Eine frühere Anfrage").body.contains("Labor"));
 }

@@ -43,7 +43,8 @@ async fn the_switch_outranks_the_browser_and_comes_back_to_a_link_without_spendi
     let result = visitor.post("/authorize", &[("token", &token)]).await.expect(200, "");
     assert_eq!(stored(&site, "member@example.com"), Some(German));
     let onward = switch(&mut visitor, &result, "es").await;
-    assert_eq!(visitor.get(&onward).await.headers["location"], "/me");
+    assert!(onward.starts_with("/progress?ticket=") && result.body.contains(&format!(r#"data-url="{onward}""#)));
+    speaking(&site, "es").get(&onward).await.expect(200, "Todo lo que esté en esta wifi");
     assert_eq!(stored(&site, "member@example.com"), Some(Spanish));
 
     let mut admin = Browser::of(&site, ADMIN.parse().unwrap()).await;
@@ -108,4 +109,19 @@ async fn sign_on_stores_the_language_of_a_member_whom_it_enrols() {
     let token = hidden(&visitor.get("/").await, "token");
     visitor.post("/sso/authorize", &[("token", &token)]).await.expect(200, "");
     assert_eq!(stored(&site, "new@example.org"), Some(French));
+}
+
+#[tokio::test]
+async fn a_page_that_cannot_be_shown_again_has_no_switch() {
+    let site = Site::with(&[("ADMIN_EMAILS", ADMIN)]).await;
+    let (mut visitor, csrf) = signed_in(&site).await;
+    let codes = site.app.service.recovery_codes(Actor::command_line(), ADMIN.parse().unwrap()).await.unwrap();
+    for (path, field) in [
+        ("/me/devices", ("csrf", csrf.as_str())),
+        ("/recover", ("code", &codes[0])),
+        ("/submit", ("email", "stranger@example.com")),
+    ] {
+        assert!(!visitor.post(path, &[field]).await.expect(200, "").body.contains("/language"), "{path}");
+    }
+    assert_eq!(hidden(&visitor.post("/submit", &[("email", "mistyped")]).await, "back"), "/");
 }

@@ -1,5 +1,6 @@
 use super::api::TestAgent;
 use super::link::mailed_token;
+use super::result::progress_url;
 use super::*;
 use crate::access::testing::other;
 
@@ -30,13 +31,17 @@ async fn the_result_counts_only_agents_that_reported_the_change() {
     first.report(site.app.service.snapshots().version).await;
     let (mut visitor, csrf) = signed_in(&site).await;
     let result = visitor.post("/me/authorize", &[("csrf", &csrf)]).await.expect(200, "open on 0 of 2 servers");
-    let url = between(&result.expect(200, "1 server is offline").body, "hx-get=\"", '"').to_owned();
+    let url = progress_url(&result.expect(200, "1 server is offline"));
 
     first.report(site.app.service.snapshots().version).await;
     site.visitor(MEMBER_ADDRESS).get(&url).await.expect(200, "open on 1 of 2 servers");
     second.report(site.app.service.snapshots().version).await;
-    assert!(!visitor.get(&url).await.expect(200, "open on 2 of 2 servers").body.contains("hx-get"));
-    visitor.get(&url.replace("ticket=1", "ticket=2")).await.expect(410, "expired");
+    visitor.get(&url).await.expect(200, "open on 2 of 2 servers").expect(200, "every 30s");
+
+    let expired = url.replace("ticket=1", "ticket=2");
+    site.visitor(MEMBER_ADDRESS).get(&expired).await.expect(410, "expired");
+    assert_eq!(visitor.get(&expired).await.headers["location"], "/me");
+    assert_eq!(visitor.with("hx-request", "true").get(&expired).await.expect(286, "").headers["hx-reswap"], "none");
 }
 
 #[tokio::test]

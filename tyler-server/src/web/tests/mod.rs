@@ -17,6 +17,7 @@ mod member;
 mod member_page;
 mod mmdb;
 mod names;
+mod no_list;
 mod openapi;
 mod overview;
 mod phones;

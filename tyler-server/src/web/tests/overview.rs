@@ -1,6 +1,7 @@
 //! The overview's verdict, and the navigation.
 
 use super::admin::{ADMIN, Browser, between, connect, panel, report};
+use super::api::TestAgent;
 use super::*;
 use crate::access::testing::{hash, other};
 use crate::access::{PolicyChange, RequestTerms};
@@ -117,4 +118,18 @@ async fn the_navigation_shows_the_pages_of_the_current_group_and_members_only_th
     }
     let home = Browser::of(&site, member()).await.visitor.with("accept-language", "de").get("/me").await;
     assert!(!home.expect(200, ">Meine Netzwerke</a>").expect(200, ">Abmelden<").body.contains("/admin"));
+}
+
+#[tokio::test]
+async fn a_list_in_use_that_an_agent_reads_and_does_not_guard_is_a_concern() {
+    let (site, mut admin) = sound_site(&[]).await;
+    set_list(&site, "games", PolicyChange { standing: true, no_members: true, ..PolicyChange::default() }).await;
+    let mut agent = TestAgent::add(&site, "media", &["default", "games"]).await;
+    let version = || site.app.service.snapshots().version;
+    agent.report_guards(version(), &["25565@default"], 1).await;
+    admin.get("/admin").await.expect(200, WELL);
+    set_list(&site, "games", PolicyChange { members: Some([member()].into()), ..PolicyChange::default() }).await;
+    admin.get("/admin").await.expect(200, "media reads games, which none of its guards uses").expect(200, "PORT@LIST");
+    agent.report_guards(version(), &["8096@default", "25565@games"], 2).await;
+    admin.get("/admin").await.expect(200, WELL);
 }

@@ -11,14 +11,14 @@ const IN: &str = "You're in.";
 const NAMED: [(&str, &str); 1] = [("SITE_NAME", "<Lakeside>")];
 
 /// A standing list for one member, with a title and a URL made from its name.
-async fn share(site: &Site, name: &str, title: &str, member: Email) {
+pub(super) async fn share(site: &Site, name: &str, title: &str, member: Email) {
     let change = serde_json::json!({
         "standing": true, "members": [member], "title": title, "url": format!("https://{name}.example.com"),
     });
     set_list(site, name, change).await;
 }
 
-async fn set_list(site: &Site, name: &str, change: serde_json::Value) {
+pub(super) async fn set_list(site: &Site, name: &str, change: serde_json::Value) {
     let (name, change) = (name.parse().unwrap(), serde_json::from_value::<PolicyChange>(change).unwrap());
     site.change(move |edit| edit.set_list(name, change)).await;
 }
@@ -29,12 +29,12 @@ async fn authorize(site: &Site, visitor: &mut Visitor) -> Reply {
     visitor.post("/authorize", &[("token", &token)]).await.expect(200, "")
 }
 
-fn progress_url(page: &Reply) -> String {
-    between(&page.body, "hx-get=\"", '"').into()
+pub(super) fn progress_url(page: &Reply) -> String {
+    between(&page.body, "hx-get=\"", '"').replace("&amp;", "&")
 }
 
 #[track_caller]
-fn expect_none(reply: &Reply, words: &[&str]) {
+pub(super) fn expect_none(reply: &Reply, words: &[&str]) {
     assert!(!words.iter().any(|word| reply.body.contains(word)), "one of {words:?} is in {}", reply.body);
 }
 
@@ -122,6 +122,7 @@ async fn the_sites_name_stands_in_and_many_names_are_joined_and_bounded() {
     let mut visitor = site.visitor(MEMBER_ADDRESS);
     authorize(&site, &mut visitor).await.expect(200, "reach &lt;Lakeside&gt;, ");
     share(&site, "a", "Fotos", member()).await;
+    set_list(&site, "default", serde_json::json!({ "no_members": true })).await;
     share(&site, "b", "Immich", member()).await;
     authorize(&site, &mut visitor.with("accept-language", "es")).await.expect(200, "usar Fotos e Immich, ");
     for name in ["c", "d", "e", "f"] {
@@ -159,5 +160,85 @@ async fn a_phone_is_asked_about_a_home_only_where_it_could_authorize_one() {
         phone.address = address.into();
         let answer = phone.post("/me/phone/move", &[("csrf", csrf), ("automatic", "yes")]).await;
         assert_eq!(answer.body.contains("Is this network a home?"), is_asked, "{address}");
+    }
+}
+
+#[tokio::test]
+async fn an_agent_confirms_only_the_lists_that_its_guards_use() {
+    let site = Site::with(&[]).await;
+    share(&site, "games", "Minecraft", member()).await;
+    let (mut agent, mut visitor) = (TestAgent::add(&site, "one", &["games"]).await, site.visitor(MEMBER_ADDRESS));
+    let url = progress_url(&authorize(&site, &mut visitor).await);
+    for (guards, count, confirms) in [
+        (&["25565@default"][..], 1, false),
+        (&["a.example:443@games-old"], 1, false),
+        (&["default=tag:games"], 1, false),
+        (&[], 0, false),
+        (&["25565@default"], 40, true),
+        (&["22@default", "25565/tcp@games"], 2, true),
+        (&["a.example:443@games"], 1, true),
+        (&["games=tag:players"], 1, true),
+        (&["some later form"], 1, true),
+    ] {
+        agent.report_guards(site.app.service.snapshots().version, guards, count).await;
+        assert_eq!(visitor.get(&url).await.body.contains(IN), confirms, "{guards:?}");
+    }
+}
+
+#[tokio::test]
+async fn an_open_result_is_told_only_of_news_and_learns_of_a_revoke() {
+    let site = Site::with(&[]).await;
+    let (mut agent, mut visitor) = (TestAgent::add(&site, "one", &[]).await, site.visitor(MEMBER_ADDRESS));
+    let url = progress_url(&authorize(&site, &mut visitor).await);
+    let mut page = visitor.with("hx-request", "true");
+    page.get(&url).await.expect(204, "");
+    agent.report(site.app.service.snapshots().version).await;
+    let url = progress_url(&page.get(&url).await.expect(200, IN));
+    page.get(&url).await.expect(204, "");
+    site.change(|edit| edit.remove_member(&member())).await;
+    expect_none(&page.get(&url).await.expect(200, "This access has ended."), &["hx-get"]);
+}
+
+#[tokio::test]
+async fn an_untitled_default_is_not_left_out_of_what_opens() {
+    let site = Site::with(&[]).await;
+    share(&site, "films", "Films", member()).await;
+    let (mut visitor, csrf) = signed_in(&site).await;
+    visitor.get("/me").await.expect(200, "able to reach Films and more, for");
+    let mut agent = TestAgent::add(&site, "one", &["films"]).await;
+    let url = progress_url(&visitor.post("/me/authorize", &[("csrf", &csrf)]).await.expect(200, "Films and more, "));
+    agent.report(site.app.service.snapshots().version).await;
+    visitor.get(&url).await.expect(200, "now reach Films, ").expect(200, "Anything else that is shared");
+
+    set_list(&site, "default", serde_json::json!({ "url": "https://media.example.com/web" })).await;
+    visitor.get(&url).await.expect(200, "media.example.com should work too");
+    visitor.address = "198.51.100.1".into();
+    visitor.get("/me").await.expect(200, "able to reach media.example.com and Films, for");
+}
+
+#[tokio::test]
+async fn a_confirmed_network_stays_so_until_it_is_off_the_list_for_a_while() {
+    let site = Site::with(&[]).await;
+    site.change(|edit| edit.add_members([other()])).await;
+    share(&site, "films", "Films", member()).await;
+    let (mut agent, (mut visitor, _)) = (TestAgent::add(&site, "one", &["default"]).await, signed_in(&site).await);
+    let version = || site.app.service.snapshots().version;
+    site.change(|edit| edit.authorize(&member(), ip(MEMBER_ADDRESS))).await;
+    agent.report(version()).await;
+    site.change(|edit| edit.authorize(&other(), ip("198.51.100.1"))).await;
+    let url = progress_url(&visitor.get("/me").await.expect(200, IN));
+
+    set_list(&site, "default", serde_json::json!({ "members": [other()] })).await;
+    agent.report(version()).await;
+    set_list(&site, "default", serde_json::json!({ "add_members": [member()] })).await;
+    for path in ["/me", &url] {
+        expect_none(&visitor.get(path).await.expect(200, "Almost there"), &[IN]);
+    }
+
+    site.change(|edit| edit.add_block("203.0.113.0/24".parse().unwrap(), "")).await;
+    agent.report(version()).await;
+    site.change(|edit| edit.remove_block(&"203.0.113.0/24".parse().unwrap())).await;
+    for path in ["/me", &url] {
+        expect_none(&visitor.get(path).await.expect(200, ""), &[IN]);
     }
 }

@@ -34,7 +34,7 @@ async fn ask(site: &Site, list: &str, changes: &[(&'static str, &str)]) -> Reply
         ("x-forwarded-proto", "https"),
         ("x-forwarded-host", FILMS),
         ("x-forwarded-uri", WANTED),
-        ("accept", "text/html,*/*;q=0.8"),
+        ("accept", "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8"),
     ];
     let headers: BTreeMap<_, _> = usual.iter().chain(changes).copied().collect();
     let sent = headers.into_iter().filter(|(_, value)| !value.is_empty());
@@ -69,12 +69,18 @@ async fn only_a_refused_browsers_navigation_is_sent_to_the_door() {
         ("x-forwarded-method", ""),
         ("accept", "*/*"),
         ("accept", ""),
+        ("accept", "text/html, image/gif, image/jpeg, *; q=.2, */*; q=.2"),
+        ("accept", "application/json, text/html;q=0"),
+        ("accept", "text/html; q=0.0"),
+        ("accept", "text/html, */*; q=0.01"),
         ("x-forwarded-for", "198.51.100.66"),
         ("x-forwarded-for", ""),
         ("x-forwarded-host", "Door.example.com:443"),
     ] {
         assert_eq!(ask(&site, "films", &[change]).await.status, 403, "{change:?}");
     }
+    ask(&site, "films", &[("accept", "text/html")]).await.expect(302, "");
+    ask(&site, "films", &[("accept", "*/*"), ("sec-fetch-mode", "navigate")]).await.expect(302, "");
     let mut direct = site.visitor(MEMBER_ADDRESS).with("x-forwarded-method", "GET").with("accept", "text/html");
     direct.get("/v1/check/films/redirect").await.expect(403, "TRUSTED_PROXIES");
     let mut proxy = Visitor { address: PROXY.into(), ..direct.with("x-forwarded-for", MEMBER_ADDRESS) };
@@ -129,6 +135,8 @@ async fn a_sign_in_lands_on_the_offer_and_a_phone_on_its_button() {
     assert_eq!(turn_away(&site, &mut visitor, "films", &[]).await.headers["location"], "/me");
     visitor.post("/me/authorize", &[("csrf", &csrf)]).await.expect(200, WAY_BACK);
     visitor.get("/back").await.expect(200, WAY_BACK);
+    let mut moved = Visitor { address: "198.51.100.9".into(), ..visitor.clone() };
+    assert_eq!(moved.get("/back").await.headers["location"], "/me");
     assert_eq!(turn_away(&site, &mut visitor, "ssh", &[]).await.headers["location"], "/me/requests");
 
     visitor.post("/me/phone", &[("csrf", &csrf)]).await.expect(303, "");
@@ -214,9 +222,26 @@ async fn a_member_who_reaches_the_service_from_another_address_is_told_so() {
     let page = turn_away(&site, &mut visitor, "films", &over_ipv6).await.expect(403, "Authorize both");
     let (csrf, ticket) = (hidden(&page, "csrf"), hidden(&page, "ticket"));
     // The address in the proxy's ticket is never granted.
-    visitor.post("/me/authorize", &[("csrf", &csrf), ("ticket", &ticket)]).await.expect(200, "");
+    let result = visitor.post("/me/authorize", &[("csrf", &csrf), ("ticket", &ticket)]).await;
+    assert!(!result.expect(200, "is still closed").body.contains(WAY_BACK));
     ask(&site, "films", &over_ipv6).await.expect(302, "");
     site.visitor(OVER_IPV6).get(&format!("/second-address?ticket={ticket}")).await.expect(200, "svg");
     visitor.post("/me/authorize", &[("csrf", &csrf), ("ticket", &ticket)]).await.expect(200, WAY_BACK);
     ask(&site, "films", &over_ipv6).await.expect(204, "");
+}
+
+#[tokio::test]
+async fn the_result_says_so_when_it_does_not_open_the_page_that_was_wanted() {
+    let site = site_with(&[]).await;
+    let mut warnings = Vec::new();
+    for (list, words) in [("ssh", "needs a request"), ("secret", "not open to you"), ("absent", "not open to you")] {
+        let mut visitor = site.visitor(MEMBER_ADDRESS);
+        turn_away(&site, &mut visitor, list, &[]).await;
+        let result = by_mail(&site, &mut visitor).await.expect(200, words);
+        assert!(!result.body.contains("/watch") && result.body.contains("/me/requests") == (list == "ssh"));
+        warnings.push(visitor.get(&hidden(&result, "back")).await.expect(200, words).body);
+    }
+    let after_headline =
+        |page: &str| page.split_once("<p class=\"note warn").unwrap().1.split("<footer").next().map(String::from);
+    assert_eq!(after_headline(&warnings[1]), after_headline(&warnings[2]));
 }

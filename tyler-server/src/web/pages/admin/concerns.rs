@@ -8,7 +8,7 @@ use super::paging::link;
 use super::setup::SeenRequest;
 use super::{Admin, member, sentence};
 use crate::access::wording::{counted, first_of, some_of};
-use crate::access::{BlockTarget, Delivery, Email, Link, List, State};
+use crate::access::{Agent, BlockTarget, Delivery, Email, Link, List, State};
 use crate::clock::now;
 use crate::config::address::AddressFault;
 use crate::config::mail::MailSettings;
@@ -68,7 +68,7 @@ pub fn all(who: &Admin, request: &SeenRequest, status: &Status) -> Vec<Concern> 
             .see("Open names", "/admin/grants#names")
     }));
     let state = service.state();
-    concerns.extend(unread_lists(service, &state));
+    concerns.extend(unenforced_lists(service, &state));
     concerns.extend(countries(service, &state));
     concerns.extend(requests(&who.member, &state));
     concerns.extend(members_without_a_list(service, &state));
@@ -152,8 +152,8 @@ fn agent(AgentView { name, waiting, up_to_date, health, .. }: &AgentView) -> Opt
     Some(concern.see("Open the agent", link("/admin/agents", &[("q", name)])))
 }
 
-/// Lists that would admit someone, and that no agent reads and no proxy has asked about since the start.
-fn unread_lists(service: &Service, state: &State) -> Vec<Concern> {
+/// Lists that would admit someone, and that an agent reads in vain, or no agent reads and no proxy has asked about.
+fn unenforced_lists(service: &Service, state: &State) -> Vec<Concern> {
     if state.agents.is_empty() && !state.lists.keys().any(|list| service.is_checked_by_a_proxy(list)) {
         let remedy = "Create an agent for the host to guard. A proxy that uses forward auth counts from its first \
                       request after this server starts.";
@@ -164,15 +164,32 @@ fn unread_lists(service: &Service, state: &State) -> Vec<Concern> {
     let direct = state.grants.values().filter(|grant| grant.holder().is_none() && grant.admits(now()));
     let granted: BTreeSet<&ListName> = direct.map(|grant| &grant.list).collect();
     let has_members = |list: &List| list.is_standing() && state.members.keys().any(|it| list.is_open_to(it));
-    let unread = state.lists.values().filter(|list| !read.contains(&list.name));
-    let unread = unread.filter(|list| granted.contains(&list.name) || has_members(list));
+    let is_in_use = |list: &&List| granted.contains(&list.name) || has_members(list);
+    let in_use: Vec<&List> = state.lists.values().filter(is_in_use).collect();
+    let unguarded = state.agents.values().filter_map(|agent| unguarded_lists(service, agent, &in_use));
+    let unread = in_use.iter().copied().filter(|list| !read.contains(&list.name));
     let concern = |list: &List| {
         let remedy = "Create an agent that reads it, or take everyone off it. A proxy that uses forward auth counts \
                       from its first request after this server starts.";
         warning(format!("No agent or proxy reads the list {}, so being on it opens nothing.", list.name), remedy)
             .see("Create an agent", "/admin/agents")
     };
-    unread.filter(|list| !service.is_checked_by_a_proxy(&list.name)).map(concern).collect()
+    unread.filter(|list| !service.is_checked_by_a_proxy(&list.name)).map(concern).chain(unguarded).collect()
+}
+
+fn unguarded_lists(service: &Service, agent: &Agent, in_use: &[&List]) -> Option<Concern> {
+    let health = service.presence.health(agent.id);
+    let names = in_use.iter().map(|list| &list.name);
+    let unguarded: Vec<&ListName> =
+        names.filter(|list| agent.lists.contains(*list) && !health.may_guard(list)).collect();
+    (!unguarded.is_empty()).then(|| {
+        let (name, lists) = (&agent.name, some_of(&unguarded));
+        let text =
+            format!("The agent {name} reads {lists}, which none of its guards uses, so that opens nothing there.");
+        let remedy = "On its host, name the list in a guard, as in PORT@LIST; a port alone means default. Or give the \
+                      host a key that does not read the list.";
+        warning(text, remedy).see("Open the agent", link("/admin/agents", &[("q", name)]))
+    })
 }
 
 fn countries(service: &Service, state: &State) -> Option<Concern> {

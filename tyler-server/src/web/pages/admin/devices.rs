@@ -22,7 +22,8 @@ pub fn routes() -> Router<App> {
 
 #[derive(TemplateSimple)]
 #[template(path = "admin/devices.stpl")]
-struct Devices {
+struct Devices<'a> {
+    who: &'a Admin,
     csrf: String,
     devices: Vec<DeviceView>,
     pager: Option<Pager>,
@@ -33,7 +34,7 @@ async fn show(who: Admin, Query(position): Query<Position>) -> Response {
     let found = page.of(DeviceView::all(&who.app.service.state()).into_iter());
     who.page(
         "Devices",
-        Devices { csrf: who.csrf_field(), pager: page.pager(found.total, PATH, &[]), devices: found.items },
+        Devices { who: &who, csrf: who.csrf_field(), pager: page.pager(found.total, PATH, &[]), devices: found.items },
     )
 }
 

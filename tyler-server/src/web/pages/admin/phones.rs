@@ -22,7 +22,8 @@ pub fn routes() -> Router<App> {
 
 #[derive(TemplateSimple)]
 #[template(path = "admin/phones.stpl")]
-struct Phones {
+struct Phones<'a> {
+    who: &'a Admin,
     csrf: String,
     phones: Vec<(Phone, Option<Grant>)>,
     pager: Option<Pager>,
@@ -36,7 +37,7 @@ async fn show(who: Admin, Query(position): Query<Position>) -> Response {
     let pager = page.pager(found.total, PATH, &[]);
     let phones = found.items.into_iter().map(|it| (it.clone(), state.grant_of_phone(it, now()).cloned())).collect();
     drop(state);
-    who.page("Phones", Phones { csrf: who.csrf_field(), phones, pager })
+    who.page("Phones", Phones { who: &who, csrf: who.csrf_field(), phones, pager })
 }
 
 async fn stop(who: Admin) -> Answer {
