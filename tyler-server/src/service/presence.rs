@@ -1,12 +1,12 @@
 //! What agents last said and whether they are connected. It is kept in memory only: agents say it again on reconnecting.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tyler_spec::{Guarding, Report};
+use tyler_spec::{Guarding, ListName, Report};
 
 use crate::access::Id;
 use crate::access::time::{HOUR, Seconds};
@@ -56,12 +56,24 @@ pub struct AgentHealth {
     /// The first few. None if it does not report them.
     pub guards: Option<Vec<String>>,
     pub guard_count: Option<u64>,
+    /// The lists fetched by URL since the start, with a key that no agent has ever reported under.
+    #[serde(skip)]
+    fetched: BTreeSet<ListName>,
 }
 
 impl AgentHealth {
-    /// Only a report sets the lag; fetching a list by URL sets the version alone.
     pub fn fetches_by_url(&self) -> bool {
-        self.transport == Some(Transport::Poll) && self.applied_version.is_some() && self.lag_ms.is_none()
+        !self.fetched.is_empty() && self.transport == Some(Transport::Poll) && self.lag_ms.is_none()
+    }
+
+    /// False only if it fetches other lists, or has reported all its guards and none uses the list. It then keeps no
+    /// set for the list either.
+    pub fn may_guard(&self, list: &ListName) -> bool {
+        if self.fetches_by_url() {
+            return self.fetched.contains(list);
+        }
+        let all = self.guards.as_ref().filter(|guards| self.guard_count <= Some(guards.len() as u64));
+        all.is_none_or(|guards| guards.iter().any(|guard| list_of_guard(guard).is_none_or(|used| used == *list)))
     }
 
     /// Online, or a firewall that has lately fetched its list.
@@ -69,6 +81,11 @@ impl AgentHealth {
         let is_recent = |at| now().abs_diff(at) <= LONGEST_BETWEEN_FETCHES;
         self.online || (self.fetches_by_url() && self.last_seen_at.is_some_and(is_recent))
     }
+}
+
+/// The tailnet mode writes `LIST=MARK`, and the others `PORTS@LIST`. None for any other form.
+fn list_of_guard(guard: &str) -> Option<ListName> {
+    guard.split_once('=').map(|parts| parts.0).or_else(|| Some(guard.rsplit_once('@')?.1))?.parse().ok()
 }
 
 #[derive(Default)]
@@ -145,7 +162,11 @@ impl Presence {
         self.touch(agent, |seen| seen.health.applied_version = Some(version));
     }
 
-    /// For the same agents.
+    pub fn note_fetched(&self, agent: Id, list: ListName) {
+        self.touch(agent, |seen| _ = seen.health.fetched.insert(list));
+    }
+
+    /// For agents that send no reports.
     pub fn note_warnings(&self, agent: Id, warnings: Vec<String>) {
         self.touch(agent, |seen| seen.health.warnings = warnings);
     }

@@ -1,9 +1,10 @@
 //! The overview's verdict, and the navigation.
 
 use super::admin::{ADMIN, Browser, between, connect, panel, report};
+use super::api::TestAgent;
 use super::*;
 use crate::access::testing::{hash, other};
-use crate::access::{PolicyChange, RequestTerms};
+use crate::access::{Delivery, PolicyChange, RequestTerms};
 
 const WELL: &str = "<h1>All is well</h1>";
 
@@ -33,7 +34,7 @@ async fn all_is_well_only_while_the_agent_is_online_current_and_silent() {
     let key = admin.enrol("media").await;
     admin.get("/admin").await.expect(200, "media is offline").expect(200, "tyler-agent doctor");
     let _connection = connect(&site, &key);
-    admin.get("/admin").await.expect(200, "media is behind");
+    admin.get("/admin").await.expect(200, "media has no snapshot yet");
     report(&site, &key, &[]).await;
     admin.get("/admin").await.expect(200, WELL);
 
@@ -117,4 +118,73 @@ async fn the_navigation_shows_the_pages_of_the_current_group_and_members_only_th
     }
     let home = Browser::of(&site, member()).await.visitor.with("accept-language", "de").get("/me").await;
     assert!(!home.expect(200, ">Meine Netzwerke</a>").expect(200, ">Abmelden<").body.contains("/admin"));
+}
+
+#[tokio::test]
+async fn a_list_in_use_that_an_agent_reads_and_does_not_guard_is_a_concern() {
+    let (site, mut admin) = sound_site(&[]).await;
+    set_list(&site, "games", PolicyChange { standing: true, no_members: true, ..PolicyChange::default() }).await;
+    let mut agent = TestAgent::add(&site, "media", &["default", "games"]).await;
+    let version = || site.app.service.snapshots().version;
+    agent.report_guards(version(), &["25565@default"], 1).await;
+    admin.get("/admin").await.expect(200, WELL);
+    set_list(&site, "games", PolicyChange { members: Some([member()].into()), ..PolicyChange::default() }).await;
+    admin.get("/admin").await.expect(200, "media reads games, which none of its guards uses").expect(200, "PORT@LIST");
+    agent.report_guards(version(), &["8096@default", "25565@games"], 2).await;
+    admin.get("/admin").await.expect(200, WELL);
+}
+
+#[tokio::test]
+async fn a_look_at_a_url_does_not_pass_for_enforcing() {
+    let (site, mut admin) = sound_site(&[]).await;
+    let mut through_the_door =
+        site.visitor("127.0.0.1").with("x-forwarded-for", "192.0.2.1").with("host", "door.example.com");
+    through_the_door.get("/v1/check/default").await.expect(403, "not admitted");
+    admin.get("/admin").await.expect(200, "no agent yet");
+
+    set_list(
+        &site,
+        "films",
+        PolicyChange { standing: true, add_members: [member()].into(), ..PolicyChange::default() },
+    )
+    .await;
+    let page = admin.post("/admin/agents", &[("name", "router"), ("list", "default"), ("list", "films")]).await;
+    let key = between(&page.body, "id=\"api-key\">", "<");
+    let mut firewall = site.visitor("192.0.2.1").with("authorization", format!("Bearer {key}"));
+    firewall.get("/v1/lists/default").await;
+    admin.get("/admin").await.expect(200, "router has not fetched films");
+    firewall.get("/v1/lists/films").await;
+    admin.get("/admin").await.expect(200, WELL);
+}
+
+#[tokio::test]
+async fn default_may_be_left_over_beside_a_list_for_each_service() {
+    let (site, mut admin) = sound_site(&[]).await;
+    set_list(
+        &site,
+        "films",
+        PolicyChange { standing: true, add_members: [member()].into(), ..PolicyChange::default() },
+    )
+    .await;
+    check(&site, "films").await;
+    site.change(|edit| edit.authorize(&member(), ip(MEMBER_ADDRESS))).await;
+    admin.get("/admin").await.expect(200, WELL);
+    admin.get("/admin/members/show?email=member@example.com").await.expect(200, "on default,films for");
+}
+
+#[tokio::test]
+async fn a_failed_mail_needs_no_attention_once_its_member_has_used_another_link() {
+    let (site, mut admin) = sound_site(&[]).await;
+    check(&site, "default").await;
+    site.change(|edit| edit.ask_for_link(&member(), hash("mailed"), None, None)).await;
+    site.app
+        .service
+        .note(|edit| edit.note_delivery(&hash("mailed"), Delivery::Failed, Some("550".into())))
+        .await
+        .unwrap();
+    admin.get("/admin").await.expect(200, "Mail to member@example.com failed");
+    site.change(|edit| edit.print_link(&member(), hash("printed"))).await;
+    site.change(|edit| edit.spend_link(&hash("printed"), None)).await;
+    admin.get("/admin").await.expect(200, WELL);
+    assert!(!admin.get("/admin/members/show?email=member@example.com").await.body.contains("none on record"));
 }
