@@ -1,6 +1,6 @@
 //! What agents last said and whether they are connected. It is kept in memory only: agents say it again on reconnecting.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -56,9 +56,9 @@ pub struct AgentHealth {
     /// The first few. None if it does not report them.
     pub guards: Option<Vec<String>>,
     pub guard_count: Option<u64>,
-    /// The lists fetched by URL since the start, with a key that no agent has ever reported under.
+    /// The version at which each list was last fetched by URL, with a key that no agent has ever reported under.
     #[serde(skip)]
-    fetched: BTreeSet<ListName>,
+    fetched: BTreeMap<ListName, u64>,
 }
 
 impl AgentHealth {
@@ -70,10 +70,16 @@ impl AgentHealth {
     /// set for the list either.
     pub fn may_guard(&self, list: &ListName) -> bool {
         if self.fetches_by_url() {
-            return self.fetched.contains(list);
+            return self.fetched.contains_key(list);
         }
         let all = self.guards.as_ref().filter(|guards| self.guard_count <= Some(guards.len() as u64));
         all.is_none_or(|guards| guards.iter().any(|guard| list_of_guard(guard).is_none_or(|used| used == *list)))
+    }
+
+    /// Whether it has the list as of that version. A firewall fetches each list on its own.
+    pub fn has_applied(&self, list: &ListName, version: u64) -> bool {
+        let applied = if self.fetches_by_url() { self.fetched.get(list).copied() } else { self.applied_version };
+        applied >= Some(version)
     }
 
     /// Online, or a firewall that has lately fetched its list.
@@ -162,8 +168,8 @@ impl Presence {
         self.touch(agent, |seen| seen.health.applied_version = Some(version));
     }
 
-    pub fn note_fetched(&self, agent: Id, list: ListName) {
-        self.touch(agent, |seen| _ = seen.health.fetched.insert(list));
+    pub fn note_fetched(&self, agent: Id, list: ListName, version: u64) {
+        self.touch(agent, |seen| _ = seen.health.fetched.insert(list, version));
     }
 
     /// For agents that send no reports.

@@ -43,10 +43,11 @@ pub async fn ranges(
     // pfSense takes an empty file for a failure, and would keep the last grant for good.
     let mut lines = format!("# {list}\n");
     lines.extend(snapshots.ranges(&caller, &list, now()).iter().map(|range: &Range| format!("{range}\n")));
-    app.service.presence.note_delivered(caller.agent.id, snapshots.stamp_for(&caller.agent).version);
+    let version = snapshots.stamp_for(&caller.agent).version;
+    app.service.presence.note_delivered(caller.agent.id, version);
     // Someone who tries an agent's key with curl must not hide that the agent is gone.
     if app.service.state().key_trusted_by(caller.agent.id).is_none() {
-        app.service.presence.note_fetched(caller.agent.id, list);
+        app.service.presence.note_fetched(caller.agent.id, list, version);
     }
     Ok(lines.into_response())
 }

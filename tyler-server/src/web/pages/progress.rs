@@ -1,5 +1,7 @@
 //! Whether someone is in, on a part of a page that keeps itself up to date.
 
+use std::net::IpAddr;
+
 use axum::extract::Query;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
@@ -16,7 +18,7 @@ use super::when::until;
 use super::words::{Markup, markup, text};
 use super::{tiles, way_back};
 use crate::access::time::HOUR;
-use crate::access::{Grant, Id, List, State};
+use crate::access::{Email, Grant, Id, List, State};
 use crate::clock::now;
 use crate::service::Service;
 use crate::web::visitor::Visitor;
@@ -43,8 +45,8 @@ struct Claim {
     version: u64,
     /// The lists' names, sealed.
     mark: String,
-    /// None for all of one list.
-    grant: Option<Id>,
+    /// With its own mark, since a restore gives ids out again. None for all of one list.
+    grant: Option<(Id, String)>,
 }
 
 impl Claim {
@@ -52,9 +54,14 @@ impl Claim {
         service.tokens.seal("lists", &lists.iter().map(|list| list.as_str()).collect::<Vec<_>>().join(" "))
     }
 
+    fn mark_of_grant(service: &Service, grant: &Grant) -> String {
+        service.tokens.seal("grant", &format!("{} {:?}", grant.cidr, grant.member.as_ref().map(Email::as_str)))
+    }
+
     /// It works for an hour, without a session.
     fn ticket(service: &Service, view: View, lists: &[&ListName], grant: Option<&Grant>) -> (u64, String) {
-        let (version, grant) = (service.snapshots().version, grant.map(|it| it.id.to_string()).unwrap_or_default());
+        let grant = grant.map(|it| format!("{}_{}", it.id, Self::mark_of_grant(service, it))).unwrap_or_default();
+        let version = service.snapshots().version;
         let claim = format!("{}_{version}_{}_{grant}", view as usize, Self::mark(service, lists));
         (version, service.tokens.ticket(PURPOSE, &claim, now() + HOUR))
     }
@@ -65,7 +72,7 @@ impl Claim {
             view: *[View::Line, View::Result, View::Home, View::Phone].get(parts.next()?.parse::<usize>().ok()?)?,
             version: parts.next()?.parse().ok()?,
             mark: parts.next()?.into(),
-            grant: parts.next()?.parse().ok(),
+            grant: parts.next()?.parse().ok().zip(parts.next().map(str::to_owned)),
         })
     }
 }
@@ -84,6 +91,8 @@ pub struct Progress {
     unconfirmed: Option<Markup>,
     /// The count under the result's details, which an update replaces from afar.
     new_count: Option<Markup>,
+    /// Whether the reader is on another network than the one that all this is about.
+    is_elsewhere: bool,
 }
 
 impl Progress {
@@ -105,7 +114,7 @@ impl Progress {
     fn new(service: &Service, view: View, tally: Tally, ticket: &str) -> Self {
         let url = format!("/progress?ticket={ticket}");
         let shown = service.tokens.seal("shown", &format!("{tally:?}"));
-        Self { view, tally, url, shown, sentence: None, unconfirmed: None, new_count: None }
+        Self { view, tally, url, shown, sentence: None, unconfirmed: None, new_count: None, is_elsewhere: false }
     }
 
     /// Adds the sentence. Once it says "can now reach", it leaves out the lists that nothing vouches for.
@@ -130,6 +139,10 @@ impl Progress {
             None => markup!("progress-rest-unconfirmed"),
         });
         Self { sentence: Some(sentence), unconfirmed, shown, ..self }
+    }
+
+    fn read_elsewhere(self) -> Self {
+        Self { is_elsewhere: self.view != View::Line, shown: format!("{}-elsewhere", self.shown), ..self }
     }
 
     /// Whether no agent is about to report.
@@ -192,6 +205,9 @@ struct ProgressPage {
     onward: String,
     tiles: String,
     signed_in: bool,
+    /// The visitor's, if it is the one that was authorized.
+    address: Option<IpAddr>,
+    lacks_ipv4: bool,
     count: Markup,
 }
 
@@ -216,22 +232,35 @@ pub async fn show(
         return expired(&visitor, is_update);
     };
     let state = service.state();
-    let is_blocked = |grant: &Grant| grant.cidr.is_one_address() && service.snapshots().blocks(grant.cidr.first());
-    let grant = id.and_then(|id| state.grants.get(&id)).filter(|grant| grant.admits(now()) && !is_blocked(grant));
+    let here = visitor.seen_at.to_canonical();
+    let is_live = |grant: &&Grant| {
+        let place = if grant.cidr.contains(here) { here } else { grant.cidr.first() };
+        grant.admits(now()) && !service.snapshots().blocks(place)
+    };
+    let claimed =
+        |(id, mark): &(Id, String)| state.grants.get(id).filter(|it| Claim::mark_of_grant(service, it) == *mark);
+    let grant = id.as_ref().and_then(claimed).filter(is_live);
     let lists: Vec<&ListName> = match id {
         Some(_) => grant.into_iter().flat_map(|grant| state.lists_of(grant)).collect(),
         None => state.lists.keys().filter(|list| Claim::mark(service, &[list]) == mark).collect(),
     };
     // A list that the member has been given since then needs a later version.
     let version = if Claim::mark(service, &lists) == mark { version } else { u64::MAX };
-    // A URL gets passed on, so it tells names only to the member and to the network that was let in.
-    let own = grant.filter(|grant| {
-        visitor.address.as_ref().is_ok_and(|address| grant.cidr.contains(*address))
-            || visitor.session.as_ref().is_some_and(|(_, member)| grant.member.as_ref() == Some(member))
-    });
+    // One confirmation may have let in both families.
+    let member = grant.and_then(|grant| grant.member.as_ref());
+    let held: Vec<&Grant> = member.into_iter().flat_map(|it| state.grants_of(it)).filter(is_live).collect();
+    let is_in = grant.is_some_and(|grant| held.iter().any(|it| it.list == grant.list && it.cidr.contains(here)));
+    let address = grant.filter(|grant| visitor.address.is_ok() && grant.cidr.contains(here)).map(|_| here);
+    // A URL gets passed on, so it tells names only to the member, or to nobody in particular on that network.
+    let is_own = match &visitor.session {
+        Some((_, reader)) => member == Some(reader),
+        None => address.is_some(),
+    };
     let mut progress = Progress::new(service, view, Tally::of(service, &state, &lists, version, grant), &ticket);
-    if let Some(grant) = grant {
-        progress = progress.about(service, &state, grant, own.is_some());
+    match grant {
+        Some(grant) if is_in => progress = progress.about(service, &state, grant, is_own),
+        Some(_) if !lists.is_empty() => progress = progress.read_elsewhere(),
+        _ => {}
     }
     let count = progress.count();
     if is_update && progress.shown == shown {
@@ -239,11 +268,13 @@ pub async fn show(
     } else if is_update {
         return fragment(Progress { new_count: (view == View::Result).then_some(count), ..progress });
     }
-    let (is_own, holder) = (own.is_some(), own.and_then(Grant::holder).cloned());
+    let holder = grant.and_then(Grant::holder).filter(|_| is_own && is_in).cloned();
+    let has_twin = grant.is_some_and(|grant| held.iter().any(|it| it.cidr.is_ipv4() && it.ends_at == grant.ends_at));
+    let lacks_ipv4 = view == View::Result && address.is_some_and(|address| address.is_ipv6()) && !has_twin;
     let tiles = holder.as_ref().map(|member| tiles::render(&state, member)).unwrap_or_default();
     drop(state);
     let onward = holder.map(|member| way_back::onward(&visitor, &member)).unwrap_or_default();
     let (title, signed_in) = (text!("progress-title"), visitor.session.is_some());
-    let body = ProgressPage { view, progress: progress.html(), onward, tiles, signed_in, count };
+    let body = ProgressPage { view, progress: progress.html(), onward, tiles, signed_in, address, lacks_ipv4, count };
     if is_own { named_page(&visitor, &title, body) } else { page(&title, body) }
 }

@@ -51,17 +51,17 @@ impl Tally {
         let mut tally =
             Self { is_checked: is_watched.contains(&true), has_lists: !lists.is_empty(), ..Self::default() };
         for agent in state.agents.values().filter(|agent| !agent.is_waiting()) {
-            let (health, mut needed) = (service.presence.health(agent.id), None);
+            let (health, mut has_all) = (service.presence.health(agent.id), None);
             let enforces = |list| agent.lists.contains(list) && health.may_guard(list);
             for index in (0..lists.len()).filter(|&index| enforces(lists[index])) {
                 is_watched[index] = true;
-                needed = needed.max(Some(wanted[index]));
+                has_all = Some(has_all != Some(false) && health.has_applied(lists[index], wanted[index]));
             }
-            let Some(needed) = needed else { continue };
+            let Some(has_all) = has_all else { continue };
             tally.total += 1;
-            *match health.applied_version {
-                Some(applied) if applied >= needed => &mut tally.open,
-                Some(_) if health.fetches_by_url() && health.is_in_touch() => &mut tally.fetching,
+            *match has_all {
+                true => &mut tally.open,
+                _ if health.fetches_by_url() && health.is_in_touch() => &mut tally.fetching,
                 _ if !health.online => &mut tally.offline,
                 _ if health.error.is_some() => &mut tally.failing,
                 _ => &mut tally.waiting,

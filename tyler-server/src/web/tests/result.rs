@@ -242,3 +242,39 @@ async fn a_confirmed_network_stays_so_until_it_is_off_the_list_for_a_while() {
         expect_none(&visitor.get(path).await.expect(200, ""), &[IN]);
     }
 }
+
+#[tokio::test]
+async fn a_result_that_is_shown_again_is_true_where_and_to_whom_it_is_shown() {
+    let site = Site::with(&[("TRUSTED_PROXIES", "127.0.0.1")]).await;
+    site.change(|edit| edit.add_members([other()])).await;
+    share(&site, "films", "Films", member()).await;
+    site.visitor("127.0.0.1").with("x-forwarded-for", "192.0.2.1").get("/v1/check/films").await;
+    let mut visitor = site.visitor("2a01:4f8:1:2::5");
+    let url = progress_url(&authorize(&site, &mut visitor).await);
+    visitor.get(&url).await.expect(200, IN).expect(200, "A TV or console").expect(200, "2a01:4f8:1:2::5");
+
+    let moved = site.visitor("192.0.2.70").get(&url).await.expect(200, "on another network");
+    expect_none(&moved, &[IN, "Films", "2a01"]);
+    let mut housemate = super::admin::Browser::of(&site, other()).await;
+    housemate.visitor.address = visitor.address.clone();
+    expect_none(&housemate.get(&url).await.expect(200, IN), &["Films"]);
+
+    site.change(|edit| edit.add_block("2a01:4f8::/32".parse().unwrap(), "")).await;
+    visitor.get(&url).await.expect(200, "This access has ended.");
+}
+
+#[tokio::test]
+async fn a_firewall_confirms_only_the_lists_that_it_has_fetched_since() {
+    let site = Site::with(&[]).await;
+    share(&site, "films", "Films", member()).await;
+    let mut firewall = TestAgent::add(&site, "router", &["default", "films"]).await;
+    for list in ["default", "films"] {
+        firewall.visitor.get(&format!("/v1/lists/{list}")).await.expect(200, list);
+    }
+    let mut visitor = site.visitor(MEMBER_ADDRESS);
+    let url = progress_url(&authorize(&site, &mut visitor).await);
+    for (list, headline) in [("default", "Almost there"), ("films", IN)] {
+        firewall.visitor.get(&format!("/v1/lists/{list}")).await;
+        visitor.get(&url).await.expect(200, headline);
+    }
+}
