@@ -125,7 +125,7 @@ screenshots: $(NODE_PACKAGES)
 	$(CARGO) test --locked --workspace --test system browser:: --config \
 		'target."cfg(unix)".runner = ["$(LAB)/with-namespaces", "env", "SCREENSHOTS=$(CURDIR)/target/screenshots"]'
 	cp target/screenshots/authorized-360-dark.png docs/images/member.png
-	cp target/screenshots/admin-grants-1280-light.png docs/images/admin.png
+	cp target/screenshots/admin-overview-1280-light.png docs/images/admin.png
 
 $(NODE_PACKAGES): $(JOURNEYS)/package-lock.json
 	@"$(LAB)/install-packages" test

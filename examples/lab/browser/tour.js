@@ -54,6 +54,10 @@ async function beforeALink(visitor) {
   await visitor.presses("Freischalten");
   await visitor.sees("Du bist drin.");
   await shows(visitor, "result");
+  await moves(visitor, "198.51.100.2");
+  await visitor.page.reload();
+  await visitor.sees("in einem anderen Netzwerk");
+  await shows(visitor, "result-elsewhere");
 }
 
 /** @param {Visitor} visitor */

@@ -38,7 +38,7 @@ device-revoked = Revoked the token of { $name }.
 
 phone-default-name = Phone
 phone-in = This phone is in
-phone-in-until = This phone is allowed in on this network { $until }. Open this page again when you are somewhere else.
+phone-in-until = On this network, the phone's access lasts { $until }. Open this page again when you are somewhere else.
 phone-in-at = It is let in at { $address }, over { $family }.
 phone-out = This phone is not in yet
 phone-unused = This phone's access is not in use

@@ -63,7 +63,7 @@ async fn the_headline_waits_for_the_agents_of_every_list_of_the_members() {
     games.report(version).await;
     let update = visitor.with("hx-request", "true").get(&url).await.expect(200, IN);
     update.expect(200, "can now reach Films and &lt;i&gt;Games, <time").expect(200, "open on 2 of 2 servers");
-    expect_none(&site.visitor("192.0.2.9").get(&url).await.expect(200, IN), &["Films", "films"]);
+    expect_none(&site.visitor("192.0.2.9").get(&url).await.expect(200, "open on 2 of 2"), &[IN, "Films", "films"]);
 
     // One that they are given later is.
     set_list(&site, "secret", serde_json::json!({ "add_members": [member()] })).await;
