@@ -134,7 +134,8 @@ impl Inquiry<'_> {
             return None;
         }
         let names = some_of(closed.iter().map(ToString::to_string));
-        let text = if state.may_hold_networks(email) {
+        let has_one = state.may_hold_networks(email);
+        let text = if has_one {
             format!("{email} may not use {names}. If that is what they want, add them to it.")
         } else if state.has_other_standing_lists() {
             format!("No standing list names {email}, so a link opens nothing for them. Add them to one of {names}.")
@@ -143,7 +144,7 @@ impl Inquiry<'_> {
         } else {
             return None;
         };
-        let heading = if state.may_hold_networks(email) { "Not on every list" } else { "Not on the list" };
+        let heading = if has_one { "Not on every list" } else { "Not on the list" };
         let may_use_one = state.lists.values().any(|list| list.is_open_to(email));
         Some(finding(if may_use_one || !is_shut_out { Verdict::Suspect } else { Verdict::Cause }, heading, text))
     }

@@ -73,10 +73,12 @@ impl Grant {
         let end = end_in_words(self.ends_at);
         let reason = if self.reason.is_empty() { String::new() } else { format!(": {}", self.reason) };
         // One word, so that the owner has a fixed place.
-        let lists = match state.lists_of(self).map(ListName::as_str).collect::<Vec<_>>().join(",") {
-            _ if !state.has_other_standing_lists() => self.list.to_string(),
-            none if none.is_empty() => "-".into(),
-            lists => lists,
+        let lists = match state.has_other_standing_lists() {
+            false => self.list.to_string(),
+            true if state.is_on_a_list(self) => {
+                state.lists_of(self).map(ListName::as_str).collect::<Vec<_>>().join(",")
+            }
+            true => "-".into(),
         };
         format!("on {lists}{owner} until {end}{reason}")
     }
@@ -209,13 +211,10 @@ impl Edit<'_> {
 
     /// A new grant, not yet saved.
     pub(super) fn members_grant(&mut self, member: &Email, list: ListName, cidr: Range) -> Result<Grant, Refusal> {
-        self.check_room_for(if list == ListName::default() {
-            self.state.standing_lists_of(member).count().max(1)
-        } else {
-            1
-        })?;
         let id = self.next_id();
-        Ok(Grant { member: Some(member.clone()), ..self.blank_grant(id, list, cidr) })
+        let grant = Grant { member: Some(member.clone()), ..self.blank_grant(id, list, cidr) };
+        self.check_room_for(self.state.lists_of(&grant).count().max(1))?;
+        Ok(grant)
     }
 
     pub(super) fn blank_grant(&self, id: Id, list: ListName, cidr: Range) -> Grant {

@@ -318,7 +318,7 @@ fn service_url(text: &str) -> Result<Option<String>, Refusal> {
     if text.is_empty() {
         return Ok(None);
     }
-    // The parser would also take `https:host` and `https:///host`.
+    // The parser would also take `https:host`, and a space in the path.
     let is_web = |url: &url::Url| {
         let start = text.get(..url.scheme().len() + 3).is_some_and(|start| start.ends_with("://"));
         matches!(url.scheme(), "http" | "https") && start && !text.contains(' ')
