@@ -22,7 +22,7 @@ impl State {
 
     pub fn session_to_renew(&self, token: &TokenHash, now: Seconds) -> Option<&Session> {
         let is_aged = |session: &Session| session.expires_at + RENEW_AFTER <= now + INVITED_SESSION_LIFETIME;
-        self.session(token, now).filter(|session| session.invited && is_aged(session))
+        self.session(token, now).filter(|session| session.is_invited() && is_aged(session))
     }
 }
 

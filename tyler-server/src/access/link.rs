@@ -1,14 +1,10 @@
-//! Links, and the sessions that they start.
+//! Links: mailed, printed on the server, or handed over as invitations.
 
 use serde::{Deserialize, Serialize};
 use tyler_spec::Range;
 
-use super::time::{DAY, Seconds};
-use super::{Edit, Email, INVITED_SESSION_LIFETIME, Refusal, State};
-
-pub const SESSION_LIFETIME: Seconds = 30 * DAY;
-/// Of each kind, so that invited sessions and the others cannot push each other out.
-const MAX_SESSIONS_PER_MEMBER: usize = 20;
+use super::time::Seconds;
+use super::{Edit, Email, Means, Refusal, State, Trust};
 
 /// Limits on a member's links that are still good, which bound the mail that strangers can cause.
 const MAX_LINKS_PER_NETWORK: usize = 5;
@@ -75,16 +71,6 @@ pub enum LinkFault {
     Forged,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Session {
-    pub token_hash: TokenHash,
-    pub member: Email,
-    /// Begun by an invitation: it lasts while it is used, and has no admin's or approver's rights.
-    pub invited: bool,
-    pub created_at: Seconds,
-    pub expires_at: Seconds,
-}
-
 impl State {
     /// A link that is no longer on record was cleared away, or went with its member: it reads as expired.
     pub fn usable_link(&self, token: &TokenHash, now: Seconds) -> Result<&Link, LinkFault> {
@@ -94,14 +80,6 @@ impl State {
 
     pub fn links_of<'a>(&'a self, member: &'a Email) -> impl Iterator<Item = &'a Link> {
         self.links.values().filter(move |link| link.member == *member)
-    }
-
-    pub fn signed_in(&self, token: &TokenHash, now: Seconds) -> Option<&Email> {
-        self.session(token, now).map(|session| &session.member)
-    }
-
-    pub fn session(&self, token: &TokenHash, now: Seconds) -> Option<&Session> {
-        self.sessions.get(token).filter(|session| session.expires_at > now)
     }
 }
 
@@ -164,47 +142,16 @@ impl Edit<'_> {
         self.act_as(&link.member);
         self.is_a_sign_in = true;
         self.put(link.clone());
+        let (trust, how) = match link.delivery {
+            Delivery::Printed => (Trust::Server, ""),
+            Delivery::Invitation => (Trust::Invitation, "by invitation"),
+            Delivery::Sending | Delivery::Sent | Delivery::Failed => (Trust::Ordinary, ""),
+        };
         match session {
-            Some(session) => self.start_session(&link.member, session, link.is_invitation()),
+            Some(session) => drop(self.start_session(&link.member, session, trust, Means::Direct, how)),
             None => self.audit("link.used", &link.member, "in another browser than the one that asked"),
         }
         Ok(link)
-    }
-
-    /// Admits someone whom single sign-on names, unless they were removed meanwhile. Starts a session if given one.
-    pub fn sign_on(&mut self, member: &Email, session: Option<TokenHash>) -> Result<(), Refusal> {
-        self.check_member(member)?;
-        if let Some(session) = session {
-            self.sign_in(member, session);
-        }
-        Ok(())
-    }
-
-    pub fn sign_in(&mut self, member: &Email, token_hash: TokenHash) {
-        self.start_session(member, token_hash, false);
-    }
-
-    fn start_session(&mut self, member: &Email, token_hash: TokenHash, invited: bool) {
-        let mut held: Vec<&Session> = self
-            .state
-            .sessions
-            .values()
-            .filter(|session| session.member == *member && session.invited == invited)
-            .collect();
-        held.sort_by_key(|session| std::cmp::Reverse(session.expires_at));
-        self.delete_all(held.into_iter().skip(MAX_SESSIONS_PER_MEMBER - 1));
-        let lifetime = if invited { INVITED_SESSION_LIFETIME } else { SESSION_LIFETIME };
-        let (created_at, expires_at) = (self.now, self.now + lifetime);
-        self.put(Session { token_hash, member: member.clone(), invited, created_at, expires_at });
-        self.is_a_sign_in = true;
-        self.audit("member.signed-in", member, if invited { "by invitation" } else { "" });
-    }
-
-    pub fn sign_out(&mut self, token: &TokenHash) {
-        if let Some(session) = self.state.sessions.get(token) {
-            self.delete_all([session]);
-            self.audit("member.signed-out", &session.member, "");
-        }
     }
 
     pub(super) fn new_link(&self, member: &Email, token_hash: TokenHash, delivery: Delivery) -> Link {

@@ -23,12 +23,24 @@ pub struct Member {
     pub language: Option<Language>,
     /// Whether they chose it with the switch. A browser's settings then no longer change it.
     language_is_chosen: bool,
+    pub was_offered_passkey: bool,
+    /// For one who joined by the OpenID provider's group: when the provider last said that they are in it.
+    pub in_group_at: Option<Seconds>,
 }
 
 impl Member {
     fn new(email: &Email, created_at: Seconds) -> Self {
         let email = email.clone();
-        Self { email, sso_name: None, from_file: false, created_at, language: None, language_is_chosen: false }
+        Self {
+            email,
+            sso_name: None,
+            from_file: false,
+            created_at,
+            language: None,
+            language_is_chosen: false,
+            was_offered_passkey: false,
+            in_group_at: None,
+        }
     }
 }
 
@@ -127,6 +139,8 @@ impl Edit<'_> {
         self.delete_all(state.sessions.values().filter(|session| gone.contains(&session.member)));
         self.delete_all(state.devices.values().filter(|device| gone.contains(&device.member)));
         self.delete_all(state.recovery_codes.values().filter(|code| gone.contains(&code.member)));
+        self.delete_all(state.passkeys.values().filter(|passkey| gone.contains(&passkey.member)));
+        self.delete_all(gone.iter().filter_map(|&email| state.ties.get(email)));
         self.forget_phones(|phone| gone.contains(&phone.member));
         self.drop_from_lists(|named| gone.contains(named));
         for &email in gone {

@@ -21,10 +21,13 @@ mod list;
 mod member;
 mod name;
 mod network;
+pub mod oidc;
+pub mod passkey;
 mod phone;
 mod recovery;
 pub mod refusal;
 mod request;
+mod session;
 pub mod setup;
 mod standing;
 mod state;
@@ -48,7 +51,7 @@ pub use email::Email;
 pub use grant::{Grant, MAX_GRANTS, MAX_LABEL, NewRange};
 pub use invitation::INVITED_SESSION_LIFETIME;
 pub use lifecycle::GrantState;
-pub use link::{Delivery, Link, LinkFault, SESSION_LIFETIME, Session, TokenHash};
+pub use link::{Delivery, Link, LinkFault, TokenHash};
 pub use list::{List, MAX_DESCRIPTION, MAX_URL, PolicyChange};
 pub use member::Member;
 pub use name::{Answer, GrantTarget, GrantedName, HostName, LeftOut, Name, NewName, Resolution};
@@ -57,6 +60,7 @@ pub use phone::{PHONE_GRANT_LIFETIME, PHONE_LIFETIME, Phone};
 pub use recovery::{RECOVERY_CODES_IN_A_SET, RecoveryCode};
 pub use refusal::Refusal;
 pub use request::{MAX_REASON, RequestTerms};
+pub use session::{Means, SESSION_LIFETIME, Session, Shortfall, Trust};
 pub use standing::{NO_LIST, lists_in_words};
 pub use state::{Change, Id, Record, State};
 pub use urgent::is_urgent;
@@ -75,6 +79,8 @@ pub struct Policy {
     pub max_networks: usize,
     /// Without mail nobody can ask for a link, and members come in by invitation.
     pub has_mail: bool,
+    /// Whether the panel and approvals need a sign-in by passkey.
+    pub needs_admin_passkey: bool,
 }
 
 /// Checks free text that someone typed, and trims it.

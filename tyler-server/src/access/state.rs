@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use serde::Serialize;
 use tyler_spec::{Fingerprint, ListName};
 
+use super::oidc::Tie;
+use super::passkey::Passkey;
 use super::{
     Agent, AgentKey, AuditEntry, Block, BlockTarget, Device, Email, Grant, Link, List, Member, Name, Phone,
     RecoveryCode, Session, TokenHash,
@@ -88,6 +90,8 @@ records! {
     Session in sessions by token_hash: TokenHash,
     Phone in phones by token_hash: TokenHash,
     RecoveryCode in recovery_codes by code_hash: TokenHash,
+    Passkey in passkeys by credential_id: String,
+    Tie in ties by member: Email,
     StoredValue in meta by name: String,
 }
 

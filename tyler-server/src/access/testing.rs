@@ -27,6 +27,7 @@ impl World {
             ipv6_prefix: 64,
             max_networks: 10,
             has_mail: true,
+            needs_admin_passkey: false,
         };
         let mut world = Self { state: State::default(), policy, now: 1_800_000_000, changes: Vec::new() };
         world.run(|edit| edit.add_list(ListName::default()).and(edit.add_members([member(), other()]))).unwrap();

@@ -1,6 +1,6 @@
 //! Which changes must be stored even when there is hardly room for any.
 
-use super::{Change, Email, Grant, GrantState, Policy, Record, State};
+use super::{Change, Email, Grant, GrantState, Policy, Record, State, Trust};
 
 /// Whether the changes take access away or may let an admin in, and grant nothing to anyone else.
 pub fn is_urgent(changes: &[Change], state: &State, policy: &Policy) -> bool {
@@ -14,12 +14,13 @@ pub fn is_urgent(changes: &[Change], state: &State, policy: &Policy) -> bool {
         Change::Put(Record::Grant(grant)) => matches!(grant.state, GrantState::Revoked | GrantState::Denied),
         Change::Put(Record::Agent(agent)) => agent.revoked_at.is_some(),
         Change::Put(Record::Link(link)) => is_admin(&link.member) && !link.is_invitation(),
-        Change::Put(Record::Session(session)) => is_admin(&session.member) && !session.invited,
+        Change::Put(Record::Session(session)) => is_admin(&session.member) && !session.is_invited(),
         Change::Put(Record::Member(member)) => is_admin(&member.email),
         Change::Put(Record::List(list)) => state.lists.contains_key(&list.name),
         Change::Put(Record::Block(_) | Record::AgentKey(_) | Record::RecoveryCode(_)) => true,
         Change::Delete(Record::Block(_) | Record::Member(_) | Record::Device(_) | Record::List(_)) => true,
-        Change::Delete(Record::Name(_)) => true,
+        Change::Put(Record::Passkey(passkey)) => is_admin(&passkey.member) && passkey.trust >= Trust::Ordinary,
+        Change::Delete(Record::Name(_) | Record::Passkey(_) | Record::Tie(_)) => true,
         Change::Audit(entry) if entry.action == "phone.stopped" => true,
         Change::Audit(entry) => {
             ["member.signed-out", "invitation.withdrawn", "key.rotated", "key.retired"].contains(&entry.action.as_str())

@@ -208,6 +208,7 @@ fn policy(reader: &mut Reader, mail: &MailSettings) -> Policy {
         ipv6_prefix: reader.number("IPV6_PREFIX", 48, 128).unwrap_or(64),
         max_networks: reader.number("MAX_NETWORKS_PER_MEMBER", 1, 1000).unwrap_or(10),
         has_mail: !matches!(mail, MailSettings::None),
+        needs_admin_passkey: false,
     }
 }
 

@@ -37,7 +37,7 @@ impl Service {
             if !state.may_hold_networks(&member) {
                 warnings.push(state.left_out_in_words(member.as_str()));
             }
-            if edit.policy.admins.contains(&member) || state.lists.values().any(|list| list.is_approved_by(&member)) {
+            if state.is_admin_or_approver(edit.policy, &member) {
                 warnings.push(format!(
                     "An invitation carries no admin's or approver's rights. For those, {member} needs a link from \
                      `tyler-server login-link`."

@@ -30,6 +30,8 @@ pub use self::driver::StoreError;
 use self::driver::{Driver, Rows, Statement, Value};
 pub use self::history::{AuditSearch, Found, GrantSearch, MemberHistory, Window};
 pub use self::schema::SCHEMA;
+use crate::access::oidc::Tie;
+use crate::access::passkey::Passkey;
 use crate::access::{
     Agent, AgentKey, Block, Change, Device, Grant, Id, Link, List, Member, Name, Phone, Record, RecoveryCode, Session,
     State,
@@ -137,6 +139,8 @@ impl Store {
             store.load_into::<Session>(&mut state, "sessions", "TRUE")?;
             store.load_into::<Phone>(&mut state, "phones", "TRUE")?;
             store.load_into::<RecoveryCode>(&mut state, "recovery_codes", "TRUE")?;
+            store.load_into::<Passkey>(&mut state, "passkeys", "TRUE")?;
+            store.load_into::<Tie>(&mut state, "ties", "TRUE")?;
             Ok(state)
         })?;
         self.revision = revision;

@@ -10,7 +10,7 @@ use super::sqlite::Sqlite;
 use super::*;
 use crate::access::language::Language;
 use crate::access::testing::*;
-use crate::access::{Credential, GrantState, NewRange};
+use crate::access::{Credential, GrantState, NewRange, Trust};
 use crate::crypto::recovery_code::Code;
 
 /// One dump of each schema that was ever released, holding the same sample and what is new in that schema.
@@ -187,7 +187,16 @@ fn a_failed_batch_leaves_nothing_behind() {
     let mut changes = World::new().changes;
     let nobody = "nobody@example.com".parse().unwrap();
     changes.push(Change::Put(
-        Session { token_hash: hash("t"), member: nobody, invited: false, created_at: 0, expires_at: 0 }.into(),
+        Session {
+            token_hash: hash("t"),
+            member: nobody,
+            trust: Trust::Ordinary,
+            passkey: None,
+            by_provider: false,
+            created_at: 0,
+            expires_at: 0,
+        }
+        .into(),
     ));
 
     assert!(matches!(store.commit(&changes, 9, 9), Err(StoreError::Failed(_))));
@@ -247,7 +256,7 @@ fn every_released_schema_opens_whole_and_ends_up_like_a_new_one() {
         let counts = (state.links.len(), state.sessions.len(), store.past_grants(9).unwrap().len());
         assert_eq!(counts, (1 + since_5, 1 + since_5, 1));
         assert_eq!(state.unused_invitations(0).count(), since_5);
-        assert_eq!(state.sessions.values().filter(|session| session.invited).count(), since_5);
+        assert_eq!(state.sessions.values().filter(|session| session.is_invited()).count(), since_5);
         let code = Code::read("7K2M-9QXD-41TB-VH0E").unwrap();
         assert_eq!(state.recovery_codes.contains_key(&code.hash()), schema >= 5);
 

@@ -31,6 +31,11 @@ impl App {
         })
     }
 
+    /// Whether there is a way to sign in without leaving for the inbox, after which the page that was wanted follows.
+    pub fn keeps_destinations(&self) -> bool {
+        self.service.settings.sso.is_on()
+    }
+
     /// The agent whose key the request carries. An error means that the key could not be judged just now.
     pub async fn authenticate(&self, peer: &Peer, headers: &HeaderMap) -> Result<Option<Caller>, Failure> {
         let Some(key) = http::presented_key(headers) else { return Ok(None) };

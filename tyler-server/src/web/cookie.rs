@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use crate::access::time::{DAY, MINUTE, Seconds};
-use crate::access::{Email, INVITED_SESSION_LIFETIME, PHONE_LIFETIME, SESSION_LIFETIME};
+use crate::access::{Email, INVITED_SESSION_LIFETIME, PHONE_LIFETIME, SESSION_LIFETIME, Trust};
 use crate::crypto::token::{Token, same};
 use crate::web::app::App;
 use crate::web::way_back;
@@ -99,12 +99,18 @@ impl Cookie {
     }
 }
 
-/// The headers that sign a browser in.
-pub fn signing_in(app: &App, member: &Email, session: &Token) -> [(HeaderName, String); 2] {
-    [Cookie::Session.holding(app, session.reveal()), Cookie::Known.holding(app, &known_mark(app, member))]
+/// The headers that sign a browser in. A weak sign-in does not mark it as known, since it could then use up the links
+/// that are kept for the member's own browsers.
+pub fn signing_in(app: &App, member: &Email, session: &Token, trust: Trust) -> Vec<(HeaderName, String)> {
+    let usual = Cookie::Session.holding(app, session.reveal());
+    match trust {
+        Trust::Invitation => vec![staying_signed_in(app, session)],
+        Trust::ProviderEmail => vec![usual],
+        Trust::Ordinary | Trust::Server => vec![usual, Cookie::Known.holding(app, &known_mark(app, member))],
+    }
 }
 
-/// Without the mark of a known browser, with which it could use up the links that are kept for the member's own.
+/// For an invited session.
 pub fn staying_signed_in(app: &App, session: &Token) -> (HeaderName, String) {
     Cookie::Session.header(app, session.reveal(), INVITED_SESSION_LIFETIME)
 }

@@ -26,5 +26,5 @@ pub fn all(app: &App) -> Router {
 fn has_admin_session(app: &App, headers: &HeaderMap) -> bool {
     let (session, state) = (Cookie::Session.token(app, headers), app.service.state());
     let session = session.and_then(|session| state.session(&session.hash(), now()));
-    session.is_some_and(|session| !session.invited && app.service.settings.policy.admins.contains(&session.member))
+    session.is_some_and(|session| session.opens_panel(&app.service.settings.policy))
 }

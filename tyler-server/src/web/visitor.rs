@@ -8,7 +8,7 @@ use axum::http::header::ACCEPT;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode};
 
-use crate::access::{Actor, Email, TokenHash};
+use crate::access::{Actor, Email, Session, TokenHash};
 use crate::clock::now;
 use crate::config::address::AddressFault;
 use crate::crypto::token::Token;
@@ -26,8 +26,8 @@ pub struct Visitor {
     pub is_browser: bool,
     pub browser: Option<Token>,
     pub session: Option<(Token, Email)>,
-    /// Whether an invitation began that session, which then has a member's rights and no more.
-    pub is_invited: bool,
+    /// The record of that session.
+    pub sign_in: Option<Session>,
     /// The token of a phone, which may no longer be followed.
     pub phone: Option<Token>,
     /// Whether the browser vouches that a person opened this page, and that no other site led them to it.
@@ -38,6 +38,10 @@ pub struct Visitor {
 impl Visitor {
     pub fn has_mail(&self) -> bool {
         self.app.service.settings.policy.has_mail
+    }
+
+    pub fn is_invited(&self) -> bool {
+        self.sign_in.as_ref().is_some_and(Session::is_invited)
     }
 
     pub fn session_hash(&self) -> Option<TokenHash> {
@@ -72,8 +76,8 @@ impl FromRequestParts<App> for Visitor {
             seen_at: rules.client(peer, headers).unwrap_or(peer),
             is_browser: headers.get(ACCEPT).is_some_and(|accepted| accepted.as_bytes().starts_with(b"text/html")),
             browser: Cookie::Browser.token(app, headers),
-            is_invited: stored.as_ref().is_some_and(|stored| stored.invited),
-            session: session.zip(stored.map(|stored| stored.member)),
+            session: session.zip(stored.as_ref().map(|stored| stored.member.clone())),
+            sign_in: stored,
             phone: Cookie::Phone.token(app, headers),
             came_directly: parts.method.is_safe() && is_direct(headers),
             turned_away: Cookie::WayBack.value(app, headers).and_then(|it| TurnedAway::with_ticket(&app.service, it)),

@@ -42,6 +42,8 @@ macro_rules! files_of {
             include_str!(concat!("../../../locales/", $code, "/devices.ftl")),
             include_str!(concat!("../../../locales/", $code, "/frame.ftl")),
             include_str!(concat!("../../../locales/", $code, "/mail.ftl")),
+            include_str!(concat!("../../../locales/", $code, "/oidc.ftl")),
+            include_str!(concat!("../../../locales/", $code, "/passkeys.ftl")),
             include_str!(concat!("../../../locales/", $code, "/refusals.ftl")),
             include_str!(concat!("../../../locales/", $code, "/requests.ftl")),
             include_str!(concat!("../../../locales/", $code, "/sign-in.ftl")),

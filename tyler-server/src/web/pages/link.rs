@@ -14,7 +14,7 @@ use super::offer::{self, Consent, ConsentForm};
 use super::outcome::Outcome;
 use super::render::{Notice, named_page};
 use super::words::{markup, text};
-use crate::access::{Edit, Email, LinkFault, TokenHash};
+use crate::access::{Edit, Email, LinkFault, TokenHash, Trust};
 use crate::clock::now;
 use crate::config::address::AddressFault;
 use crate::crypto::token::Token;
@@ -37,6 +37,8 @@ pub enum Proof {
     Invitation,
     Proxy,
     RecoveryCode,
+    /// They are signed in already, and the token is the form's CSRF value.
+    Session,
 }
 
 /// What the confirmation page can offer.
@@ -80,11 +82,13 @@ impl Login {
             // The start would only show this page again.
             Proof::Proxy => (super::sso::AUTHORIZE, visitor.session.is_some().then_some("/me")),
             Proof::RecoveryCode => (super::recovery::AUTHORIZE, Some("/")),
+            Proof::Session => (super::arrival::CONFIRM, None),
             Proof::Link | Proof::Invitation => ("/authorize", Some("/")),
         };
         match self.proof {
             Proof::Link | Proof::Invitation => come_back_to(&format!("/verify?token={}", self.token)),
             Proof::Proxy => come_back_to("/"),
+            Proof::Session => come_back_to(super::arrival::CONFIRM),
             Proof::RecoveryCode => {}
         }
         // An admin who tries out an invitation would lose their own sign-in by it.
@@ -92,7 +96,7 @@ impl Login {
             .session
             .as_ref()
             .map(|(_, holder)| holder)
-            .filter(|&holder| self.proof == Proof::Invitation && (*holder != self.member || !visitor.is_invited));
+            .filter(|&holder| self.proof == Proof::Invitation && (*holder != self.member || !visitor.is_invited()));
         let confirm = Confirm { heading: &heading, login: self, next_step, alert, action, way_out, signs_out };
         (status, named_page(visitor, &heading, confirm)).into_response()
     }
@@ -117,16 +121,14 @@ impl Login {
     }
 
     fn cookies(&self, app: &App, session: &Token) -> Vec<(HeaderName, String)> {
-        match self.proof {
-            Proof::Invitation => vec![cookie::staying_signed_in(app, session)],
-            _ => cookie::signing_in(app, &self.member, session).into(),
-        }
+        let trust = if self.proof == Proof::Invitation { Trust::Invitation } else { Trust::Ordinary };
+        cookie::signing_in(app, &self.member, session, trust)
     }
 }
 
 /// Without mail nobody can ask the front page for another, and members come back by the link that they were given.
 fn dead_link(visitor: &Visitor, fault: LinkFault) -> Notice {
-    let text = if visitor.is_invited {
+    let text = if visitor.is_invited() {
         text!("link-signed-in-already")
     } else if !visitor.has_mail() {
         text!("link-ask-for-invitation")

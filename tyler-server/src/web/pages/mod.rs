@@ -1,6 +1,7 @@
 //! The pages. Every action is a plain form; GET changes nothing but the end of an invited session.
 
 mod admin;
+mod arrival;
 mod assets;
 mod devices;
 mod front;
@@ -52,6 +53,7 @@ pub fn routes(app: &App) -> Router<App> {
         .route("/progress", get(progress::show))
         .route("/second-address", get(second_address::record_probe))
         .route("/second-address/seen", get(second_address::seen))
+        .merge(arrival::routes())
         .merge(devices::routes())
         .merge(member::routes())
         .merge(phone::routes())

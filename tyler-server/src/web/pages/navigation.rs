@@ -78,7 +78,7 @@ fn own_pages(who: &SignedIn, state: &State) -> Vec<(&'static str, String)> {
     if state.requestable_by(&who.member).next().is_some() {
         pages.push((REQUESTS, text!("frame-requests")));
     }
-    if !who.is_invited && state.lists.values().any(|list| list.is_approved_by(&who.member)) {
+    if who.shortfall().is_none() && state.is_approver(&who.member) {
         pages.push((APPROVALS, text!("frame-approvals", waiting = state.awaiting(&who.member, now()).count())));
     }
     pages

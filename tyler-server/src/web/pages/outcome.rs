@@ -68,7 +68,7 @@ impl Outcome {
             onward: done.grant.holder().map(|member| way_back::onward(visitor, member)).unwrap_or_default(),
             done,
             signed_in,
-            is_invited: visitor.is_invited,
+            is_invited: visitor.is_invited(),
             has_mail: visitor.has_mail(),
             codes_left: None,
         }

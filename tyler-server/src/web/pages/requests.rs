@@ -171,7 +171,7 @@ struct Approvals {
 }
 
 async fn approvals(who: SignedIn) -> Result<Response, Notice> {
-    who.refuse_if_invited()?;
+    who.check_rights()?;
     let service = &who.app.service;
     let waiting: Vec<Grant> = service.state().awaiting(&who.member, now()).cloned().collect();
     let placed =
@@ -181,7 +181,7 @@ async fn approvals(who: SignedIn) -> Result<Response, Notice> {
 }
 
 async fn decide(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
-    who.refuse_if_invited()?;
+    who.check_rights()?;
     let approve = match who.value("decision").as_str() {
         "approve" => true,
         "deny" => false,

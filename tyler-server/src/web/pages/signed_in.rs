@@ -11,7 +11,7 @@ use sailfish::TemplateSimple;
 use super::navigation::Navigation;
 use super::render::{Frame, Notice, framed};
 use super::words::{Markup, markup, text};
-use crate::access::{Actor, Edit, Effects, Email, Refusal};
+use crate::access::{Actor, Edit, Effects, Email, Refusal, Session, Shortfall};
 use crate::crypto::token::{Token, same};
 use crate::web::app::App;
 use crate::web::cookie::{Cookie, Destination, Flash};
@@ -22,6 +22,7 @@ pub struct SignedIn {
     visitor: Visitor,
     pub member: Email,
     pub session: Token,
+    pub record: Session,
     path: String,
     fields: Vec<(String, String)>,
     flash: Option<String>,
@@ -51,15 +52,20 @@ struct AskFirst<'a> {
 
 impl SignedIn {
     pub fn is_admin(&self) -> bool {
-        !self.is_invited && self.app.service.settings.policy.admins.contains(&self.member)
+        self.record.opens_panel(&self.app.service.settings.policy)
     }
 
-    /// Keeps a sign-in by invitation from what is for admins or approvers.
-    pub fn refuse_if_invited(&self) -> Result<(), Notice> {
-        if !self.is_invited {
-            return Ok(());
-        }
-        let text = if self.has_mail() { text!("frame-invited-with-mail") } else { text!("frame-invited") };
+    pub fn shortfall(&self) -> Option<Shortfall> {
+        self.record.shortfall(&self.app.service.settings.policy)
+    }
+
+    /// Keeps a weak sign-in from what is for admins or approvers.
+    pub fn check_rights(&self) -> Result<(), Notice> {
+        let text = match self.shortfall() {
+            None => return Ok(()),
+            Some(Shortfall::Invited) if self.has_mail() => text!("frame-invited-with-mail"),
+            Some(Shortfall::Invited | Shortfall::TiedByEmail | Shortfall::NoPasskey) => text!("frame-invited"),
+        };
         Err(Notice::new(StatusCode::FORBIDDEN, text!("frame-other-sign-in"), text))
     }
 
@@ -164,7 +170,7 @@ impl SignedIn {
         storage.into_iter().chain(certificate).map(|text| Markup::element("span", &[("lang", "en")], text)).collect()
     }
 
-    fn csrf(&self) -> String {
+    pub fn csrf(&self) -> String {
         self.app.service.tokens.seal("csrf", self.session.reveal())
     }
 }
@@ -179,14 +185,13 @@ impl FromRequestParts<App> for SignedIn {
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Response> {
         let visitor = Visitor::from_request_parts(parts, app).await.map_err(IntoResponse::into_response)?;
-        let Some((session, member)) = visitor.session.clone() else {
+        let Some(((session, member), record)) = visitor.session.clone().zip(visitor.sign_in.clone()) else {
             // htmx would otherwise put the sign-in page inside the one being shown.
             let is_fragment = parts.headers.contains_key("hx-request");
             return Err(if is_fragment {
                 [("hx-redirect", "/")].into_response()
             } else {
-                let asked =
-                    parts.uri.path_and_query().filter(|_| parts.method.is_safe() && app.service.settings.sso.is_on());
+                let asked = parts.uri.path_and_query().filter(|_| parts.method.is_safe() && app.keeps_destinations());
                 let destination = asked.and_then(|asked| Destination::header(app, asked.as_str()));
                 (AppendHeaders(destination), Redirect::to("/")).into_response()
             });
@@ -199,6 +204,7 @@ impl FromRequestParts<App> for SignedIn {
             visitor,
             member,
             session,
+            record,
         };
         if !parts.method.is_safe() {
             if !who.values("csrf").next().is_some_and(|given| same(given, &who.csrf())) {
@@ -238,7 +244,7 @@ impl FromRequestParts<App> for Admin {
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Response> {
         let who = SignedIn::from_request_parts(parts, app).await?;
-        who.refuse_if_invited().map_err(IntoResponse::into_response)?;
+        who.check_rights().map_err(IntoResponse::into_response)?;
         if !who.is_admin() {
             return Err(Notice::new(StatusCode::FORBIDDEN, text!("frame-for-admins"), text!("frame-only-a-member"))
                 .into_response());

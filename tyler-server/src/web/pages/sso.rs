@@ -15,7 +15,7 @@ use super::outcome::Outcome;
 use super::render::Notice;
 use super::way_back::Onward;
 use super::words::text;
-use crate::access::{Actor, Edit, Email};
+use crate::access::{Actor, Edit, Email, Trust};
 use crate::clock::now;
 use crate::config::sso::Named;
 use crate::crypto::token::Token;
@@ -97,8 +97,9 @@ pub async fn authorize(
 
     let actor = Actor::member(&member, visitor.seen_at);
     let is_newcomer = matches!(named, Named::Newcomer(_));
-    // An invited session makes way, since it lacks the rights that the proxy vouches for.
-    let session = (visitor.session.is_none() || visitor.is_invited).then(|| service.tokens.mint());
+    // A weaker session makes way, since it lacks the rights that the proxy vouches for.
+    let session =
+        visitor.sign_in.as_ref().is_none_or(|held| held.trust < Trust::Ordinary).then(|| service.tokens.mint());
     let destination = destination.map(|Extension(Destination(path))| path);
     let cookie = session.as_ref().map(|session| Cookie::Session.holding(app, session.reveal()));
     let cookies =

@@ -119,7 +119,7 @@ pub async fn arrive(
             None => Cookie::WayBack.cleared(app),
         });
         // It would outrank this later wish.
-        cookies.extend(app.service.settings.sso.is_on().then(|| Cookie::Destination.cleared(app)));
+        cookies.extend(app.keeps_destinations().then(|| Cookie::Destination.cleared(app)));
     }
     let who = who.ok();
     let member = who.as_ref().map(|who| who.member.clone());

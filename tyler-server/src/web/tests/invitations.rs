@@ -104,7 +104,7 @@ async fn an_invitation_never_carries_an_admins_rights() {
     }
     let form = [("token", &*invitation(&site, admin_email()).await), ("sign_in_only", "yes")];
     assert_eq!(site.visitor(MEMBER_ADDRESS).post("/authorize", &form).await.headers["location"], "/me");
-    assert!(site.app.service.state().sessions.values().all(|session| session.invited));
+    assert!(site.app.service.state().sessions.values().all(|session| session.is_invited()));
 }
 
 #[tokio::test]
