@@ -1,0 +1,40 @@
+passkey-sign-in = Mit einem Passkey anmelden
+passkey-not-used = Es wurde kein Passkey verwendet. Versuch es noch einmal oder melde dich anders an.
+passkey-refused = Dieser Passkey funktioniert hier nicht
+passkey-refused-mail = Vielleicht wurde er entfernt. Geh zurück zum Anfang und fordere einen Link an.
+passkey-refused-no-mail = Vielleicht wurde er entfernt. Melde dich anders an oder bitte den Admin um eine Einladung.
+passkey-too-late = Dieser Versuch ist abgelaufen
+passkey-too-late-text = Es hat zu lange gedauert oder wurde zweimal gesendet. Nichts wurde geändert. Fang noch einmal an.
+
+passkey-title = Passkeys
+passkey-about = Ein Passkey meldet dich mit Fingerabdruck, Gesicht oder PIN an, ganz ohne Link.
+passkey-offer = Melde dich nächstes Mal mit Fingerabdruck, Gesicht oder PIN an statt mit einem Link. Füge einen Passkey nur auf deinem eigenen Gerät hinzu.
+passkey-offer-needed = Für den Admin-Bereich und für Genehmigungen brauchst du einen Passkey. Füge ihn jetzt hinzu.
+passkey-name = Name des Passkeys (optional)
+passkey-add = Passkey hinzufügen
+passkey-added = Der Passkey { $name } wurde hinzugefügt.
+passkey-not-made = Es wurde kein Passkey erstellt. Das Gerät braucht eine Bildschirmsperre oder PIN. Du kannst es noch einmal versuchen.
+passkey-held = Dieses Gerät hat schon einen deiner Passkeys.
+passkey-not-added = Der Passkey wurde nicht hinzugefügt
+passkey-not-added-text = Versuch es mit einem anderen Gerät oder zeig das dem Admin:
+passkey-since = { $when } hinzugefügt
+passkey-used = zuletzt { $when } verwendet
+passkey-other-host = Er wurde für { $host } erstellt und funktioniert hier nicht.
+passkey-does-not-count = Er meldet dich an, öffnet aber weder den Admin-Bereich noch die Genehmigungen.
+passkey-remove-heading = Den Passkey { $name } entfernen?
+passkey-remove-text = Andere Browser, die damit angemeldet wurden, werden abgemeldet. Deine Netzwerke bleiben.
+passkey-remove-last = Es ist dein letzter Passkey für den Admin-Bereich und die Genehmigungen. Beide bleiben dir verschlossen, bis du mit einem Link von tyler-server login-link einen neuen hinzufügst.
+passkey-removed = Der Passkey { $name } wurde entfernt. Du kannst ihn auch von deinem Gerät löschen.
+
+passkey-needed = Diese Seite braucht einen Passkey
+passkey-needed-text = Du bist angemeldet und kannst deine Netzwerke freischalten.
+passkey-needed-use = Melde dich für den Admin-Bereich, für Genehmigungen und zum Ändern deiner Passkeys mit deinem Passkey an. Ist er verloren, öffne einen Link, der auf dem Server mit { $command } erstellt wurde.
+passkey-needed-use-or-add = Melde dich für den Admin-Bereich und für Genehmigungen mit deinem Passkey an oder füge jetzt einen neuen hinzu.
+passkey-needed-add = Füge für den Admin-Bereich und für Genehmigungen jetzt einen Passkey hinzu.
+passkey-needed-link = Der Admin-Bereich und die Genehmigungen brauchen einen Passkey, der über den Server hinzugefügt wurde. Öffne einen Link, der dort mit { $command } erstellt wurde, und füge innerhalb einer Stunde einen hinzu.
+passkey-unusable = Dieser Browser kann hier keinen Passkey verwenden. Er braucht JavaScript und die Adresse { $url }.
+
+refusal-passkey-sign-in = Mit dieser Anmeldung kannst du deine Passkeys nicht ändern. Melde dich mit einem davon an oder mit einem neuen Link von tyler-server login-link
+refusal-passkey-cap = Du hast { $most } Passkeys, mehr geht nicht. Entferne zuerst einen
+refusal-passkey-known = Dieser Passkey wurde schon hinzugefügt
+refusal-passkey-gone = Dieser Passkey wurde inzwischen entfernt oder geändert. Öffne die Seite noch einmal

@@ -1,0 +1,40 @@
+passkey-sign-in = Iniciar sesión con una llave de acceso
+passkey-not-used = No se ha usado ninguna llave de acceso. Inténtalo de nuevo o inicia sesión de otra forma.
+passkey-refused = Esta llave de acceso no funciona aquí
+passkey-refused-mail = Puede que se haya quitado. Vuelve al inicio y pide un enlace.
+passkey-refused-no-mail = Puede que se haya quitado. Inicia sesión de otra forma o pide una invitación al administrador.
+passkey-too-late = Este intento ha caducado
+passkey-too-late-text = Ha tardado demasiado o se ha enviado dos veces. No se ha cambiado nada. Empieza de nuevo.
+
+passkey-title = Llaves de acceso
+passkey-about = Una llave de acceso inicia tu sesión con tu huella, tu cara o tu PIN, sin enlace.
+passkey-offer = La próxima vez, inicia sesión con tu huella, tu cara o tu PIN en lugar de un enlace. Añade una llave de acceso solo en un dispositivo tuyo.
+passkey-offer-needed = El panel de administración y las aprobaciones requieren una llave de acceso. Añade la tuya ahora.
+passkey-name = Nombre de la llave de acceso (opcional)
+passkey-add = Añadir una llave de acceso
+passkey-added = Se ha añadido la llave de acceso { $name }.
+passkey-not-made = No se ha creado ninguna llave de acceso. El dispositivo necesita un bloqueo de pantalla o un PIN. Puedes intentarlo de nuevo.
+passkey-held = Este dispositivo ya tiene una de tus llaves de acceso.
+passkey-not-added = No se ha añadido la llave de acceso
+passkey-not-added-text = Prueba con otro dispositivo o muéstrale esto al administrador:
+passkey-since = añadida { $when }
+passkey-used = usada { $when }
+passkey-other-host = Se creó para { $host } y no funciona aquí.
+passkey-does-not-count = Inicia tu sesión, pero no abre el panel de administración ni las aprobaciones.
+passkey-remove-heading = ¿Quitar la llave de acceso { $name }?
+passkey-remove-text = Se cerrará la sesión en los demás navegadores en los que se usó. Tus redes se mantienen.
+passkey-remove-last = Es tu última llave de acceso para el panel de administración y las aprobaciones. No podrás abrirlos hasta que añadas otra con un enlace de tyler-server login-link.
+passkey-removed = Se ha quitado la llave de acceso { $name }. También puedes borrarla de tu dispositivo.
+
+passkey-needed = Esta página requiere una llave de acceso
+passkey-needed-text = Has iniciado sesión y puedes autorizar tus redes.
+passkey-needed-use = Para el panel de administración, las aprobaciones y cambiar tus llaves de acceso, inicia sesión con tu llave de acceso. Si la has perdido, abre un enlace creado en el servidor con { $command }.
+passkey-needed-use-or-add = Para el panel de administración y las aprobaciones, inicia sesión con tu llave de acceso o añade una nueva ahora.
+passkey-needed-add = Para el panel de administración y las aprobaciones, añade ahora una llave de acceso.
+passkey-needed-link = El panel de administración y las aprobaciones requieren una llave de acceso añadida a través del servidor. Abre un enlace creado allí con { $command } y añade una antes de una hora.
+passkey-unusable = Este navegador no puede usar una llave de acceso aquí. Necesita JavaScript y la dirección { $url }.
+
+refusal-passkey-sign-in = Con esta sesión no puedes cambiar tus llaves de acceso. Inicia sesión con una de ellas o con un enlace nuevo de tyler-server login-link
+refusal-passkey-cap = Tienes { $most } llaves de acceso, que es el máximo. Quita una primero
+refusal-passkey-known = Esta llave de acceso ya se ha añadido
+refusal-passkey-gone = Esta llave de acceso se ha quitado o ha cambiado mientras tanto. Vuelve a abrir la página

@@ -1,0 +1,40 @@
+passkey-sign-in = Se connecter avec une clé d’accès
+passkey-not-used = Aucune clé d’accès n’a été utilisée. Réessayez, ou connectez-vous autrement.
+passkey-refused = Cette clé d’accès ne fonctionne pas ici
+passkey-refused-mail = Elle a peut-être été retirée. Revenez à l’accueil et demandez un lien.
+passkey-refused-no-mail = Elle a peut-être été retirée. Connectez-vous autrement, ou demandez une invitation à l’administrateur.
+passkey-too-late = Cet essai a expiré
+passkey-too-late-text = Il a duré trop longtemps, ou a été envoyé deux fois. Rien n’a été modifié. Recommencez.
+
+passkey-title = Clés d’accès
+passkey-about = Une clé d’accès vous connecte avec votre empreinte, votre visage ou votre code, sans lien.
+passkey-offer = La prochaine fois, connectez-vous avec votre empreinte, votre visage ou votre code plutôt qu’avec un lien. N’ajoutez une clé d’accès que sur un appareil à vous.
+passkey-offer-needed = L’administration et les approbations exigent une clé d’accès. Ajoutez la vôtre maintenant.
+passkey-name = Nom de la clé d’accès (facultatif)
+passkey-add = Ajouter une clé d’accès
+passkey-added = La clé d’accès { $name } a été ajoutée.
+passkey-not-made = Aucune clé d’accès n’a été créée. L’appareil doit avoir un verrouillage d’écran ou un code. Vous pouvez réessayer.
+passkey-held = Cet appareil a déjà une de vos clés d’accès.
+passkey-not-added = La clé d’accès n’a pas été ajoutée
+passkey-not-added-text = Essayez un autre appareil, ou montrez ceci à l’administrateur :
+passkey-since = ajoutée { $when }
+passkey-used = utilisée { $when }
+passkey-other-host = Elle a été créée pour { $host } et ne fonctionne pas ici.
+passkey-does-not-count = Elle vous connecte, mais n’ouvre ni l’administration ni les approbations.
+passkey-remove-heading = Retirer la clé d’accès { $name } ?
+passkey-remove-text = Les autres navigateurs qu’elle a connectés seront déconnectés. Vos réseaux restent.
+passkey-remove-last = C’est votre dernière clé d’accès pour l’administration et les approbations. Elles vous resteront fermées jusqu’à ce que vous en ajoutiez une autre avec un lien de tyler-server login-link.
+passkey-removed = La clé d’accès { $name } a été retirée. Vous pouvez aussi l’effacer de votre appareil.
+
+passkey-needed = Cette page exige une clé d’accès
+passkey-needed-text = Votre session est ouverte, et vous pouvez autoriser vos réseaux.
+passkey-needed-use = Pour l’administration, les approbations et la gestion de vos clés d’accès, connectez-vous avec votre clé d’accès. Si elle est perdue, ouvrez un lien créé sur le serveur par { $command }.
+passkey-needed-use-or-add = Pour l’administration et les approbations, connectez-vous avec votre clé d’accès, ou ajoutez-en une maintenant.
+passkey-needed-add = Pour l’administration et les approbations, ajoutez une clé d’accès maintenant.
+passkey-needed-link = L’administration et les approbations exigent une clé d’accès ajoutée via le serveur. Ouvrez un lien qui y a été créé par { $command }, puis ajoutez-en une dans l’heure.
+passkey-unusable = Ce navigateur ne peut pas utiliser de clé d’accès ici. Il lui faut JavaScript et l’adresse { $url }.
+
+refusal-passkey-sign-in = Cette connexion ne permet pas de modifier vos clés d’accès. Connectez-vous avec l’une d’elles, ou avec un nouveau lien de tyler-server login-link
+refusal-passkey-cap = Vous avez { $most } clés d’accès, ce qui est le maximum. Retirez-en une d’abord
+refusal-passkey-known = Cette clé d’accès a déjà été ajoutée
+refusal-passkey-gone = Cette clé d’accès a été retirée ou modifiée entre-temps. Rouvrez la page

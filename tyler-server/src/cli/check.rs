@@ -1,6 +1,7 @@
 //! The `check` command.
 
 use super::progress::Progress;
+use crate::access::State;
 use crate::config::Settings;
 use crate::service::StorageFault;
 use crate::service::certificates::Certificates;
@@ -11,7 +12,7 @@ use crate::store::reserve::DiskReserve;
 /// The settings have passed by now; this looks at what they point to, and changes nothing.
 pub fn run(settings: &Settings) -> anyhow::Result<()> {
     let (database, progress) = (&settings.database, Progress::start("Checking the data"));
-    let (mut schema, mut keys, mut warning) = (0, settings.secrets.keys.clone(), None);
+    let (mut schema, mut keys, mut state) = (0, settings.secrets.keys.clone(), State::default());
     if let Some(Found { mut store, schema: found, secrets, .. }) = install::inspect(settings)? {
         store.freeze()?;
         store.check_integrity()?;
@@ -20,12 +21,13 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
             "the signing key is not the one that this database was last used with, so agents would refuse every \
              snapshot; put the right one back. If you mean to start over with this one, start the server"
         );
-        let loaded = if found < SCHEMA { store.upgraded_copy()? } else { store }.load()?;
-        warning = loaded.agents.values().find_map(|agent| settings.warning_for(agent));
+        state = if found < SCHEMA { store.upgraded_copy()? } else { store }.load()?;
         (schema, keys) = (found, Some(secrets.keys));
     }
     drop(progress);
-    warning.inspect(|warning| super::output::tell(format_args!("{warning}.")));
+    let about_agents = state.agents.values().find_map(|agent| settings.warning_for(agent)).map(str::to_owned);
+    let about_passkeys = settings.passkey_survey(&state).into_iter().flat_map(|survey| survey.warnings());
+    about_agents.into_iter().chain(about_passkeys).for_each(|warning| super::output::tell(format_args!("{warning}.")));
     // No fault, since this may be a read-only view of a disk that the server writes to.
     if let Some(wait @ DiskWait::ReadOnly(_)) = database.file().and_then(DiskWait::before_opening) {
         super::output::tell(format_args!("A server that saw the data as this does could store nothing: {wait}."));

@@ -10,6 +10,7 @@ pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| {
         ("Listening", LISTENING),
         ("Client addresses", ADDRESSES),
         ("Links and grants", ACCESS),
+        ("Passkeys", PASSKEYS),
         ("Single sign-on", SSO),
         ("Mail", MAIL),
         ("Storage", STORAGE),
@@ -63,6 +64,11 @@ const ACCESS: &[Setting] = &[
     Setting::switch("RECORD_LAST_USED", "Keep the time at which each grant last saw traffic [default: true]"),
     Setting::new("MAX_NETWORKS_PER_MEMBER", "How many networks one member may hold [default: 10]"),
     Setting::new("REQUEST_EXPIRY_MINUTES", "How long a request waits for an approver [default: 60]"),
+];
+
+const PASSKEYS: &[Setting] = &[
+    Setting::switch("PASSKEYS", "Let members sign in with a passkey, if BASE_URL allows it [default: true]"),
+    Setting::new("ADMIN_PASSKEY", "required: the panel and approvals need a sign-in by passkey [default: optional]"),
 ];
 
 const SSO: &[Setting] = &[

@@ -9,6 +9,7 @@ pub mod geo;
 pub mod mail;
 pub mod netbird;
 mod origin;
+pub mod passkey;
 pub mod shared_ranges;
 pub mod sso;
 #[cfg(test)]
@@ -58,6 +59,7 @@ pub struct Settings {
     pub addresses: AddressRules,
     pub geo: Geo,
     pub name_refresh: Seconds,
+    passkeys: passkey::Settings,
     pub sso: sso::Settings,
     pub usage: usage::Settings,
     pub webhook: webhook::Settings,
@@ -112,6 +114,7 @@ impl Settings {
         }
         let extra_roots = reader.convert("CA_FILE", ExtraRoots::load).unwrap_or_default();
         let mail = MailSettings::read(reader);
+        let passkeys = passkey::Settings::read(reader, &base_url, serving);
         Self {
             database: database::database(reader, &data_dir, &extra_roots),
             grpc_listen: reader.number("GRPC_PORT", 1, u16::MAX).map(|port| SocketAddr::new(listen.ip(), port)),
@@ -130,7 +133,8 @@ impl Settings {
             usage: usage::Settings::read(reader),
             webhook: webhook::Settings::read(reader),
             netbird: netbird::Settings::read(reader),
-            policy: policy(reader, &mail),
+            policy: policy(reader, &mail, &passkeys),
+            passkeys,
             audit_retention: duration(reader, "AUDIT_RETENTION_DAYS", DAY, 36_500).unwrap_or(365 * DAY),
             mail,
             extra_roots,
@@ -198,7 +202,7 @@ fn address_rules(reader: &mut Reader, base_url: &BaseUrl) -> AddressRules {
     }
 }
 
-fn policy(reader: &mut Reader, mail: &MailSettings) -> Policy {
+fn policy(reader: &mut Reader, mail: &MailSettings, passkeys: &passkey::Settings) -> Policy {
     Policy {
         admins: reader.list("ADMIN_EMAILS").into_iter().collect(),
         admin_source: crate::access::AdminSource::Settings,
@@ -208,7 +212,7 @@ fn policy(reader: &mut Reader, mail: &MailSettings) -> Policy {
         ipv6_prefix: reader.number("IPV6_PREFIX", 48, 128).unwrap_or(64),
         max_networks: reader.number("MAX_NETWORKS_PER_MEMBER", 1, 1000).unwrap_or(10),
         has_mail: !matches!(mail, MailSettings::None),
-        needs_admin_passkey: false,
+        needs_admin_passkey: passkeys.is_required,
     }
 }
 

@@ -2,5 +2,6 @@
 
 pub mod api_key;
 pub mod key_ring;
+pub mod passkey;
 pub mod recovery_code;
 pub mod token;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::http::HeaderMap;
 
+use crate::crypto::passkey::Verifier;
 use crate::service::outbox::Outbox;
 use crate::service::{Caller, Failure, Service};
 use crate::web::http::{self, Peer};
@@ -18,11 +19,16 @@ pub struct App {
     old_keys: Arc<OldKeys>,
     pub limits: Arc<Limits>,
     pub probe_results: Arc<ProbeResults>,
+    /// None where there can be no passkeys.
+    pub passkeys: Option<Arc<Verifier>>,
 }
 
 impl App {
     pub fn new(service: Arc<Service>) -> anyhow::Result<Self> {
+        let (settings, origin) = (&service.settings, service.settings.base_url.as_str());
+        let verifier = |host| Verifier::new(origin, host, settings.site_name.as_deref().unwrap_or(host));
         Ok(Self {
+            passkeys: settings.passkey_host().map(verifier).transpose()?.map(Arc::new),
             outbox: Outbox::new(service.clone())?,
             old_keys: Arc::default(),
             limits: Arc::default(),
@@ -33,7 +39,14 @@ impl App {
 
     /// Whether there is a way to sign in without leaving for the inbox, after which the page that was wanted follows.
     pub fn keeps_destinations(&self) -> bool {
-        self.service.settings.sso.is_on()
+        self.service.settings.sso.is_on() || self.has_passkeys()
+    }
+
+    /// Whether anyone has one that works here.
+    pub fn has_passkeys(&self) -> bool {
+        let is_used =
+            |it: &Arc<Verifier>| self.service.state().passkeys.values().any(|passkey| passkey.host == it.host);
+        self.passkeys.as_ref().is_some_and(is_used)
     }
 
     /// The agent whose key the request carries. An error means that the key could not be judged just now.

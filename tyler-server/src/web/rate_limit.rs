@@ -18,6 +18,7 @@ const MAX_KEYS: usize = 20_000;
 pub struct Limits {
     link_requests: Limit<Range>,
     recovery_tries: Limit<Range>,
+    passkey_tries: Limit<Range>,
     pub usage_reports: Limit<Id>,
     pub phone_moves: Limit<Id>,
     pub member_forms: Limit<Email>,
@@ -29,6 +30,7 @@ impl Default for Limits {
         Self {
             link_requests: Limit::new(30, Duration::from_secs(6)),
             recovery_tries: Limit::new(10, Duration::from_secs(30)),
+            passkey_tries: Limit::new(60, Duration::from_secs(1)),
             // The burst holds a report on the most grants that there can be.
             usage_reports: Limit::new(300, Duration::from_millis(100)),
             phone_moves: Limit::new(20, Duration::from_secs(30)),
@@ -42,6 +44,10 @@ impl Limits {
     /// One subscriber has a whole /64, so it counts as one address.
     pub fn link_request_from(&self, address: IpAddr) -> Result<(), Duration> {
         self.link_requests.allow(Range::around(address, 64))
+    }
+
+    pub fn passkey_try_from(&self, address: IpAddr) -> Result<(), Duration> {
+        self.passkey_tries.allow(Range::around(address, 64))
     }
 
     /// There is no limit for an admin or for the whole server, since a stranger could use that up.

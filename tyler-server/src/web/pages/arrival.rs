@@ -55,10 +55,12 @@ fn go_on(who: &SignedIn, destination: Option<Destination>) -> Response {
 }
 
 async fn confirm(who: SignedIn, headers: HeaderMap) -> Response {
-    if !who.app.service.state().may_hold_networks(&who.member) {
-        return go_on(&who, Destination::read(&who.app, &headers));
-    }
-    login(&who).confirmation(&who, None)
+    let (state, destination) = (who.app.service.state(), Destination::read(&who.app, &headers));
+    // Someone who is on their way to a page is not asked about a network that they hold.
+    let is_held = state.networks_of(&who.member).any(|grant| grant.cidr.contains(who.seen_at));
+    let has_no_question = !state.may_hold_networks(&who.member) || (is_held && destination.is_some());
+    drop(state);
+    if has_no_question { go_on(&who, destination) } else { login(&who).confirmation(&who, None) }
 }
 
 async fn authorize(who: SignedIn, headers: HeaderMap, Form(form): Form<Confirmation>) -> Result<Response, Notice> {
@@ -77,7 +79,7 @@ async fn authorize(who: SignedIn, headers: HeaderMap, Form(form): Form<Confirmat
         edit.is_a_sign_in = false;
         Ok(done)
     };
-    let mut outcome = Outcome::new(&who, address, second, who.change(grant).await?, true).await;
+    let mut outcome = Outcome::new(&who, address, second, who.change(grant).await?, Some(&who.session)).await;
     let cleared = AppendHeaders(destination.is_some().then(|| Cookie::Destination.cleared(&who.app)));
     outcome.onward = destination.map_or(outcome.onward, |Destination(path)| Onward::Page(path).html());
     Ok((cleared, outcome.page(&who)).into_response())

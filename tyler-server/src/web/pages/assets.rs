@@ -10,13 +10,14 @@ use sha2::{Digest, Sha256};
 use crate::crypto::token::hex;
 use crate::web::app::App;
 
-const ASSETS: [(&str, &str, &[u8]); 13] = [
+const ASSETS: [(&str, &str, &[u8]); 14] = [
     ("/assets/style.css", "text/css", include_bytes!("../../../assets/style.css")),
     ("/assets/htmx.min.js", "text/javascript", include_bytes!("../../../assets/htmx.min.js")),
     ("/assets/share.js", "text/javascript", include_bytes!("../../../assets/share.js")),
     ("/assets/times.js", "text/javascript", include_bytes!("../../../assets/times.js")),
     ("/assets/result.js", "text/javascript", include_bytes!("../../../assets/result.js")),
     ("/assets/icon.svg", "image/svg+xml", include_bytes!("../../../assets/icon.svg")),
+    ("/assets/passkeys.js", "text/javascript", include_bytes!("../../../assets/passkeys.js")),
     ("/assets/phone.js", "text/javascript", include_bytes!("../../../assets/phone.js")),
     (
         "/assets/manifest.webmanifest",

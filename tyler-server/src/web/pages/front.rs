@@ -21,6 +21,7 @@ struct Front {
     signed_in: bool,
     /// For a followed phone, whether there is anything to let it in to.
     phone_has_lists: Option<bool>,
+    passkey_button: String,
     has_mail: bool,
     takes_codes: bool,
     typed: String,
@@ -36,6 +37,7 @@ impl Front {
         Self {
             signed_in: visitor.session.is_some(),
             phone_has_lists: Followed::of(visitor).map(|phone| phone.has_lists()),
+            passkey_button: super::passkey::sign_in::button(&visitor.app),
             has_mail,
             takes_codes: has_codes || !has_mail,
             typed: String::new(),

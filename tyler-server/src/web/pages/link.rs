@@ -201,7 +201,7 @@ pub async fn authorize(visitor: Visitor, form: Result<Form<Confirmation>, FormRe
         agreed.apply(edit, &link.member)
     };
     let done = service.change(visitor.actor(), spend).await?;
-    let mut outcome = Outcome::new(&visitor, address, second, done, login.signs_in).await;
+    let mut outcome = Outcome::new(&visitor, address, second, done, session.as_ref()).await;
     outcome.is_invited = login.proof == Proof::Invitation;
     Ok((cookie, outcome.page(&visitor)).into_response())
 }

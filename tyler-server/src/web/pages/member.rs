@@ -65,24 +65,31 @@ struct Home {
     usage: BTreeMap<Id, ShownUse>,
     cap: usize,
     devices: Vec<DeviceState>,
+    ways_in: String,
 }
 
-/// Someone who may use no standing list, but may ask for another, is led to the requests, unless they have
-/// something here to remove.
-async fn show(visitor: Visitor, who: Result<SignedIn, Response>) -> Response {
-    let who = match who {
-        Ok(who) => who,
-        Err(to_sign_in) => return Followed::of(&visitor).map_or(to_sign_in, |phone| phone.page()),
-    };
-    let state = who.app.service.state();
-    let member = &who.member;
+/// Someone who may use no standing list, but may ask for another, has the requests as their first page, unless they
+/// have something here to remove.
+pub fn only_asks(who: &SignedIn) -> bool {
+    let (state, member) = (who.app.service.state(), &who.member);
     let has_a_use = state.may_hold_networks(member)
         || state.networks_of(member).next().is_some()
         || state.devices_of(member).next().is_some()
         || state.phones_of(member).next().is_some();
-    let only_asks = !has_a_use && state.requestable_by(member).next().is_some();
-    drop(state);
-    if only_asks { Redirect::to(super::requests::REQUESTS).into_response() } else { home(&who, None) }
+    !has_a_use && state.requestable_by(member).next().is_some()
+}
+
+/// The sections on how they sign in.
+pub fn ways_in(who: &SignedIn) -> String {
+    super::passkey::own::section(who)
+}
+
+async fn show(visitor: Visitor, who: Result<SignedIn, Response>) -> Response {
+    match who {
+        Ok(who) if only_asks(&who) => Redirect::to(super::requests::REQUESTS).into_response(),
+        Ok(who) => home(&who, None),
+        Err(to_sign_in) => Followed::of(&visitor).map_or(to_sign_in, |phone| phone.page()),
+    }
 }
 
 fn home(who: &SignedIn, alert: Option<String>) -> Response {
@@ -120,6 +127,7 @@ fn home(who: &SignedIn, alert: Option<String>) -> Response {
             usage,
             cap,
             devices,
+            ways_in: ways_in(who),
         },
     )
 }
@@ -143,7 +151,7 @@ async fn authorize(who: SignedIn, Form(consent_form): Form<ConsentForm>) -> Resu
     let preference = super::language_switch::preference();
     let done = who.change(move |edit| agreed.apply(edit, &member).inspect(|_| edit.note_language(&member, preference)));
     let done = done.await?;
-    Ok(who.page(&text!("result-title"), Outcome::new(&who, address, second, done, true).await))
+    Ok(who.page(&text!("result-title"), Outcome::new(&who, address, second, done, Some(&who.session)).await))
 }
 
 async fn renew(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {

@@ -13,6 +13,7 @@ mod names;
 mod navigation;
 mod offer;
 mod outcome;
+mod passkey;
 mod phone;
 mod progress;
 mod recovery;
@@ -56,6 +57,7 @@ pub fn routes(app: &App) -> Router<App> {
         .merge(arrival::routes())
         .merge(devices::routes())
         .merge(member::routes())
+        .merge(passkey::routes(app))
         .merge(phone::routes())
         .merge(requests::routes())
         .merge(recovery::routes())

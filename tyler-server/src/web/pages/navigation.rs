@@ -4,7 +4,7 @@ use super::HOME;
 use super::requests::{APPROVALS, REQUESTS};
 use super::signed_in::SignedIn;
 use super::words::text;
-use crate::access::State;
+use crate::access::{State, Trust};
 use crate::clock::now;
 
 /// A page's path and name.
@@ -78,7 +78,7 @@ fn own_pages(who: &SignedIn, state: &State) -> Vec<(&'static str, String)> {
     if state.requestable_by(&who.member).next().is_some() {
         pages.push((REQUESTS, text!("frame-requests")));
     }
-    if who.shortfall().is_none() && state.is_approver(&who.member) {
+    if who.record.trust >= Trust::Ordinary && state.is_approver(&who.member) {
         pages.push((APPROVALS, text!("frame-approvals", waiting = state.awaiting(&who.member, now()).count())));
     }
     pages

@@ -10,8 +10,9 @@ use super::progress::{Progress, View};
 use super::render::named_page;
 use super::second_address::{family, other_family};
 use super::words::{Markup, duration, markup, text};
-use super::{language_switch, tiles, way_back};
+use super::{language_switch, passkey, tiles, way_back};
 use crate::access::{Authorized, SESSION_LIFETIME};
+use crate::crypto::token::Token;
 use crate::web::visitor::Visitor;
 
 /// Agents usually report within this, which spares a browser without scripts a second look.
@@ -28,6 +29,7 @@ pub struct Outcome {
     count: Markup,
     tiles: String,
     signed_in: bool,
+    passkey_offer: String,
     /// Whether the sign-in lasts while it is used.
     pub is_invited: bool,
     has_mail: bool,
@@ -40,12 +42,13 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// `session` is the one that the browser has from now on.
     pub async fn new(
         visitor: &Visitor,
         address: IpAddr,
         second: Option<IpAddr>,
         done: Authorized,
-        signed_in: bool,
+        session: Option<&Token>,
     ) -> Self {
         let service = &visitor.app.service;
         let deadline = tokio::time::Instant::now() + FIRST_LOOK;
@@ -67,7 +70,8 @@ impl Outcome {
             tiles,
             onward: done.grant.holder().map(|member| way_back::onward(visitor, member)).unwrap_or_default(),
             done,
-            signed_in,
+            signed_in: session.is_some(),
+            passkey_offer: session.map(|session| passkey::own::offer(&visitor.app, session)).unwrap_or_default(),
             is_invited: visitor.is_invited(),
             has_mail: visitor.has_mail(),
             codes_left: None,

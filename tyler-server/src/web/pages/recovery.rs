@@ -66,7 +66,7 @@ async fn authorize(visitor: Visitor, form: Result<Form<Confirmation>, FormReject
         Ok((edit.spend_recovery_code(&hash)?, agreed.apply(edit, &login.member)?))
     };
     let (codes_left, done) = visitor.app.service.change(visitor.actor(), spend).await?;
-    let mut outcome = Outcome::new(&visitor, address, second, done, false).await;
+    let mut outcome = Outcome::new(&visitor, address, second, done, None).await;
     outcome.codes_left = Some(codes_left);
     Ok(outcome.page(&visitor))
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
+use axum::http::{HeaderName, StatusCode};
 use axum::response::{AppendHeaders, Html, IntoResponse, Response};
 use sailfish::TemplateSimple;
 
@@ -73,7 +73,9 @@ pub struct Notice {
     text: String,
     /// In English, for the visitor to pass on.
     for_admin: Option<String>,
-    retry_after: Option<u64>,
+    /// Already escaped, by the template that made it.
+    remedy: Box<str>,
+    header: Option<Box<(HeaderName, String)>>,
 }
 
 #[derive(TemplateSimple)]
@@ -82,11 +84,19 @@ struct NoticeBody<'a> {
     heading: &'a str,
     text: &'a str,
     for_admin: Option<&'a str>,
+    remedy: &'a str,
 }
 
 impl Notice {
     pub fn new(status: StatusCode, heading: impl Into<String>, text: impl Into<String>) -> Self {
-        Self { status, heading: heading.into(), text: text.into(), for_admin: None, retry_after: None }
+        Self {
+            status,
+            heading: heading.into(),
+            text: text.into(),
+            for_admin: None,
+            remedy: Box::default(),
+            header: None,
+        }
     }
 
     pub fn not_found() -> Self {
@@ -101,7 +111,8 @@ impl Notice {
     pub fn too_fast(wait: Duration) -> Self {
         let seconds = wait.as_secs() + 1;
         let text = text!("notice-too-fast-text", wait = duration(seconds));
-        Self { retry_after: Some(seconds), ..Self::new(StatusCode::TOO_MANY_REQUESTS, text!("notice-too-fast"), text) }
+        let header = Some(Box::new((RETRY_AFTER, seconds.to_string())));
+        Self { header, ..Self::new(StatusCode::TOO_MANY_REQUESTS, text!("notice-too-fast"), text) }
     }
 
     pub fn with_status(self, status: StatusCode) -> Self {
@@ -112,6 +123,11 @@ impl Notice {
         Self { text, ..self }
     }
 
+    /// Adds a part of a page with which to go on, and a header that this needs.
+    pub fn with_remedy(self, html: String, header: Option<(HeaderName, String)>) -> Self {
+        Self { remedy: html.into(), header: header.map(Box::new), ..self }
+    }
+
     pub fn for_admin(self, detail: impl Into<String>) -> Self {
         Self { for_admin: Some(detail.into()), ..self }
     }
@@ -119,11 +135,11 @@ impl Notice {
 
 impl IntoResponse for Notice {
     fn into_response(self) -> Response {
-        let Self { status, heading, text, for_admin, retry_after } = &self;
+        let Self { status, heading, text, for_admin, remedy, header } = &self;
         (
             *status,
-            AppendHeaders(retry_after.map(|seconds| (RETRY_AFTER, seconds))),
-            page(heading, NoticeBody { heading, text, for_admin: for_admin.as_deref() }),
+            AppendHeaders(header.as_deref().cloned()),
+            page(heading, NoticeBody { heading, text, for_admin: for_admin.as_deref(), remedy }),
         )
             .into_response()
     }

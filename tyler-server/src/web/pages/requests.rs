@@ -8,11 +8,11 @@ use axum::routing::{get, post};
 use sailfish::TemplateSimple;
 
 use super::progress::Progress;
-use super::refusals;
 use super::render::{Notice, fragment};
 use super::signed_in::SignedIn;
 use super::when::{relative, until};
 use super::words::{Markup, duration, markup, text};
+use super::{member, refusals};
 use crate::access::refusal::refusal;
 use crate::access::time::{DAY, HOUR, MINUTE, Seconds, typed_duration};
 use crate::access::{Email, Grant, GrantState, Id, List, MAX_REASON, Refusal, RequestTerms};
@@ -58,6 +58,7 @@ struct Requests<'a> {
     lists: Vec<List>,
     held: Vec<(Option<List>, Grant)>,
     now: Seconds,
+    ways_in: String,
 }
 
 fn overview(who: &SignedIn, problem: Option<String>) -> Response {
@@ -67,7 +68,8 @@ fn overview(who: &SignedIn, problem: Option<String>) -> Response {
     drop(state);
     let held = held.into_iter().map(|grant| (list_of(who, &grant), grant)).collect();
     super::language_switch::come_back_to(REQUESTS);
-    who.page(&text!("requests-title"), Requests { who, problem, lists, held, now })
+    let ways_in = if member::only_asks(who) { member::ways_in(who) } else { String::new() };
+    who.page(&text!("requests-title"), Requests { who, problem, lists, held, now, ways_in })
 }
 
 fn terms(who: &SignedIn) -> Result<RequestTerms, Refusal> {

@@ -24,6 +24,8 @@ pub struct SignedIn {
     pub session: Token,
     pub record: Session,
     path: String,
+    /// The path and query, of a page that a GET shows.
+    pub page_asked: Option<String>,
     fields: Vec<(String, String)>,
     flash: Option<String>,
 }
@@ -63,8 +65,9 @@ impl SignedIn {
     pub fn check_rights(&self) -> Result<(), Notice> {
         let text = match self.shortfall() {
             None => return Ok(()),
+            Some(Shortfall::NoPasskey) => return Err(super::passkey::own::ask_for_passkey(self)),
             Some(Shortfall::Invited) if self.has_mail() => text!("frame-invited-with-mail"),
-            Some(Shortfall::Invited | Shortfall::TiedByEmail | Shortfall::NoPasskey) => text!("frame-invited"),
+            Some(Shortfall::Invited | Shortfall::TiedByEmail) => text!("frame-invited"),
         };
         Err(Notice::new(StatusCode::FORBIDDEN, text!("frame-other-sign-in"), text))
     }
@@ -82,7 +85,7 @@ impl SignedIn {
 
     /// The hidden input that every form needs.
     pub fn csrf_field(&self) -> String {
-        format!(r#"<input type="hidden" name="csrf" value="{}">"#, self.csrf())
+        csrf_field(&self.app, &self.session)
     }
 
     /// Every value that the form sent under this name.
@@ -171,8 +174,17 @@ impl SignedIn {
     }
 
     pub fn csrf(&self) -> String {
-        self.app.service.tokens.seal("csrf", self.session.reveal())
+        csrf(&self.app, &self.session)
     }
+}
+
+fn csrf(app: &App, session: &Token) -> String {
+    app.service.tokens.seal("csrf", session.reveal())
+}
+
+/// For a form on the very page that begins the session.
+pub fn csrf_field(app: &App, session: &Token) -> String {
+    format!(r#"<input type="hidden" name="csrf" value="{}">"#, csrf(app, session))
 }
 
 /// A form's field as it was typed; empty if it was not sent.
@@ -185,14 +197,15 @@ impl FromRequestParts<App> for SignedIn {
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Response> {
         let visitor = Visitor::from_request_parts(parts, app).await.map_err(IntoResponse::into_response)?;
+        let page_asked = parts.uri.path_and_query().filter(|_| parts.method.is_safe()).map(ToString::to_string);
         let Some(((session, member), record)) = visitor.session.clone().zip(visitor.sign_in.clone()) else {
             // htmx would otherwise put the sign-in page inside the one being shown.
             let is_fragment = parts.headers.contains_key("hx-request");
             return Err(if is_fragment {
                 [("hx-redirect", "/")].into_response()
             } else {
-                let asked = parts.uri.path_and_query().filter(|_| parts.method.is_safe() && app.keeps_destinations());
-                let destination = asked.and_then(|asked| Destination::header(app, asked.as_str()));
+                let asked = page_asked.filter(|_| app.keeps_destinations());
+                let destination = asked.and_then(|asked| Destination::header(app, &asked));
                 (AppendHeaders(destination), Redirect::to("/")).into_response()
             });
         };
@@ -205,6 +218,7 @@ impl FromRequestParts<App> for SignedIn {
             member,
             session,
             record,
+            page_asked,
         };
         if !parts.method.is_safe() {
             if !who.values("csrf").next().is_some_and(|given| same(given, &who.csrf())) {
@@ -244,7 +258,10 @@ impl FromRequestParts<App> for Admin {
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Response> {
         let who = SignedIn::from_request_parts(parts, app).await?;
-        who.check_rights().map_err(IntoResponse::into_response)?;
+        // A passkey would not help someone who is no admin.
+        if who.shortfall() != Some(Shortfall::NoPasskey) || app.service.settings.policy.admins.contains(&who.member) {
+            who.check_rights().map_err(IntoResponse::into_response)?;
+        }
         if !who.is_admin() {
             return Err(Notice::new(StatusCode::FORBIDDEN, text!("frame-for-admins"), text!("frame-only-a-member"))
                 .into_response());

@@ -104,6 +104,7 @@ pub async fn authorize(
     let cookie = session.as_ref().map(|session| Cookie::Session.holding(app, session.reveal()));
     let cookies =
         AppendHeaders(cookie.into_iter().chain(destination.is_some().then(|| Cookie::Destination.cleared(app))));
+    let token = session.clone().or(visitor.session.clone().map(|(token, _)| token));
     let (session, phone) = (session.as_ref().map(Token::hash), visitor.phone.as_ref().map(Token::hash));
     let preference = super::language_switch::preference();
     let sign_on = move |edit: &mut Edit, member: &Email| {
@@ -125,7 +126,7 @@ pub async fn authorize(
         agreed.apply(edit, &member)
     };
     let done = service.change(actor, grant).await?;
-    let mut outcome = Outcome::new(&visitor, address, second, done, true).await;
+    let mut outcome = Outcome::new(&visitor, address, second, done, token.as_ref()).await;
     outcome.onward = destination.map_or(outcome.onward, |path| Onward::Page(path).html());
     Ok((cookies, outcome.page(&visitor)).into_response())
 }

@@ -78,6 +78,10 @@ pub fn all(who: &Admin, request: &SeenRequest, status: &Status) -> Vec<Concern> 
             .see("Open agents", "/admin/agents")
     }));
     concerns.extend(recovery_codes(who, &state));
+    concerns.extend(service.settings.passkey_survey(&state).and_then(|survey| survey.lacking()).map(|who| {
+        warning(format!("{who}."), "Give each a link from the server, with which to add one.")
+            .run("sudo tyler-server login-link EMAIL")
+    }));
     concerns.sort_by_key(|concern| concern.severity);
     concerns
 }

@@ -62,6 +62,7 @@ struct MemberPage<'a> {
     requests: Vec<Held>,
     devices: Vec<DeviceView>,
     phones: Vec<(Phone, Option<Grant>)>,
+    passkeys: String,
     /// Those that they may use, the standing ones first. None in a household with only `default`, if they may use it.
     lists: Option<Vec<List>>,
     entries: Vec<AuditEntry>,
@@ -110,6 +111,7 @@ fn page(who: &Admin, email: &Email, mut history: MemberHistory) -> Option<Respon
         invited_until: invitations.map(|link| link.expires_at).max(),
         devices: DeviceView::all(&state).into_iter().filter(|device| device.member == *email).collect(),
         phones: state.phones_of(email).map(|it| (it.clone(), state.grant_of_phone(it, now).cloned())).collect(),
+        passkeys: super::passkeys::section(who, &state, email, &hidden_fields(who, email)),
         lists: lists(&state, email),
         entries: history.entries,
         is_log_cut: history.is_cut,

@@ -17,6 +17,7 @@ mod members;
 mod names;
 mod overview;
 mod paging;
+mod passkeys;
 mod phones;
 mod setup;
 mod why;
@@ -49,6 +50,7 @@ pub fn routes() -> Router<App> {
         .route("/admin/agents/revoke", post(agents::revoke))
         .route("/admin/mail/test", post(mail::send_test))
         .merge(devices::routes())
+        .route(passkeys::REMOVE, post(passkeys::remove))
         .merge(phones::routes())
         .merge(invitations::routes())
         .merge(lists::routes())

@@ -109,6 +109,9 @@ async fn findings(app: &App, (email, address, name): Subjects) -> Result<Vec<Fin
     };
     let mut findings: Vec<Finding> = invitation.into_iter().chain(inquiry.findings(enforcement)).collect();
     findings.extend(last_use(app, &inquiry));
+    if let Some((survey, email)) = service.settings.passkey_survey(&state).zip(email.as_ref()) {
+        findings.extend(survey.findings(email, |passkey| app.passkeys.as_ref()?.last_refusal(passkey)));
+    }
     findings.sort_by_key(|finding| finding.verdict);
     Ok(findings)
 }
