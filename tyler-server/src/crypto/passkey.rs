@@ -75,6 +75,7 @@ fn in_words(error: &WebauthnError) -> String {
         WebauthnError::CredentialBackupEligibilityInconsistent => {
             "it has moved to another kind of storage; they must add it again".into()
         }
+        WebauthnError::AuthenticationFailure => "its signature is wrong".into(),
         other => other.to_string(),
     }
 }

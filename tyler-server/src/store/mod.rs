@@ -15,7 +15,7 @@ mod schema;
 pub mod secrets;
 mod sqlite;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod turso;
 mod usage;
 

@@ -22,6 +22,7 @@ const FIXTURES: &[&str] = &[
     include_str!("../../tests/fixtures/schema-5.sql"),
     include_str!("../../tests/fixtures/schema-6.sql"),
     include_str!("../../tests/fixtures/schema-7.sql"),
+    include_str!("../../tests/fixtures/schema-8.sql"),
 ];
 
 struct Scratch {
@@ -54,6 +55,12 @@ fn empty_database() -> (Database, Scratch) {
     }
     let url = format!("http://{address}").parse().unwrap();
     (Database::Turso(crate::config::database::Remote { url, token: None, roots: Default::default() }), scratch)
+}
+
+pub fn newest_fixture() -> State {
+    let mut store = Store::in_memory().unwrap();
+    store.driver.write(&statements(FIXTURES[FIXTURES.len() - 1])).unwrap();
+    store.load().unwrap()
 }
 
 fn busy_world() -> World {
@@ -283,6 +290,15 @@ fn every_released_schema_opens_whole_and_ends_up_like_a_new_one() {
             serde_json::to_string(&counts.agents).unwrap().contains(r#""total":412"#),
         ];
         assert_eq!(since_7, [schema >= 7; 4]);
+
+        let since_8 = [
+            state.passkeys_of(&member()).iter().any(|passkey| passkey.counts() && passkey.label == "Laptop"),
+            state.sessions.values().any(|session| session.trust == Trust::Server && session.passkey.is_some()),
+            state.ties.get(&member()).is_some_and(|tie| tie.subject == "248289761001" && tie.trust == Trust::Ordinary),
+            state.members[&member()].was_offered_passkey,
+            state.members[&member()].in_group_at == Some(1_797_824_961),
+        ];
+        assert_eq!(since_8, [schema >= 8; 5]);
     }
 }
 

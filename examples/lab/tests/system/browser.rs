@@ -85,6 +85,36 @@ fn lab_variables(scene: &Scene, server: &Server) -> Result<Settings> {
         .with("VISITOR_V6", scene.member.v6))
 }
 
+/// Passkeys need a server with a name.
+fn travel_with_passkeys(manner: &str) -> Result<()> {
+    const NAMES: [&str; 2] = ["door.example.com", "www.door.example.com"];
+    let settings = [ADMIN[0], ("ADMIN_PASSKEY", "required"), ("BASE_URL", "https://door.example.com:8080")];
+    travel_with("passkeys.js", manner, &settings, |scene| {
+        for host in [&scene.member, &scene.guarded] {
+            host.resolve_with(&[])?;
+            host.write("hosts", &format!("{} {}\n", scene.server_host.v4, NAMES.join(" ")))?;
+        }
+        let identity = scene.authority.certify_as(&scene.server_host, NAMES.map(String::from))?;
+        let all = Server::http_settings(&scene.server_host).with_all(&settings);
+        let server = Server::start(
+            &scene.server_host,
+            all.with("TLS_CERT", identity.certificate).with("TLS_KEY", identity.key),
+        )?;
+        server.command(&format!("member add {MEMBER}"))?;
+        Ok((server, ()))
+    })
+}
+
+#[test]
+fn passkeys_sign_in_and_a_replayed_misplaced_or_removed_one_does_not() -> Result<()> {
+    travel_with_passkeys("mouse")
+}
+
+#[test]
+fn without_javascript_no_passkey_is_offered() -> Result<()> {
+    travel_with_passkeys("no-script")
+}
+
 #[test]
 fn a_member_gets_in_and_manages_networks() -> Result<()> {
     travel("member.js", "mouse", ONE_NAME)

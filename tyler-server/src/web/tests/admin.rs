@@ -29,7 +29,8 @@ const PAGES: [&str; 16] = [
     "/admin/audit.json",
     "/admin/audit.csv",
 ];
-const FORMS: [&str; 22] = [
+const FORMS: [&str; 23] = [
+    "/admin/passkeys/remove",
     "/admin/invitations",
     "/admin/invitations/withdraw",
     "/admin/devices/revoke",

@@ -20,6 +20,7 @@ mod names;
 mod no_list;
 mod openapi;
 mod overview;
+mod passkeys;
 mod phones;
 mod recovery;
 mod requests;

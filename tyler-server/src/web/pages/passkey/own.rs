@@ -160,8 +160,9 @@ pub async fn challenge(who: SignedIn) -> Result<Json<Challenge>, Notice> {
         Some(passkey) => passkey.user_handle.clone(),
         None => service.tokens.seal("passkey user", who.member.as_str()),
     };
-    // A weaker one may make way.
-    held.retain(|passkey| passkey.host == verifier.host && passkey.trust >= who.record.trust_to_pass_on(now));
+    // An admin or approver may need a stronger one on the same device.
+    let may_improve = state.is_admin_or_approver(&service.settings.policy, &who.member);
+    held.retain(|it| it.host == verifier.host && !(may_improve && it.trust < who.record.trust_to_pass_on(now)));
     verifier.challenge_to_add(&who.record, &user_handle, &held, now).map(Json).map_err(not_added)
 }
 
