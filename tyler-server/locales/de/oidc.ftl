@@ -1,0 +1,44 @@
+oidc-sign-in = Mit { $name } anmelden
+oidc-no-account = Du hast dort kein Konto? Bitte den Admin um eine Einladung.
+oidc-not-done = Das hat nicht geklappt
+oidc-failed = Die Anmeldung mit { $name } ist fehlgeschlagen, und es wurde nichts geändert. Versuch es gleich noch einmal oder melde dich anders an. Wenn es weiter nicht geht, zeig das dem Admin:
+oidc-declined = Du hast abgebrochen, oder { $name } lässt dich diese Seite nicht nutzen. Wenn du nicht abgebrochen hast, zeig das dem Admin:
+oidc-out-of-date = Diese Anmeldung ist nicht mehr gültig
+oidc-out-of-date-text = Sie wurde schon benutzt, hat zu lange gedauert oder hat in einem anderen Browser begonnen. Es wurde nichts geändert. Wenn du neu anfängst, bleib in diesem Browser und erlaube Cookies.
+oidc-tied-by-email = Deine Anmeldung beruht auf der E-Mail-Adresse, die { $name } genannt hat. Damit kannst du weder verwalten noch Anfragen genehmigen. Wenn du diese Rechte hast, melde dich mit einem Link von tyler-server login-link an und verknüpfe dann { $name } unter „Meine Netzwerke“.
+oidc-tied-by-email-with-mail = Deine Anmeldung beruht auf der E-Mail-Adresse, die { $name } genannt hat. Damit kannst du weder verwalten noch Anfragen genehmigen. Wenn du diese Rechte hast, melde dich mit einem Link aus einer E-Mail an und verknüpfe dann { $name } unter „Meine Netzwerke“.
+
+oidc-no-email = Dein Konto bei { $name } hat keine E-Mail-Adresse, die sich hier verwenden lässt. Zeig das dem Admin
+oidc-unverified = Die Adresse { $email } ist bei { $name } nicht bestätigt. Bestätige sie dort oder melde dich anders an und verknüpfe { $name } unter „Meine Netzwerke“
+oidc-stranger = Du bist bei { $name } als { $email } angemeldet und damit hier kein Mitglied. Bitte einen Admin, dich hinzuzufügen
+oidc-needs-tie = Wer verwaltet oder Anfragen genehmigt, muss sein Konto zuerst verknüpfen. Melde dich mit einem Link aus einer E-Mail oder von tyler-server login-link an und wähle unter „Meine Netzwerke“ „{ $name } verknüpfen“
+oidc-tied-to-another = Mit { $email } ist ein anderes Konto bei { $name } verknüpft. Melde dich damit an oder bitte einen Admin, es zu trennen
+oidc-not-in-group = Dein Konto wird bei { $name } nicht in der Gruppe geführt, die sich hier anmelden darf. Bitte einen Admin, dich aufzunehmen
+oidc-left = Du bist bei { $name } nicht mehr in der Gruppe, durch die du Mitglied warst, deshalb ist dein Zugang beendet. Wenn das ein Irrtum ist, frag einen Admin
+oidc-taken = Dieses Konto bei { $name } ist mit einem anderen Mitglied verknüpft. Melde dich bei { $name } ab und versuch es mit deinem eigenen
+oidc-weaker-sign-in = Mit dieser Anmeldung kannst du die Verknüpfung mit { $name } nicht ändern. Melde dich mit { $name } an oder bitte einen Admin, sie zu trennen
+oidc-stays-connected = Du bist durch eine Gruppe bei { $name } Mitglied, deshalb kann nur ein Admin die Verknüpfung trennen
+oidc-not-connected = Es ist kein Konto bei { $name } verknüpft, also gibt es nichts zu trennen
+oidc-sign-in-first = Dein Zugang kommt von einer Gruppe bei { $name }. Melde dich zuerst mit { $name } an, um Zugang freizuschalten, zu verlängern oder zu ändern
+
+oidc-own-heading = Dein Konto bei { $name }
+oidc-own-offer = Verknüpfe es, um dich mit { $name } anzumelden, in jedem Browser und ohne Link.
+oidc-own-since = Verknüpft { $when }. Du kannst dich mit { $name } anmelden.
+oidc-own-by-group = Du bist Mitglied, solange du bei { $name } in der Gruppe bist.
+oidc-own-raise = Bisher meldet { $name } dich nur als Mitglied an. Verknüpfe es noch einmal, um damit auch verwalten oder Anfragen genehmigen zu können.
+oidc-connect = { $name } verknüpfen
+oidc-continue = Weiter zu { $name }
+oidc-connected = Dein Konto bei { $name } ist verknüpft.
+oidc-disconnect = Trennen
+oidc-disconnect-question = { $name } trennen?
+oidc-disconnect-effect = Jeder Browser, in dem du dich mit { $name } angemeldet hast, wird abgemeldet. Deine Netzwerke bleiben.
+oidc-disconnected = Dein Konto bei { $name } ist getrennt.
+
+oidc-other-device = Wenn sich ein Gerät nicht verbinden kann, melde dich darauf mit { $name } an.
+oidc-other-device-or-invitation = Wenn sich ein Gerät nicht verbinden kann, melde dich darauf mit { $name } an oder bitte den Admin um eine Einladung.
+oidc-sign-in-ends = Diese Anmeldung gilt { $duration } lang. Zum Verlängern oder für eine neue Adresse komm wieder und melde dich mit { $name } an.
+oidc-mail-reminder =
+    Etwas, das du freigeschaltet hast, endet bald.
+    Zum Verlängern melde dich hier mit { $name } an:
+
+    { $site }

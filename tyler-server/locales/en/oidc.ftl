@@ -1,0 +1,48 @@
+# Signing in at the OpenID provider, whose name is $name
+oidc-sign-in = Sign in with { $name }
+oidc-no-account = No account there? Ask the admin for an invitation.
+oidc-not-done = That did not work
+oidc-failed = Signing in with { $name } failed, and nothing was changed. Try again in a moment, or sign in another way. If it keeps failing, show this to the admin:
+oidc-declined = You cancelled, or { $name } does not let you use this site. If you did not cancel, show this to the admin:
+oidc-out-of-date = This sign-in is out of date
+oidc-out-of-date-text = It was used already, took too long, or began in another browser. Nothing was changed. If you start again, stay in this browser and allow its cookies.
+oidc-tied-by-email = Your sign-in rests on the email address that { $name } gave, which never carries an admin's or approver's rights. If you have those, sign in with a link from tyler-server login-link, and then connect { $name } under My networks.
+oidc-tied-by-email-with-mail = Your sign-in rests on the email address that { $name } gave, which never carries an admin's or approver's rights. If you have those, sign in with a mailed link, and then connect { $name } under My networks.
+
+# Refusals. The page adds the last full stop
+oidc-no-email = your account at { $name } has no email address that can be used here. Show this to the admin
+oidc-unverified = the address { $email } is not verified at { $name }. Verify it there, or sign in another way and connect { $name } under My networks
+oidc-stranger = you are signed in at { $name } as { $email }, who is not a member here. Ask an admin to add you
+oidc-needs-tie = admins and approvers must connect their account first. Sign in with a link, by mail or from tyler-server login-link, and press Connect { $name } under My networks
+oidc-tied-to-another = another account at { $name } is connected to { $email }. Sign in with that one, or ask an admin to disconnect it
+oidc-not-in-group = your account at { $name } is not shown as part of the group that may sign in here. Ask an admin to add you to it
+oidc-left = you are no longer in the group at { $name } that made you a member, so your access has ended. If that is a mistake, ask an admin
+oidc-taken = that account at { $name } is connected to another member. Sign out at { $name }, and try again with your own
+oidc-weaker-sign-in = this sign-in cannot change your connection to { $name }. Sign in with { $name }, or ask an admin to disconnect it
+oidc-stays-connected = you are a member by a group at { $name }, so only an admin can disconnect it
+oidc-not-connected = no account at { $name } is connected, so there is nothing to disconnect
+oidc-sign-in-first = your access comes from a group at { $name }. To authorize, renew or change access, sign in with { $name } first
+
+# My networks
+oidc-own-heading = Your account at { $name }
+oidc-own-offer = Connect it to sign in with { $name }, in any browser and without a link.
+oidc-own-since = Connected { $when }. You can sign in with { $name }.
+oidc-own-by-group = You are a member for as long as you are in the group at { $name }.
+oidc-own-raise = So far { $name } signs you in as a member only. Connect it again to have your admin's or approver's rights too.
+oidc-connect = Connect { $name }
+oidc-continue = Continue to { $name }
+oidc-connected = Your account at { $name } is connected.
+oidc-disconnect = Disconnect
+oidc-disconnect-question = Disconnect { $name }?
+oidc-disconnect-effect = Every browser that you signed in with { $name } is signed out. Your networks stay.
+oidc-disconnected = Your account at { $name } is disconnected.
+
+# The result page, and mail
+oidc-other-device = If one cannot connect, sign in with { $name } on that device.
+oidc-other-device-or-invitation = If one cannot connect, sign in with { $name } on that device, or ask the admin for an invitation to open on it.
+oidc-sign-in-ends = This sign-in lasts { $duration }. To renew your access, or from a new address, come back and sign in with { $name }.
+oidc-mail-reminder =
+    Something you authorized ends soon.
+    To renew it, sign in with { $name } here:
+
+    { $site }

@@ -1,0 +1,44 @@
+oidc-sign-in = Iniciar sesión con { $name }
+oidc-no-account = ¿No tienes cuenta allí? Pide una invitación al administrador.
+oidc-not-done = No ha funcionado
+oidc-failed = No se ha podido iniciar sesión con { $name } y no se ha cambiado nada. Vuelve a intentarlo en un momento o inicia sesión de otra forma. Si sigue fallando, enséñale esto al administrador:
+oidc-declined = Has cancelado, o { $name } no te permite usar este sitio. Si no has cancelado, enséñale esto al administrador:
+oidc-out-of-date = Este inicio de sesión ya no es válido
+oidc-out-of-date-text = Ya se ha usado, ha tardado demasiado o empezó en otro navegador. No se ha cambiado nada. Si empiezas de nuevo, quédate en este navegador y permite las cookies.
+oidc-tied-by-email = Tu sesión se basa en el correo que ha indicado { $name }, lo que nunca permite administrar ni aprobar solicitudes. Si tienes esos permisos, inicia sesión con un enlace de tyler-server login-link y luego vincula { $name } en «Mis redes».
+oidc-tied-by-email-with-mail = Tu sesión se basa en el correo que ha indicado { $name }, lo que nunca permite administrar ni aprobar solicitudes. Si tienes esos permisos, inicia sesión con un enlace recibido por correo y luego vincula { $name } en «Mis redes».
+
+oidc-no-email = Tu cuenta de { $name } no tiene un correo que se pueda usar aquí. Enséñale esto al administrador
+oidc-unverified = La dirección { $email } no está verificada en { $name }. Verifícala allí, o inicia sesión de otra forma y vincula { $name } en «Mis redes»
+oidc-stranger = Te has identificado en { $name } como { $email }, que no es miembro de este sitio. Pide a un administrador que te añada
+oidc-needs-tie = Quien administra o aprueba solicitudes debe vincular antes su cuenta. Inicia sesión con un enlace recibido por correo o de tyler-server login-link y pulsa «Vincular { $name }» en «Mis redes»
+oidc-tied-to-another = Hay otra cuenta de { $name } vinculada a { $email }. Inicia sesión con ella o pide a un administrador que la desvincule
+oidc-not-in-group = Tu cuenta de { $name } no figura en el grupo que puede iniciar sesión aquí. Pide a un administrador que te añada
+oidc-left = Ya no estás en el grupo de { $name } que te hacía miembro, así que tu acceso ha terminado. Si es un error, habla con un administrador
+oidc-taken = Esa cuenta de { $name } está vinculada a otro miembro. Cierra la sesión en { $name } y prueba con la tuya
+oidc-weaker-sign-in = Con esta sesión no puedes cambiar la vinculación con { $name }. Inicia sesión con { $name } o pide a un administrador que la quite
+oidc-stays-connected = Eres miembro por un grupo de { $name }, así que solo un administrador puede desvincular la cuenta
+oidc-not-connected = No hay ninguna cuenta de { $name } vinculada, así que no hay nada que desvincular
+oidc-sign-in-first = Tu acceso depende de un grupo de { $name }. Para autorizar, renovar o cambiar un acceso, inicia sesión antes con { $name }
+
+oidc-own-heading = Tu cuenta de { $name }
+oidc-own-offer = Vincúlala para iniciar sesión con { $name }, en cualquier navegador y sin enlace.
+oidc-own-since = Vinculada { $when }. Puedes iniciar sesión con { $name }.
+oidc-own-by-group = Eres miembro mientras estés en el grupo de { $name }.
+oidc-own-raise = Por ahora { $name } solo te identifica como miembro. Vuelve a vincular la cuenta para poder también administrar o aprobar solicitudes.
+oidc-connect = Vincular { $name }
+oidc-continue = Continuar a { $name }
+oidc-connected = Tu cuenta de { $name } está vinculada.
+oidc-disconnect = Desvincular
+oidc-disconnect-question = ¿Desvincular { $name }?
+oidc-disconnect-effect = Se cierran todas las sesiones iniciadas con { $name }. Tus redes se conservan.
+oidc-disconnected = Tu cuenta de { $name } está desvinculada.
+
+oidc-other-device = Si algún dispositivo no puede conectarse, inicia sesión con { $name } en él.
+oidc-other-device-or-invitation = Si algún dispositivo no puede conectarse, inicia sesión con { $name } en él o pide una invitación al administrador.
+oidc-sign-in-ends = Esta sesión dura { $duration }. Para renovar tu acceso o usar otra dirección, vuelve e inicia sesión con { $name }.
+oidc-mail-reminder =
+    Algo que autorizaste termina pronto.
+    Para renovarlo, inicia sesión aquí con { $name }:
+
+    { $site }

@@ -46,6 +46,7 @@ impl Edit<'_> {
     pub fn add_device(&mut self, member: &Email, label: &str, token_hash: TokenHash) -> Result<Device, Refusal> {
         self.state.member(member)?;
         self.state.check_may_hold_networks(member)?;
+        self.state.check_recently_in_group(self.policy, member, self.now)?;
         let label =
             Some(typed_text("name", label, MAX_LABEL)?).filter(|label| !label.is_empty()).unwrap_or("Device".into());
         if self.state.devices_of(member).count() >= self.policy.max_networks {
@@ -101,6 +102,7 @@ impl Edit<'_> {
     pub fn move_device(&mut self, token: &TokenHash, address: IpAddr, is_router: bool) -> Result<Grant, Refusal> {
         let (state, policy) = (self.state, self.policy);
         let device = state.device_with(token).ok_or_else(revoked)?;
+        state.check_still_in_group(policy, &device.member, self.now)?;
         // A network that is on no list still moves, or it would be a stranger's when its member is named again.
         if state.grant_of_device(device.id).is_none() {
             state.check_may_hold_networks(&device.member).map_err(|closed| Refusal::Conflict(closed.to_string()))?;
@@ -118,7 +120,7 @@ impl Edit<'_> {
         }
         match state.grant_of_device(device.id) {
             Some(held) if held.cidr == cidr => {
-                let aged = (self.now + policy.standing_lifetime).saturating_sub(held.ends_at.unwrap_or(0));
+                let aged = self.standing_end(held).saturating_sub(held.ends_at.unwrap_or(0));
                 let is_fresh = aged < HOUR.min(policy.standing_lifetime / 10);
                 return Ok(if is_fresh { held.clone() } else { self.stand("grant.renewed", held.clone()) });
             }

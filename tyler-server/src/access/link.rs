@@ -139,6 +139,7 @@ impl Edit<'_> {
     /// Uses the link up, and starts a session if given one. What follows in this edit is done in its member's name.
     pub fn spend_link(&mut self, token: &TokenHash, session: Option<TokenHash>) -> Result<Link, Refusal> {
         let link = Link { used_at: Some(self.now), ..self.state.usable_link(token, self.now)?.clone() };
+        self.state.check_link_suffices(self.policy, &link)?;
         self.act_as(&link.member);
         self.is_a_sign_in = true;
         self.put(link.clone());

@@ -29,7 +29,7 @@ pub struct Member {
 }
 
 impl Member {
-    fn new(email: &Email, created_at: Seconds) -> Self {
+    pub(super) fn new(email: &Email, created_at: Seconds) -> Self {
         let email = email.clone();
         Self {
             email,
@@ -132,7 +132,7 @@ impl Edit<'_> {
     }
 
     /// All at once, because an edit does not see its own changes to a list that names several of them.
-    fn remove_members(&mut self, gone: &BTreeSet<&Email>, why: &str) -> usize {
+    pub(super) fn remove_members(&mut self, gone: &BTreeSet<&Email>, why: &str) -> usize {
         let state = self.state;
         let revoked = self.revoke_where(|grant| grant.member.as_ref().is_some_and(|member| gone.contains(member)));
         self.delete_all(state.links.values().filter(|link| gone.contains(&link.member)));

@@ -77,6 +77,8 @@ pub struct Policy {
     pub ipv6_prefix: u8,
     /// The most standing grants that one member may hold.
     pub max_networks: usize,
+    /// None unless OpenID Connect is on.
+    pub provider: Option<oidc::Provider>,
     /// Without mail nobody can ask for a link, and members come in by invitation.
     pub has_mail: bool,
     /// Whether the panel and approvals need a sign-in by passkey.

@@ -105,6 +105,7 @@ impl Edit<'_> {
         let (state, policy) = (self.state, self.policy);
         self.check_member(member)?;
         state.check_may_hold_networks(member)?;
+        state.check_recently_in_group(policy, member, self.now)?;
         let cidr = policy.network_of(address);
         let too_many = state.in_the_way(policy, member, cidr).len();
         let named = state.networks_of(member).filter(|grant| replace.contains(&grant.id));
@@ -145,6 +146,7 @@ impl Edit<'_> {
     pub fn renew_network(&mut self, member: &Email, id: Id) -> Result<Grant, Refusal> {
         let grant = self.own_network(member, id)?;
         self.state.check_may_hold_networks(member)?;
+        self.state.check_recently_in_group(self.policy, member, self.now)?;
         self.is_a_sign_in = true;
         Ok(self.stand("grant.renewed", grant))
     }
@@ -176,10 +178,12 @@ impl Edit<'_> {
 
     /// Saves the grant with a full standing lifetime ahead of it.
     pub(super) fn stand(&mut self, action: &str, grant: Grant) -> Grant {
-        self.save_grant(
-            action,
-            Grant { ends_at: Some(self.now + self.policy.standing_lifetime), warned: false, ..grant },
-        )
+        self.save_grant(action, Grant { ends_at: Some(self.standing_end(&grant)), warned: false, ..grant })
+    }
+
+    /// When the grant would end if it were renewed now.
+    pub(super) fn standing_end(&self, grant: &Grant) -> Seconds {
+        self.state.allowed_end(self.policy, grant.member.as_ref(), self.now + self.policy.standing_lifetime)
     }
 
     fn hold_network(&mut self, member: &Email, cidr: Range) -> Result<Grant, Refusal> {

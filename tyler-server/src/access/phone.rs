@@ -12,7 +12,7 @@ use super::lifecycle::Event;
 use super::refusal::refusal;
 use super::time::{DAY, HOUR, MINUTE, Seconds, end_in_words};
 use super::wording::some_of;
-use super::{Change, Edit, Email, Grant, Id, MAX_LABEL, Record, Refusal, State, TokenHash, typed_text};
+use super::{Change, Edit, Email, Grant, Id, MAX_LABEL, Policy, Record, Refusal, State, TokenHash, typed_text};
 
 /// A phone's address is often a carrier's or a café's.
 pub const PHONE_GRANT_LIFETIME: Seconds = 12 * HOUR;
@@ -53,10 +53,6 @@ impl Grant {
     pub fn was_requested(&self) -> bool {
         self.time_boxed && self.member.is_some() && !self.follows_a_phone()
     }
-
-    fn is_fresh_on(&self, cidr: Range, now: Seconds) -> bool {
-        self.cidr == cidr && self.ends_at > Some(now + PHONE_GRANT_LIFETIME - RENEW_AFTER)
-    }
 }
 
 impl State {
@@ -73,9 +69,22 @@ impl State {
     }
 
     /// Whether moving the phone to this network would change nothing.
-    pub fn is_phone_settled(&self, phone: &Phone, cidr: Range, session: Option<&TokenHash>, now: Seconds) -> bool {
+    pub fn is_phone_settled(
+        &self,
+        policy: &Policy,
+        phone: &Phone,
+        cidr: Range,
+        session: Option<&TokenHash>,
+        now: Seconds,
+    ) -> bool {
+        let renewed_end = self.phone_grant_end(policy, phone, now);
+        let is_fresh = |grant: &Grant| grant.cidr == cidr && grant.ends_at > Some(renewed_end - RENEW_AFTER);
         session.is_none_or(|session| *session == phone.session_hash)
-            && self.grant_of_phone(phone, now).is_some_and(|grant| grant.is_fresh_on(cidr, now))
+            && self.grant_of_phone(phone, now).is_some_and(is_fresh)
+    }
+
+    fn phone_grant_end(&self, policy: &Policy, phone: &Phone, now: Seconds) -> Seconds {
+        self.allowed_end(policy, Some(&phone.member), now + PHONE_GRANT_LIFETIME)
     }
 }
 
@@ -93,6 +102,7 @@ impl Edit<'_> {
         let (state, now) = (self.state, self.now);
         let member = state.signed_in(session, now).ok_or(refusal!(NotFound, "refusal-signed-out"))?;
         state.check_may_hold_networks(member)?;
+        state.check_recently_in_group(self.policy, member, now)?;
         let label = Some(typed_text("name", label, MAX_LABEL)?).filter(|it| !it.is_empty()).unwrap_or("Phone".into());
         let others = state.phones_of(member).filter(|phone| !is_browser(phone, session, former));
         if others.count() >= MAX_PHONES_PER_MEMBER {
@@ -124,11 +134,12 @@ impl Edit<'_> {
     ) -> Result<(), Refusal> {
         let (state, now) = (self.state, self.now);
         let phone = state.phone(token, now).ok_or_else(not_followed)?;
+        state.check_still_in_group(self.policy, &phone.member, now)?;
         // A grant that is on no list still moves, or it would be a stranger's when its member is named again.
         if !state.may_hold_networks(&phone.member) && state.grant_of_phone(phone, now).is_none() {
             return Ok(());
         }
-        if !state.is_phone_settled(phone, self.policy.network_of(address), session.as_ref(), now) {
+        if !state.is_phone_settled(self.policy, phone, self.policy.network_of(address), session.as_ref(), now) {
             let grant_id = Some(self.place_phone(phone, address)?);
             let session_hash = session.unwrap_or_else(|| phone.session_hash.clone());
             self.put(Phone { grant_id, session_hash, used_at: now, ..phone.clone() });
@@ -187,7 +198,8 @@ impl Edit<'_> {
 
     /// Returns the id of the phone's grant.
     fn place_phone(&mut self, phone: &Phone, address: IpAddr) -> Result<Id, Refusal> {
-        let (cidr, ends_at) = (self.policy.network_of(address), Some(self.now + PHONE_GRANT_LIFETIME));
+        let cidr = self.policy.network_of(address);
+        let ends_at = Some(self.state.phone_grant_end(self.policy, phone, self.now));
         if let Some(held) = self.state.grant_of_phone(phone, self.now) {
             if held.cidr == cidr {
                 return Ok(self.save_grant("grant.renewed", Grant { ends_at, ..held.clone() }).id);

@@ -26,6 +26,7 @@ impl World {
             request_lifetime: 60 * MINUTE,
             ipv6_prefix: 64,
             max_networks: 10,
+            provider: None,
             has_mail: true,
             needs_admin_passkey: false,
         };

@@ -35,6 +35,7 @@ impl Edit<'_> {
             warnings.extend(self.undecidable(old, new));
         }
         warnings.extend(self.newcomers_left_out());
+        warnings.extend(self.may_join_again());
         warnings
     }
 

@@ -63,5 +63,6 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
         settings.acme.iter().flat_map(|acme| Certificates::open(acme, &settings.data_dir).status().rows());
     let site_name = settings.site_name.clone().map(|name| ["site name".to_owned(), name]);
     let rows = rows.into_iter().chain(site_name).chain(certificate.map(|(name, value)| [name.to_owned(), value]));
+    let rows = rows.chain(super::check_oidc::rows(settings)?);
     super::output::print(&format!("The settings are good.\n{}", super::output::columns(rows)))
 }

@@ -5,6 +5,7 @@ mod backup;
 mod blocks;
 mod changes;
 mod check;
+mod check_oidc;
 mod client;
 mod commands;
 mod data_access;

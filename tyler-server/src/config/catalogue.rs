@@ -11,6 +11,7 @@ pub static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| {
         ("Client addresses", ADDRESSES),
         ("Links and grants", ACCESS),
         ("Single sign-on", SSO),
+        ("OpenID Connect", OIDC),
         ("Mail", MAIL),
         ("Storage", STORAGE),
         ("Secrets", SECRETS),
@@ -69,6 +70,15 @@ const SSO: &[Setting] = &[
     Setting::new("SSO_EMAIL_HEADER", "Header in which a single sign-on proxy names the visitor, like Remote-Email"),
     Setting::new("SSO_ENROL_DOMAINS", "Mail domains whose people become members when that proxy names them"),
     Setting::new("MEMBERS_FILE", "File of members, `email` or `sso-name=email` a line; read at start and on SIGHUP"),
+];
+
+const OIDC: &[Setting] = &[
+    Setting::new("OIDC_ISSUER", "The OpenID provider that members may sign in with, like https://id.example.com"),
+    Setting::new("OIDC_CLIENT_ID", "This server's client ID there; its redirect URI is BASE_URL/oidc/callback"),
+    Setting::secret("OIDC_CLIENT_SECRET", "That client's secret, unless it is a public client"),
+    Setting::new("OIDC_NAME", "What the button calls the provider [default: the issuer's host]"),
+    Setting::new("OIDC_MEMBER_GROUP", "A group whose people become members, for as long as they are in it"),
+    Setting::new("OIDC_SCOPES", "The scopes to ask for [default: openid email profile, and groups if needed]"),
 ];
 
 const MAIL: &[Setting] = &[

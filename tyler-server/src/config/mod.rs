@@ -8,6 +8,7 @@ pub mod database;
 pub mod geo;
 pub mod mail;
 pub mod netbird;
+pub mod oidc;
 mod origin;
 pub mod shared_ranges;
 pub mod sso;
@@ -59,6 +60,7 @@ pub struct Settings {
     pub geo: Geo,
     pub name_refresh: Seconds,
     pub sso: sso::Settings,
+    pub oidc: Option<oidc::Settings>,
     pub usage: usage::Settings,
     pub webhook: webhook::Settings,
     pub netbird: netbird::Settings,
@@ -112,6 +114,7 @@ impl Settings {
         }
         let extra_roots = reader.convert("CA_FILE", ExtraRoots::load).unwrap_or_default();
         let mail = MailSettings::read(reader);
+        let oidc = oidc::Settings::read(reader, &base_url);
         Self {
             database: database::database(reader, &data_dir, &extra_roots),
             grpc_listen: reader.number("GRPC_PORT", 1, u16::MAX).map(|port| SocketAddr::new(listen.ip(), port)),
@@ -130,7 +133,8 @@ impl Settings {
             usage: usage::Settings::read(reader),
             webhook: webhook::Settings::read(reader),
             netbird: netbird::Settings::read(reader),
-            policy: policy(reader, &mail),
+            policy: Policy { provider: oidc.as_ref().map(|oidc| oidc.provider.clone()), ..policy(reader, &mail) },
+            oidc,
             audit_retention: duration(reader, "AUDIT_RETENTION_DAYS", DAY, 36_500).unwrap_or(365 * DAY),
             mail,
             extra_roots,
@@ -207,6 +211,7 @@ fn policy(reader: &mut Reader, mail: &MailSettings) -> Policy {
         request_lifetime: duration(reader, "REQUEST_EXPIRY_MINUTES", MINUTE, 10_080).unwrap_or(60 * MINUTE),
         ipv6_prefix: reader.number("IPV6_PREFIX", 48, 128).unwrap_or(64),
         max_networks: reader.number("MAX_NETWORKS_PER_MEMBER", 1, 1000).unwrap_or(10),
+        provider: None,
         has_mail: !matches!(mail, MailSettings::None),
         needs_admin_passkey: false,
     }

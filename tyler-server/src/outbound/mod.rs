@@ -5,6 +5,7 @@ mod client;
 pub mod dns;
 pub mod mail;
 pub mod netbird;
+pub mod oidc;
 pub mod webhook;
 
 pub use self::client::http_client;

@@ -158,6 +158,7 @@ impl Service {
             if is_serving {
                 edit.abandon_unsent_links();
                 edit.void_codes_of_former_admins();
+                edit.end_sessions_of_a_former_provider();
             }
             marks.into_iter().for_each(|(name, value)| edit.store_value(name, value));
             let policy = edit.policy;

@@ -8,6 +8,7 @@ use crate::service::outbox::Outbox;
 use crate::service::{Caller, Failure, Service};
 use crate::web::http::{self, Peer};
 use crate::web::legacy_keys::OldKeys;
+use crate::web::oidc::Oidc;
 use crate::web::probe_results::ProbeResults;
 use crate::web::rate_limit::Limits;
 
@@ -15,6 +16,8 @@ use crate::web::rate_limit::Limits;
 pub struct App {
     pub service: Arc<Service>,
     pub outbox: Arc<Outbox>,
+    /// None unless OpenID Connect is on.
+    pub oidc: Option<Arc<Oidc>>,
     old_keys: Arc<OldKeys>,
     pub limits: Arc<Limits>,
     pub probe_results: Arc<ProbeResults>,
@@ -24,6 +27,7 @@ impl App {
     pub fn new(service: Arc<Service>) -> anyhow::Result<Self> {
         Ok(Self {
             outbox: Outbox::new(service.clone())?,
+            oidc: Oidc::of(&service.settings)?,
             old_keys: Arc::default(),
             limits: Arc::default(),
             probe_results: Arc::default(),
@@ -33,7 +37,7 @@ impl App {
 
     /// Whether there is a way to sign in without leaving for the inbox, after which the page that was wanted follows.
     pub fn keeps_destinations(&self) -> bool {
-        self.service.settings.sso.is_on()
+        self.service.settings.sso.is_on() || self.oidc.is_some()
     }
 
     /// The agent whose key the request carries. An error means that the key could not be judged just now.

@@ -11,7 +11,7 @@ use crate::access::time::{DAY, MINUTE, Seconds};
 use crate::access::{Email, INVITED_SESSION_LIFETIME, PHONE_LIFETIME, SESSION_LIFETIME, Trust};
 use crate::crypto::token::{Token, same};
 use crate::web::app::App;
-use crate::web::way_back;
+use crate::web::{oidc, way_back};
 
 const LONGEST_FLASH: usize = 600;
 const LONGEST_DESTINATION: usize = 1000;
@@ -25,6 +25,8 @@ pub enum Cookie {
     Known,
     /// Marks a followed phone. It can move that phone's grant, and nothing else.
     Phone,
+    /// Marks the browser that left for the OpenID provider.
+    Oidc,
     Flash,
     Destination,
     /// The ticket of a browser that a proxy turned away.
@@ -42,6 +44,7 @@ impl Cookie {
             Self::Session => "session",
             Self::Known => "known",
             Self::Phone => "phone",
+            Self::Oidc => "oidc",
             Self::Flash => "flash",
             Self::Destination => "destination",
             Self::WayBack => "way_back",
@@ -68,6 +71,7 @@ impl Cookie {
             Self::Session => SESSION_LIFETIME,
             Self::Known | Self::Language => 365 * DAY,
             Self::Phone => PHONE_LIFETIME,
+            Self::Oidc => oidc::ATTEMPT_LIFETIME,
             Self::Flash => MINUTE,
             Self::Destination => 10 * MINUTE,
             Self::WayBack => way_back::LIFETIME,
@@ -76,10 +80,11 @@ impl Cookie {
     }
 
     /// Takes every other cookie out of a request.
-    pub fn keep_alone(self, app: &App, headers: &mut HeaderMap) {
-        let own = self.value(app, headers).and_then(|value| format!("{}={value}", self.name(app)).parse().ok());
+    pub fn keep_only(kept: &[Self], app: &App, headers: &mut HeaderMap) {
+        let line = |cookie: &Self| format!("{}={}", cookie.name(app), cookie.value(app, headers)?).parse().ok();
+        let lines: Vec<HeaderValue> = kept.iter().filter_map(line).collect();
         headers.remove(COOKIE);
-        headers.extend(own.map(|line: HeaderValue| (COOKIE, line)));
+        headers.extend(lines.into_iter().map(|line| (COOKIE, line)));
     }
 
     /// Whether a response with these headers sets or clears it.

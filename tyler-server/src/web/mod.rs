@@ -9,6 +9,7 @@ pub mod grpc;
 pub mod http;
 mod legacy_keys;
 pub mod metrics;
+mod oidc;
 mod pages;
 mod probe_results;
 pub mod qr_code;

@@ -1,18 +1,34 @@
-//! Members' accounts at an OpenID provider.
+//! Members' accounts at an OpenID provider: whom its word signs in, and what its group binds them to.
 
-use serde::{Deserialize, Serialize};
+mod denial;
+mod findings;
+mod group;
+mod sign_in;
+#[cfg(test)]
+mod tests;
+mod tie;
 
-use super::time::Seconds;
-use super::{Email, Trust};
+pub use self::denial::{Cause, Denial};
+pub use self::group::provider_wanted_by;
+pub use self::tie::Tie;
+use super::Email;
 
-/// Says which account at the provider is this member's.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Tie {
-    pub member: Email,
+/// The settings that bear on access.
+#[derive(Debug, Clone)]
+pub struct Provider {
     pub issuer: String,
+    /// What members know it as.
+    pub name: String,
+    /// Its people become members, for as long as they are in it.
+    pub member_group: Option<String>,
+}
+
+/// What the provider has just said of someone who signed in there.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Account {
     pub subject: String,
-    /// That of the sessions which it begins.
-    pub trust: Trust,
-    pub created_at: Seconds,
-    pub used_at: Seconds,
+    pub email: Option<Email>,
+    pub is_email_verified: bool,
+    /// None if it named no groups at all, which is not the same as an empty list.
+    pub groups: Option<Vec<String>>,
 }

@@ -71,6 +71,7 @@ impl Edit<'_> {
         if !state.deciders(request).any(|decider| decider == approver) {
             return Err(refusal!(Conflict, "refusal-not-approver"));
         }
+        state.check_recently_in_group(self.policy, approver, self.now)?;
         let request = Grant { decided_by: Some(approver.clone()), ..request.clone() };
         if approve { self.open(&request, state.list(&request.list)?) } else { self.advance(&request, Event::Deny) }
             .ok_or_else(settled)
@@ -107,6 +108,7 @@ impl Edit<'_> {
         terms: RequestTerms,
     ) -> Result<Grant, Refusal> {
         let (state, now) = (self.state, self.now);
+        state.check_recently_in_group(self.policy, member, now)?;
         let reason = typed_text("reason", &terms.reason, MAX_REASON)?;
         let room = list.max_seconds.saturating_sub(time_left(held, now));
         if list.is_standing() {
@@ -149,6 +151,7 @@ impl Edit<'_> {
         let held = request.extends.and_then(|id| self.state.grants.get(&id));
         let left = time_left(held, self.now);
         let until = self.now + (left + request.seconds?).min(list.max_seconds).max(left);
+        let until = self.state.allowed_end(self.policy, request.member.as_ref(), until);
         let grant = self.advance(request, Event::Approve { until })?;
         held.and_then(|held| self.advance(held, Event::Supersede));
         Some(grant)

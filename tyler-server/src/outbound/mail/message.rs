@@ -49,6 +49,11 @@ impl Mail {
     pub fn reminder(to: Recipient, site: &BaseUrl) -> Self {
         Self::new(to, "mail-reminder-subject", "mail-reminder", &[front_page(site)])
     }
+
+    /// For a member whom only the OpenID provider lets renew. The front page names it to anyone.
+    pub fn reminder_by_provider(to: Recipient, site: &BaseUrl, name: &str) -> Self {
+        Self::new(to, "mail-reminder-subject", "oidc-mail-reminder", &[front_page(site), ("name", name.into())])
+    }
 }
 
 fn front_page(site: &BaseUrl) -> (&'static str, Argument) {

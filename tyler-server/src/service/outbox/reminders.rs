@@ -26,9 +26,7 @@ impl Outbox {
             }
             for (member, grants) in due {
                 // After a transient failure the grants are still due at the next round.
-                if let Err(SendError::Transient { wait, .. }) =
-                    self.attempt(&Mail::reminder(self.recipient(&member, None), &service.settings.base_url)).await
-                {
+                if let Err(SendError::Transient { wait, .. }) = self.attempt(&self.reminder_for(&member)).await {
                     if !self.sleep_before_retry(Some(wait.min(LONGEST_RETRY))).await {
                         return;
                     }
@@ -39,6 +37,14 @@ impl Outbox {
             if !self.sleep_before_retry(Some(interval)).await {
                 return;
             }
+        }
+    }
+
+    fn reminder_for(&self, member: &Email) -> Mail {
+        let (settings, to) = (&self.service.settings, self.recipient(member, None));
+        match (&settings.policy.provider, self.service.state().last_in_group(&settings.policy, member)) {
+            (Some(provider), Some(_)) => Mail::reminder_by_provider(to, &settings.base_url, &provider.name),
+            _ => Mail::reminder(to, &settings.base_url),
         }
     }
 

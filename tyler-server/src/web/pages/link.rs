@@ -45,6 +45,8 @@ pub enum Proof {
 enum NextStep {
     Offer(String),
     BadAddress(AddressFault),
+    /// They must go to the OpenID provider first.
+    Detour(String),
     /// No standing list is open to this member.
     SignInOnly {
         may_ask: bool,
@@ -57,6 +59,7 @@ impl Login {
         let service = &visitor.app.service;
         let hash = service.tokens.check(text).ok_or(LinkFault::Forged)?.hash();
         let link = service.state().usable_link(&hash, now()).map_err(|fault| dead_link(visitor, fault))?.clone();
+        service.state().check_link_suffices(&service.settings.policy, &link)?;
         let proof = if link.is_invitation() { Proof::Invitation } else { Proof::Link };
         let signs_in = link.signs_in(visitor.browser.as_ref().map(Token::hash).as_ref());
         Ok((Self { member: link.member, token: text.into(), signs_in, proof }, hash))
@@ -72,10 +75,13 @@ impl Login {
                 let heading = if is_code { text!("confirm-code-opens-nothing") } else { text!("confirm-sign-in") };
                 (status, heading, NextStep::SignInOnly { may_ask })
             }
-            Ok(address) => {
-                let offer = offer::render(visitor, &self.member, *address, self.signs_in);
-                (status, text!("confirm-heading"), NextStep::Offer(offer))
-            }
+            Ok(address) => match super::oidc::parts::detour(visitor, &self.member) {
+                Some(detour) => (status, text!("confirm-sign-in"), NextStep::Detour(detour)),
+                None => {
+                    let offer = offer::render(visitor, &self.member, *address, self.signs_in);
+                    (status, text!("confirm-heading"), NextStep::Offer(offer))
+                }
+            },
             Err(fault) => (StatusCode::FORBIDDEN, text!("address-refused"), NextStep::BadAddress(fault.clone())),
         };
         let (action, way_out) = match self.proof {

@@ -57,6 +57,9 @@ struct Home {
     this_phone: String,
     phones: String,
     may_ask: bool,
+    /// For a group member who must go to the OpenID provider first.
+    detour: Option<String>,
+    provider: String,
     tiles: String,
     address: std::net::IpAddr,
     here: CurrentNetwork,
@@ -113,6 +116,8 @@ fn home(who: &SignedIn, alert: Option<String>) -> Response {
             this_phone,
             phones,
             may_ask,
+            detour: super::oidc::parts::detour(who, member),
+            provider: super::oidc::member::section(who),
             tiles,
             address: who.seen_at,
             here,

@@ -1,4 +1,5 @@
-//! The pages. Every action is a plain form; GET changes nothing but the end of an invited session.
+//! The pages. Every action is a plain form; GET changes nothing but the end of an invited session, and what the
+//! OpenID provider's callback brings.
 
 mod admin;
 mod arrival;
@@ -12,6 +13,7 @@ mod member;
 mod names;
 mod navigation;
 mod offer;
+mod oidc;
 mod outcome;
 mod phone;
 mod progress;
@@ -58,6 +60,7 @@ pub fn routes(app: &App) -> Router<App> {
         .merge(member::routes())
         .merge(phone::routes())
         .merge(requests::routes())
+        .merge(oidc::routes(app))
         .merge(recovery::routes())
         // Not around the assets, which shared caches may keep.
         .layer(from_fn_with_state(app.clone(), renewal::keep_session_alive))

@@ -6,6 +6,7 @@ use std::time::Duration;
 use axum::response::Response;
 use sailfish::TemplateSimple;
 
+use super::oidc::parts::Advice;
 use super::progress::{Progress, View};
 use super::render::named_page;
 use super::second_address::{family, other_family};
@@ -31,6 +32,7 @@ pub struct Outcome {
     /// Whether the sign-in lasts while it is used.
     pub is_invited: bool,
     has_mail: bool,
+    by_provider: Option<Advice>,
     /// How many recovery codes are left, if one was used for this.
     pub codes_left: Option<usize>,
     /// About the page that they asked for before they were let in.
@@ -66,6 +68,7 @@ impl Outcome {
             progress: progress.html(),
             tiles,
             onward: done.grant.holder().map(|member| way_back::onward(visitor, member)).unwrap_or_default(),
+            by_provider: done.grant.holder().and_then(|member| Advice::for_member(visitor, member)),
             done,
             signed_in,
             is_invited: visitor.is_invited(),

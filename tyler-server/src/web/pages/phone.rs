@@ -18,7 +18,7 @@ use super::signed_in::SignedIn;
 use super::when::{relative, until};
 use super::words::{Markup, duration, markup, text};
 use super::{HOME, refusals};
-use crate::access::{Actor, Grant, Id, MAX_LABEL, PHONE_GRANT_LIFETIME, Phone};
+use crate::access::{Actor, Grant, Id, MAX_LABEL, PHONE_GRANT_LIFETIME, Phone, Refusal};
 use crate::clock::now;
 use crate::config::address::AddressFault;
 use crate::crypto::token::{Token, same};
@@ -97,6 +97,9 @@ impl<'a> Followed<'a> {
 
     pub fn page(&self) -> Response {
         super::language_switch::come_back_to(HOME);
+        if let Err(refusal) = self.check_still_in_group() {
+            return Notice::from(refusal).into_response();
+        }
         named_page(
             self.visitor,
             &text!("home-title"),
@@ -108,6 +111,11 @@ impl<'a> Followed<'a> {
         )
     }
 
+    fn check_still_in_group(&self) -> Result<(), Refusal> {
+        let service = &self.visitor.app.service;
+        service.state().check_still_in_group(&service.settings.policy, self.member(), now())
+    }
+
     fn panel(&self) -> String {
         let (visitor, service) = (self.visitor, &self.visitor.app.service);
         let address = visitor.address.as_ref().ok().copied();
@@ -116,7 +124,7 @@ impl<'a> Followed<'a> {
         let is_shared = address.is_some_and(|address| service.settings.shared_ranges.contain(address));
         // A grant that opens nothing still moves, so that it is not left on a strange network when a list comes back.
         let has_lists = self.has_lists();
-        let can_move = !is_shared && (has_lists || grant.is_some());
+        let can_move = !is_shared && (has_lists || grant.is_some()) && self.check_still_in_group().is_ok();
         let panel = Panel {
             has_lists,
             csrf: self.csrf(),
@@ -143,7 +151,7 @@ impl<'a> Followed<'a> {
     fn is_settled(&self, address: IpAddr) -> bool {
         let (service, session) = (&self.visitor.app.service, self.visitor.session_hash());
         let network = service.settings.policy.network_of(address);
-        service.state().is_phone_settled(&self.phone, network, session.as_ref(), now())
+        service.state().is_phone_settled(&service.settings.policy, &self.phone, network, session.as_ref(), now())
     }
 
     fn actor(&self) -> Actor {

@@ -74,6 +74,8 @@ pub struct Notice {
     /// In English, for the visitor to pass on.
     for_admin: Option<String>,
     retry_after: Option<u64>,
+    /// The words and the path of a better way on than the start.
+    button: Option<Box<(String, &'static str)>>,
 }
 
 #[derive(TemplateSimple)]
@@ -82,11 +84,12 @@ struct NoticeBody<'a> {
     heading: &'a str,
     text: &'a str,
     for_admin: Option<&'a str>,
+    button: Option<&'a (String, &'static str)>,
 }
 
 impl Notice {
     pub fn new(status: StatusCode, heading: impl Into<String>, text: impl Into<String>) -> Self {
-        Self { status, heading: heading.into(), text: text.into(), for_admin: None, retry_after: None }
+        Self { status, heading: heading.into(), text: text.into(), for_admin: None, retry_after: None, button: None }
     }
 
     pub fn not_found() -> Self {
@@ -112,6 +115,10 @@ impl Notice {
         Self { text, ..self }
     }
 
+    pub fn with_button(self, words: String, path: &'static str) -> Self {
+        Self { button: Some(Box::new((words, path))), ..self }
+    }
+
     pub fn for_admin(self, detail: impl Into<String>) -> Self {
         Self { for_admin: Some(detail.into()), ..self }
     }
@@ -119,11 +126,11 @@ impl Notice {
 
 impl IntoResponse for Notice {
     fn into_response(self) -> Response {
-        let Self { status, heading, text, for_admin, retry_after } = &self;
+        let Self { status, heading, text, for_admin, retry_after, button } = &self;
         (
             *status,
             AppendHeaders(retry_after.map(|seconds| (RETRY_AFTER, seconds))),
-            page(heading, NoticeBody { heading, text, for_admin: for_admin.as_deref() }),
+            page(heading, NoticeBody { heading, text, for_admin: for_admin.as_deref(), button: button.as_deref() }),
         )
             .into_response()
     }
@@ -163,10 +170,10 @@ impl From<Failure> for Notice {
             Failure::Unavailable(_) => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, text!("notice-failed"), text!("notice-failed-text"))
             }
-            Failure::Refused(refusal) => {
+            Failure::Refused(refusal) => super::oidc::parts::notice_of(&refusal).unwrap_or_else(|| {
                 let text = super::refusals::of_change(&refusal);
                 Self::new(Problem::from(refusal).status, text!("refusal-heading"), text)
-            }
+            }),
         }
     }
 }

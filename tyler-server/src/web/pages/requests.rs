@@ -13,6 +13,7 @@ use super::render::{Notice, fragment};
 use super::signed_in::SignedIn;
 use super::when::{relative, until};
 use super::words::{Markup, duration, markup, text};
+use crate::access::oidc::provider_wanted_by;
 use crate::access::refusal::refusal;
 use crate::access::time::{DAY, HOUR, MINUTE, Seconds, typed_duration};
 use crate::access::{Email, Grant, GrantState, Id, List, MAX_REASON, Refusal, RequestTerms};
@@ -77,7 +78,7 @@ fn terms(who: &SignedIn) -> Result<RequestTerms, Refusal> {
 fn answer(who: &SignedIn, outcome: Result<Grant, Failure>) -> Result<Response, Notice> {
     match outcome {
         Ok(request) => Ok(Redirect::to(&format!("{REQUESTS}/{}", request.id)).into_response()),
-        Err(Failure::Refused(refusal)) => {
+        Err(Failure::Refused(refusal)) if provider_wanted_by(&refusal).is_none() => {
             Ok((StatusCode::UNPROCESSABLE_ENTITY, overview(who, Some(refusals::of_change(&refusal)))).into_response())
         }
         Err(failure) => Err(failure.into()),

@@ -64,7 +64,8 @@ impl SignedIn {
         let text = match self.shortfall() {
             None => return Ok(()),
             Some(Shortfall::Invited) if self.has_mail() => text!("frame-invited-with-mail"),
-            Some(Shortfall::Invited | Shortfall::TiedByEmail | Shortfall::NoPasskey) => text!("frame-invited"),
+            Some(Shortfall::TiedByEmail) => super::oidc::parts::tied_by_email(self),
+            Some(Shortfall::Invited | Shortfall::NoPasskey) => text!("frame-invited"),
         };
         Err(Notice::new(StatusCode::FORBIDDEN, text!("frame-other-sign-in"), text))
     }

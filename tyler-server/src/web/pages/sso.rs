@@ -43,7 +43,7 @@ pub async fn identify(State(app): State<App>, mut request: Request, next: Next) 
         let phone = Cookie::Phone.token(&app, request.headers());
         let holder = holder.or_else(|| Some(app.service.state().phone(&phone?.hash(), now())?.member.clone()));
         if holder.is_some_and(|holder| named != Named::Member(holder)) {
-            Cookie::WayBack.keep_alone(&app, request.headers_mut());
+            Cookie::keep_only(&[Cookie::WayBack, Cookie::Oidc], &app, request.headers_mut());
         }
     }
     request.extensions_mut().insert(named);

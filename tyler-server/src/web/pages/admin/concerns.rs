@@ -63,6 +63,10 @@ pub fn all(who: &Admin, request: &SeenRequest, status: &Status) -> Vec<Concern> 
     concerns.extend(proxy(who, request));
     concerns.extend(status.agents.iter().filter_map(agent));
     concerns.extend(mail(who));
+    concerns.extend(crate::web::pages::oidc::admin::trouble(&who.app).map(|text| {
+        warning(text, "The other ways in still work. This clears once a sign-in gets past the fault.")
+            .run("sudo tyler-server check")
+    }));
     concerns.extend(status.names.iter().filter_map(|name| name.warning_in_words()).map(|text| {
         warning(format!("The name {text}."), "Mend its DNS record, or revoke the name.")
             .see("Open names", "/admin/grants#names")

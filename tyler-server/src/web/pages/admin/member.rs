@@ -66,6 +66,7 @@ struct MemberPage<'a> {
     lists: Option<Vec<List>>,
     entries: Vec<AuditEntry>,
     is_log_cut: bool,
+    provider: String,
 }
 
 #[derive(TemplateSimple)]
@@ -113,6 +114,7 @@ fn page(who: &Admin, email: &Email, mut history: MemberHistory) -> Option<Respon
         lists: lists(&state, email),
         entries: history.entries,
         is_log_cut: history.is_cut,
+        provider: crate::web::pages::oidc::admin::section(who, &state, email),
         hidden: hidden_fields(who, email),
         who,
         email,

@@ -26,6 +26,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 
+pub(super) use self::member::path as member_path;
 use super::render::{Notice, sentence};
 use super::signed_in::{Admin, field};
 use crate::access::State;

@@ -109,6 +109,7 @@ async fn findings(app: &App, (email, address, name): Subjects) -> Result<Vec<Fin
     };
     let mut findings: Vec<Finding> = invitation.into_iter().chain(inquiry.findings(enforcement)).collect();
     findings.extend(last_use(app, &inquiry));
+    findings.extend(crate::web::pages::oidc::admin::findings(app, &inquiry));
     findings.sort_by_key(|finding| finding.verdict);
     Ok(findings)
 }

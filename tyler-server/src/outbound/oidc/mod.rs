@@ -1,0 +1,127 @@
+//! The client of an OpenID provider: the code flow with PKCE. It calls the provider only when someone signs in.
+
+mod cached;
+mod claims;
+mod discovery;
+mod http;
+mod id_token;
+mod tokens;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use openidconnect::core::CoreJsonWebKeySet;
+use openidconnect::{PkceCodeChallenge, PkceCodeVerifier};
+use tokio::sync::Semaphore;
+use url::Url;
+
+use self::cached::Cached;
+use self::claims::Claims;
+use self::discovery::Discovery;
+use self::id_token::Rejection;
+use super::http_client;
+use crate::access::oidc::Account;
+use crate::config::oidc::Settings;
+use crate::config::tls::ExtraRoots;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// Anyone can bring a made-up code, and each is a request to the provider.
+const MAX_CODES_AT_ONCE: usize = 8;
+
+/// Its text is for an admin, names the cause and the remedy, and holds no secret.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum Fault {
+    /// The provider is down, or it and the settings disagree.
+    #[error("{0}")]
+    Provider(String),
+    /// It says nothing of other sign-ins, since any visitor can bring it about.
+    #[error("{0}")]
+    Attempt(String),
+}
+
+/// The values that bind the provider's answer to one attempt.
+pub struct Challenge {
+    pub state: String,
+    pub nonce: String,
+    pub verifier: String,
+}
+
+pub struct Client {
+    pub settings: Settings,
+    http: reqwest::Client,
+    discovery: Cached<Discovery>,
+    keys: Cached<CoreJsonWebKeySet>,
+    turns: Semaphore,
+}
+
+impl Client {
+    pub fn new(settings: &Settings, roots: &ExtraRoots) -> anyhow::Result<Self> {
+        Ok(Self {
+            settings: settings.clone(),
+            http: http_client(roots, TIMEOUT)?,
+            discovery: Cached::default(),
+            keys: Cached::default(),
+            turns: Semaphore::new(MAX_CODES_AT_ONCE),
+        })
+    }
+
+    /// Tries all that can be tried without a sign-in. Returns the scopes that one would ask for.
+    pub async fn check(&self) -> Result<String, Fault> {
+        let discovery = self.discovery().await?;
+        self.keys(&discovery).await?;
+        Ok(discovery.scopes.clone())
+    }
+
+    /// Where to send the browser.
+    pub async fn authorization_url(&self, challenge: &Challenge) -> Result<Url, Fault> {
+        let discovery = self.discovery().await?;
+        let pkce = PkceCodeChallenge::from_code_verifier_sha256(&PkceCodeVerifier::new(challenge.verifier.clone()));
+        let mut url = discovery.authorization_endpoint.clone();
+        url.query_pairs_mut().extend_pairs([
+            ("response_type", "code"),
+            ("client_id", &self.settings.client_id),
+            ("redirect_uri", &self.settings.redirect_uri),
+            ("scope", &discovery.scopes),
+            ("state", &challenge.state),
+            ("nonce", &challenge.nonce),
+            ("code_challenge", pkce.as_str()),
+            ("code_challenge_method", pkce.method().as_str()),
+        ]);
+        Ok(url)
+    }
+
+    /// Trades the code for the provider's word on who signed in.
+    pub async fn account(&self, code: &str, challenge: &Challenge) -> Result<Account, Fault> {
+        let Ok(Ok(_turn)) = tokio::time::timeout(TIMEOUT, self.turns.acquire()).await else {
+            return Err(Fault::Attempt("too many sign-ins are waiting for the provider; try again in a minute".into()));
+        };
+        let discovery = self.discovery().await?;
+        let tokens = tokens::redeem(&self.http, &self.settings, &discovery, code, &challenge.verifier).await?;
+        let mut claims = self.verified(&discovery, &tokens.id_token, &challenge.nonce).await?;
+        if claims.is_incomplete(&self.settings.provider)
+            && let Some(endpoint) = &discovery.userinfo_endpoint
+        {
+            claims.complete(Claims::of_userinfo(&self.http, endpoint, &tokens.access_token).await?)?;
+        }
+        claims.into_account()
+    }
+
+    async fn verified(&self, discovery: &Discovery, token: &str, nonce: &str) -> Result<Claims, Fault> {
+        let verify = |keys: Arc<_>| id_token::verify(token, &self.settings, discovery, &keys, nonce);
+        let mut outcome = verify(self.keys(discovery).await?);
+        if matches!(outcome, Err(Rejection::Signature)) {
+            // The provider may have a new key.
+            self.keys.doubt().await;
+            outcome = verify(self.keys(discovery).await?);
+        }
+        outcome.map_err(|rejection| Fault::Provider(rejection.to_string()))
+    }
+
+    async fn discovery(&self) -> Result<Arc<Discovery>, Fault> {
+        self.discovery.get(|| Discovery::fetch(self.http.clone(), self.settings.clone())).await
+    }
+
+    async fn keys(&self, discovery: &Discovery) -> Result<Arc<CoreJsonWebKeySet>, Fault> {
+        self.keys.get(|| id_token::fetch_keys(self.http.clone(), discovery.jwks_uri.clone())).await
+    }
+}
