@@ -4,7 +4,7 @@
 //! - `clock`: the wall clock
 //! - `crypto`: tokens, API keys and the keys that sign snapshots
 //! - `config`: every setting, checked, and the files that settings name
-//! - `outbound`: clients of other services: the mail drivers, the webhook's receiver, NetBird, the ACME authority, DNS
+//! - `outbound`: clients of other services: mail, the webhook, NetBird, the OpenID provider, the ACME authority, DNS
 //! - `store`: the database and its migrations, the data folder, secrets, backup files, the Go server's database
 //! - `service`: the one writer, snapshots, agents' presence, timers, the outbox, the certificate's renewal
 //! - `web`: listeners, limits and cookies, and on them the pages, the agents' API, gRPC and metrics

@@ -40,7 +40,7 @@ impl Outbox {
         }
     }
 
-    fn reminder_for(&self, member: &Email) -> Mail {
+    pub fn reminder_for(&self, member: &Email) -> Mail {
         let (settings, to) = (&self.service.settings, self.recipient(member, None));
         match (&settings.policy.provider, self.service.state().last_in_group(&settings.policy, member)) {
             (Some(provider), Some(_)) => Mail::reminder_by_provider(to, &settings.base_url, &provider.name),

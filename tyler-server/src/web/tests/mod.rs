@@ -18,6 +18,7 @@ mod member_page;
 mod mmdb;
 mod names;
 mod no_list;
+mod oidc;
 mod openapi;
 mod overview;
 mod phones;

@@ -1,0 +1,100 @@
+//! What an ID token and the userinfo must be.
+
+use super::stand_in::new_key;
+use super::*;
+use crate::clock::now;
+
+#[tokio::test]
+async fn a_token_with_a_wrong_audience_issuer_nonce_or_time_signs_nobody_in() {
+    let scene = Scene::with(&[]).await;
+    for (claims, cause) in [
+        (json!({ "aud": "another" }), "another client"),
+        (json!({ "aud": null }), "another client"),
+        (json!({ "aud": [CLIENT, "another"] }), "another client"),
+        (json!({ "aud": [CLIENT, "another"], "azp": "another" }), "another client"),
+        (json!({ "iss": "https://other.example.com" }), "another issuer"),
+        (json!({ "nonce": "another" }), "nonce"),
+        (json!({ "nonce": null }), "nonce"),
+        (json!({ "exp": now() - 61 }), "has expired"),
+        (json!({ "nbf": now() + 600 }), "not good yet"),
+        (json!({ "exp": null }), "cannot be read"),
+        (json!({ "exp": 1e300 }), "cannot be read"),
+        (json!({ "sub": "" }), "1 to 255 bytes"),
+        (json!({ "sub": "s".repeat(256) }), "1 to 255 bytes"),
+    ] {
+        scene.attempt(claims).await.expect(502, cause);
+    }
+    assert!(scene.has_let_nobody_in());
+    scene.signed_in(json!({ "aud": [CLIENT, "another"], "azp": CLIENT, "exp": now() - 5, "nbf": now() + 30 })).await;
+}
+
+#[tokio::test]
+async fn a_token_that_no_key_of_the_provider_signed_signs_nobody_in() {
+    let scene = Scene::with(&[]).await;
+    for algorithm in ["none", "HS256", "RS256"] {
+        scene.provider.script().header = json!({ "alg": algorithm });
+        scene.attempt(json!({})).await.expect(502, "give this client a signing key");
+    }
+    scene.provider.script().forged_key = Some(new_key());
+    for header in [json!({}), json!({ "kid": "unknown" }), json!({ "kid": null })] {
+        scene.provider.script().header = header;
+        scene.attempt(json!({})).await.expect(502, "fits none of the provider");
+    }
+    for (token, cause) in [("a.b.c.d.e", "is encrypted"), ("a.b.c", "cannot be read"), ("", "cannot be read")] {
+        scene.provider.script().token = Some(token);
+        scene.attempt(json!({})).await.expect(502, cause);
+    }
+    assert!(scene.has_let_nobody_in());
+    assert_eq!(scene.provider.calls_of("keys"), 2);
+}
+
+#[tokio::test]
+async fn a_new_key_is_fetched_when_a_token_needs_it() {
+    for header in [json!({}), json!({ "kid": null })] {
+        let scene = Scene::with(&[]).await;
+        scene.provider.script().header = header;
+        scene.signed_in(json!({})).await;
+        scene.provider.rotate_key();
+        scene.signed_in(json!({})).await;
+        scene.signed_in(json!({})).await;
+        assert_eq!(["discovery", "keys"].map(|endpoint| scene.provider.calls_of(endpoint)), [1, 2]);
+    }
+}
+
+#[tokio::test]
+async fn an_unverified_email_signs_nobody_in_and_tells_nobody_who_is_a_member() {
+    let scene = Scene::with(&[]).await;
+    let mut pages = Vec::new();
+    for verified in [json!(false), json!("false"), json!(null)] {
+        pages.push(scene.attempt(json!({ "email_verified": verified })).await.expect(403, "is not verified").body);
+    }
+    let strangers = scene.attempt(json!({ "email": "nobody@example.com", "email_verified": false })).await;
+    assert_eq!(strangers.body.replace("nobody@", "member@"), pages[0]);
+    scene.attempt(json!({ "email": "no address" })).await.expect(403, "the scope email");
+    assert!(scene.has_let_nobody_in());
+    scene.signed_in(json!({ "email_verified": "true" })).await;
+}
+
+#[tokio::test]
+async fn userinfo_counts_only_for_the_same_subject_and_verifies_only_its_own_email() {
+    let scene = Scene::with(&[]).await;
+    let bare = json!({ "email": null, "email_verified": null });
+    for (claims, userinfo, status, cause) in [
+        (&bare, json!({ "sub": "another", "email": MEMBER, "email_verified": true }), 502, "another subject"),
+        (&bare, json!("a.signed.answer"), 502, "plain JSON"),
+        (&bare, json!({ "sub": "subject" }), 403, "no email address"),
+        (&json!({ "email": null }), json!({ "sub": "subject", "email": MEMBER }), 403, "is not verified"),
+        (
+            &json!({ "email_verified": null }),
+            json!({ "sub": "subject", "email_verified": true }),
+            403,
+            "is not verified",
+        ),
+    ] {
+        scene.provider.script().userinfo = userinfo;
+        scene.attempt(claims.clone()).await.expect(status, cause);
+    }
+    assert!(scene.has_let_nobody_in());
+    scene.provider.script().userinfo = json!({ "sub": "subject", "email": MEMBER, "email_verified": true });
+    scene.signed_in(bare).await.get("/me").await.expect(200, MEMBER);
+}
