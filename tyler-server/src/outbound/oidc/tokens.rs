@@ -57,7 +57,9 @@ pub async fn redeem(
     let said = error_description.map_or(error.clone(), |description| format!("{error}: {description}"));
     // Some providers repeat what they were sent.
     let said = quoted(&secret.into_iter().chain([code, verifier]).fold(said, |said, it| said.replace(it, "…")));
-    if status == StatusCode::UNAUTHORIZED || ["invalid_client", "unauthorized_client"].contains(&error.as_str()) {
+    let is_about_the_code = error == "invalid_grant";
+    let is_about_the_client = ["invalid_client", "unauthorized_client"].contains(&error.as_str());
+    if is_about_the_client || (status == StatusCode::UNAUTHORIZED && !is_about_the_code) {
         let method = match secret {
             None => "none, as a public client",
             Some(_) if discovery.posts_secret => "client_secret_post",
@@ -68,7 +70,7 @@ pub async fn redeem(
              client's authentication method there is {method}"
         )));
     }
-    if status == StatusCode::BAD_REQUEST {
+    if is_about_the_code || status == StatusCode::BAD_REQUEST {
         return Err(Fault::Attempt(format!(
             "the provider refused the code ({said}); if this lasts, check OIDC_CLIENT_SECRET and the provider's log"
         )));

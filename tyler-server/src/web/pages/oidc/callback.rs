@@ -22,6 +22,9 @@ use crate::web::pages::words::text;
 use crate::web::pages::{HOME, arrival, refusals};
 use crate::web::visitor::Visitor;
 
+/// In bytes.
+const MAX_CODE: usize = 8192;
+
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Answer {
@@ -63,8 +66,11 @@ impl Answer {
             return failed(format!("the answer is from the issuer {}; check OIDC_ISSUER", quoted(other)));
         }
         let Some(error) = &self.error else {
-            let none = "the answer has no code; let this client use the authorization code flow";
-            return if self.code.is_empty() { failed(none.into()) } else { Ok(&self.code) };
+            return match self.code.len() {
+                0 => failed("the answer has no code; let this client use the authorization code flow".into()),
+                1..=MAX_CODE => Ok(&self.code),
+                _ => failed(format!("the code exceeds {MAX_CODE} bytes; have the provider issue shorter ones")),
+            };
         };
         let description = self.error_description.as_ref().map(|text| format!(": {}", quoted(text)));
         let said = format!("the provider answered {}{}", quoted(error), description.unwrap_or_default());

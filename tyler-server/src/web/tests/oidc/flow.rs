@@ -88,6 +88,7 @@ async fn an_error_or_another_issuers_answer_is_worded_and_trades_no_code() {
     visitor.get(&format!("{back}&error=invalid_scope")).await.expect(400, "check OIDC_SCOPES");
     visitor.get(&format!("{back}&iss=https://other.example.com")).await.expect(400, "from the issuer");
     visitor.get(&back.replace("code=", "other=")).await.expect(400, "has no code");
+    visitor.get(&back.replace("code-", &"c".repeat(8192))).await.expect(400, "exceeds 8192 bytes");
     let forged = scene.visitor().get("/oidc/callback?error=x&error_description=Call+this+number").await;
     assert!(!forged.expect(400, "out of date").body.contains("Call this"));
     assert_eq!(scene.provider.calls_of("token"), 0);
