@@ -121,8 +121,8 @@ impl StandIn {
             ["code", CLIENT, "S256"]
         );
         let good = json!({
-            "iss": self.issuer, "aud": CLIENT, "sub": "subject", "nonce": asked["nonce"], "iat": now(), "exp": now() + 300,
-            "email": "Member@example.com", "email_verified": true,
+            "iss": self.issuer, "aud": CLIENT, "sub": "subject", "nonce": asked["nonce"],
+            "iat": now(), "exp": now() + 300, "email": "Member@example.com", "email_verified": true,
         });
         let code = format!("code-{}", script.codes.len());
         let back =
