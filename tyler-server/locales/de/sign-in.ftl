@@ -40,6 +40,7 @@ link-ask-for-invitation = Jeder Link funktioniert nur einmal und nicht lange. Bi
 confirm-heading = Dieses Netzwerk freischalten?
 confirm-sign-in = Anmelden?
 confirm-code-opens-nothing = Dieser Code öffnet nichts
+confirm-signed-in = Du bist als { $member } angemeldet.
 confirm-signed-on = Du bist als { $member } angemeldet.
 confirm-signs-out = Dieser Browser ist als { $member } angemeldet. Wenn du weitermachst, ist die Einladung verbraucht und ersetzt diese Anmeldung.
 confirm-invitation = Diese Einladung funktioniert einmal, und dieser Browser bleibt danach angemeldet. Hat eine Chat-App sie geöffnet, wechsle zuerst in deinen gewohnten Browser.

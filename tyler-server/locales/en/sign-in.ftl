@@ -44,6 +44,7 @@ link-ask-for-invitation = Each link works once, and not for long. Ask the admin 
 confirm-heading = Let this network in?
 confirm-sign-in = Sign in?
 confirm-code-opens-nothing = This code opens nothing
+confirm-signed-in = You are signed in as { $member }.
 confirm-signed-on = You are signed on as { $member }.
 confirm-signs-out = This browser is signed in as { $member }. Going on uses up the invitation and replaces that sign-in.
 confirm-invitation = This invitation works once, and keeps this browser signed in. If a chat app opened it, first switch to your usual browser.

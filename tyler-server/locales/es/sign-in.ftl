@@ -40,6 +40,7 @@ link-ask-for-invitation = Cada enlace sirve una sola vez y por poco tiempo. Pide
 confirm-heading = ¿Dejar entrar a esta red?
 confirm-sign-in = ¿Iniciar sesión?
 confirm-code-opens-nothing = Este código no abre nada
+confirm-signed-in = Has iniciado sesión como { $member }.
 confirm-signed-on = Te has identificado como { $member }.
 confirm-signs-out = Este navegador tiene iniciada la sesión de { $member }. Si continúas, la invitación se gasta y sustituye esa sesión.
 confirm-invitation = Esta invitación sirve una sola vez y deja la sesión iniciada en este navegador. Si la ha abierto una app de mensajes, cambia antes a tu navegador habitual.

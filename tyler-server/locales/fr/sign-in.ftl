@@ -40,6 +40,7 @@ link-ask-for-invitation = Chaque lien ne sert qu’une fois, et pas longtemps. D
 confirm-heading = Autoriser ce réseau ?
 confirm-sign-in = Se connecter ?
 confirm-code-opens-nothing = Ce code n’ouvre rien
+confirm-signed-in = Votre session est ouverte en tant que { $member }.
 confirm-signed-on = Votre session est ouverte au nom de { $member }.
 confirm-signs-out = Ce navigateur est connecté au nom de { $member }. Si vous continuez, l’invitation sera utilisée et remplacera cette session.
 confirm-invitation = Cette invitation ne sert qu’une fois, et ce navigateur restera connecté. Si une messagerie l’a ouverte, passez d’abord à votre navigateur habituel.

@@ -8,6 +8,7 @@ pub mod database;
 pub mod geo;
 pub mod mail;
 pub mod netbird;
+pub mod oidc;
 mod origin;
 pub mod passkey;
 pub mod shared_ranges;
@@ -61,6 +62,7 @@ pub struct Settings {
     pub name_refresh: Seconds,
     passkeys: passkey::Settings,
     pub sso: sso::Settings,
+    pub oidc: Option<oidc::Settings>,
     pub usage: usage::Settings,
     pub webhook: webhook::Settings,
     pub netbird: netbird::Settings,
@@ -115,6 +117,7 @@ impl Settings {
         let extra_roots = reader.convert("CA_FILE", ExtraRoots::load).unwrap_or_default();
         let mail = MailSettings::read(reader);
         let passkeys = passkey::Settings::read(reader, &base_url, serving);
+        let oidc = oidc::Settings::read(reader, &base_url);
         Self {
             database: database::database(reader, &data_dir, &extra_roots),
             grpc_listen: reader.number("GRPC_PORT", 1, u16::MAX).map(|port| SocketAddr::new(listen.ip(), port)),
@@ -133,8 +136,9 @@ impl Settings {
             usage: usage::Settings::read(reader),
             webhook: webhook::Settings::read(reader),
             netbird: netbird::Settings::read(reader),
-            policy: policy(reader, &mail, &passkeys),
+            policy: policy(reader, &mail, &passkeys, oidc.as_ref()),
             passkeys,
+            oidc,
             audit_retention: duration(reader, "AUDIT_RETENTION_DAYS", DAY, 36_500).unwrap_or(365 * DAY),
             mail,
             extra_roots,
@@ -202,7 +206,12 @@ fn address_rules(reader: &mut Reader, base_url: &BaseUrl) -> AddressRules {
     }
 }
 
-fn policy(reader: &mut Reader, mail: &MailSettings, passkeys: &passkey::Settings) -> Policy {
+fn policy(
+    reader: &mut Reader,
+    mail: &MailSettings,
+    passkeys: &passkey::Settings,
+    oidc: Option<&oidc::Settings>,
+) -> Policy {
     Policy {
         admins: reader.list("ADMIN_EMAILS").into_iter().collect(),
         admin_source: crate::access::AdminSource::Settings,
@@ -211,6 +220,7 @@ fn policy(reader: &mut Reader, mail: &MailSettings, passkeys: &passkey::Settings
         request_lifetime: duration(reader, "REQUEST_EXPIRY_MINUTES", MINUTE, 10_080).unwrap_or(60 * MINUTE),
         ipv6_prefix: reader.number("IPV6_PREFIX", 48, 128).unwrap_or(64),
         max_networks: reader.number("MAX_NETWORKS_PER_MEMBER", 1, 1000).unwrap_or(10),
+        provider: oidc.map(|oidc| oidc.provider.clone()),
         has_mail: !matches!(mail, MailSettings::None),
         needs_admin_passkey: passkeys.is_required,
     }

@@ -9,6 +9,7 @@ use crate::service::outbox::Outbox;
 use crate::service::{Caller, Failure, Service};
 use crate::web::http::{self, Peer};
 use crate::web::legacy_keys::OldKeys;
+use crate::web::oidc::Oidc;
 use crate::web::probe_results::ProbeResults;
 use crate::web::rate_limit::Limits;
 
@@ -16,6 +17,8 @@ use crate::web::rate_limit::Limits;
 pub struct App {
     pub service: Arc<Service>,
     pub outbox: Arc<Outbox>,
+    /// None unless OpenID Connect is on.
+    pub oidc: Option<Arc<Oidc>>,
     old_keys: Arc<OldKeys>,
     pub limits: Arc<Limits>,
     pub probe_results: Arc<ProbeResults>,
@@ -30,6 +33,7 @@ impl App {
         Ok(Self {
             passkeys: settings.passkey_host().map(verifier).transpose()?.map(Arc::new),
             outbox: Outbox::new(service.clone())?,
+            oidc: Oidc::of(&service.settings)?,
             old_keys: Arc::default(),
             limits: Arc::default(),
             probe_results: Arc::default(),
@@ -39,7 +43,7 @@ impl App {
 
     /// Whether there is a way to sign in without leaving for the inbox, after which the page that was wanted follows.
     pub fn keeps_destinations(&self) -> bool {
-        self.service.settings.sso.is_on() || self.has_passkeys()
+        self.service.settings.sso.is_on() || self.oidc.is_some() || self.has_passkeys()
     }
 
     /// Whether anyone has one that works here.

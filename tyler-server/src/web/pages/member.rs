@@ -57,6 +57,8 @@ struct Home {
     this_phone: String,
     phones: String,
     may_ask: bool,
+    /// For a group member who must go to the OpenID provider first.
+    detour: Option<String>,
     tiles: String,
     address: std::net::IpAddr,
     here: CurrentNetwork,
@@ -81,7 +83,7 @@ pub fn only_asks(who: &SignedIn) -> bool {
 
 /// The sections on how they sign in.
 pub fn ways_in(who: &SignedIn) -> String {
-    super::passkey::own::section(who)
+    super::passkey::own::section(who) + &super::oidc::member::section(who)
 }
 
 async fn show(visitor: Visitor, who: Result<SignedIn, Response>) -> Response {
@@ -120,6 +122,7 @@ fn home(who: &SignedIn, alert: Option<String>) -> Response {
             this_phone,
             phones,
             may_ask,
+            detour: super::oidc::parts::detour(who, member),
             tiles,
             address: who.seen_at,
             here,

@@ -87,6 +87,12 @@ struct NoticeBody<'a> {
     remedy: &'a str,
 }
 
+#[derive(TemplateSimple)]
+#[template(path = "notice_button.stpl")]
+struct NoticeButton {
+    button: Markup,
+}
+
 impl Notice {
     pub fn new(status: StatusCode, heading: impl Into<String>, text: impl Into<String>) -> Self {
         Self {
@@ -126,6 +132,12 @@ impl Notice {
     /// Adds a part of a page with which to go on, and a header that this needs.
     pub fn with_remedy(self, html: String, header: Option<(HeaderName, String)>) -> Self {
         Self { remedy: html.into(), header: header.map(Box::new), ..self }
+    }
+
+    /// Adds a better way on than the start.
+    pub fn with_button(self, words: String, path: &str) -> Self {
+        let button = Markup::element("a", &[("class", "button"), ("href", path)], words);
+        self.with_remedy(NoticeButton { button }.render_once().unwrap_or_default(), None)
     }
 
     pub fn for_admin(self, detail: impl Into<String>) -> Self {
@@ -179,10 +191,10 @@ impl From<Failure> for Notice {
             Failure::Unavailable(_) => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, text!("notice-failed"), text!("notice-failed-text"))
             }
-            Failure::Refused(refusal) => {
+            Failure::Refused(refusal) => super::oidc::parts::notice_of(&refusal).unwrap_or_else(|| {
                 let text = super::refusals::of_change(&refusal);
                 Self::new(Problem::from(refusal).status, text!("refusal-heading"), text)
-            }
+            }),
         }
     }
 }

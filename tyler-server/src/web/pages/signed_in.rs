@@ -67,7 +67,8 @@ impl SignedIn {
             None => return Ok(()),
             Some(Shortfall::NoPasskey) => return Err(super::passkey::own::ask_for_passkey(self)),
             Some(Shortfall::Invited) if self.has_mail() => text!("frame-invited-with-mail"),
-            Some(Shortfall::Invited | Shortfall::TiedByEmail) => text!("frame-invited"),
+            Some(Shortfall::Invited) => text!("frame-invited"),
+            Some(Shortfall::TiedByEmail) => super::oidc::parts::tied_by_email(self),
         };
         Err(Notice::new(StatusCode::FORBIDDEN, text!("frame-other-sign-in"), text))
     }

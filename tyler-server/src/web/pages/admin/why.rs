@@ -112,6 +112,7 @@ async fn findings(app: &App, (email, address, name): Subjects) -> Result<Vec<Fin
     if let Some((survey, email)) = service.settings.passkey_survey(&state).zip(email.as_ref()) {
         findings.extend(survey.findings(email, |passkey| app.passkeys.as_ref()?.last_refusal(passkey)));
     }
+    findings.extend(crate::web::pages::oidc::admin::findings(app, &inquiry));
     findings.sort_by_key(|finding| finding.verdict);
     Ok(findings)
 }
