@@ -23,7 +23,7 @@ fn travel(script: &str, manner: &str, settings: &[(&str, &str)]) -> Result<()> {
 }
 
 /// Likewise, with the server that `start` gives. What else it gives is kept until the end.
-fn travel_with<T>(
+pub fn travel_with<T>(
     script: &str,
     manner: &str,
     settings: &[(&str, &str)],

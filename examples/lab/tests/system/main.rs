@@ -33,6 +33,7 @@ mod mail;
 mod mail_apis;
 mod names;
 mod neighbours;
+mod oidc;
 mod old_prefixes;
 mod operators;
 mod other_enforcers;

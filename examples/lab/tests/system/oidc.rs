@@ -1,0 +1,214 @@
+//! Signing in at a real OpenID Connect provider, npm's oidc-provider, over HTTPS on a host of its own.
+
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+use tyler_lab::{Browser, Finished, Host, Page, Process, Server, Settings, command, wait_until};
+
+use crate::scene::{MEMBER, Scene, device_token, expect_page, expect_silence, granted};
+
+const ISSUER: &str = "https://203.0.113.5";
+const CONFIRM: &str = "/me/confirm";
+const NEWCOMER: &str = "newcomer@example.com";
+const GROUP: (&str, &str) = ("OIDC_MEMBER_GROUP", "family");
+/// Both sides must escape it for the Basic header.
+const SECRET: (&str, &str) = ("OIDC_CLIENT_SECRET", "a+secret/with:100%=");
+
+struct Provider {
+    host: Host,
+    /// For the provider and the server alike.
+    settings: Settings,
+}
+
+impl Provider {
+    /// Not yet started. Unless `CLAIMS_IN=id_token`, only its userinfo endpoint tells the email and the groups.
+    fn new(scene: &Scene, changes: &[(&str, &str)]) -> Result<Self> {
+        let host = scene.lab.host("provider")?;
+        ensure!(ISSUER == format!("https://{}", host.v4), "the provider's host is {}", host.v4);
+        let settings = Server::https_settings(&scene.server_host, &scene.authority)?
+            .with("CA_FILE", scene.authority.install_on(&scene.server_host)?)
+            .with_all(&[("OIDC_ISSUER", ISSUER), ("OIDC_CLIENT_ID", "door"), ("OIDC_NAME", "Family ID")])
+            .with_all(changes);
+        let provider = Self { host, settings };
+        provider.account("member", json!({ "email": MEMBER, "email_verified": true }))?;
+        Ok(provider)
+    }
+
+    fn account(&self, name: &str, claims: Value) -> Result<()> {
+        self.host.write(&format!("{name}.json"), claims.to_string()).map(drop)
+    }
+
+    /// Each start has a new signing key.
+    fn start(&self, scene: &Scene) -> Result<Process> {
+        let identity = scene.authority.certify(&self.host)?;
+        let settings = (self.settings.clone())
+            .with("REDIRECT_URI", format!("{}/oidc/callback", self.settings.get("BASE_URL")?))
+            .with("TLS_CERT", identity.certificate)
+            .with("TLS_KEY", identity.key);
+        let mut node = settings.apply_to(command("node"));
+        node.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/browser/identity-provider.js"));
+        let process = self.host.spawn(node)?;
+        process.wait_for_output("listening")?;
+        Ok(process)
+    }
+
+    /// A server that knows [`MEMBER`].
+    fn server(&self, scene: &Scene) -> Result<Server> {
+        let server = Server::start(&scene.server_host, self.settings.clone())?;
+        server.command(&format!("member add {MEMBER}"))?;
+        Ok(server)
+    }
+
+    fn check(&self, scene: &Scene) -> Result<Finished> {
+        scene.server_host.run(self.settings.command("tyler-server", &["check"])?)
+    }
+}
+
+/// A new browser on `host`, and the page on which it ends after logging in at the provider.
+fn sign_in(scene: &Scene, server: &Server, host: &Host, account: &str) -> Result<(Browser, Page)> {
+    let browser = scene.browser(host)?;
+    let login = browser.get(&server.url("/oidc/start")?)?;
+    let action = login.url.strip_prefix(ISSUER).with_context(|| format!("not at the provider: {login:?}"))?;
+    let page = browser.submit(&login, action, &[("account", account)])?;
+    Ok((browser, page))
+}
+
+#[test]
+fn a_verified_email_signs_its_member_in_and_only_authorize_opens_the_port() -> Result<()> {
+    let scene = Scene::new()?;
+    let provider = Provider::new(&scene, &[SECRET])?;
+    let _running = provider.start(&scene)?;
+    let server = provider.server(&scene)?;
+    let _agent = scene.agent(&server)?;
+    let refused = |account: &str, words: &str| {
+        let (browser, page) = sign_in(&scene, &server, &scene.stranger, account)?;
+        expect_page(&page, 403, words)?;
+        expect_page(&browser.get(&server.url(CONFIRM)?)?, 200, "Email me a link")
+    };
+    provider.account("stranger", json!({ "email": "stranger@example.com", "email_verified": true }))?;
+    refused("stranger", "who is not a member here")?;
+    provider.account("stranger", json!({ "email": MEMBER, "email_verified": false }))?;
+    refused("stranger", "is not verified at Family ID")?;
+    refused("", "You cancelled")?;
+
+    let (browser, confirmation) = sign_in(&scene, &server, &scene.member, "member")?;
+    expect_page(&confirmation, 200, &scene.member.v4.to_string())?;
+    assert!(granted(&server, "")?.is_empty());
+    expect_silence(&scene.member, &scene.guarded.addresses())?;
+    browser.submit(&confirmation, CONFIRM, &[])?;
+    scene.wait_until_open(&scene.member)?;
+
+    // From now on the subject counts, and the email does not.
+    provider.account("stranger", json!({ "email": MEMBER, "email_verified": true }))?;
+    refused("stranger", "Another account at Family ID is connected")?;
+    provider.account("member", json!({ "email": "renamed@example.com", "email_verified": false }))?;
+    let (browser, _) = sign_in(&scene, &server, &scene.member, "member")?;
+    expect_page(&browser.get(&server.url("/me")?)?, 200, MEMBER)?;
+    scene.expect_member_only()?;
+
+    let log = server.process.stderr();
+    assert!(!log.contains(SECRET.1) && !log.contains("code=") && !log.contains("eyJ"), "{log}");
+    Ok(())
+}
+
+#[test]
+fn joining_the_group_makes_a_member_and_leaving_it_closes_the_port() -> Result<()> {
+    let scene = Scene::new()?;
+    let provider = Provider::new(&scene, &[SECRET, GROUP])?;
+    let _running = provider.start(&scene)?;
+    let server = provider.server(&scene)?;
+    let _agent = scene.agent(&server)?;
+    let arrive_with = |groups: Value| {
+        let mut claims = json!({ "email": NEWCOMER, "email_verified": true });
+        if !groups.is_null() {
+            claims["groups"] = groups;
+        }
+        provider.account("newcomer", claims)?;
+        sign_in(&scene, &server, &scene.member, "newcomer")
+    };
+    let is_member = || Ok::<_, anyhow::Error>(server.command("member list")?.contains(NEWCOMER));
+
+    expect_page(&arrive_with(json!(["family friends"]))?.1, 403, "not shown as part of the group")?;
+    assert!(!is_member()?);
+    let (browser, confirmation) = arrive_with(json!(["chess", "family"]))?;
+    browser.submit(&confirmation, CONFIRM, &[])?;
+    scene.wait_until_open(&scene.member)?;
+    let router = scene.browser(&scene.member)?;
+    let router = router.with_header(&format!("Authorization: Bearer {}", device_token(&browser, &server)?));
+    assert!(router.get(&server.url("/nic/update")?)?.body.contains(&scene.member.v4.to_string()));
+
+    // A claim that is missing may be a wrong scope, so it removes nobody.
+    expect_page(&arrive_with(Value::Null)?.1, 403, "sent no groups claim")?;
+    scene.expect_member_only()?;
+
+    expect_page(&arrive_with(json!(["chess"]))?.1, 403, "your access has ended")?;
+    scene.wait_until_closed(&scene.member)?;
+    assert!(!is_member()?);
+    assert_eq!(router.get(&server.url("/nic/update")?)?.body, "badauth");
+    expect_page(&browser.get(&server.url("/me")?)?, 200, "Email me a link")?;
+
+    // The group has no say over someone whom an admin added.
+    provider.account("member", json!({ "email": MEMBER, "email_verified": true, "groups": [] }))?;
+    expect_page(&sign_in(&scene, &server, &scene.member, "member")?.1, 200, "Authorize")
+}
+
+#[test]
+fn a_provider_that_is_down_stops_nothing_else_and_may_return_with_a_new_key() -> Result<()> {
+    let scene = Scene::new()?;
+    // Unlike the other tests: a public client, an elliptic curve, and no userinfo endpoint.
+    let provider = Provider::new(&scene, &[("ALGORITHM", "ES256"), ("CLAIMS_IN", "id_token")])?;
+    let server = provider.server(&scene)?;
+    let _agent = scene.agent(&server)?;
+    let redirect_uri = server.url("/oidc/callback")?;
+    let browser = scene.browser(&scene.member)?;
+    let start = || browser.get(&server.url("/oidc/start")?);
+
+    expect_page(&start()?, 502, "sign in another way")?;
+    let checked = provider.check(&scene)?;
+    assert!(
+        checked.stdout.contains(&redirect_uri) && checked.stderr.contains("Nobody can sign in with Family ID"),
+        "{checked:?}"
+    );
+    browser.ask_for_link(&server.url("/")?, MEMBER)?;
+    browser.authorize(&server.wait_for_link(1)?)?;
+    scene.wait_until_open(&scene.member)?;
+
+    let running = provider.start(&scene)?;
+    let checked = provider.check(&scene)?.success()?;
+    assert!(checked.contains(&redirect_uri) && checked.contains(&format!("{ISSUER} answers")), "{checked}");
+    // The server remembers a failure for five seconds, and limits how often one address may try.
+    wait_until("the way to the provider", || {
+        thread::sleep(Duration::from_millis(250));
+        Ok(start()?.url.starts_with(ISSUER))
+    })?;
+    expect_page(&sign_in(&scene, &server, &scene.member, "member")?.1, 200, "Authorize")?;
+
+    drop(running);
+    let other = scene.browser(&scene.member)?;
+    other.ask_for_link(&server.url("/")?, MEMBER)?;
+    other.authorize(&server.wait_for_link(2)?)?;
+    expect_page(&other.get(&server.url("/me")?)?, 200, MEMBER)?;
+    scene.expect_member_only()?;
+
+    let _running = provider.start(&scene)?;
+    expect_page(&sign_in(&scene, &server, &scene.member, "member")?.1, 200, "Authorize")
+}
+
+/// Named so that `make screenshots` runs it.
+mod browser {
+    use super::*;
+    use crate::browser::travel_with;
+
+    #[test]
+    fn a_member_signs_in_and_an_admin_must_connect_first() -> Result<()> {
+        let admin = ("ADMIN_EMAILS", "admin@example.com");
+        travel_with("oidc.js", "mouse", &[admin, ("OIDC_ISSUER", ISSUER)], |scene| {
+            let provider = Provider::new(scene, &[admin, SECRET, GROUP])?;
+            provider.account("admin", json!({ "email": admin.1, "email_verified": true, "groups": ["family"] }))?;
+            provider.account("newcomer", json!({ "email": NEWCOMER, "email_verified": true, "groups": ["family"] }))?;
+            Ok((provider.server(scene)?, provider.start(scene)?))
+        })
+    }
+}
