@@ -68,7 +68,7 @@ fn check_issuer(named: &str, given: &str) -> Result<(), String> {
     if named == given {
         Ok(())
     } else if named.trim_end_matches('/') == given.trim_end_matches('/') {
-        Err(format!("the provider's issuer differs in its last slash; write OIDC_ISSUER={named}"))
+        Err(format!("the provider's issuer differs in its last slash; write OIDC_ISSUER={named} exactly"))
     } else {
         Err(format!(
             "the provider calls itself {}; set OIDC_ISSUER to that, or mend the provider's own address",

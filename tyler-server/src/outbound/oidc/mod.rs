@@ -107,12 +107,12 @@ impl Client {
     }
 
     async fn verified(&self, discovery: &Discovery, token: &str, nonce: &str) -> Result<Claims, Fault> {
-        let verify = |keys: Arc<_>| id_token::verify(token, &self.settings, discovery, &keys, nonce);
-        let mut outcome = verify(self.keys(discovery).await?);
-        if matches!(outcome, Err(Rejection::Signature)) {
-            // The provider may have a new key.
-            self.keys.doubt().await;
-            outcome = verify(self.keys(discovery).await?);
+        let mut outcome = id_token::verify(token, &self.settings, discovery, &*self.keys(discovery).await?, nonce);
+        if matches!(outcome, Err(Rejection::Signature | Rejection::Algorithm(_))) {
+            // The provider may have a new key, perhaps of another kind or at another address.
+            tokio::join!(self.discovery.doubt(), self.keys.doubt());
+            let discovery = self.discovery().await?;
+            outcome = id_token::verify(token, &self.settings, &discovery, &*self.keys(&discovery).await?, nonce);
         }
         outcome.map_err(|rejection| Fault::Provider(rejection.to_string()))
     }

@@ -38,7 +38,7 @@ impl Front {
         Self {
             signed_in: visitor.session.is_some(),
             phone_has_lists: Followed::of(visitor).map(|phone| phone.has_lists()),
-            passkey_button: super::passkey::sign_in::button(&visitor.app),
+            passkey_button: super::passkey::sign_in::button(&visitor.app, !has_mail && visitor.app.oidc.is_none()),
             has_mail,
             takes_codes: has_codes || !has_mail,
             provider_button: super::oidc::parts::button(visitor),

@@ -47,7 +47,7 @@ pub async fn disconnect(who: Admin, Extension(oidc): WithOidc) -> Result<Respons
     let (provider, name, back) = (oidc.provider().clone(), &oidc.provider().name, member_path(&email));
     let effect = format!(
         "This ends the sign-ins that {name} began. Their networks, devices and passkeys stay. Unless they are an admin \
-         or an approver, the next account that signs in with their verified email is tied to them."
+         or an approver, the next account that signs in with their verified email is connected to them."
     );
     if let Some(question) = who.ask_first(&format!("Disconnect {email} from {name}?"), &effect, "Disconnect", &back) {
         return Ok(question);

@@ -87,7 +87,7 @@ fn way_to_rights(who: &SignedIn, shows_add_form: bool) -> String {
     let has_one = state.has_passkey_that_counts(&who.member, &verifier.host);
     let may_add = state.may_change_passkeys(policy, &who.record, now());
     drop(state);
-    let mut form = if has_one { sign_in::button(app) } else { String::new() };
+    let mut form = if has_one { sign_in::button(app, true) } else { String::new() };
     if may_add && shows_add_form {
         form += &add_form(app, &who.session, None);
     }

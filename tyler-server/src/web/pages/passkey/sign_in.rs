@@ -21,12 +21,13 @@ use crate::web::visitor::Visitor;
 #[template(path = "passkey/button.stpl")]
 struct Button<'a> {
     origin: &'a str,
+    is_main: bool,
 }
 
 /// Empty until someone has a passkey.
-pub fn button(app: &App) -> String {
+pub fn button(app: &App, is_main: bool) -> String {
     let verifier = app.passkeys.as_ref().filter(|_| app.has_passkeys());
-    verifier.and_then(|it| Button { origin: &it.origin }.render_once().ok()).unwrap_or_default()
+    verifier.and_then(|it| Button { origin: &it.origin, is_main }.render_once().ok()).unwrap_or_default()
 }
 
 pub async fn challenge(visitor: Visitor) -> Result<Json<Challenge>, Notice> {

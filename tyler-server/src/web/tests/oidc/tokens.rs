@@ -57,8 +57,17 @@ async fn a_new_key_is_fetched_when_a_token_needs_it() {
         scene.provider.rotate_key();
         scene.signed_in(json!({})).await;
         scene.signed_in(json!({})).await;
-        assert_eq!(["discovery", "keys"].map(|endpoint| scene.provider.calls_of(endpoint)), [1, 2]);
+        assert_eq!(["discovery", "keys"].map(|endpoint| scene.provider.calls_of(endpoint)), [2, 2]);
     }
+}
+
+#[tokio::test]
+async fn a_key_of_another_kind_is_taken_up_at_once() {
+    let (scene, field) = (Scene::with(&[]).await, "id_token_signing_alg_values_supported");
+    scene.provider.script().discovery[field] = json!(["RS256"]);
+    scene.site.visitor(MEMBER_ADDRESS).get("/oidc/start").await.expect(303, "");
+    scene.provider.script().discovery[field] = json!(["EdDSA"]);
+    scene.signed_in(json!({})).await;
 }
 
 #[tokio::test]
