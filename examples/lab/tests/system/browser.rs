@@ -92,7 +92,7 @@ fn travel_with_passkeys(manner: &str) -> Result<()> {
     travel_with("passkeys.js", manner, &settings, |scene| {
         for host in [&scene.member, &scene.guarded] {
             host.resolve_with(&[])?;
-            host.write("hosts", &format!("{} {}\n", scene.server_host.v4, NAMES.join(" ")))?;
+            host.write("hosts", format!("{} {}\n", scene.server_host.v4, NAMES.join(" ")))?;
         }
         let identity = scene.authority.certify_as(&scene.server_host, NAMES.map(String::from))?;
         let all = Server::http_settings(&scene.server_host).with_all(&settings);

@@ -45,11 +45,11 @@ impl Cause {
             ),
             Self::Stranger => "no member has the email; add them".into(),
             Self::NeedsTie => format!(
-                "an admin or approver is not tied by email; they must sign in another way and connect {name} under My \
+                "an admin or approver is not connected by email; they must sign in another way and connect {name} under My \
                  networks"
             ),
             Self::TiedToAnother => format!(
-                "the member is tied to another account at {name}; if the new one is theirs, disconnect the old one on \
+                "the member is connected to another account at {name}; if the new one is theirs, disconnect the old one on \
                  the member's page"
             ),
             Self::NoGroups => format!(
@@ -57,7 +57,7 @@ impl Cause {
                  this client is sent"
             ),
             Self::NotInGroup | Self::Left => format!("{name} says that the account is not in the group {group}"),
-            Self::Taken => format!("the account at {name} is tied to another member; disconnect it there first"),
+            Self::Taken => format!("the account at {name} is connected to another member; disconnect it there first"),
         }
     }
 }

@@ -25,7 +25,7 @@ impl Inquiry<'_> {
                 Verdict::Suspect,
                 "Connected as a member only",
                 format!(
-                    "Their account at {name} was tied {}, so it opens neither the panel nor approvals. {remedy}",
+                    "Their account at {name} was connected {}, so it opens neither the panel nor approvals. {remedy}",
                     tie.how_made()
                 ),
             ),

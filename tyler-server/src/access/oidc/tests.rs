@@ -3,6 +3,8 @@ use crate::access::testing::*;
 use crate::access::time::{DAY, HOUR};
 use crate::access::{Change, Edit, PolicyChange, Refusal, RequestTerms, Session, Shortfall, Trust, is_urgent};
 
+type Operation<'a> = &'a dyn Fn(&mut Edit) -> Result<(), Refusal>;
+
 const HOME: &str = "203.0.113.7";
 const GROUP: &str = "family";
 
@@ -176,7 +178,7 @@ fn a_group_member_gets_something_new_only_soon_after_the_providers_word() {
     let lab = world.run(|edit| edit.request(&joiner(), &"lab".parse().unwrap(), ip(HOME), terms(DAY))).unwrap().id;
     world.wait(12 * HOUR);
     let asked = world.run(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(HOME), terms(HOUR))).unwrap().id;
-    let operations: [&dyn Fn(&mut Edit) -> Result<(), Refusal>; 7] = [
+    let operations: [Operation; 7] = [
         &|edit| edit.authorize(&joiner(), ip("198.51.100.1")).map(drop),
         &|edit| edit.renew_network(&joiner(), home).map(drop),
         &|edit| edit.request(&joiner(), &"lab".parse().unwrap(), ip("198.51.100.1"), terms(HOUR)).map(drop),
@@ -200,7 +202,7 @@ fn nothing_of_a_group_members_outlasts_the_providers_word_by_more_than_a_grants_
     world.run(|edit| edit.request(&joiner(), &"lab".parse().unwrap(), ip(HOME), terms(200 * DAY))).unwrap();
     world.run(|edit| edit.add_device(&joiner(), "", hash("device"))).unwrap();
     world.run(|edit| edit.follow_phone(&hash("j"), None, hash("phone"), "", None)).unwrap();
-    let calls: [&dyn Fn(&mut Edit) -> Result<(), Refusal>; 2] =
+    let calls: [Operation; 2] =
         [&|edit| edit.move_device(&hash("device"), ip("198.51.100.1"), false).map(drop), &|edit| {
             edit.move_phone(&hash("phone"), None, ip("198.51.100.2"))
         }];

@@ -61,7 +61,8 @@ async fn wrong_answers_look_like_that_of_a_stranger_and_the_admin_learns_why() {
     device.counter = 9;
     visitor.clone().use_passkey(&mut device).await.expect(303, "");
 
-    let faults: [(fn(&mut Authenticator), &str); 8] = [
+    type Spoil = fn(&mut Authenticator);
+    let faults: [(Spoil, &str); 8] = [
         (|it| it.origin = "https://www.door.example.com", "not opened at BASE_URL"),
         (|it| it.origin = "https://door.example.com:8443", "not opened at BASE_URL"),
         (|it| it.host = "example.com", "hash"),
