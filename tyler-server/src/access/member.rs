@@ -24,7 +24,9 @@ pub struct Member {
     /// Whether they chose it with the switch. A browser's settings then no longer change it.
     language_is_chosen: bool,
     pub was_offered_passkey: bool,
-    /// For one who joined by the OpenID provider's group: when the provider last said that they are in it.
+    /// The OpenID provider's group, for one who joined by it.
+    pub in_group: Option<String>,
+    /// When the provider last said that they are in it.
     pub in_group_at: Option<Seconds>,
 }
 
@@ -39,6 +41,7 @@ impl Member {
             language: None,
             language_is_chosen: false,
             was_offered_passkey: false,
+            in_group: None,
             in_group_at: None,
         }
     }

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::passkey::Passkey;
 use super::time::{DAY, Seconds};
 use super::{Edit, Email, INVITED_SESSION_LIFETIME, Id, Policy, Refusal, State, TokenHash};
 
@@ -25,10 +26,10 @@ pub enum Trust {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Means {
+pub enum Means<'a> {
     /// A link of any kind, or a sign-on proxy.
     Direct,
-    Passkey(Id),
+    Passkey(&'a Passkey),
     Provider,
 }
 
@@ -39,7 +40,7 @@ pub struct Session {
     pub trust: Trust,
     /// The passkey that began it.
     pub passkey: Option<Id>,
-    /// Whether the OpenID provider began it.
+    /// Whether it rests on the member's tie: the OpenID provider began it, or a passkey that rests on the tie.
     pub by_provider: bool,
     pub created_at: Seconds,
     pub expires_at: Seconds,
@@ -124,12 +125,17 @@ impl Edit<'_> {
         held.sort_by_key(|session| std::cmp::Reverse(session.expires_at));
         self.delete_all(held.into_iter().skip(MAX_SESSIONS_PER_MEMBER - 1));
         let lifetime = if trust == Trust::Invitation { INVITED_SESSION_LIFETIME } else { SESSION_LIFETIME };
+        let (passkey, by_provider) = match means {
+            Means::Direct => (None, false),
+            Means::Passkey(passkey) => (Some(passkey.id), passkey.by_provider),
+            Means::Provider => (None, true),
+        };
         let session = Session {
             token_hash,
             member: member.clone(),
             trust,
-            passkey: if let Means::Passkey(id) = means { Some(id) } else { None },
-            by_provider: means == Means::Provider,
+            passkey,
+            by_provider,
             created_at: self.now,
             expires_at: self.now + lifetime,
         };

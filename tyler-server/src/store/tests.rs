@@ -297,8 +297,9 @@ fn every_released_schema_opens_whole_and_ends_up_like_a_new_one() {
             state.ties.get(&member()).is_some_and(|tie| tie.subject == "248289761001" && tie.trust == Trust::Ordinary),
             state.members[&member()].was_offered_passkey,
             state.members[&member()].in_group_at == Some(1_797_824_961),
+            state.members[&member()].in_group.as_deref() == Some("family"),
         ];
-        assert_eq!(since_8, [schema >= 8; 5]);
+        assert_eq!(since_8, [schema >= 8; 6]);
     }
 }
 

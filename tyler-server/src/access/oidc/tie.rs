@@ -13,6 +13,8 @@ pub struct Tie {
     pub member: Email,
     pub issuer: String,
     pub subject: String,
+    /// The account's, as the provider last gave it. It is only shown.
+    pub email: Option<Email>,
     /// That of the sessions which it begins.
     pub trust: Trust,
     pub created_at: Seconds,
@@ -120,6 +122,7 @@ impl Edit<'_> {
             member: member.clone(),
             issuer: provider.issuer.clone(),
             subject: account.subject.clone(),
+            email: account.email.clone(),
             trust,
             created_at: self.now,
             used_at: self.now,

@@ -28,6 +28,8 @@ pub struct Passkey {
     pub label: String,
     /// That of the session which added it, and of those which it begins.
     pub trust: Trust,
+    /// Likewise.
+    pub by_provider: bool,
     /// The public key and the counter, as the code that checks signatures keeps them.
     pub credential: String,
     pub created_at: Seconds,
@@ -136,6 +138,7 @@ impl Edit<'_> {
             id: self.next_id(),
             member: session.member.clone(),
             trust: session.trust_to_pass_on(now),
+            by_provider: session.by_provider,
             created_at: now,
             used_at: None,
             credential_id,
@@ -166,7 +169,7 @@ impl Edit<'_> {
         self.act_as(&passkey.member);
         self.put(Passkey { credential, used_at: Some(self.now), ..passkey.clone() });
         let how = format!("by the passkey {}", passkey.label);
-        Ok(self.start_session(&passkey.member, session, passkey.trust, Means::Passkey(passkey.id), &how))
+        Ok(self.start_session(&passkey.member, session, passkey.trust, Means::Passkey(passkey), &how))
     }
 
     pub fn remove_own_passkey(&mut self, session: &TokenHash, id: Id) -> Result<Passkey, Refusal> {
