@@ -43,6 +43,15 @@
     }
   }
 
+  function noteWhenSeen(offer) {
+    const observer = new IntersectionObserver((entries) => {
+      if (!entries.some((entry) => entry.isIntersecting)) return;
+      observer.disconnect();
+      post("/me/passkeys/offered", offer).catch(() => {});
+    });
+    observer.observe(offer.querySelector("button"));
+  }
+
   // A page loads this once for each of its forms.
   for (const form of document.querySelectorAll("form[data-passkey][hidden]")) {
     if (!canWork(form.dataset.origin)) continue;
@@ -53,7 +62,6 @@
       event.preventDefault();
       submit(form);
     });
-    // An offer counts as made only once it could be seen.
-    if ("offer" in form.dataset) post("/me/passkeys/offered", form).catch(() => {});
+    if ("offer" in form.dataset) noteWhenSeen(form);
   }
 }

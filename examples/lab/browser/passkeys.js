@@ -47,7 +47,10 @@ async function asMember(member, device) {
   const { page } = member;
   await startAnew(member);
   await page.goto(command("login-link", MEMBER));
+  const noted = page.waitForResponse("/me/passkeys/offered");
   await member.presses("Authorize");
+  await page.getByRole("button", { name: ADD }).scrollIntoViewIfNeeded();
+  assert.equal((await noted).status(), 204);
   await member.sees("Next time, sign in with your fingerprint");
   await member.inspects("passkey-offer");
   await member.presses(ADD);

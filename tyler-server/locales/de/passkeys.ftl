@@ -3,6 +3,7 @@ passkey-not-used = Es wurde kein Passkey verwendet. Versuch es noch einmal oder 
 passkey-refused = Dieser Passkey funktioniert hier nicht
 passkey-refused-mail = Vielleicht wurde er entfernt. Geh zurück zum Anfang und fordere einen Link an.
 passkey-refused-no-mail = Vielleicht wurde er entfernt. Melde dich anders an oder bitte den Admin um eine Einladung.
+passkey-come-back = Zum Verlängern oder für eine neue Adresse komm wieder und melde dich mit deinem Passkey an.
 passkey-too-late = Dieser Versuch ist abgelaufen
 passkey-too-late-text = Es hat zu lange gedauert oder wurde zweimal gesendet. Nichts wurde geändert. Fang noch einmal an.
 
@@ -19,10 +20,13 @@ passkey-not-added = Der Passkey wurde nicht hinzugefügt
 passkey-not-added-text = Versuch es mit einem anderen Gerät oder zeig das dem Admin:
 passkey-since = { $when } hinzugefügt
 passkey-used = zuletzt { $when } verwendet
+passkey-through-server = über den Server hinzugefügt
 passkey-other-host = Er wurde für { $host } erstellt und funktioniert hier nicht.
 passkey-does-not-count = Er meldet dich an, öffnet aber weder den Admin-Bereich noch die Genehmigungen.
 passkey-remove-heading = Den Passkey { $name } entfernen?
-passkey-remove-text = Andere Browser, die damit angemeldet wurden, werden abgemeldet. Deine Netzwerke bleiben.
+passkey-remove-text = Du wirst in allen anderen Browsern abgemeldet. Deine Netzwerke, Geräte, Handys und anderen Passkeys bleiben. Ist ein Gerät verloren gegangen, sieh auch diese durch.
+passkey-remove-unused = Er funktioniert hier nicht, also ändert sich sonst nichts.
+passkey-remove-current = Du bist damit angemeldet. Dieser Browser verliert deshalb den Admin-Bereich und die Genehmigungen, bis du dich mit einem anderen deiner Passkeys anmeldest.
 passkey-remove-last = Es ist dein letzter Passkey für den Admin-Bereich und die Genehmigungen. Beide bleiben dir verschlossen, bis du mit einem Link von tyler-server login-link einen neuen hinzufügst.
 passkey-removed = Der Passkey { $name } wurde entfernt. Du kannst ihn auch von deinem Gerät löschen.
 

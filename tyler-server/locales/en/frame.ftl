@@ -10,7 +10,7 @@ frame-sign-out = Sign out
 frame-cannot-store = The server cannot store changes just now.
 
 frame-other-sign-in = This page needs another sign-in
-frame-invited = You are signed in by an invitation, which never carries an admin's or approver's rights. If you have those, sign in with a link from tyler-server login-link.
-frame-invited-with-mail = You are signed in by an invitation, which never carries an admin's or approver's rights. If you have those, sign in with a mailed link, or a link from tyler-server login-link.
+frame-invited = Your sign-in goes back to an invitation, which never carries an admin's or approver's rights. If you have those, sign in with a link from tyler-server login-link.
+frame-invited-with-mail = Your sign-in goes back to an invitation, which never carries an admin's or approver's rights. If you have those, sign in with a mailed link, or a link from tyler-server login-link.
 frame-for-admins = This page is for admins
 frame-only-a-member = You are signed in as a member.

@@ -4,6 +4,7 @@ passkey-not-used = No passkey was used. Try again, or sign in another way.
 passkey-refused = This passkey does not work here
 passkey-refused-mail = It may have been removed. Go back to the start, and ask for a link.
 passkey-refused-no-mail = It may have been removed. Sign in another way, or ask the admin for an invitation.
+passkey-come-back = To renew it, or from a new address, come back and sign in with your passkey.
 passkey-too-late = This try is over
 passkey-too-late-text = It took too long, or was sent twice. Nothing was changed. Start again.
 
@@ -21,10 +22,13 @@ passkey-not-added = The passkey was not added
 passkey-not-added-text = Try another device, or show this to the admin:
 passkey-since = added { $when }
 passkey-used = last used { $when }
+passkey-through-server = added through the server
 passkey-other-host = It was made for { $host }, and does not work here.
 passkey-does-not-count = It signs you in, but opens neither the admin panel nor approvals.
 passkey-remove-heading = Remove the passkey { $name }?
-passkey-remove-text = Other browsers that it signed in are signed out. Your networks stay.
+passkey-remove-text = You are signed out in every other browser. Your networks, devices, followed phones and other passkeys stay; if a device was lost, look through them too.
+passkey-remove-unused = It does not work here, so nothing else changes.
+passkey-remove-current = You are signed in with it, so this browser loses the admin panel and approvals until you sign in with another of your passkeys.
 passkey-remove-last = It is your last passkey for the admin panel and approvals. They stay closed to you until you add another with a link from tyler-server login-link.
 passkey-removed = Removed the passkey { $name }. You can delete it from your device too.
 

@@ -9,7 +9,7 @@ frame-sign-out = Cerrar sesión
 frame-cannot-store = El servidor no puede guardar cambios en este momento.
 
 frame-other-sign-in = Para esta página tienes que iniciar sesión de otra forma
-frame-invited = Has iniciado sesión con una invitación, que nunca permite administrar ni aprobar solicitudes. Si tienes esos permisos, inicia sesión con un enlace de tyler-server login-link.
-frame-invited-with-mail = Has iniciado sesión con una invitación, que nunca permite administrar ni aprobar solicitudes. Si tienes esos permisos, inicia sesión con un enlace recibido por correo o con uno de tyler-server login-link.
+frame-invited = Tu sesión procede de una invitación, que nunca permite administrar ni aprobar solicitudes. Si tienes esos permisos, inicia sesión con un enlace de tyler-server login-link.
+frame-invited-with-mail = Tu sesión procede de una invitación, que nunca permite administrar ni aprobar solicitudes. Si tienes esos permisos, inicia sesión con un enlace recibido por correo o con uno de tyler-server login-link.
 frame-for-admins = Esta página es para administradores
 frame-only-a-member = Has iniciado sesión como miembro.

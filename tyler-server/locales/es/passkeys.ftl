@@ -3,6 +3,7 @@ passkey-not-used = No se ha usado ninguna llave de acceso. Inténtalo de nuevo o
 passkey-refused = Esta llave de acceso no funciona aquí
 passkey-refused-mail = Puede que se haya quitado. Vuelve al inicio y pide un enlace.
 passkey-refused-no-mail = Puede que se haya quitado. Inicia sesión de otra forma o pide una invitación al administrador.
+passkey-come-back = Para renovarlo o usar otra dirección, vuelve e inicia sesión con tu llave de acceso.
 passkey-too-late = Este intento ha caducado
 passkey-too-late-text = Ha tardado demasiado o se ha enviado dos veces. No se ha cambiado nada. Empieza de nuevo.
 
@@ -19,10 +20,13 @@ passkey-not-added = No se ha añadido la llave de acceso
 passkey-not-added-text = Prueba con otro dispositivo o muéstrale esto al administrador:
 passkey-since = añadida { $when }
 passkey-used = usada { $when }
+passkey-through-server = añadida a través del servidor
 passkey-other-host = Se creó para { $host } y no funciona aquí.
 passkey-does-not-count = Inicia tu sesión, pero no abre el panel de administración ni las aprobaciones.
 passkey-remove-heading = ¿Quitar la llave de acceso { $name }?
-passkey-remove-text = Se cerrará la sesión en los demás navegadores en los que se usó. Tus redes se mantienen.
+passkey-remove-text = Se cerrará tu sesión en todos los demás navegadores. Tus redes, dispositivos, teléfonos y demás llaves de acceso se mantienen; si has perdido un dispositivo, revísalos también.
+passkey-remove-unused = No funciona aquí, así que no cambia nada más.
+passkey-remove-current = Has iniciado sesión con ella, así que este navegador perderá el panel de administración y las aprobaciones hasta que inicies sesión con otra de tus llaves de acceso.
 passkey-remove-last = Es tu última llave de acceso para el panel de administración y las aprobaciones. No podrás abrirlos hasta que añadas otra con un enlace de tyler-server login-link.
 passkey-removed = Se ha quitado la llave de acceso { $name }. También puedes borrarla de tu dispositivo.
 

@@ -3,6 +3,7 @@ passkey-not-used = Aucune clé d’accès n’a été utilisée. Réessayez, ou 
 passkey-refused = Cette clé d’accès ne fonctionne pas ici
 passkey-refused-mail = Elle a peut-être été retirée. Revenez à l’accueil et demandez un lien.
 passkey-refused-no-mail = Elle a peut-être été retirée. Connectez-vous autrement, ou demandez une invitation à l’administrateur.
+passkey-come-back = Pour le prolonger ou changer d’adresse, revenez et connectez-vous avec votre clé d’accès.
 passkey-too-late = Cet essai a expiré
 passkey-too-late-text = Il a duré trop longtemps, ou a été envoyé deux fois. Rien n’a été modifié. Recommencez.
 
@@ -19,10 +20,13 @@ passkey-not-added = La clé d’accès n’a pas été ajoutée
 passkey-not-added-text = Essayez un autre appareil, ou montrez ceci à l’administrateur :
 passkey-since = ajoutée { $when }
 passkey-used = utilisée { $when }
+passkey-through-server = ajoutée via le serveur
 passkey-other-host = Elle a été créée pour { $host } et ne fonctionne pas ici.
 passkey-does-not-count = Elle vous connecte, mais n’ouvre ni l’administration ni les approbations.
 passkey-remove-heading = Retirer la clé d’accès { $name } ?
-passkey-remove-text = Les autres navigateurs qu’elle a connectés seront déconnectés. Vos réseaux restent.
+passkey-remove-text = Votre session sera fermée dans tous les autres navigateurs. Vos réseaux, appareils, téléphones suivis et autres clés d’accès restent. Si un appareil est perdu, vérifiez-les aussi.
+passkey-remove-unused = Elle ne fonctionne pas ici, donc rien d’autre ne change.
+passkey-remove-current = C’est elle qui a ouvert cette session. Ce navigateur perdra donc l’administration et les approbations jusqu’à ce que vous vous connectiez avec une autre de vos clés d’accès.
 passkey-remove-last = C’est votre dernière clé d’accès pour l’administration et les approbations. Elles vous resteront fermées jusqu’à ce que vous en ajoutiez une autre avec un lien de tyler-server login-link.
 passkey-removed = La clé d’accès { $name } a été retirée. Vous pouvez aussi l’effacer de votre appareil.
 

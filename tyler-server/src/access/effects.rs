@@ -123,7 +123,13 @@ impl Edit<'_> {
             lost: self.affected(lost, lists_lost, about_lost),
             barred: self.barred(),
             warnings: self.warnings(),
-            notes: [self.notes(), Vec::from_iter(self.phones_stopped()), notes].concat(),
+            notes: [
+                self.notes(),
+                Vec::from_iter(self.phones_stopped()),
+                Vec::from_iter(self.approvers_without_a_passkey()),
+                notes,
+            ]
+            .concat(),
         }
     }
 

@@ -145,6 +145,11 @@ impl Edit<'_> {
         session
     }
 
+    /// For a browser that is given another cookie, and so could no longer sign this session out.
+    pub fn drop_session(&mut self, token: Option<&TokenHash>) {
+        self.delete_all(token.and_then(|token| self.state.sessions.get(token)));
+    }
+
     pub fn sign_out(&mut self, token: &TokenHash) {
         if let Some(session) = self.state.sessions.get(token) {
             self.delete_all([session]);

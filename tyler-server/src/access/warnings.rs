@@ -63,7 +63,7 @@ impl Edit<'_> {
         (!left_out.is_empty()).then(|| self.state.left_out_in_words(&some_of(&left_out)))
     }
 
-    fn changed_lists(&self) -> impl Iterator<Item = &List> {
+    pub(super) fn changed_lists(&self) -> impl Iterator<Item = &List> {
         self.changes.iter().filter_map(|change| match change {
             Change::Put(Record::List(list)) => Some(list),
             _ => None,

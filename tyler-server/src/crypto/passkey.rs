@@ -116,11 +116,11 @@ impl Verifier {
     pub fn challenge_to_add(
         &self,
         session: &Session,
-        user_handle: &str,
+        [user_handle, name]: [&str; 2],
         held: &[&Passkey],
         now: Seconds,
     ) -> Result<Challenge, Fault> {
-        let (handle, name) = (user_handle.parse().map_err(|_| Fault::Unreadable)?, session.member.as_str());
+        let handle = user_handle.parse().map_err(|_| Fault::Unreadable)?;
         let (options, state) = self.webauthn.start_passkey_registration(handle, name, name, None)?;
         let mut options = serde_json::to_value(options.public_key)?;
         options["authenticatorSelection"] =

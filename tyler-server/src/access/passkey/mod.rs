@@ -4,10 +4,13 @@ pub mod findings;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::refusal::refusal;
 use super::time::{HOUR, Seconds};
+use super::wording::some_of;
 use super::{Edit, Email, Id, MAX_LABEL, Means, Policy, Refusal, Session, State, TokenHash, Trust, typed_text};
 
 /// For each host.
@@ -80,11 +83,13 @@ impl State {
         !self.needs_passkey(policy, &session.member) || session.trust_to_pass_on(now) == Trust::Server
     }
 
-    /// A session without an admin's or approver's rights cannot take away a passkey that has them.
     pub fn may_remove_passkey(&self, policy: &Policy, session: &Session, passkey: &Passkey, now: Seconds) -> bool {
-        let is_above_it = session.trust < passkey.trust.min(Trust::Ordinary);
-        self.may_change_passkeys(policy, session, now)
-            && !(is_above_it && self.is_admin_or_approver(policy, &session.member))
+        self.may_change_passkeys(policy, session, now) && !self.is_beyond(policy, session, passkey.trust)
+    }
+
+    /// A session without its admin's or approver's rights can take away nothing that is trusted further.
+    fn is_beyond(&self, policy: &Policy, session: &Session, trust: Trust) -> bool {
+        session.trust < trust.min(Trust::Ordinary) && self.is_admin_or_approver(policy, &session.member)
     }
 
     pub fn check_may_add_passkey(
@@ -117,6 +122,18 @@ impl State {
 }
 
 impl Edit<'_> {
+    /// Of the changes so far: new approvers who cannot decide yet.
+    pub(super) fn approvers_without_a_passkey(&self) -> Option<String> {
+        let state = self.state;
+        let lists = self.changed_lists().filter(|_| self.policy.needs_admin_passkey);
+        let named = lists.flat_map(|list| list.approvers.iter().flatten());
+        let lacks_one = |it: &&Email| !state.is_approver(it) && !state.passkeys_of(it).iter().any(|it| it.counts());
+        let lacking = Vec::from_iter(named.filter(lacks_one).collect::<BTreeSet<_>>());
+        (!lacking.is_empty()).then(|| {
+            format!("To approve, {} must first add a passkey through `tyler-server login-link`.", some_of(&lacking))
+        })
+    }
+
     pub fn note_passkey_offer(&mut self, email: &Email) {
         if let Some(mut member) = self.state.members.get(email).filter(|it| !it.was_offered_passkey).cloned() {
             member.was_offered_passkey = true;
@@ -134,7 +151,7 @@ impl Edit<'_> {
         }
         let NewPasskey { credential_id, user_handle, host, credential } = new;
         let passkey = Passkey {
-            label: typed_text("name", label, MAX_LABEL)?,
+            label: checked_label(label)?,
             id: self.next_id(),
             member: session.member.clone(),
             trust: session.trust_to_pass_on(now),
@@ -172,31 +189,42 @@ impl Edit<'_> {
         Ok(self.start_session(&passkey.member, session, passkey.trust, Means::Passkey(passkey), &how))
     }
 
-    pub fn remove_own_passkey(&mut self, session: &TokenHash, id: Id) -> Result<Passkey, Refusal> {
+    pub fn remove_own_passkey(&mut self, session: &TokenHash, id: Id, host: &str) -> Result<Passkey, Refusal> {
         let (state, now) = (self.state, self.now);
         let held = state.session(session, now).ok_or(refusal!(NotFound, "refusal-signed-out"))?;
         let passkey = state.passkeys_of(&held.member).into_iter().find(|it| it.id == id).ok_or_else(gone)?;
         if !state.may_remove_passkey(self.policy, held, passkey, now) {
             return Err(refusal!(Conflict, "refusal-passkey-sign-in"));
         }
-        self.remove_passkey(id, session)
+        self.remove_passkey(id, session, Some(host))
     }
 
-    /// Ends the sessions that it began. `own` goes on, without what the passkey gave it.
-    pub fn remove_passkey(&mut self, id: Id, own: &TokenHash) -> Result<Passkey, Refusal> {
+    /// Signs its member out everywhere, since a lost device may have signed in any way. A passkey that is not for
+    /// `host` is only being tidied away, and ends just the sessions that it began. `own` goes on, without what the
+    /// passkey gave it.
+    pub fn remove_passkey(&mut self, id: Id, own: &TokenHash, host: Option<&str>) -> Result<Passkey, Refusal> {
         let state = self.state;
         let passkey = state.passkeys.values().find(|passkey| passkey.id == id).ok_or_else(gone)?;
-        for session in state.sessions.values().filter(|session| session.passkey == Some(id)) {
-            if session.token_hash == *own {
-                self.put(Session { passkey: None, trust: session.trust.min(Trust::Ordinary), ..session.clone() });
-            } else {
-                self.delete_all([session]);
-            }
+        let is_out_of_reach = |session: &Session| {
+            state.sessions.get(own).is_some_and(|own| state.is_beyond(self.policy, own, session.trust))
+        };
+        let ended = state.sessions.values().filter(|session| {
+            let may_be_lost = session.member == passkey.member && host == Some(&passkey.host);
+            session.token_hash != *own && (session.passkey == Some(id) || (may_be_lost && !is_out_of_reach(session)))
+        });
+        let ended: Vec<&Session> = ended.collect();
+        self.delete_all(ended);
+        if let Some(own) = state.sessions.get(own).filter(|own| own.passkey == Some(id)) {
+            self.put(Session { passkey: None, trust: own.trust.min(Trust::Ordinary), ..own.clone() });
         }
         self.delete_all([passkey]);
         self.audit("passkey.removed", &passkey.member, &passkey.label);
         Ok(passkey.clone())
     }
+}
+
+pub fn checked_label(typed: &str) -> Result<String, Refusal> {
+    typed_text("name", typed, MAX_LABEL)
 }
 
 fn gone() -> Refusal {

@@ -82,7 +82,7 @@ fn the_rule_binds_approvers_and_no_other_member() {
     let approvers = PolicyChange { approvers: Some([member()].into()), ..Default::default() };
     world.run(|edit| edit.set_list("ssh".parse().unwrap(), approvers)).unwrap();
     assert!(add(&mut world, "mailed", "b").is_err());
-    assert!(world.run(|edit| edit.remove_own_passkey(&hash("mailed"), id)).is_err());
+    assert!(world.run(|edit| edit.remove_own_passkey(&hash("mailed"), id, HOST)).is_err());
     let survey = Survey { state: &world.state, policy: &world.policy, host: Some(HOST) };
     assert!(survey.lacking().unwrap().ends_with("member@example.com"));
 }
@@ -93,7 +93,11 @@ fn an_invitation_cannot_take_an_admins_passkey_away() {
     sign_in(&mut world, "mailed", Trust::Ordinary);
     sign_in(&mut world, "invited", Trust::Invitation);
     let ids = ["mailed", "invited"].map(|session| add(&mut world, session, session).unwrap().id);
-    assert_eq!(ids.map(|id| world.run(|edit| edit.remove_own_passkey(&hash("invited"), id)).is_ok()), [false, true]);
+    assert_eq!(
+        ids.map(|id| world.run(|edit| edit.remove_own_passkey(&hash("invited"), id, HOST)).is_ok()),
+        [false, true]
+    );
+    assert!(world.state.sessions.contains_key(&hash("mailed")));
 }
 
 #[test]
@@ -104,7 +108,7 @@ fn removing_a_passkey_ends_what_it_gave() {
     let passkey = add(&mut world, "printed", "a").unwrap();
     use_passkey(&mut world, &passkey, "own").unwrap();
     use_passkey(&mut world, &passkey, "lost").unwrap();
-    world.run(|edit| edit.remove_own_passkey(&hash("own"), passkey.id)).unwrap();
+    world.run(|edit| edit.remove_own_passkey(&hash("own"), passkey.id, HOST)).unwrap();
     assert_eq!(Vec::from_iter(world.state.sessions.keys()), [&hash("own")]);
     assert_eq!(shortfall(&world, "own"), Some(Shortfall::NoPasskey));
     assert!(add(&mut world, "own", "b").is_err() && use_passkey(&mut world, &passkey, "late").is_err());
@@ -117,7 +121,7 @@ fn a_member_can_neither_take_over_nor_remove_anothers_passkey_and_has_at_most_te
     world.apply(|edit| edit.sign_in(&other(), hash("other")));
     let id = add(&mut world, "own", "0").unwrap().id;
     assert!(add(&mut world, "other", "0").is_err());
-    assert!(world.run(|edit| edit.remove_own_passkey(&hash("other"), id)).is_err());
+    assert!(world.run(|edit| edit.remove_own_passkey(&hash("other"), id, HOST)).is_err());
     assert_eq!((1..20).filter(|n| add(&mut world, "own", &n.to_string()).is_ok()).count(), 9);
     add(&mut world, "other", "theirs").unwrap();
     world.run(|edit| edit.remove_member(&member())).unwrap();
@@ -131,4 +135,29 @@ fn of_two_answers_checked_against_one_counter_only_the_first_signs_in() {
     let passkey = add(&mut world, "mailed", "a").unwrap();
     let mut answer = |session| world.run(|edit| edit.sign_in_by_passkey(&passkey, "1".into(), hash(session))).is_ok();
     assert_eq!([answer("first"), answer("second")], [true, false]);
+}
+
+#[test]
+fn removing_a_passkey_signs_out_its_device_however_that_signed_in_unless_it_is_for_another_host() {
+    for (host, left) in [(HOST, 2), ("gate.example.com", 3)] {
+        let mut world = World::new();
+        world.apply(|edit| edit.sign_in(&other(), hash("another member")));
+        sign_in(&mut world, "own", Trust::Invitation);
+        sign_in(&mut world, "lost", Trust::Ordinary);
+        let id = add(&mut world, "lost", "a").unwrap().id;
+        world.run(|edit| edit.remove_own_passkey(&hash("own"), id, host)).unwrap();
+        assert_eq!((world.state.sessions.len(), world.state.sessions.contains_key(&hash("own"))), (left, true));
+    }
+}
+
+#[test]
+fn naming_an_approver_says_that_they_need_a_passkey() {
+    for is_required in [false, true] {
+        let mut world = World::new();
+        world.policy.needs_admin_passkey = is_required;
+        let approvers = PolicyChange { approvers: Some([member()].into()), ..Default::default() };
+        let effects =
+            world.run(|edit| edit.set_list("ssh".parse().unwrap(), approvers).map(|_| edit.effects(&[], &[])));
+        assert_eq!(effects.unwrap().remarks().any(|it| it.contains("member@example.com must first add")), is_required);
+    }
 }

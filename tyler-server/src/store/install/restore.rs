@@ -69,6 +69,7 @@ fn advice(made_at: String, secrets: &Secrets) -> String {
     );
     format!(
         "The backup is of {made_at}, and everything since is undone. Repeat each removal of a member, device, phone, \
-         grant or agent, each block, and each change of a list's policy, or those people get in again.\n{keys}"
+         passkey, connected account, grant or agent, each block, and each change of a list's policy, or \
+         those people get in again.\n{keys}"
     )
 }

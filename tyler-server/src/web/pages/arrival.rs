@@ -31,9 +31,11 @@ pub async fn sign_in(
 ) -> Result<Response, Failure> {
     let (app, token) = (&visitor.app, visitor.app.service.tokens.mint());
     let (hash, phone) = (token.hash(), visitor.phone.as_ref().map(Token::hash));
+    let former = visitor.session_hash();
     let preference = super::language_switch::preference();
     let sign_in = move |edit: &mut Edit| {
         let session = start(edit, hash)?;
+        edit.drop_session(former.as_ref());
         edit.note_phone_session(phone.as_ref(), &session.member, Some(&session.token_hash));
         edit.note_language(&session.member, preference);
         Ok(session)

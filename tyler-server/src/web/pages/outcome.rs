@@ -31,6 +31,7 @@ pub struct Outcome {
     tiles: String,
     signed_in: bool,
     passkey_offer: String,
+    has_passkey: bool,
     /// Whether the sign-in lasts while it is used.
     pub is_invited: bool,
     has_mail: bool,
@@ -61,6 +62,7 @@ impl Outcome {
         }
         let second_is_shared = second.is_some_and(|second| service.settings.shared_ranges.contain(second));
         let tiles = done.grant.holder().map(|member| tiles::render(&service.state(), member)).unwrap_or_default();
+        let holder = done.grant.holder().cloned();
         language_switch::come_back_to(&progress.url);
         Self {
             url: progress.url.clone(),
@@ -74,6 +76,10 @@ impl Outcome {
             by_provider: done.grant.holder().and_then(|member| Advice::for_member(visitor, member)),
             done,
             signed_in: session.is_some(),
+            has_passkey: visitor
+                .sign_in
+                .as_ref()
+                .is_some_and(|it| it.passkey.is_some() && Some(&it.member) == holder.as_ref()),
             passkey_offer: session.map(|session| passkey::own::offer(&visitor.app, session)).unwrap_or_default(),
             is_invited: visitor.is_invited(),
             has_mail: visitor.has_mail(),

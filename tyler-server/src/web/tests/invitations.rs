@@ -99,7 +99,7 @@ async fn an_invitation_never_carries_an_admins_rights() {
         visitor.get("/admin").await.expect(403, "login-link");
         let csrf = hidden(&home, "csrf");
         let form = [("csrf", csrf.as_str()), ("email", GUEST)];
-        visitor.post("/admin/invitations", &form).await.expect(403, "signed in by an invitation");
+        visitor.post("/admin/invitations", &form).await.expect(403, "goes back to an invitation");
         visitor.post("/admin/members", &[("emails", &"x".repeat(100_000))]).await.expect(413, "");
     }
     let form = [("token", &*invitation(&site, admin_email()).await), ("sign_in_only", "yes")];
@@ -119,7 +119,7 @@ async fn an_invitation_never_carries_an_approvers_rights() {
 
     let home = approver.get("/me").await;
     assert!(!home.body.contains("Approvals"));
-    approver.get("/me/approvals").await.expect(403, "signed in by an invitation");
+    approver.get("/me/approvals").await.expect(403, "goes back to an invitation");
     approver.post(&decision, &[("csrf", &hidden(&home, "csrf")), ("decision", "approve")]).await.expect(403, "");
     assert_eq!(site.app.service.state().requests(now()).count(), 1);
     Browser::of(&site, other()).await.submit(&decision, &[("decision", "approve")]).await.expect(200, "Approved");
@@ -135,7 +135,7 @@ async fn single_sign_on_replaces_an_admins_invited_session() {
     let ticket = hidden(&admin.get("/").await, "token");
     admin.post("/sso/authorize", &[("token", &ticket), ("sign_in_only", "yes")]).await.expect(303, "");
     admin.get("/admin/members").await.expect(200, "All members");
-    old.clone().get("/admin/members").await.expect(403, "signed in by an invitation");
+    old.clone().get("/admin/members").await.expect(303, "");
 }
 
 #[tokio::test]

@@ -16,6 +16,7 @@ struct Passkeys<'a> {
     passkeys: Vec<&'a Passkey>,
     host: Option<&'a str>,
     is_needed: bool,
+    has_a_role: bool,
 }
 
 /// Empty if they have none, or passkeys are off. `hidden` has the hidden inputs of a form.
@@ -25,23 +26,31 @@ pub fn section(who: &Admin, state: &State, member: &Email, hidden: &str) -> Stri
         return String::new();
     };
     let is_needed = state.needs_passkey(survey.policy, member);
-    Passkeys { hidden, passkeys, host: survey.host, is_needed }.render_once().unwrap_or_default()
+    let has_a_role = state.is_admin_or_approver(survey.policy, member);
+    Passkeys { has_a_role, hidden, passkeys, host: survey.host, is_needed }.render_once().unwrap_or_default()
 }
 
 pub async fn remove(who: Admin) -> Answer {
     let unnamed = |_| Refusal::Invalid("the form names no passkey; open the page again".into());
     let (id, own) = (field(&who, "id").parse().map_err(unnamed)?, who.session.hash());
     let (service, back) = (&who.app.service, member::back_or(&who, "/admin/members"));
-    let (passkey, _) = service.dry_run(|edit| edit.remove_passkey(id, &own))?;
-    let mut text = "The browsers that it signed in are signed out. Their networks stay.".to_owned();
-    if passkey.counts() && service.state().needs_passkey(&service.settings.policy, &passkey.member) {
-        text += " Without another passkey that counts, the panel and approvals are closed to them until they add one \
+    let host = service.settings.passkey_host().map(str::to_owned);
+    let (passkey, _) = service.dry_run(|edit| edit.remove_passkey(id, &own, host.as_deref()))?;
+    let works = host.as_ref() == Some(&passkey.host);
+    let mut text = String::from(if works {
+        "This signs them out in every browser but this one, since a lost device may be signed in another way. Their \
+         networks, devices, phones and other passkeys stay."
+    } else {
+        "It does not work here, so nothing else changes."
+    });
+    if works && passkey.counts() && service.state().needs_passkey(&service.settings.policy, &passkey.member) {
+        text += " For the panel and approvals they must then sign in with another passkey that counts, or add one \
                  through tyler-server login-link.";
     }
     let named = format!("the passkey {} of {}", passkey.label, passkey.member);
     if let Some(question) = who.ask_first(&format!("Remove {named}?"), &text, "Remove", &back) {
         return Ok(question);
     }
-    who.change(move |edit| edit.remove_passkey(id, &own)).await?;
+    who.change(move |edit| edit.remove_passkey(id, &own, host.as_deref())).await?;
     Ok(who.redirect(&back, &format!("Removed {named}.")))
 }

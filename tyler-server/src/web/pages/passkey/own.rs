@@ -8,7 +8,8 @@ use axum::response::Response;
 use sailfish::TemplateSimple;
 
 use super::{not_added, sign_in, verifier};
-use crate::access::passkey::Passkey;
+use crate::access::passkey::{Passkey, checked_label};
+use crate::access::time::date_and_time;
 use crate::access::{Id, MAX_LABEL};
 use crate::clock::now;
 use crate::crypto::passkey::Challenge;
@@ -103,6 +104,7 @@ struct List<'a> {
     /// Each with whether this session may remove it.
     passkeys: Vec<(Passkey, bool)>,
     is_needed: bool,
+    has_a_role: bool,
     way_to_rights: String,
     add_form: String,
 }
@@ -116,6 +118,7 @@ pub fn section(who: &SignedIn) -> String {
     let passkeys = held.map(|it| (it.clone(), state.may_remove_passkey(policy, &who.record, it, now))).collect();
     let (is_needed, may_add) =
         (state.needs_passkey(policy, &who.member), state.may_change_passkeys(policy, &who.record, now));
+    let has_a_role = state.is_admin_or_approver(policy, &who.member);
     drop(state);
     let offer = if is_needed { String::new() } else { offer(app, &who.session) };
     let list = List {
@@ -123,6 +126,7 @@ pub fn section(who: &SignedIn) -> String {
         host: &verifier.host,
         passkeys,
         is_needed,
+        has_a_role,
         way_to_rights: if is_needed && who.shortfall().is_some() { way_to_rights(who, false) } else { String::new() },
         add_form: if may_add { add_form(app, &who.session, None) } else { String::new() },
     };
@@ -140,10 +144,11 @@ pub async fn note_offer(who: SignedIn) -> Result<StatusCode, Notice> {
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Before the authenticator makes a passkey, which may replace one that it holds.
+/// Also before the device makes a passkey, so that it is not left with one that was refused.
 fn check_may_add(who: &SignedIn, host: &str) -> Result<(), Notice> {
     let service = &who.app.service;
     service.state().check_may_add_passkey(&service.settings.policy, &who.record, host, now())?;
+    checked_label(field(who, "label"))?;
     if service.storage_fault().is_some() && !service.settings.policy.admins.contains(&who.member) {
         return Err(Notice::new(StatusCode::SERVICE_UNAVAILABLE, text!("notice-failed"), text!("notice-failed-text")));
     }
@@ -153,17 +158,16 @@ fn check_may_add(who: &SignedIn, host: &str) -> Result<(), Notice> {
 pub async fn challenge(who: SignedIn) -> Result<Json<Challenge>, Notice> {
     let (service, verifier, now) = (&who.app.service, verifier(&who.app)?, now());
     check_may_add(&who, &verifier.host)?;
-    let state = service.state();
-    let mut held = state.passkeys_of(&who.member);
-    // The same for each of a member's passkeys, also after they were removed, so that a device keeps only the newest.
-    let user_handle = match held.first() {
-        Some(passkey) => passkey.user_handle.clone(),
-        None => service.tokens.seal("passkey user", who.member.as_str()),
-    };
-    // An admin or approver may need a stronger one on the same device.
-    let may_improve = state.is_admin_or_approver(&service.settings.policy, &who.member);
-    held.retain(|it| it.host == verifier.host && !(may_improve && it.trust < who.record.trust_to_pass_on(now)));
-    verifier.challenge_to_add(&who.record, &user_handle, &held, now).map(Json).map_err(not_added)
+    let (state, member, trust) = (service.state(), &who.member, who.record.trust_to_pass_on(now));
+    let mut held = state.passkeys_of(member);
+    held.retain(|passkey| passkey.host == verifier.host);
+    // An admin or approver may need a stronger one on the same device. The date tells the two apart there.
+    let may_improve = state.is_admin_or_approver(&service.settings.policy, member);
+    let (weaker, held): (Vec<_>, Vec<_>) = held.into_iter().partition(|it| may_improve && it.trust < trust);
+    let name = if weaker.is_empty() { member.to_string() } else { format!("{member} ({})", date_and_time(now)) };
+    // A device replaces what it holds under the same handle: a passkey that was removed here, and never a weaker one.
+    let handle = service.tokens.seal("passkey user", &format!("{} {member}", trust as u8));
+    verifier.challenge_to_add(&who.record, [&handle, &name], &held, now).map(Json).map_err(not_added)
 }
 
 pub async fn add(who: SignedIn, headers: HeaderMap) -> Result<Response, Notice> {
@@ -182,17 +186,21 @@ pub async fn add(who: SignedIn, headers: HeaderMap) -> Result<Response, Notice> 
 }
 
 pub async fn remove(who: SignedIn, Path(id): Path<Id>) -> Result<Response, Notice> {
-    let (service, host, session) = (&who.app.service, &verifier(&who.app)?.host, who.session.hash());
-    let (passkey, _) = service.dry_run(|edit| edit.remove_own_passkey(&session, id))?;
-    let counts = |it: &Passkey| it.counts() && it.host == *host;
+    let (service, host, session) = (&who.app.service, verifier(&who.app)?.host.clone(), who.session.hash());
+    let (passkey, _) = service.dry_run(|edit| edit.remove_own_passkey(&session, id, &host))?;
+    let counts = |it: &Passkey| it.counts() && it.host == host;
     let is_needed = service.state().needs_passkey(&service.settings.policy, &who.member);
     let that_count = service.state().passkeys_of(&who.member).into_iter().filter(|it| counts(it)).count();
-    let is_last = is_needed && counts(&passkey) && that_count == 1;
-    let effect = if is_last { text!("passkey-remove-last") } else { text!("passkey-remove-text") };
+    let mut effect = if passkey.host == host { text!("passkey-remove-text") } else { text!("passkey-remove-unused") };
+    if is_needed && counts(&passkey) && that_count == 1 {
+        effect = format!("{effect} {}", text!("passkey-remove-last"));
+    } else if is_needed && passkey.counts() && who.record.passkey == Some(id) {
+        effect = format!("{effect} {}", text!("passkey-remove-current"));
+    }
     let heading = text!("passkey-remove-heading", name = &passkey.label);
     if let Some(question) = who.ask_first(&heading, &effect, &text!("home-remove"), HOME) {
         return Ok(question);
     }
-    who.change(move |edit| edit.remove_own_passkey(&session, id)).await?;
+    who.change(move |edit| edit.remove_own_passkey(&session, id, &host)).await?;
     Ok(who.redirect(HOME, &text!("passkey-removed", name = passkey.label)))
 }

@@ -140,7 +140,7 @@ fn damaged_answers_cause_no_panic_and_sign_nobody_in() {
     let session = crate::store::tests::newest_fixture().sessions.into_values().next().unwrap();
     // Nothing signs a new passkey, so some changes make another good answer. That spends its challenge.
     for way in 0.. {
-        let (options, ticket) = opened(verifier.challenge_to_add(&session, &passkey.user_handle, &[], 0));
+        let (options, ticket) = opened(verifier.challenge_to_add(&session, [&passkey.user_handle, "name"], &[], 0));
         let Some(answer) = damaged(device.create(&options), way) else { break };
         let outcome = verifier.check_new(&session, &ticket, &answer, 0);
         assert!(!matches!(outcome, Err(Fault::Stale)));

@@ -173,3 +173,13 @@ async fn passkeys_of_another_host_are_named_and_work_again_once_it_is_back() {
     let site = restart(site, &mut [&mut visitor], &[]).await;
     site.visitor(MEMBER_ADDRESS).use_passkey(&mut device).await.expect(303, "");
 }
+
+#[tokio::test]
+async fn a_sign_in_ends_the_session_that_its_browser_had() {
+    let site = Site::with(&[]).await;
+    let (mut visitor, mut device) = enrolled(&site).await;
+    visitor.use_passkey(&mut device).await.expect(303, "");
+    let token = mailed_token(&site, &mut visitor).await;
+    visitor.post("/authorize", &[("token", &token)]).await.expect(200, "has been authorized");
+    assert_eq!(site.app.service.state().sessions.len(), 1);
+}

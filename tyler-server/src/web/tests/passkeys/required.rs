@@ -50,11 +50,21 @@ async fn turning_the_rule_on_binds_earlier_sign_ins_and_passkeys_and_a_proxys_wo
     }
     mailed.get("/me").await.expect(200, "opens neither the admin panel");
 
-    // The device that holds the earlier passkey may make a new one.
+    // The device that holds the earlier passkey may make a new one, which does not overwrite it.
     let mut owner = by_printed_link(&site, member()).await;
     let csrf = owner.csrf().await;
     let (options, _) = challenge(owner.post("/me/passkeys/challenge", &[("csrf", &csrf)]).await);
     assert_eq!(options["excludeCredentials"], Value::Array(vec![]));
+    assert_ne!(options["user"]["id"], device.user_handle);
+    assert!(options["user"]["name"].as_str().unwrap().starts_with("member@example.com (2"));
+    owner.post("/me/passkeys/challenge", &[("csrf", &csrf), ("label", "a\tb")]).await.expect(422, "one line");
+
+    owner.add_passkey(&mut Authenticator::new("laptop")).await.expect(303, "");
+    let current = format!("/me/passkeys/{}/remove", passkey_id(&site));
+    owner.post(&current, &[("csrf", &csrf)]).await.expect(200, "your last passkey");
+    owner.add_passkey(&mut Authenticator::new("reserve")).await.expect(303, "");
+    owner.post(&current, &[("csrf", &csrf)]).await.expect(200, "this browser loses the admin panel");
+    owner.get("/me").await.expect(200, "added through the server");
 }
 
 #[tokio::test]
