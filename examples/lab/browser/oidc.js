@@ -17,6 +17,11 @@ await journey(async (visitor) => {
 /** @param {Visitor} visitor @param {string} account */
 async function logsIn(visitor, account) {
   await visitor.follows("Sign in with Family ID");
+  await givesAccount(visitor, account);
+}
+
+/** At the provider. @param {Visitor} visitor @param {string} account */
+async function givesAccount(visitor, account) {
   await visitor.types("Account", account);
   await visitor.presses("Log in");
 }
@@ -24,7 +29,11 @@ async function logsIn(visitor, account) {
 /** @param {Visitor} member */
 async function member(member) {
   await member.inspects("oidc-front");
-  await logsIn(member, "member");
+  await logsIn(member, "newcomer");
+  await member.sees("signed in as newcomer@example.com");
+  await member.follows("Use another account");
+  await givesAccount(member, "member");
+  await member.sees("signed in as member@example.com");
   await member.sees(setting("VISITOR_V4"));
   await member.inspects("oidc-confirm");
   await expectPort("V4", "dropped");
@@ -35,6 +44,7 @@ async function member(member) {
   await member.sees("You can sign in with Family ID.");
   await member.inspects("oidc-connected");
   await member.presses("Disconnect");
+  await member.inspects("oidc-disconnect");
   await member.presses("Disconnect");
   await member.page.goto("/me");
   await member.sees("Email me a link");
@@ -63,12 +73,24 @@ async function admin(admin) {
   await admin.sees("must connect their account first");
   await admin.inspects("oidc-refused");
 
+  await admin.follows("Use another account");
+  await admin.refused(403, () => givesAccount(admin, "mum"));
+  await admin.sees("mum@example.com is not verified");
+
   await page.goto(command("login-link", setting("ADMIN_EMAILS")));
   await admin.presses("Only sign in");
   await page.goto("/me");
   await admin.inspects("oidc-offer");
-  // The provider remembers them and sends them straight back, which the page's form-action must not stop.
+  // The provider remembers someone else, and must ask all the same. The page's form-action must not stop the way there.
   await admin.uses(page.getByRole("button", { name: "Connect Family ID" }));
+  await page.getByRole("button", { name: "Log in" }).waitFor();
+  await givesAccount(admin, "mum");
+  await admin.sees("Connect mum@example.com at Family ID to admin@example.com?");
+  await admin.inspects("oidc-connect");
+  await admin.uses(page.getByRole("button", { name: "Use another account" }));
+  await page.getByRole("button", { name: "Log in" }).waitFor();
+  await givesAccount(admin, "admin");
+  await admin.presses("Connect this account");
   await admin.sees("Your account at Family ID is connected.");
 
   await page.context().clearCookies();

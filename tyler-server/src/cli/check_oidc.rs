@@ -1,8 +1,11 @@
 //! What `check` says of the OpenID provider.
 
+use tyler_spec::quoted;
+
+use super::output::tell;
 use super::progress::Progress;
 use crate::config::Settings;
-use crate::outbound::oidc::Client;
+use crate::outbound::oidc::{Client, Scopes};
 
 /// A provider that fails is a warning, since the server starts and works without it.
 pub fn rows(settings: &Settings) -> anyhow::Result<Vec<[String; 2]>> {
@@ -13,10 +16,22 @@ pub fn rows(settings: &Settings) -> anyhow::Result<Vec<[String; 2]>> {
     // A name lookup that hangs must not hold up the answer.
     runtime.shutdown_background();
     drop(progress);
+    let name = &oidc.provider.name;
+    if oidc.lacks_email_scope() {
+        tell(format_args!("OIDC_SCOPES lacks email; add it, or {name} may sign in only members who have connected."));
+    }
     let state = match outcome {
-        Ok(scopes) => format!("answers; the scopes are {scopes}"),
+        Ok(Scopes { asked, unknown }) => {
+            for scope in unknown {
+                tell(format_args!(
+                    "OIDC_SCOPES has {}, which {name} does not list; check its spelling.",
+                    quoted(&scope)
+                ));
+            }
+            format!("answers; the scopes are {asked}")
+        }
         Err(fault) => {
-            super::output::tell(format_args!("Nobody can sign in with {} just now: {fault}.", oidc.provider.name));
+            tell(format_args!("Nobody can sign in with {name} just now: {fault}."));
             "fails; the other ways in are not affected".into()
         }
     };

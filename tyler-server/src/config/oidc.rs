@@ -51,6 +51,11 @@ impl Settings {
             redirect_uri: format!("{base_url}{CALLBACK_PATH}"),
         })
     }
+
+    /// No reason to refuse a start: members can connect without an email, and some providers send it unasked.
+    pub fn lacks_email_scope(&self) -> bool {
+        !self.scopes.is_empty() && !self.scopes.iter().any(|scope| scope == "email")
+    }
 }
 
 /// The issuer stays as it was written, since tokens must name it to the letter.

@@ -18,6 +18,8 @@ use crate::web::rate_limit::Limit;
 
 /// From leaving for the provider to coming back.
 pub const ATTEMPT_LIFETIME: Seconds = 15 * MINUTE;
+/// From coming back to agreeing that the account be connected.
+pub const QUESTION_LIFETIME: Seconds = 5 * MINUTE;
 const MAX_DENIALS_KEPT: usize = 1000;
 
 pub struct Oidc {
@@ -29,10 +31,14 @@ pub struct Oidc {
     pub audited_denials: Limit<Email>,
     /// The latest for each email, oldest first.
     denials: Mutex<VecDeque<(Email, Seconds, Cause)>>,
+    /// The latest failure that would stop other sign-ins too.
     trouble: Mutex<Option<Trouble>>,
+    /// The latest that might. It is kept apart, so that a visitor cannot hide the other behind it.
+    doubt: Mutex<Option<Trouble>>,
+    /// By its text.
+    logged_failures: Limit<String>,
 }
 
-/// The latest failure that would stop other sign-ins too.
 #[derive(Clone)]
 pub struct Trouble {
     pub at: Seconds,
@@ -57,6 +63,8 @@ impl Oidc {
             audited_denials: Limit::new(5, Duration::from_secs(HOUR)),
             denials: Mutex::default(),
             trouble: Mutex::default(),
+            doubt: Mutex::default(),
+            logged_failures: Limit::new(3, Duration::from_secs(HOUR)),
         })))
     }
 
@@ -69,23 +77,40 @@ impl Oidc {
         self.steps.allow(Range::around(address, 64))
     }
 
-    /// Notes how a call to the provider went. A good start does not show that a callback would be.
-    pub fn note<T>(&self, stage: Stage, outcome: &Result<T, Fault>) {
-        let mut trouble = self.trouble.lock();
-        match outcome {
-            Ok(_) => drop(trouble.take_if(|trouble| trouble.stage <= stage)),
-            Err(Fault::Attempt(why)) => tracing::debug!("a sign-in at the OpenID provider failed: {why}"),
-            Err(Fault::Provider(why)) => {
-                if trouble.as_ref().is_none_or(|known| known.why != *why) {
+    /// Notes how a step went. A good start does not show that a callback would be.
+    pub fn note(&self, stage: Stage, fault: Option<&Fault>) {
+        match fault {
+            None => {
+                for kept in [&self.trouble, &self.doubt] {
+                    kept.lock().take_if(|trouble| trouble.stage <= stage);
+                }
+            }
+            Some(Fault::Attempt(why)) => tracing::debug!("a sign-in at the OpenID provider failed: {why}"),
+            Some(Fault::Doubtful { hint, .. }) => {
+                if self.keep(&self.doubt, stage, hint) {
+                    tracing::info!("the last attempt to sign in at the OpenID provider failed: {hint}");
+                }
+            }
+            Some(Fault::Provider(why)) => {
+                if self.keep(&self.trouble, stage, why) {
                     tracing::warn!("signing in at the OpenID provider fails: {why}");
                 }
-                *trouble = Some(Trouble { at: now(), why: why.clone(), stage });
             }
         }
     }
 
+    /// Returns whether to log it.
+    fn keep(&self, place: &Mutex<Option<Trouble>>, stage: Stage, why: &str) -> bool {
+        let former = place.lock().replace(Trouble { at: now(), why: why.into(), stage });
+        former.is_none_or(|former| former.why != why) && self.logged_failures.allow(why.into()).is_ok()
+    }
+
     pub fn trouble(&self) -> Option<Trouble> {
         self.trouble.lock().clone()
+    }
+
+    pub fn doubt(&self) -> Option<Trouble> {
+        self.doubt.lock().clone()
     }
 
     pub fn note_denial(&self, email: &Email, cause: Cause) {

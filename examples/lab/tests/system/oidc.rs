@@ -159,6 +159,8 @@ fn a_provider_that_is_down_stops_nothing_else_and_may_return_with_a_new_key() ->
     let scene = Scene::new()?;
     // Unlike the other tests: a public client, an elliptic curve, and no userinfo endpoint.
     let provider = Provider::new(&scene, &[("ALGORITHM", "ES256"), ("CLAIMS_IN", "id_token")])?;
+    // The name is of the wrong kind, and is not used.
+    provider.account("member", json!({ "email": MEMBER, "email_verified": true, "name": ["a"] }))?;
     let server = provider.server(&scene)?;
     let _agent = scene.agent(&server)?;
     let redirect_uri = server.url("/oidc/callback")?;
@@ -196,6 +198,29 @@ fn a_provider_that_is_down_stops_nothing_else_and_may_return_with_a_new_key() ->
     expect_page(&sign_in(&scene, &server, &scene.member, "member")?.1, 200, "Authorize")
 }
 
+#[test]
+fn a_slip_in_the_scopes_is_named_and_a_stranger_cannot_fill_the_log() -> Result<()> {
+    let scene = Scene::new()?;
+    let provider = Provider::new(&scene, &[SECRET, ("OIDC_SCOPES", "openid emial")])?;
+    let _running = provider.start(&scene)?;
+    let server = provider.server(&scene)?;
+    let told = provider.check(&scene)?.stderr;
+    assert!(told.contains("OIDC_SCOPES lacks email") && told.contains(r#"OIDC_SCOPES has "emial""#), "{told}");
+    expect_page(&sign_in(&scene, &server, &scene.member, "member")?.1, 403, "OIDC_SCOPES lacks email")?;
+
+    // Cancelling brings the browser back with a state that stays good.
+    let (stranger, declined) = sign_in(&scene, &server, &scene.stranger, "")?;
+    for error in ["invalid_scope", "server_error"].repeat(6).into_iter().chain(["invalid_request"]) {
+        let url = declined.url.replace("access_denied", &format!("{error}&error_description=call_this"));
+        expect_page(&stranger.get(&url)?, 400, "call_this")?;
+    }
+    wait_until("the last failure in the log", || Ok(server.process.stderr().contains("invalid_request")))?;
+    let log = server.process.stderr();
+    assert!(log.contains("OIDC_SCOPES lacks email") && !log.contains("call_this"), "{log}");
+    assert_eq!(log.matches("invalid_scope").count(), 3, "{log}");
+    Ok(())
+}
+
 /// Named so that `make screenshots` runs it.
 mod browser {
     use super::*;
@@ -208,6 +233,7 @@ mod browser {
             let provider = Provider::new(scene, &[admin, SECRET, GROUP])?;
             provider.account("admin", json!({ "email": admin.1, "email_verified": true, "groups": ["family"] }))?;
             provider.account("newcomer", json!({ "email": NEWCOMER, "email_verified": true, "groups": ["family"] }))?;
+            provider.account("mum", json!({ "email": "mum@example.com", "email_verified": false }))?;
             Ok((provider.server(scene)?, provider.start(scene)?))
         })
     }

@@ -36,9 +36,10 @@ impl Cause {
     pub fn reason(self, provider: &Provider) -> String {
         let (name, group) = (&provider.name, provider.member_group.as_deref().unwrap_or_default());
         match self {
-            Self::NoEmail => {
-                format!("{name} gave no usable email; give the account one, and let this client have the scope email")
-            }
+            Self::NoEmail => format!(
+                "{name} gave no usable email; give the account one, and check that OIDC_SCOPES and this client have \
+                 the scope email"
+            ),
             Self::Unverified => format!(
                 "{name} does not call the email verified; verify it there, or have the member sign in another way and \
                  connect {name} under My networks"

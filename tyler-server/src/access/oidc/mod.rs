@@ -8,6 +8,8 @@ mod sign_in;
 mod tests;
 mod tie;
 
+use serde::{Deserialize, Serialize};
+
 pub use self::denial::{Cause, Denial};
 pub use self::group::provider_wanted_by;
 pub use self::tie::Tie;
@@ -24,7 +26,7 @@ pub struct Provider {
 }
 
 /// What the provider has just said of someone who signed in there.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Account {
     pub subject: String,
     pub email: Option<Email>,

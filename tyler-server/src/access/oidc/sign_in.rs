@@ -1,6 +1,6 @@
 //! Whom an account at the provider signs in.
 
-use super::{Account, Cause, Denial, Provider, Tie};
+use super::{Account, Cause, Denial, Provider};
 use crate::access::{Edit, Email, Means, Policy, Refusal, Session, State, TokenHash, Trust};
 
 impl State {
@@ -27,6 +27,12 @@ impl State {
         }
         Ok(email.clone())
     }
+
+    /// Whether nothing more that the provider could say of the account would change whom it signs in.
+    pub fn knows_enough_of(&self, policy: &Policy, provider: &Provider, account: &Account) -> bool {
+        self.tie_to(provider, &account.subject)
+            .is_some_and(|tie| account.groups.is_some() || self.last_in_group(policy, &tie.member).is_none())
+    }
 }
 
 impl Edit<'_> {
@@ -47,7 +53,7 @@ impl Edit<'_> {
         }
         let trust = match state.tie_of(policy, &member) {
             Some(tie) => {
-                self.put(Tie { used_at: self.now, ..tie.clone() });
+                self.put(tie.used_by(account, self.now));
                 tie.trust
             }
             None => {

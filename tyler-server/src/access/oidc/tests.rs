@@ -1,4 +1,5 @@
 use super::*;
+use crate::access::passkey::NewPasskey;
 use crate::access::testing::*;
 use crate::access::time::{DAY, HOUR};
 use crate::access::{Change, Edit, PolicyChange, Refusal, RequestTerms, Session, Shortfall, Trust, is_urgent};
@@ -139,6 +140,50 @@ fn a_tie_to_another_issuer_counts_as_none_and_its_sessions_end() {
     assert_eq!(Vec::from_iter(world.state.sessions.keys()), [&hash("mailed")]);
     assert_eq!(sign_in(&mut world, &account("a", joiner())), Err(Cause::Stranger));
     assert_eq!(sign_in(&mut world, &account("b", member())).unwrap().member, member());
+}
+
+/// Adds a passkey from the session, and signs in with it. The passkey and its session are both called `name`.
+fn go_on_by_passkey(world: &mut World, session: &str, name: &str) {
+    let new =
+        NewPasskey { credential_id: name.into(), user_handle: "u".into(), host: "h".into(), credential: "".into() };
+    let passkey = world.run(|edit| edit.add_passkey(&hash(session), new, name)).unwrap();
+    world.run(|edit| edit.sign_in_by_passkey(&passkey, String::new(), hash(name))).unwrap();
+}
+
+#[test]
+fn nothing_that_rests_on_an_account_signs_in_once_it_is_untied() {
+    let ways: [Operation; 5] = [
+        &|edit| edit.disconnect(&provider(None), &member()),
+        &|edit| edit.disconnect_own(&provider(None), &hash("mailed")),
+        &|edit| edit.connect(&provider(None), &hash("mailed"), &account("b", member())),
+        &|edit| edit.connect(&provider(None), &hash("a"), &account("b", member())),
+        &|edit| edit.connect(&provider(None), &hash("second"), &account("b", member())),
+    ];
+    for untie in ways {
+        let mut world = world(None);
+        sign_in(&mut world, &account("a", member())).unwrap();
+        sign_in(&mut world, &account("o", other())).unwrap();
+        world.apply(|edit| edit.sign_in(&member(), hash("mailed")));
+        for (session, name) in [("a", "first"), ("first", "second"), ("mailed", "own"), ("o", "another's")] {
+            go_on_by_passkey(&mut world, session, name);
+        }
+        world.run(untie).unwrap();
+        let left =
+            [member(), other()].map(|it| Vec::from_iter(world.state.passkeys_of(&it).iter().map(|it| &it.label)));
+        assert_eq!(left, [["own"], ["another's"]]);
+        assert!(["a", "first", "second"].iter().all(|name| !world.state.sessions.contains_key(&hash(name))));
+        assert_eq!(world.state.sessions.len(), 4);
+    }
+}
+
+#[test]
+fn a_change_of_issuer_keeps_passkeys_and_their_sessions() {
+    let mut world = world(None);
+    sign_in(&mut world, &account("a", member())).unwrap();
+    go_on_by_passkey(&mut world, "a", "passkey");
+    world.policy.provider = None;
+    world.apply(|edit| edit.end_sessions_of_a_former_provider());
+    assert_eq!((Vec::from_iter(world.state.sessions.keys()), world.state.passkeys.len()), (vec![&hash("passkey")], 1));
 }
 
 #[test]

@@ -13,8 +13,7 @@ const MAX_SUBJECT: usize = 255;
 #[derive(Deserialize)]
 pub struct Claims {
     sub: String,
-    pub nbf: Option<f64>,
-    email: Option<String>,
+    email: Option<Value>,
     email_verified: Option<Value>,
     groups: Option<Value>,
 }
@@ -40,7 +39,7 @@ impl Claims {
             return Err(Fault::Provider(why.into()));
         }
         // Both or neither: that one address is verified says nothing of another.
-        if !self.has_email() && userinfo.email.is_some() {
+        if !self.has_email() && userinfo.email().is_some() {
             (self.email, self.email_verified) = (userinfo.email, userinfo.email_verified);
         }
         if self.groups().is_none() {
@@ -56,15 +55,19 @@ impl Claims {
             )));
         }
         Ok(Account {
-            email: self.email.as_ref().and_then(|email| email.parse().ok()),
+            email: self.email().and_then(|email| email.parse().ok()),
             is_email_verified: self.email_verified.as_ref().is_some_and(|said| *said == true || *said == "true"),
             groups: self.groups(),
             subject: self.sub,
         })
     }
 
+    fn email(&self) -> Option<&str> {
+        self.email.as_ref()?.as_str()
+    }
+
     fn has_email(&self) -> bool {
-        self.email.as_ref().is_some_and(|email| !email.is_empty()) && self.email_verified.is_some()
+        self.email().is_some_and(|email| !email.is_empty()) && self.email_verified.is_some()
     }
 
     /// A claim of any other shape counts as missing, and so removes nobody.

@@ -33,6 +33,8 @@ pub struct Discovery {
     pub userinfo_endpoint: Option<Url>,
     /// To ask for, with spaces between.
     pub scopes: String,
+    /// Empty if the provider lists none.
+    pub known_scopes: Vec<String>,
     pub algorithms: Vec<CoreJwsSigningAlgorithm>,
     /// Whether the client's secret goes in the form, and not in a header.
     pub posts_secret: bool,
@@ -51,12 +53,14 @@ impl Discovery {
 
     fn of(document: Document, settings: &Settings) -> Result<Self, String> {
         check_issuer(&document.issuer, &settings.provider.issuer)?;
+        let known_scopes = document.scopes_supported.unwrap_or_default();
         Ok(Self {
             authorization_endpoint: endpoint("authorization_endpoint", &document.authorization_endpoint)?,
             token_endpoint: endpoint("token_endpoint", &document.token_endpoint)?,
             jwks_uri: endpoint("jwks_uri", &document.jwks_uri)?,
             userinfo_endpoint: document.userinfo_endpoint.map(|url| endpoint("userinfo_endpoint", &url)).transpose()?,
-            scopes: scopes(&document.scopes_supported.unwrap_or_default(), settings),
+            scopes: scopes(&known_scopes, settings),
+            known_scopes,
             algorithms: algorithms(document.id_token_signing_alg_values_supported)?,
             posts_secret: settings.client_secret.is_some()
                 && posts_secret(&document.token_endpoint_auth_methods_supported.unwrap_or_default())?,

@@ -5,6 +5,8 @@ mod claims;
 mod discovery;
 mod http;
 mod id_token;
+mod rejection;
+mod signature;
 mod tokens;
 
 use std::sync::Arc;
@@ -18,7 +20,7 @@ use url::Url;
 use self::cached::Cached;
 use self::claims::Claims;
 use self::discovery::Discovery;
-use self::id_token::Rejection;
+use self::rejection::Rejection;
 use super::http_client;
 use crate::access::oidc::Account;
 use crate::config::oidc::Settings;
@@ -27,6 +29,7 @@ use crate::config::tls::ExtraRoots;
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Anyone can bring a made-up code, and each is a request to the provider.
 const MAX_CODES_AT_ONCE: usize = 8;
+const GOOGLE: &str = "https://accounts.google.com";
 
 /// Its text is for an admin, names the cause and the remedy, and holds no secret.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
@@ -34,9 +37,42 @@ pub enum Fault {
     /// The provider is down, or it and the settings disagree.
     #[error("{0}")]
     Provider(String),
-    /// It says nothing of other sign-ins, since any visitor can bring it about.
+    /// It may stop every sign-in, but a visitor can also bring it about. So `hint` has none of their words.
+    #[error("{why}")]
+    Doubtful { why: String, hint: String },
+    /// It says nothing of other sign-ins.
     #[error("{0}")]
     Attempt(String),
+}
+
+impl Fault {
+    /// For a text that quotes nobody.
+    pub fn doubtful(hint: impl Into<String>) -> Self {
+        let hint = hint.into();
+        Self::Doubtful { why: hint.clone(), hint }
+    }
+}
+
+/// Which account the provider is to answer for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Whose {
+    /// Whichever is logged in there in this browser.
+    Remembered,
+    Chosen,
+}
+
+/// What the provider said of someone who signed in there.
+pub struct Word {
+    pub account: Account,
+    /// Why the userinfo endpoint did not add what the ID token lacks.
+    pub gap: Option<Fault>,
+}
+
+pub struct Scopes {
+    /// With spaces between.
+    pub asked: String,
+    /// Those of `OIDC_SCOPES` that are not among the ones which the provider lists.
+    pub unknown: Vec<String>,
 }
 
 /// The values that bind the provider's answer to one attempt.
@@ -66,14 +102,16 @@ impl Client {
     }
 
     /// Tries all that can be tried without a sign-in. Returns the scopes that one would ask for.
-    pub async fn check(&self) -> Result<String, Fault> {
+    pub async fn check(&self) -> Result<Scopes, Fault> {
         let discovery = self.discovery().await?;
         self.keys(&discovery).await?;
-        Ok(discovery.scopes.clone())
+        let known = &discovery.known_scopes;
+        let unknown = self.settings.scopes.iter().filter(|scope| !known.is_empty() && !known.contains(scope));
+        Ok(Scopes { asked: discovery.scopes.clone(), unknown: unknown.cloned().collect() })
     }
 
     /// Where to send the browser.
-    pub async fn authorization_url(&self, challenge: &Challenge) -> Result<Url, Fault> {
+    pub async fn authorization_url(&self, challenge: &Challenge, whose: Whose) -> Result<Url, Fault> {
         let discovery = self.discovery().await?;
         let pkce = PkceCodeChallenge::from_code_verifier_sha256(&PkceCodeVerifier::new(challenge.verifier.clone()));
         let mut url = discovery.authorization_endpoint.clone();
@@ -87,23 +125,28 @@ impl Client {
             ("code_challenge", pkce.as_str()),
             ("code_challenge_method", pkce.method().as_str()),
         ]);
+        if whose == Whose::Chosen {
+            url.query_pairs_mut().append_pair("prompt", prompt(&self.settings.provider.issuer));
+        }
         Ok(url)
     }
 
     /// Trades the code for the provider's word on who signed in.
-    pub async fn account(&self, code: &str, challenge: &Challenge) -> Result<Account, Fault> {
+    pub async fn word(&self, code: &str, challenge: &Challenge) -> Result<Word, Fault> {
         let Ok(Ok(_turn)) = tokio::time::timeout(TIMEOUT, self.turns.acquire()).await else {
             return Err(Fault::Attempt("too many sign-ins are waiting for the provider; try again in a minute".into()));
         };
         let discovery = self.discovery().await?;
         let tokens = tokens::redeem(&self.http, &self.settings, &discovery, code, &challenge.verifier).await?;
         let mut claims = self.verified(&discovery, &tokens.id_token, &challenge.nonce).await?;
+        let mut gap = None;
         if claims.is_incomplete(&self.settings.provider)
             && let Some(endpoint) = &discovery.userinfo_endpoint
         {
-            claims.complete(Claims::of_userinfo(&self.http, endpoint, &tokens.access_token).await?)?;
+            let userinfo = Claims::of_userinfo(&self.http, endpoint, &tokens.access_token).await;
+            gap = userinfo.and_then(|userinfo| claims.complete(userinfo)).err();
         }
-        claims.into_account()
+        Ok(Word { account: claims.into_account()?, gap })
     }
 
     async fn verified(&self, discovery: &Discovery, token: &str, nonce: &str) -> Result<Claims, Fault> {
@@ -114,7 +157,7 @@ impl Client {
             let discovery = self.discovery().await?;
             outcome = id_token::verify(token, &self.settings, &discovery, &*self.keys(&discovery).await?, nonce);
         }
-        outcome.map_err(|rejection| Fault::Provider(rejection.to_string()))
+        Ok(outcome?)
     }
 
     async fn discovery(&self) -> Result<Arc<Discovery>, Fault> {
@@ -122,6 +165,20 @@ impl Client {
     }
 
     async fn keys(&self, discovery: &Discovery) -> Result<Arc<CoreJsonWebKeySet>, Fault> {
-        self.keys.get(|| id_token::fetch_keys(self.http.clone(), discovery.jwks_uri.clone())).await
+        self.keys.get(|| signature::fetch_keys(self.http.clone(), discovery.jwks_uri.clone())).await
+    }
+}
+
+/// Google documents no `login`.
+fn prompt(issuer: &str) -> &'static str {
+    if issuer == GOOGLE { "select_account" } else { "login" }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn google_is_asked_for_a_choice_of_account_and_any_other_for_a_login() {
+        let issuers = ["https://accounts.google.com", "https://id.example.com"];
+        assert_eq!(issuers.map(super::prompt), ["select_account", "login"]);
     }
 }

@@ -10,6 +10,9 @@ use super::discovery::Discovery;
 use super::{Fault, http};
 use crate::config::oidc::Settings;
 
+/// RFC 6749, section 5.2, but for those that are about the client.
+const ERRORS: [&str; 4] = ["invalid_request", "invalid_grant", "invalid_scope", "unsupported_grant_type"];
+
 /// Has no `Debug`, so that they cannot slip into a log.
 #[derive(Deserialize)]
 pub struct Tokens {
@@ -51,7 +54,8 @@ pub async fn redeem(
     let (status, body) = http::send(request.body(form), url).await?;
     if status == StatusCode::OK {
         let incomplete = |_| format!("{url} gave no ID token and access token; let this client have the scope openid");
-        return serde_json::from_slice(&body).map_err(incomplete).map_err(Fault::Provider);
+        // The scopes pass through the browser.
+        return serde_json::from_slice(&body).map_err(incomplete).map_err(Fault::doubtful);
     }
     let Refusal { error, error_description } = serde_json::from_slice(&body).unwrap_or_default();
     let said = error_description.map_or(error.clone(), |description| format!("{error}: {description}"));
@@ -71,9 +75,13 @@ pub async fn redeem(
         )));
     }
     if is_about_the_code || status == StatusCode::BAD_REQUEST {
-        return Err(Fault::Attempt(format!(
-            "the provider refused the code ({said}); if this lasts, check OIDC_CLIENT_SECRET and the provider's log"
-        )));
+        let remedy = match secret {
+            None => "set OIDC_CLIENT_SECRET unless this is a public client, and look at the provider's log",
+            Some(_) => "check OIDC_CLIENT_SECRET and the provider's log",
+        };
+        let words = |said: &str| format!("the provider refused the code ({said}); if this lasts, {remedy}");
+        let known = ERRORS.into_iter().find(|known| *known == error).unwrap_or("400 Bad Request");
+        return Err(Fault::Doubtful { why: words(&said), hint: words(known) });
     }
     Err(http::unexpected(status, url, "look at the provider's log"))
 }

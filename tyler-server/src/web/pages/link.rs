@@ -103,7 +103,8 @@ impl Login {
             .as_ref()
             .map(|(_, holder)| holder)
             .filter(|&holder| self.proof == Proof::Invitation && (*holder != self.member || !visitor.is_invited()));
-        let confirm = Confirm { heading: &heading, login: self, next_step, alert, action, way_out, signs_out };
+        let not_you = super::oidc::parts::not_you(visitor).filter(|_| self.proof == Proof::Session);
+        let confirm = Confirm { heading: &heading, login: self, next_step, alert, action, way_out, signs_out, not_you };
         (status, named_page(visitor, &heading, confirm)).into_response()
     }
 
@@ -154,6 +155,7 @@ struct Confirm<'a> {
     action: &'static str,
     way_out: Option<&'static str>,
     signs_out: Option<&'a Email>,
+    not_you: Option<String>,
 }
 
 #[derive(Deserialize)]

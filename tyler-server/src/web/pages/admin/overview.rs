@@ -7,6 +7,7 @@ use super::concerns::{self, Concern, Severity};
 use super::setup::SeenRequest;
 use super::{Admin, cells};
 use crate::service::views::Status;
+use crate::web::pages::oidc;
 
 const MOST_CONCERNS: usize = 20;
 

@@ -42,13 +42,24 @@ pub fn section(who: &Admin, state: &State, email: &Email) -> String {
     section.render_once().unwrap_or_default()
 }
 
+fn effect_of_disconnecting(who: &Admin, email: &Email, name: &str) -> String {
+    let (state, policy) = (who.app.service.state(), &who.app.service.settings.policy);
+    let labels: Vec<&str> = state.passkeys_resting_on_tie(email).iter().map(|passkey| passkey.label.as_str()).collect();
+    let mut effect = format!("This ends the sign-ins that {name} began");
+    if !labels.is_empty() {
+        effect += &format!(", and removes the passkeys that were added from them: {}", labels.join(", "));
+    }
+    effect += ". Their networks, devices and phones stay, so look through those if the account was someone else's.";
+    if !state.is_admin_or_approver(policy, email) {
+        effect += " The next account that signs in with their verified email is connected to them.";
+    }
+    effect
+}
+
 pub async fn disconnect(who: Admin, Extension(oidc): WithOidc) -> Result<Response, Notice> {
     let email: Email = field(&who, "email").parse().map_err(Refusal::Invalid)?;
     let (provider, name, back) = (oidc.provider().clone(), &oidc.provider().name, member_path(&email));
-    let effect = format!(
-        "This ends the sign-ins that {name} began. Their networks, devices and passkeys stay. Unless they are an admin \
-         or an approver, the next account that signs in with their verified email is connected to them."
-    );
+    let effect = effect_of_disconnecting(&who, &email, name);
     if let Some(question) = who.ask_first(&format!("Disconnect {email} from {name}?"), &effect, "Disconnect", &back) {
         return Ok(question);
     }
@@ -64,6 +75,17 @@ pub fn trouble(app: &App) -> Option<String> {
     Some(format!("Signing in with {} failed at {}: {why}.", oidc.provider().name, date_and_time(at)))
 }
 
+/// Likewise for a failure that a visitor could have made up, and which is therefore no alarm.
+pub fn doubt(app: &App) -> Option<String> {
+    let oidc = app.oidc.as_ref()?;
+    let (Trouble { at, why, .. }, name) = (oidc.doubt()?, &oidc.provider().name);
+    Some(format!(
+        "The last attempt to sign in with {name} that failed was at {}: {why}. Any visitor can cause this, so try it \
+         yourself before you change anything.",
+        date_and_time(at)
+    ))
+}
+
 /// For "Why can't they get in?".
 pub fn findings(app: &App, inquiry: &Inquiry) -> Vec<Finding> {
     let (Some(oidc), Some(email)) = (&app.oidc, inquiry.email) else { return Vec::new() };
@@ -73,5 +95,11 @@ pub fn findings(app: &App, inquiry: &Inquiry) -> Vec<Finding> {
         suspect("Sign-in refused", text)
     });
     let trouble = trouble(app).map(|text| suspect("Provider fails", text));
-    trouble.into_iter().chain(denial).chain(inquiry.provider_findings(&app.service.settings.policy)).collect()
+    let doubt = doubt(app).map(|text| suspect("An attempt failed", text));
+    trouble
+        .into_iter()
+        .chain(doubt)
+        .chain(denial)
+        .chain(inquiry.provider_findings(&app.service.settings.policy))
+        .collect()
 }

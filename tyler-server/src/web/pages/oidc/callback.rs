@@ -4,36 +4,22 @@ use axum::Extension;
 use axum::extract::Query;
 use axum::extract::rejection::QueryRejection;
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::{IntoResponse, Redirect, Response};
-use serde::Deserialize;
-use tyler_spec::quoted;
+use axum::response::Response;
 
+use super::answer::Answer;
 use super::attempt::Attempt;
-use super::{WithOidc, parts};
+use super::{START_AS_ANOTHER, WithOidc, connect, parts};
 use crate::access::oidc::{Account, Cause, Denial, Provider};
-use crate::access::{Actor, Edit, Email};
+use crate::access::{Edit, Session};
 use crate::crypto::token::Token;
-use crate::outbound::oidc::Fault;
-use crate::web::cookie::{Cookie, Flash};
+use crate::outbound::oidc::{Fault, Word};
+use crate::web::cookie::Cookie;
 use crate::web::oidc::{Oidc, Stage};
 use crate::web::pages::language_switch::come_back_to;
 use crate::web::pages::render::{Notice, sentence};
 use crate::web::pages::words::text;
 use crate::web::pages::{HOME, arrival, refusals};
 use crate::web::visitor::Visitor;
-
-/// In bytes.
-const MAX_CODE: usize = 8192;
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub struct Answer {
-    state: String,
-    code: String,
-    iss: Option<String>,
-    error: Option<String>,
-    error_description: Option<String>,
-}
 
 pub async fn arrive(
     visitor: Visitor,
@@ -49,36 +35,35 @@ pub async fn arrive(
     let attempt = browser.and_then(|browser| Attempt::resume(&visitor, &browser, &answer.state));
     let attempt =
         attempt.filter(|_| !oidc.answered.is_spent(&answer.state)).ok_or_else(|| out_of_date(&visitor, provider))?;
-    let account = oidc.client.account(answer.code(provider)?, &attempt.challenge).await;
-    oidc.note(Stage::Callback, &account);
-    let account = account.map_err(|fault| parts::failed(provider, &fault))?;
+    let connects = attempt.connects.as_ref();
+    if let Some(said) = answer.declined() {
+        let text = text!("oidc-declined", name = &provider.name);
+        let notice = Notice::new(StatusCode::FORBIDDEN, text!("oidc-not-done"), text).for_admin(sentence(&said));
+        return Err(with_another_account(&visitor, connects, notice));
+    }
+    let account = account(&visitor, &oidc, &answer, &attempt).await.map_err(|fault| parts::failed(provider, &fault))?;
     oidc.answered.allow(answer.state).map_err(|_| out_of_date(&visitor, provider))?;
-    match attempt.connects.as_ref().zip(visitor.session.as_ref()) {
-        Some((session, (_, member))) => connect(&visitor, &oidc, session, member, account).await,
+    match connects.zip(visitor.sign_in.as_ref()) {
+        Some((token, session)) => ask_to_connect(&visitor, &oidc, token, session, account).await,
         None => sign_in(&visitor, &oidc, account).await,
     }
 }
 
-impl Answer {
-    fn code(&self, provider: &Provider) -> Result<&str, Notice> {
-        let failed = |why: String| Err(parts::failed(provider, &Fault::Attempt(why)));
-        if let Some(other) = self.iss.as_ref().filter(|named| **named != provider.issuer) {
-            return failed(format!("the answer is from the issuer {}; check OIDC_ISSUER", quoted(other)));
-        }
-        let Some(error) = &self.error else {
-            return match self.code.len() {
-                0 => failed("the answer has no code; let this client use the authorization code flow".into()),
-                1..=MAX_CODE => Ok(&self.code),
-                _ => failed(format!("the code exceeds {MAX_CODE} bytes; have the provider issue shorter ones")),
-            };
-        };
-        let description = self.error_description.as_ref().map(|text| format!(": {}", quoted(text)));
-        let said = format!("the provider answered {}{}", quoted(error), description.unwrap_or_default());
-        if error != "access_denied" {
-            return failed(format!("{said}; check OIDC_SCOPES, and this client's settings at the provider"));
-        }
-        let text = text!("oidc-declined", name = &provider.name);
-        Err(Notice::new(StatusCode::FORBIDDEN, text!("oidc-not-done"), text).for_admin(sentence(&said)))
+/// Notes a failure of the userinfo endpoint even where this account can do without it, since others cannot.
+async fn account(visitor: &Visitor, oidc: &Oidc, answer: &Answer, attempt: &Attempt) -> Result<Account, Fault> {
+    let (service, provider) = (&visitor.app.service, oidc.provider());
+    let word = async { oidc.client.word(answer.code(provider)?, &attempt.challenge).await }.await;
+    oidc.note(Stage::Callback, word.as_ref().map_or_else(Some, |word| word.gap.as_ref()));
+    let Word { account, gap } = word?;
+    let is_enough = service.state().knows_enough_of(&service.settings.policy, provider, &account);
+    gap.filter(|_| !is_enough).map_or(Ok(account), Err)
+}
+
+/// The provider would otherwise answer for the same account again.
+fn with_another_account(visitor: &Visitor, connects: Option<&Token>, notice: Notice) -> Notice {
+    match connects {
+        Some(session) => notice.with_remedy(connect::another_account(visitor, session), None),
+        None => notice.with_button(text!("oidc-another-account"), START_AS_ANOTHER),
     }
 }
 
@@ -96,38 +81,57 @@ async fn sign_in(visitor: &Visitor, oidc: &Oidc, account: Account) -> Result<Res
     let member = service.state().member_behind(&service.settings.policy, &provider, &account);
     match member {
         Ok(member) => oidc.forget_denial(&member),
-        Err(denial) => return Err(deny(visitor, oidc, account, denial).await),
+        Err(denial) => return Err(deny(visitor, oidc, None, account, denial).await),
     }
     Ok(arrival::sign_in(visitor, move |edit, token| edit.sign_in_by_provider(&provider, &account, token)).await?)
 }
 
-async fn connect(
+async fn ask_to_connect(
     visitor: &Visitor,
     oidc: &Oidc,
-    session: &Token,
-    member: &Email,
+    token: &Token,
+    session: &Session,
     account: Account,
 ) -> Result<Response, Notice> {
-    let (service, provider, hash) = (&visitor.app.service, oidc.provider().clone(), session.hash());
-    let verdict = service.state().check_connectable(&service.settings.policy, &provider, member, &account);
-    if let Err(denial) = verdict {
-        return Err(deny(visitor, oidc, account, denial).await);
+    let (service, provider) = (&visitor.app.service, oidc.provider());
+    let verdict = service.state().check_connectable(&service.settings.policy, provider, &session.member, &account);
+    match verdict {
+        Ok(()) => Ok(connect::question(visitor, provider, token, session, account)),
+        Err(denial) => Err(deny(visitor, oidc, Some(token), account, denial).await),
     }
-    let done = text!("oidc-connected", name = &provider.name);
-    service
-        .change(Actor::member(member, visitor.seen_at), move |edit| edit.connect(&provider, &hash, &account))
-        .await?;
-    oidc.forget_denial(member);
-    Ok(([Flash::header(&visitor.app, session, &done)], Redirect::to(HOME)).into_response())
+}
+
+fn notice_of(visitor: &Visitor, provider: &Provider, denial: &Denial) -> Notice {
+    let text = match (denial.cause, &denial.email) {
+        (Cause::NeedsTie, Some(email)) if parts::mailed_link_signs_in(visitor, email) => {
+            text!("oidc-needs-tie-with-mail", name = &provider.name)
+        }
+        _ => refusals::of_change(&denial.refusal(provider)),
+    };
+    Notice::new(StatusCode::FORBIDDEN, text!("oidc-not-done"), text)
+}
+
+/// A claim that one account lacks may be one that all lack.
+fn missing_claim(oidc: &Oidc, cause: Cause) -> Option<Fault> {
+    match cause {
+        Cause::NoEmail if oidc.client.settings.lacks_email_scope() => Some(Fault::Provider(format!(
+            "{} gave no email, and OIDC_SCOPES lacks email; add it",
+            oidc.provider().name
+        ))),
+        Cause::NoEmail | Cause::NoGroups => Some(Fault::doubtful(cause.reason(oidc.provider()))),
+        _ => None,
+    }
 }
 
 /// Does what the denial calls for, and words it.
-async fn deny(visitor: &Visitor, oidc: &Oidc, account: Account, denial: Denial) -> Notice {
+async fn deny(visitor: &Visitor, oidc: &Oidc, connects: Option<&Token>, account: Account, denial: Denial) -> Notice {
     let (service, provider, cause) = (&visitor.app.service, oidc.provider().clone(), denial.cause);
-    let text = refusals::of_change(&denial.refusal(&provider));
-    let mut notice = Notice::new(StatusCode::FORBIDDEN, text!("oidc-not-done"), text);
-    if matches!(cause, Cause::NoEmail | Cause::NoGroups) {
-        notice = notice.for_admin(format!("{}.", cause.reason(&provider)));
+    // Whoever has left the group has no session to connect from.
+    let connects = connects.filter(|_| cause != Cause::Left);
+    let mut notice = with_another_account(visitor, connects, notice_of(visitor, &provider, &denial));
+    if let Some(fault) = missing_claim(oidc, cause) {
+        oidc.note(Stage::Callback, Some(&fault));
+        notice = notice.for_admin(format!("{fault}."));
     }
     let Some(email) = denial.email else { return notice };
     oidc.note_denial(&email, cause);

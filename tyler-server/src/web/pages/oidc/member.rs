@@ -4,9 +4,10 @@ use axum::Extension;
 use axum::response::{IntoResponse, Redirect, Response};
 use sailfish::TemplateSimple;
 
-use super::WithOidc;
-use crate::access::Trust;
+use super::{WithOidc, parts};
 use crate::access::oidc::Tie;
+use crate::access::{Email, State, Trust};
+use crate::clock::now;
 use crate::web::cookie::Cookie;
 use crate::web::pages::HOME;
 use crate::web::pages::render::Notice;
@@ -24,6 +25,8 @@ struct Section<'a> {
     may_raise: bool,
     may_disconnect: bool,
     is_by_group: bool,
+    /// For a member who is shown no confirmation, which has it for the others.
+    not_you: Option<String>,
 }
 
 pub fn section(who: &SignedIn) -> String {
@@ -39,20 +42,44 @@ pub fn section(who: &SignedIn) -> String {
         may_disconnect: !is_by_group && tie.is_some_and(|tie| tie.trust <= trust),
         tie: tie.cloned(),
         is_by_group,
+        not_you: parts::not_you(who).filter(|_| !state.may_hold_networks(&who.member)),
     };
     section.render_once().unwrap_or_default()
 }
 
+/// What becomes of the member's things when their tie ends.
+pub(super) fn what_ends(state: &State, member: &Email, name: &str) -> String {
+    let labels: Vec<&str> =
+        state.passkeys_resting_on_tie(member).iter().map(|passkey| passkey.label.as_str()).collect();
+    let passkeys = (!labels.is_empty()).then(|| text!("oidc-disconnect-passkeys", passkeys = labels.join(", ")));
+    let sentences =
+        [Some(text!("oidc-disconnect-effect", name = name)), passkeys, Some(text!("oidc-disconnect-stays"))];
+    sentences.into_iter().flatten().collect::<Vec<_>>().join(" ")
+}
+
+/// After a change of the tie, which may have ended this session.
+pub(super) fn go_on(who: &SignedIn, done: &str) -> Response {
+    if who.app.service.state().session(&who.session.hash(), now()).is_none() {
+        return ([Cookie::Session.cleared(&who.app)], Redirect::to("/")).into_response();
+    }
+    who.redirect(HOME, done)
+}
+
+fn effect_of_disconnecting(who: &SignedIn, name: &str) -> String {
+    let (state, policy) = (who.app.service.state(), &who.app.service.settings.policy);
+    let ends = what_ends(&state, &who.member, name);
+    if state.is_admin_or_approver(policy, &who.member) {
+        return ends;
+    }
+    format!("{ends} {}", text!("oidc-disconnect-again", name = name, email = who.member.as_str()))
+}
+
 pub async fn disconnect(who: SignedIn, Extension(oidc): WithOidc) -> Result<Response, Notice> {
     let (provider, name, session) = (oidc.provider().clone(), &oidc.provider().name, who.session.hash());
-    let (heading, effect) =
-        (text!("oidc-disconnect-question", name = name), text!("oidc-disconnect-effect", name = name));
+    let (heading, effect) = (text!("oidc-disconnect-question", name = name), effect_of_disconnecting(&who, name));
     if let Some(question) = who.ask_first(&heading, &effect, &text!("oidc-disconnect"), HOME) {
         return Ok(question);
     }
     who.change(move |edit| edit.disconnect_own(&provider, &session)).await?;
-    if who.record.by_provider {
-        return Ok(([Cookie::Session.cleared(&who.app)], Redirect::to("/")).into_response());
-    }
-    Ok(who.redirect(HOME, &text!("oidc-disconnected", name = name)))
+    Ok(go_on(&who, &text!("oidc-disconnected", name = name)))
 }

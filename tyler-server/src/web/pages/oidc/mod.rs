@@ -1,8 +1,10 @@
 //! Signing in at the OpenID provider, and what other pages show of it. With no provider there is none of this.
 
 pub mod admin;
+mod answer;
 mod attempt;
 mod callback;
+mod connect;
 pub mod member;
 pub mod parts;
 mod start;
@@ -16,7 +18,9 @@ use crate::config::oidc::CALLBACK_PATH;
 use crate::web::app::App;
 
 const START: &str = "/oidc/start";
+const START_AS_ANOTHER: &str = "/oidc/start?account=another";
 const CONNECT: &str = "/me/oidc/connect";
+const CONFIRM_CONNECT: &str = "/me/oidc/confirm";
 const DISCONNECT: &str = "/me/oidc/disconnect";
 const DISCONNECT_MEMBER: &str = "/admin/members/disconnect";
 
@@ -29,6 +33,7 @@ pub fn routes(app: &App) -> Router<App> {
         .route(START, get(start::sign_in).head(async || ()))
         .route(CALLBACK_PATH, get(callback::arrive).head(async || ()))
         .route(CONNECT, post(start::connect))
+        .route(CONFIRM_CONNECT, post(connect::confirm))
         .route(DISCONNECT, post(member::disconnect))
         .route(DISCONNECT_MEMBER, post(admin::disconnect))
         .layer(Extension(oidc.clone()))

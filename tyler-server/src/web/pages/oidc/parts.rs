@@ -32,6 +32,16 @@ pub fn button(visitor: &Visitor) -> Option<String> {
     Button { name: name(visitor)?, reason: None }.render_once().ok()
 }
 
+#[derive(TemplateSimple)]
+#[template(path = "oidc/not_you.stpl")]
+struct NotYou {}
+
+/// For a sign-in at the provider, which may have answered for whoever last used the browser.
+pub fn not_you(visitor: &Visitor) -> Option<String> {
+    visitor.sign_in.as_ref().filter(|session| session.began_at_provider())?;
+    NotYou {}.render_once().ok()
+}
+
 /// For a group member who must go to the provider before they can authorize a network.
 pub fn detour(visitor: &Visitor, member: &Email) -> Option<String> {
     let (name, service) = (name(visitor)?, &visitor.app.service);
@@ -56,10 +66,15 @@ pub(super) fn failed(provider: &Provider, fault: &Fault) -> Notice {
         .for_admin(sentence(&fault.to_string()))
 }
 
+pub(super) fn mailed_link_signs_in(visitor: &Visitor, email: &Email) -> bool {
+    let (state, policy) = (visitor.app.service.state(), &visitor.app.service.settings.policy);
+    policy.has_mail && state.members.contains_key(email) && state.last_in_group(policy, email).is_none()
+}
+
 /// Why a session that rests on the provider's email is a member's and no more.
 pub fn tied_by_email(who: &SignedIn) -> String {
-    let (service, name) = (&who.app.service, name(who).unwrap_or("OpenID Connect"));
-    if who.has_mail() && service.state().last_in_group(&service.settings.policy, &who.member).is_none() {
+    let name = name(who).unwrap_or("OpenID Connect");
+    if mailed_link_signs_in(who, &who.member) {
         text!("oidc-tied-by-email-with-mail", name = name)
     } else {
         text!("oidc-tied-by-email", name = name)

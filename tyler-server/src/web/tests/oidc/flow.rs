@@ -23,7 +23,7 @@ async fn the_provider_signs_a_member_in_and_only_the_confirmation_grants() {
     assert_eq!(scene.audit("member.signed-in member").await, ["member.signed-in member@example.com by Home ID"]);
     assert_eq!(
         scene.audit("oidc.").await,
-        [r#"oidc.tied member@example.com to "subject" at Home ID, by its verified email"#]
+        [r#"oidc.tied member@example.com to member@example.com ("subject") at Home ID, by its verified email"#]
     );
 }
 
@@ -222,7 +222,33 @@ async fn with_no_provider_nothing_shows_and_its_sessions_are_over() {
     for path in ["/oidc/start", "/oidc/callback"] {
         admin.get(path).await.expect(404, "");
     }
-    for path in ["/me/oidc/connect", "/me/oidc/disconnect", "/admin/members/disconnect"] {
+    for path in ["/me/oidc/connect", "/me/oidc/confirm", "/me/oidc/disconnect", "/admin/members/disconnect"] {
         press(&mut admin, path, &[]).await.expect(404, "");
     }
+}
+
+#[tokio::test]
+async fn a_sign_in_at_the_provider_or_a_refusal_of_the_account_offers_another() {
+    let (scene, way) = (Scene::with(&[]).await, r#"href="/oidc/start?account=another">Use another account"#);
+    scene.signed_in(json!({})).await.get("/me/confirm").await.expect(200, way);
+    scene.attempt(json!({ "sub": "another", "email": "stranger@example.com" })).await.expect(403, way);
+    assert!(!scene.linked_in(MEMBER).await.get("/me/confirm").await.expect(200, MEMBER).body.contains(way));
+    for (path, prompt) in [("/oidc/start", None), ("/oidc/start?account=another", Some("login"))] {
+        assert_eq!(query_of(&location(scene.visitor().get(path).await)).get("prompt").map(String::as_str), prompt);
+    }
+}
+
+#[tokio::test]
+async fn an_admin_who_must_connect_is_told_of_a_mailed_link_only_if_one_would_work() {
+    for (driver, advice) in [(&[][..], "a mailed link"), (&[("EMAIL_DRIVER", "none")], "a link from tyler-server")] {
+        let page = Scene::with(driver).await.attempt(json!({ "email": ADMIN })).await.expect(403, advice);
+        assert_eq!(page.body.contains("mail"), driver.is_empty());
+    }
+    let scene = Scene::with(&[("OIDC_MEMBER_GROUP", "family")]).await;
+    let account = json!({ "email": "joiner@example.com", "groups": "family" });
+    scene.signed_in(account.clone()).await;
+    let change = serde_json::from_value(json!({ "max_seconds": 3600, "approvers": ["joiner@example.com"] })).unwrap();
+    scene.site.change(|edit| edit.set_list("ssh".parse().unwrap(), change).map(drop)).await;
+    press(&mut scene.linked_in(ADMIN).await, "/admin/members/disconnect", &[("email", "joiner@example.com")]).await;
+    scene.attempt(account).await.expect(403, "a link from tyler-server");
 }

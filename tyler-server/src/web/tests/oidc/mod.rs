@@ -1,5 +1,7 @@
 //! OpenID Connect, against a stand-in for the provider. The lab runs a real one.
 
+mod connect;
+mod failures;
 mod flow;
 mod group;
 mod stand_in;
@@ -86,9 +88,19 @@ impl Scene {
         self.provider.answer(page.headers["refresh"].to_str().unwrap().strip_prefix("0; url=").unwrap(), &claims)
     }
 
-    async fn connect(&self, visitor: &mut Visitor, claims: Value) -> Reply {
+    /// The callback's answer to Connect.
+    async fn question(&self, visitor: &mut Visitor, claims: Value) -> Reply {
         let back = self.way_back_to_connect(visitor, claims).await;
         visitor.get(&back).await
+    }
+
+    /// Agrees to the question, unless the account is refused.
+    async fn connect(&self, visitor: &mut Visitor, claims: Value) -> Reply {
+        let page = self.question(visitor, claims).await;
+        if page.status != 200 {
+            return page;
+        }
+        press(visitor, "/me/oidc/confirm", &[("ticket", &hidden(&page, "ticket"))]).await
     }
 
     async fn panel(&self, path: &str) -> Reply {

@@ -35,6 +35,10 @@ pub struct Script {
     pub forged_key: Option<KeyPair>,
     /// Sent in place of the ID token.
     pub token: Option<&'static str>,
+    /// The token endpoint's answer, with the status 400.
+    pub refusal: Option<Value>,
+    /// Laid over the published key.
+    pub published: Value,
     pub is_down: bool,
     /// The name of each endpoint that was called.
     pub calls: Vec<&'static str>,
@@ -84,6 +88,8 @@ impl StandIn {
             userinfo: json!({ "sub": "subject" }),
             forged_key: None,
             token: None,
+            refusal: None,
+            published: json!({}),
             is_down: false,
             calls: Vec::new(),
             method: "",
@@ -167,6 +173,7 @@ async fn discovery(State(script): Shared) -> Response {
 async fn keys(State(script): Shared) -> Response {
     let mut script = script.lock();
     let key = json!({ "kty": "OKP", "crv": "Ed25519", "kid": script.public_key(), "x": script.public_key() });
+    let key = overlaid(key, &script.published);
     script.reply("keys", StatusCode::OK, json!({ "keys": [{ "kty": "unheard of" }, key] }))
 }
 
@@ -182,6 +189,9 @@ async fn token(State(script): Shared, headers: HeaderMap, Form(form): Form<Field
             return script.reply("token", StatusCode::UNAUTHORIZED, refusal);
         }
     };
+    if let Some(refusal) = script.refusal.clone() {
+        return script.reply("token", StatusCode::BAD_REQUEST, refusal);
+    }
     let challenge = URL_SAFE_NO_PAD.encode(Sha256::digest(&form["code_verifier"]));
     let fits = |asked: &Fields| asked["code_challenge"] == challenge && asked["redirect_uri"] == form["redirect_uri"];
     let Some((_, claims)) = script.codes.get(&form["code"]).filter(|(asked, _)| fits(asked)) else {

@@ -58,7 +58,10 @@ async fn a_member_tied_by_email_who_becomes_an_admin_must_connect_again() {
     visitor.get("/me").await.expect(200, "Connect it again");
     scene.connect(&mut visitor, json!({})).await.expect(303, "");
     scene.signed_in(json!({})).await.get("/admin").await.expect(200, "");
-    assert_eq!(scene.audit("oidc.raised").await, ["oidc.raised member@example.com at Home ID, from a sign-in"]);
+    assert_eq!(
+        scene.audit("oidc.raised").await,
+        [r#"oidc.raised member@example.com member@example.com ("subject") at Home ID, from a sign-in"#]
+    );
 }
 
 #[tokio::test]

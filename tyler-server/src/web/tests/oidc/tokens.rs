@@ -9,22 +9,31 @@ async fn a_token_with_a_wrong_audience_issuer_nonce_or_time_signs_nobody_in() {
     let scene = Scene::with(&[]).await;
     for (claims, cause) in [
         (json!({ "aud": "another" }), "another client"),
+        (json!({ "aud": "another", "azp": CLIENT }), "another client"),
+        (json!({ "azp": "another" }), "another client"),
+        (json!({ "azp": [CLIENT] }), "another client"),
         (json!({ "aud": null }), "another client"),
         (json!({ "aud": [CLIENT, "another"] }), "another client"),
         (json!({ "aud": [CLIENT, "another"], "azp": "another" }), "another client"),
         (json!({ "iss": "https://other.example.com" }), "another issuer"),
-        (json!({ "nonce": "another" }), "nonce"),
-        (json!({ "nonce": null }), "nonce"),
+        (json!({ "iss": null }), "claim iss"),
         (json!({ "exp": now() - 61 }), "has expired"),
         (json!({ "nbf": now() + 600 }), "not good yet"),
-        (json!({ "exp": null }), "cannot be read"),
-        (json!({ "exp": 1e300 }), "cannot be read"),
+        (json!({ "exp": null }), "claim exp"),
+        (json!({ "exp": 1e300 }), "claim exp"),
+        (json!({ "exp": "2001-01-01T00:00:00Z" }), "has expired"),
+        (json!({ "nbf": "soon" }), "claim nbf"),
+        (json!({ "sub": 7 }), "claim sub"),
         (json!({ "sub": "" }), "1 to 255 bytes"),
         (json!({ "sub": "s".repeat(256) }), "1 to 255 bytes"),
     ] {
         scene.attempt(claims).await.expect(502, cause);
     }
+    for nonce in [json!("another"), json!(""), json!(null)] {
+        scene.attempt(json!({ "nonce": nonce })).await.expect(400, "nonce");
+    }
     assert!(scene.has_let_nobody_in());
+    scene.signed_in(json!({ "aud": [CLIENT], "exp": "2999-01-01T00:00:00Z" })).await;
     scene.signed_in(json!({ "aud": [CLIENT, "another"], "azp": CLIENT, "exp": now() - 5, "nbf": now() + 30 })).await;
 }
 
@@ -106,4 +115,61 @@ async fn userinfo_counts_only_for_the_same_subject_and_verifies_only_its_own_ema
     assert!(scene.has_let_nobody_in());
     scene.provider.script().userinfo = json!({ "sub": "subject", "email": MEMBER, "email_verified": true });
     scene.signed_in(bare).await.get("/me").await.expect(200, MEMBER);
+}
+
+#[tokio::test]
+async fn a_claim_that_is_not_used_may_be_anything() {
+    let scene = Scene::with(&[]).await;
+    scene.attempt(json!({ "email": [MEMBER] })).await.expect(403, "no email address");
+    scene.attempt(json!({ "email_verified": 1 })).await.expect(403, "is not verified");
+    let odd = json!({
+        "address": "Main St", "phone_number": 123, "amr": "pwd", "acr": 1, "updated_at": "1700000000", "name": ["a"],
+        "iat": "today",
+    });
+    scene.signed_in(odd).await.get("/me").await.expect(200, MEMBER);
+}
+
+#[tokio::test]
+async fn a_signature_counts_only_by_the_named_key_in_its_own_use_and_on_a_plain_token() {
+    for (header, published, cause) in [
+        (json!({ "kid": "another" }), json!({}), "fits none"),
+        (json!({}), json!({ "kid": null }), "fits none"),
+        (json!({}), json!({ "use": "enc" }), "fits none"),
+        (json!({}), json!({ "alg": "ES256" }), "fits none"),
+        (json!({ "alg": "RS256" }), json!({}), "fits none"),
+        (json!({ "typ": "logout+jwt" }), json!({}), "a typ other than JWT"),
+        (json!({ "crit": ["b64"] }), json!({}), "crit"),
+        (json!({ "cty": "JWT" }), json!({}), "cty"),
+    ] {
+        let scene = Scene::with(&[]).await;
+        scene.provider.script().discovery["id_token_signing_alg_values_supported"] = json!(["RS256", "EdDSA"]);
+        scene.provider.script().header = header;
+        scene.provider.script().published = published;
+        scene.attempt(json!({})).await.expect(502, cause);
+    }
+    let scene = Scene::with(&[]).await;
+    scene.provider.script().header = json!({ "typ": "JWT" });
+    scene.provider.script().published = json!({ "use": "sig", "alg": "EdDSA" });
+    scene.signed_in(json!({})).await;
+}
+
+#[tokio::test]
+async fn a_good_signature_by_an_algorithm_that_the_provider_does_not_list_signs_nobody_in() {
+    let scene = Scene::with(&[]).await;
+    scene.provider.script().discovery["id_token_signing_alg_values_supported"] = json!(["RS256"]);
+    scene.attempt(json!({})).await.expect(502, "in a way that is not accepted");
+}
+
+#[tokio::test]
+async fn userinfo_that_fails_stops_only_those_for_whom_the_token_is_not_enough() {
+    let scene = Scene::with(&[("OIDC_MEMBER_GROUP", "family")]).await;
+    scene.signed_in(json!({})).await;
+    scene.signed_in(json!({ "sub": "joiner", "email": "joiner@example.com", "groups": "family" })).await;
+    scene.provider.script().userinfo = json!("broken");
+    for subject in ["new", "joiner"] {
+        scene.attempt(json!({ "sub": subject, "email": null })).await.expect(502, "plain JSON");
+    }
+    scene.signed_in(json!({ "sub": "joiner", "email": null, "groups": "family" })).await;
+    scene.signed_in(json!({ "email": null })).await.get("/me").await.expect(200, "The account member@example.com was");
+    scene.panel("/admin").await.expect(200, "plain JSON");
 }

@@ -18,6 +18,7 @@ use crate::clock::now;
 use crate::outbound::netbird;
 use crate::service::Failure;
 use crate::web::app::App;
+use crate::web::pages::oidc;
 
 const PATH: &str = "/admin/setup";
 const MOST_AGENTS_SHOWN: usize = 20;
