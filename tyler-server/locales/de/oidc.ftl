@@ -20,6 +20,9 @@ oidc-weaker-sign-in = Mit dieser Anmeldung kannst du die Verknüpfung mit { $nam
 oidc-stays-connected = Du bist durch eine Gruppe bei { $name } Mitglied, deshalb kann nur ein Admin die Verknüpfung trennen
 oidc-not-connected = Es ist kein Konto bei { $name } verknüpft, also gibt es nichts zu trennen
 oidc-sign-in-first = Dein Zugang kommt von einer Gruppe bei { $name }. Melde dich zuerst mit { $name } an, um Zugang freizuschalten, zu verlängern oder zu ändern
+oidc-connect-first = Dein Zugang kommt von einer Gruppe bei { $name }, und weil du Anfragen genehmigst, musst du dein Konto dort selbst verknüpfen. Bitte einen Admin um einen Link von tyler-server login-link, melde dich damit an und verknüpfe { $name } unter „Meine Netzwerke“
+oidc-group-is-off = Dein Zugang kam von einer Gruppe, die diese Seite nicht mehr verwendet, deshalb kannst du Zugang weder freischalten noch verlängern oder ändern. Bitte den Admin, dich als Mitglied zu behalten
+oidc-asker-lapsed = Das lässt sich noch nicht genehmigen: { $member } ist durch eine Gruppe Mitglied, und die Zeit dafür ist abgelaufen. Die Person muss sich erst wieder beim Anbieter der Gruppe anmelden
 
 oidc-own-heading = Dein Konto bei { $name }
 oidc-own-offer = Verknüpfe es, um dich mit { $name } anzumelden, in jedem Browser und ohne Link.

@@ -22,6 +22,9 @@ oidc-weaker-sign-in = this sign-in cannot change your connection to { $name }. S
 oidc-stays-connected = you are a member by a group at { $name }, so only an admin can disconnect it
 oidc-not-connected = no account at { $name } is connected, so there is nothing to disconnect
 oidc-sign-in-first = your access comes from a group at { $name }. To authorize, renew or change access, sign in with { $name } first
+oidc-connect-first = your access comes from a group at { $name }, and as an approver you must connect your account there yourself. Ask an admin for a link from tyler-server login-link, sign in with it, and press Connect { $name } under My networks
+oidc-group-is-off = your access came from a group that this site no longer uses, so you cannot authorize, renew or change access. Ask the admin to keep you as a member
+oidc-asker-lapsed = this cannot be approved yet: { $member } is a member by a group, and their time has run out. They must sign in at the group's provider again first
 
 # My networks
 oidc-own-heading = Your account at { $name }

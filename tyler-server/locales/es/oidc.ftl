@@ -20,6 +20,9 @@ oidc-weaker-sign-in = Con esta sesión no puedes cambiar la vinculación con { $
 oidc-stays-connected = Eres miembro por un grupo de { $name }, así que solo un administrador puede desvincular la cuenta
 oidc-not-connected = No hay ninguna cuenta de { $name } vinculada, así que no hay nada que desvincular
 oidc-sign-in-first = Tu acceso depende de un grupo de { $name }. Para autorizar, renovar o cambiar un acceso, inicia sesión antes con { $name }
+oidc-connect-first = Tu acceso depende de un grupo de { $name } y, como apruebas solicitudes, debes vincular tu cuenta personalmente. Pide a un administrador un enlace de tyler-server login-link, inicia sesión con él y vincula { $name } en «Mis redes»
+oidc-group-is-off = Tu acceso dependía de un grupo que este sitio ya no usa, así que no puedes autorizar, renovar ni cambiar un acceso. Pide al administrador que te mantenga como miembro
+oidc-asker-lapsed = Aún no se puede aprobar: { $member } es miembro por un grupo y su plazo ha vencido. Antes debe volver a iniciar sesión en el proveedor del grupo
 
 oidc-own-heading = Tu cuenta de { $name }
 oidc-own-offer = Vincúlala para iniciar sesión con { $name }, en cualquier navegador y sin enlace.

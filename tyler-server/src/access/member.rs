@@ -24,7 +24,7 @@ pub struct Member {
     /// Whether they chose it with the switch. A browser's settings then no longer change it.
     language_is_chosen: bool,
     pub was_offered_passkey: bool,
-    /// The OpenID provider's group, for one who joined by it.
+    /// The OpenID provider's group, for one who joined by it and has not been freed of it.
     pub in_group: Option<String>,
     /// When the provider last said that they are in it.
     pub in_group_at: Option<Seconds>,
@@ -58,6 +58,12 @@ impl Edit<'_> {
     /// Returns those who were not members already.
     pub fn add_members(&mut self, emails: impl IntoIterator<Item = Email>) -> Result<Vec<Email>, Refusal> {
         self.add_members_since(emails.into_iter().map(|email| (email, self.now)).collect())
+    }
+
+    /// As an admin does, who by naming a group member makes them an ordinary one. Returns the new and the freed.
+    pub fn add_members_for_good(&mut self, emails: BTreeSet<Email>) -> Result<(Vec<Email>, Vec<Email>), Refusal> {
+        let freed = self.free_from_group(&emails, "by an admin");
+        Ok((self.add_members(emails)?, freed))
     }
 
     /// Adds a member who can sign in and authorize a network within this edit.
@@ -117,12 +123,14 @@ impl Edit<'_> {
         let added = listed.keys().filter(|email| !members.contains_key(email)).count();
         check_count(members.len() + added - gone.len())?;
         // First, so that it does not bring back a request that goes with its member.
-        self.announce_requests_to(|email| listed.contains_key(email) && !members.contains_key(email));
+        let (state, policy, now) = (self.state, self.policy, self.now);
+        self.announce_requests_to(|email| listed.contains_key(email) && !state.can_decide(policy, email, now));
         self.remove_members(&gone, "no longer in the members file");
         // An admin outlasts their line, but the name that it gave them does not.
         for (email, sso_name) in listed.iter().chain(admins.into_iter().map(|email| (email, &None))) {
             let old = members.get(email);
-            let base = old.cloned().unwrap_or_else(|| Member::new(email, self.now));
+            let base =
+                old.map_or_else(|| Member::new(email, now), |old| self.freed(old.clone(), "by the members file"));
             let member = Member { sso_name: sso_name.clone(), from_file: true, ..base };
             if old != Some(&member) {
                 let known_as = member.sso_name.as_deref().unwrap_or(email.as_str());

@@ -72,6 +72,8 @@ pub struct Policy {
     pub admin_source: AdminSource,
     pub link_lifetime: time::Seconds,
     pub standing_lifetime: time::Seconds,
+    /// For a command on a stopped server: the `standing_lifetime` that the server last ran with.
+    pub servers_lifetime: Option<time::Seconds>,
     /// How long a request waits for a decision.
     pub request_lifetime: time::Seconds,
     pub ipv6_prefix: u8,

@@ -27,6 +27,7 @@ impl World {
             ipv6_prefix: 64,
             max_networks: 10,
             provider: None,
+            servers_lifetime: None,
             has_mail: true,
             needs_admin_passkey: false,
         };

@@ -77,7 +77,8 @@ impl Edit<'_> {
             _ => None,
         };
         let settled: HashSet<Id> = self.changes.iter().filter_map(settled).collect();
-        let deciders: Vec<&Email> = approvers.iter().filter(|it| self.state.members.contains_key(it)).collect();
+        let deciders: Vec<&Email> =
+            approvers.iter().filter(|it| self.state.can_decide(self.policy, it, self.now)).collect();
         let is_stuck = |request: &&Grant| {
             request.list == new.name
                 && !settled.contains(&request.id)

@@ -28,6 +28,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
     let about_agents = state.agents.values().find_map(|agent| settings.warning_for(agent)).map(str::to_owned);
     let about_passkeys = settings.passkey_survey(&state).into_iter().flat_map(|survey| survey.warnings());
     about_agents.into_iter().chain(about_passkeys).for_each(|warning| super::output::tell(format_args!("{warning}.")));
+    state.stranded_members(&settings.policy).inspect(|stranded| super::output::tell(format_args!("{stranded}")));
     // No fault, since this may be a read-only view of a disk that the server writes to.
     if let Some(wait @ DiskWait::ReadOnly(_)) = database.file().and_then(DiskWait::before_opening) {
         super::output::tell(format_args!("A server that saw the data as this does could store nothing: {wait}."));

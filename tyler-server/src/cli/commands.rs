@@ -133,11 +133,23 @@ fn status(status: Status) -> String {
 }
 
 fn member_table(members: Vec<MemberView>) -> String {
-    let row = |member: MemberView| {
+    let row = |member: &MemberView| {
         let role = if member.admin { "admin" } else { "member" };
         [member.email.to_string(), role.into(), member.grants.to_string(), date_and_time(member.created_at)]
     };
-    table(["EMAIL", "ROLE", "GRANTS", "ADDED"], members.into_iter().map(row))
+    if members.iter().all(|member| member.group.is_none()) {
+        return table(["EMAIL", "ROLE", "GRANTS", "ADDED"], members.iter().map(row));
+    }
+    let with_group = |member: &MemberView| {
+        let [email, role, grants, added] = row(member);
+        let group = match &member.group {
+            Some(group) if group.lapsed => format!("{} (lapsed)", group.name),
+            Some(group) => group.name.clone(),
+            None => "-".into(),
+        };
+        [email, role, grants, added, group]
+    };
+    table(["EMAIL", "ROLE", "GRANTS", "ADDED", "BY GROUP"], members.iter().map(with_group))
 }
 
 fn device_table(devices: Vec<DeviceView>) -> String {

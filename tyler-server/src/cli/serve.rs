@@ -128,6 +128,7 @@ async fn serve(
     legacy::warning(&service).inspect(|warning| tracing::warn!("{warning}"));
     let about_passkeys = service.settings.passkey_survey(&service.state()).map(|survey| survey.warnings());
     about_passkeys.iter().flatten().for_each(|warning| tracing::warn!("{warning}"));
+    service.state().stranded_members(&service.settings.policy).inspect(|stranded| tracing::warn!("{stranded}"));
     if service.state().members.is_empty() {
         let verb = if service.settings.policy.has_mail { "add" } else { "invite" };
         tracing::info!("there are no members yet; set ADMIN_EMAILS, or run `tyler-server member {verb} EMAIL`");

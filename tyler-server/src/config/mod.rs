@@ -217,6 +217,7 @@ fn policy(
         admin_source: crate::access::AdminSource::Settings,
         link_lifetime: duration(reader, "TOKEN_EXPIRY_MINUTES", MINUTE, 1440).unwrap_or(15 * MINUTE),
         standing_lifetime: duration(reader, "IP_TTL_DAYS", DAY, 3650).unwrap_or(90 * DAY),
+        servers_lifetime: None,
         request_lifetime: duration(reader, "REQUEST_EXPIRY_MINUTES", MINUTE, 10_080).unwrap_or(60 * MINUTE),
         ipv6_prefix: reader.number("IPV6_PREFIX", 48, 128).unwrap_or(64),
         max_networks: reader.number("MAX_NETWORKS_PER_MEMBER", 1, 1000).unwrap_or(10),

@@ -38,6 +38,10 @@ impl Settings {
         let issuer = reader.convert("OIDC_ISSUER", issuer_and_host);
         let name = reader.convert("OIDC_NAME", |text| line(text, MAX_NAME));
         let member_group = reader.convert("OIDC_MEMBER_GROUP", |text| line(text, MAX_GROUP));
+        if member_group.is_some() && reader.is_set("SSO_ENROL_DOMAINS") {
+            let remedy = "with SSO_ENROL_DOMAINS, someone who left the group could enrol again and stay for good; unset one of the two";
+            reader.problem("OIDC_MEMBER_GROUP", remedy);
+        }
         let scopes: Vec<String> = reader.list("OIDC_SCOPES");
         if !scopes.is_empty() && !scopes.iter().any(|scope| scope == "openid") {
             reader.problem("OIDC_SCOPES", "it lacks openid; write them like `openid email profile groups`");
@@ -110,6 +114,7 @@ mod tests {
             (&[ISSUER], "OIDC_CLIENT_ID"),
             (&[("OIDC_CLIENT_SECRET", "hush")], "OIDC_CLIENT_SECRET needs"),
             (&[ISSUER, CLIENT, ("OIDC_SCOPES", "email")], "lacks openid"),
+            (&[ISSUER, CLIENT, ("OIDC_MEMBER_GROUP", "family"), ("SSO_ENROL_DOMAINS", "example.com")], "unset one"),
             (&[ISSUER, CLIENT, ("OIDC_NAME", "two\nlines")], "one line"),
         ] {
             let problems = read(pairs).err().unwrap();

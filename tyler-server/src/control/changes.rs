@@ -10,6 +10,7 @@ use tyler_spec::{Fingerprint, ListName, Range};
 use super::names::{self, NameToRevoke, NewNames};
 use super::object::{Many, Object};
 use super::{Answer, NewAgent, NewBlock};
+use crate::access::oidc::freed_in_words;
 use crate::access::time::end_in_words;
 use crate::access::wording::counted;
 use crate::access::{Actor, BlockTarget, Credential, Edit, Effects, Email, Id, NewRange, PolicyChange, Refusal};
@@ -101,15 +102,21 @@ impl Operation {
             Self::AddMembers(Many(emails)) => {
                 let emails: BTreeSet<Email> = emails.into_iter().collect();
                 let (given, only) = (emails.len(), emails.first().filter(|_| emails.len() == 1).cloned());
-                match (only, edit.add_members(emails)?.len()) {
-                    (Some(email), 1) if !edit.policy.has_mail => {
+                let (added, freed) = edit.add_members_for_good(emails)?;
+                let (known, freed) = (given - added.len() - freed.len(), freed_in_words(&freed));
+                match (only, added.len(), freed) {
+                    (_, 0, Some(freed)) if known == 0 => freed,
+                    (_, added, Some(freed)) => {
+                        format!("Added {}; {known} known already. {freed}", counted(added, "member"))
+                    }
+                    (Some(email), 1, None) if !edit.policy.has_mail => {
                         format!(
                             "Added {email}. To let them in, give them the link that `member invite {email}` prints."
                         )
                     }
-                    (Some(email), 0) => format!("{email} is a member already."),
-                    (Some(email), _) => format!("Added {email}."),
-                    (None, added) => format!("Added {}; {} known already.", counted(added, "member"), given - added),
+                    (Some(email), 0, None) => format!("{email} is a member already."),
+                    (Some(email), _, None) => format!("Added {email}."),
+                    (None, added, None) => format!("Added {}; {known} known already.", counted(added, "member")),
                 }
             }
             Self::RemoveMember(email) => {

@@ -149,6 +149,12 @@ impl Service {
         if let Some(last) = meta.text("ipv6_prefix").filter(|_| !serving).and_then(|text| text.parse().ok()) {
             settings.policy.ipv6_prefix = settings.policy.ipv6_prefix.max(last).min(128);
         }
+        // Nor give a group member more time.
+        settings.policy.servers_lifetime = meta
+            .text("standing_lifetime")
+            .filter(|_| !serving)
+            .and_then(|text| text.parse::<u32>().ok())
+            .map(u64::from);
         let reader = store.another()?;
         let state = store.load()?;
         let usage = UseRecord::open(&settings, &mut store)?;

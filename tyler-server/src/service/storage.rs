@@ -157,6 +157,7 @@ impl Service {
         let outcome = self.write(writer, Actor::server(), is_serving, |edit| {
             if is_serving {
                 edit.abandon_unsent_links();
+                edit.free_from_group(&edit.policy.admins, "by ADMIN_EMAILS");
                 edit.void_codes_of_former_admins();
                 edit.end_sessions_of_a_former_provider();
             }

@@ -24,11 +24,21 @@ pub struct MemberView {
     #[serde(default)]
     pub recovery_codes: usize,
     pub created_at: Seconds,
+    /// Only for a member by the OpenID provider's group.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<GroupView>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct GroupView {
+    pub name: String,
+    pub confirmed_at: Seconds,
+    pub lapsed: bool,
 }
 
 impl MemberView {
     pub fn all(service: &Service) -> Vec<Self> {
-        let state = service.state();
+        let (state, policy, now) = (service.state(), &service.settings.policy, now());
         let mut grants: HashMap<&Email, usize> = HashMap::new();
         state
             .grants
@@ -37,10 +47,15 @@ impl MemberView {
             .for_each(|email| *grants.entry(email).or_default() += 1);
         let view = |member: &Member| Self {
             email: member.email.clone(),
-            admin: service.settings.policy.admins.contains(&member.email),
+            admin: policy.admins.contains(&member.email),
             grants: grants.get(&member.email).copied().unwrap_or(0),
             recovery_codes: state.recovery_codes_of(&member.email).count(),
             created_at: member.created_at,
+            group: state.word_on(policy, &member.email).map(|word| GroupView {
+                name: word.group.into(),
+                confirmed_at: word.at,
+                lapsed: state.has_lapsed(policy, &member.email, now),
+            }),
         };
         state.members.values().map(view).collect()
     }

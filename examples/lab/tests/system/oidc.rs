@@ -146,12 +146,48 @@ fn joining_the_group_makes_a_member_and_leaving_it_closes_the_port() -> Result<(
     expect_page(&arrive_with(json!(["chess"]))?.1, 403, "your access has ended")?;
     scene.wait_until_closed(&scene.member)?;
     assert!(!is_member()?);
+    server.process.wait_for_log(&format!("removed the member {NEWCOMER}"), 1)?;
     assert_eq!(router.get(&server.url("/nic/update")?)?.body, "badauth");
     expect_page(&browser.get(&server.url("/me")?)?, 200, "Email me a link")?;
 
     // The group has no say over someone whom an admin added.
     provider.account("member", json!({ "email": MEMBER, "email_verified": true, "groups": [] }))?;
     expect_page(&sign_in(&scene, &server, &scene.member, "member")?.1, 200, "Authorize")
+}
+
+#[test]
+fn a_group_member_is_freed_by_member_add_and_by_no_other_settings() -> Result<()> {
+    let scene = Scene::new()?;
+    let provider = Provider::new(&scene, &[SECRET, GROUP, ("IP_TTL_DAYS", "0.01")])?;
+    let _running = provider.start(&scene)?;
+    let mut server = provider.server(&scene)?;
+    let has_group_members = |server: &Server| Ok::<_, anyhow::Error>(server.command("member list")?.contains("GROUP"));
+    assert!(!has_group_members(&server)?);
+    server.command(&format!("list add ssh --approver {MEMBER}"))?;
+    provider.account("newcomer", json!({ "email": NEWCOMER, "email_verified": true, "groups": ["family"] }))?;
+    let (browser, _) = sign_in(&scene, &server, &scene.member, "newcomer")?;
+    browser.submit(&browser.get(&server.url("/me/requests")?)?, "/me/requests", &[("for", "3600s")])?;
+    server.process.stop()?;
+
+    // A command that is given only the folder keeps to the lifetime that the server had.
+    server.command("list add ssh --no-approvers")?;
+    let first = |line: &str, field: &str| {
+        let all: Vec<Value> = serde_json::from_str(&server.command(line)?)?;
+        all.iter().find_map(|it| it.pointer(field)?.as_u64()).with_context(|| format!("no {field} in {all:?}"))
+    };
+    assert_eq!(first("grant list --json", "/ends_at")?, first("member list --json", "/group/confirmed_at")? + 864);
+    let as_admin = provider.settings.clone().with("ADMIN_EMAILS", NEWCOMER);
+    scene.server_host.run(as_admin.command("tyler-server", &["member", "invite", NEWCOMER])?)?.success()?;
+
+    let (unset, warning) = (provider.settings.clone().with(GROUP.0, ""), "1 member joined by the group family");
+    assert!(scene.server_host.run(unset.command("tyler-server", &["check"])?)?.stderr.contains(warning));
+    let server = Server::start(&scene.server_host, unset)?;
+    server.process.wait_for_log(warning, 1)?;
+    assert!(server.command(&format!("member add {NEWCOMER} --dry-run"))?.contains("an ordinary member for good"));
+    assert!(has_group_members(&server)?);
+    assert!(server.command(&format!("member add {NEWCOMER} {MEMBER}"))?.contains("1 known already. newcomer@"));
+    assert!(!has_group_members(&server)?);
+    Ok(())
 }
 
 #[test]

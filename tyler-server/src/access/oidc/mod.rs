@@ -4,12 +4,13 @@ mod denial;
 mod findings;
 mod group;
 mod sign_in;
+mod stranded;
 #[cfg(test)]
 mod tests;
 mod tie;
 
 pub use self::denial::{Cause, Denial};
-pub use self::group::provider_wanted_by;
+pub use self::group::{Word, freed_in_words, provider_wanted_by};
 pub use self::tie::Tie;
 use super::Email;
 

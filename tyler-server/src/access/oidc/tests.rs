@@ -156,7 +156,7 @@ fn the_group_admits_only_its_verified_people_and_binds_only_those_whom_it_admitt
 
     let ways_out: [fn(&mut World); 3] = [
         |world| world.policy.admins = [joiner()].into(),
-        |world| world.policy.provider = Some(provider(None)),
+        |world| _ = world.run(|edit| edit.add_members_for_good([joiner()].into())).unwrap(),
         |world| _ = world.run(|edit| edit.follow_members_file(&[(joiner(), None)].into())).unwrap(),
     ];
     for unbind in ways_out {
@@ -247,6 +247,99 @@ fn only_the_tied_accounts_groups_remove_a_member() {
     sign_in(&mut world, &own).unwrap();
     assert_eq!(sign_in(&mut world, &Account { groups: Some(Vec::new()), ..own }), Err(Cause::Left));
     assert!(!world.admits(HOME) && !world.state.members.contains_key(&joiner()));
+}
+
+#[test]
+fn another_group_in_the_settings_removes_nobody_until_the_provider_has_put_them_in_it() {
+    let (mut world, own) = (with_joiner(), account("j", joiner()));
+    world.run(|edit| edit.authorize(&joiner(), ip(HOME))).unwrap();
+    assert!(world.state.stranded_members(&world.policy).is_none());
+    world.policy.provider = Some(provider(Some("Family")));
+    assert_eq!(sign_in(&mut world, &own), Err(Cause::NotInGroup));
+    assert!(world.admits(HOME));
+    let warning = world.state.stranded_members(&world.policy).unwrap().to_string();
+    assert!(warning.starts_with("1 member joined by the group family (joiner@example.com), but"), "{warning}");
+
+    sign_in(&mut world, &Account { groups: Some(vec!["Family".into()]), ..own.clone() }).unwrap();
+    assert!(world.state.stranded_members(&world.policy).is_none());
+    assert_eq!(sign_in(&mut world, &own), Err(Cause::Left));
+}
+
+#[test]
+fn a_group_member_stays_bound_while_no_group_is_set() {
+    for unset in [Some(provider(None)), None] {
+        let mut world = with_joiner();
+        let end = world.now + 90 * DAY;
+        world.run(|edit| edit.add_device(&joiner(), "", hash("device"))).unwrap();
+        world.policy.provider = unset;
+        world.wait(HOUR);
+        if world.policy.provider.is_some() {
+            sign_in(&mut world, &outside(account("j", joiner()))).unwrap();
+        }
+        let call: Operation = &|edit| edit.move_device(&hash("device"), ip(HOME), true).map(drop);
+        world.run(call).unwrap();
+        assert_eq!(world.state.held_until(&joiner(), world.now), Some(end));
+        let says_to_ask = |outcome: Result<(), Refusal>| outcome.unwrap_err().to_string().contains("Ask the admin");
+        assert!(says_to_ask(world.run(|edit| edit.authorize(&joiner(), ip("198.51.100.1")).map(drop))));
+        world.wait(90 * DAY);
+        assert!(says_to_ask(world.run(call)) && !world.admits(HOME));
+        assert!(world.state.stranded_members(&world.policy).unwrap().text.contains("is not set"));
+
+        world.policy.provider = Some(provider(Some(GROUP)));
+        sign_in(&mut world, &account("j", joiner())).unwrap();
+        world.run(call).unwrap();
+    }
+}
+
+#[test]
+fn only_an_admins_addition_or_the_members_file_frees_a_group_member_and_each_is_audited_once() {
+    let ways: [Operation; 2] = [&|edit| edit.add_members_for_good([joiner(), member()].into()).map(drop), &|edit| {
+        edit.follow_members_file(&[(joiner(), None)].into()).map(drop)
+    }];
+    for free in ways {
+        let mut world = with_joiner();
+        world.run(|edit| edit.invite(&joiner(), hash("invitation")).and(edit.enrol(&joiner()))).unwrap();
+        assert_eq!(world.state.members[&joiner()].in_group.as_deref(), Some(GROUP));
+        world.run(free).and(world.run(free)).unwrap();
+        sign_in(&mut world, &account("j", joiner())).unwrap();
+        let stored = &world.state.members[&joiner()];
+        assert_eq!((&stored.in_group, stored.in_group_at), (&None, None));
+        let is_entry = |change: &&Change| matches!(change, Change::Audit(entry) if entry.action == "oidc.freed");
+        assert_eq!(world.changes.iter().filter(is_entry).count(), 1);
+    }
+}
+
+#[test]
+fn a_lapsed_approver_is_told_of_no_request_until_they_are_back() {
+    let mut world = with_joiner();
+    add_list(&mut world, "ssh", &[joiner(), other()]);
+    world.wait(90 * DAY);
+    let asked = world.run(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(HOME), terms(HOUR))).unwrap();
+    let deciders = |world: &World| Vec::from_iter(world.state.deciders(&world.policy, &asked, world.now).cloned());
+    assert_eq!(deciders(&world), [other()]);
+    world.apply(|edit| edit.note_reminded(&[(asked.id, asked.ends_at)]));
+    sign_in(&mut world, &account("j", joiner())).unwrap();
+    assert_eq!(deciders(&world), [joiner(), other()]);
+    assert!(!world.state.grants[&asked.id].warned);
+}
+
+#[test]
+fn the_request_of_a_member_who_has_lapsed_since_does_not_open() {
+    let mut world = with_joiner();
+    world.policy.standing_lifetime = 60;
+    let lists = ["ssh", "lab"];
+    let [ssh, lab] = lists.map(|name| {
+        add_list(&mut world, name, &[other()]);
+        world.run(|edit| edit.request(&joiner(), &name.parse().unwrap(), ip(HOME), terms(HOUR))).unwrap().id
+    });
+    world.wait(60);
+    let refusal = world.run(|edit| edit.decide(&other(), ssh, true)).unwrap_err();
+    assert!(refusal.to_string().contains("their time has run out"), "{refusal}");
+    add_list(&mut world, "lab", &[]);
+    assert!(!world.state.grants.contains_key(&lab));
+    sign_in(&mut world, &account("j", joiner())).unwrap();
+    world.run(|edit| edit.decide(&other(), ssh, true)).unwrap();
+    assert!(world.admits(HOME));
 }
 
 #[test]

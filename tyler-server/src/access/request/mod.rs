@@ -11,7 +11,7 @@ use super::language::Argument;
 use super::lifecycle::Event;
 use super::refusal::refusal;
 use super::time::Seconds;
-use super::{Edit, Email, Grant, GrantState, Id, List, Refusal, State, typed_text};
+use super::{Edit, Email, Grant, GrantState, Id, List, Policy, Refusal, State, typed_text};
 
 pub const MAX_REASON: usize = 200;
 
@@ -22,18 +22,34 @@ pub struct RequestTerms {
 }
 
 impl State {
+    /// Whether being named as an approver gives them a say.
+    pub(super) fn can_decide(&self, policy: &Policy, approver: &Email, now: Seconds) -> bool {
+        self.members.contains_key(approver) && !self.has_lapsed(policy, approver, now)
+    }
+
     /// Those who may decide on a request now. Never the one who made it.
-    pub fn deciders<'a>(&'a self, request: &'a Grant) -> impl Iterator<Item = &'a Email> {
+    pub fn deciders<'a>(
+        &'a self,
+        policy: &'a Policy,
+        request: &'a Grant,
+        now: Seconds,
+    ) -> impl Iterator<Item = &'a Email> {
         let approvers = self.lists.get(&request.list).and_then(|list| list.approvers.as_ref()).into_iter().flatten();
-        approvers.filter(|approver| request.member.as_ref() != Some(approver) && self.members.contains_key(approver))
+        approvers
+            .filter(move |approver| request.member.as_ref() != Some(approver) && self.can_decide(policy, approver, now))
     }
 
     pub fn requests(&self, now: Seconds) -> impl Iterator<Item = &Grant> {
         self.grants.values().filter(move |grant| grant.state == GrantState::Pending && grant.ends_at > Some(now))
     }
 
-    pub fn awaiting<'a>(&'a self, approver: &'a Email, now: Seconds) -> impl Iterator<Item = &'a Grant> {
-        self.requests(now).filter(move |request| self.deciders(request).any(|decider| decider == approver))
+    pub fn awaiting<'a>(
+        &'a self,
+        policy: &'a Policy,
+        approver: &'a Email,
+        now: Seconds,
+    ) -> impl Iterator<Item = &'a Grant> {
+        self.requests(now).filter(move |request| self.deciders(policy, request, now).any(|decider| decider == approver))
     }
 }
 
@@ -66,12 +82,15 @@ impl Edit<'_> {
     /// The first decision stands: a second finds the request no longer pending.
     pub fn decide(&mut self, approver: &Email, id: Id, approve: bool) -> Result<Grant, Refusal> {
         let state = self.state;
+        state.check_recently_in_group(self.policy, approver, self.now)?;
         let settled = || refusal!(Conflict, "refusal-request-settled");
         let request = state.requests(self.now).find(|request| request.id == id).ok_or_else(settled)?;
-        if !state.deciders(request).any(|decider| decider == approver) {
+        if !state.deciders(self.policy, request, self.now).any(|decider| decider == approver) {
             return Err(refusal!(Conflict, "refusal-not-approver"));
         }
-        state.check_recently_in_group(self.policy, approver, self.now)?;
+        if let Some(member) = self.lapsed_asker(request).filter(|_| approve) {
+            return Err(refusal!(Conflict, "oidc-asker-lapsed", member = member.as_str()));
+        }
         let request = Grant { decided_by: Some(approver.clone()), ..request.clone() };
         if approve { self.open(&request, state.list(&request.list)?) } else { self.advance(&request, Event::Deny) }
             .ok_or_else(settled)
@@ -81,7 +100,9 @@ impl Edit<'_> {
     pub(super) fn follow_approvers(&mut self, list: &List) {
         let stays = |request: &&Grant| request.list == list.name && request.member.iter().all(|it| list.is_open_to(it));
         for request in self.state.requests(self.now).filter(stays) {
-            if list.approvers.is_none() {
+            if list.approvers.is_none() && self.lapsed_asker(request).is_some() {
+                self.advance(request, Event::Revoke);
+            } else if list.approvers.is_none() {
                 self.open(request, list);
             } else if request.warned {
                 self.put(Grant { warned: false, ..request.clone() });
@@ -89,7 +110,12 @@ impl Edit<'_> {
         }
     }
 
-    /// An approver who was named before they were a member has not been told of what waits.
+    /// The group member who made the request, if they have no time left for it.
+    fn lapsed_asker<'r>(&self, request: &'r Grant) -> Option<&'r Email> {
+        request.member.as_ref().filter(|member| self.state.has_lapsed(self.policy, member, self.now))
+    }
+
+    /// An approver who was no member yet, or had lapsed, has not been told of what waits.
     pub(super) fn announce_requests_to(&mut self, is_new: impl Fn(&Email) -> bool) {
         let state = self.state;
         for list in state.lists.values().filter(|list| list.approvers.iter().flatten().any(&is_new)) {
@@ -140,7 +166,7 @@ impl Edit<'_> {
         if list.approvers.is_none() {
             return self.open(&request, list).ok_or(refusal!(Conflict, "refusal-lapsed-at-once"));
         }
-        if state.deciders(&request).next().is_none() {
+        if state.deciders(self.policy, &request, now).next().is_none() {
             return Err(refusal!(Conflict, "refusal-no-approver", list = name));
         }
         Ok(self.save_grant("request.made", request))

@@ -59,8 +59,9 @@ impl Outbox {
                 let state = service.state();
                 for request in state.requests(now()).filter(|request| !request.warned) {
                     waiting.push((request.id, request.ends_at));
-                    let untold =
-                        state.deciders(request).filter(|&approver| !told.contains(&(request.id, approver.clone())));
+                    let untold = state
+                        .deciders(&service.settings.policy, request, now())
+                        .filter(|&approver| !told.contains(&(request.id, approver.clone())));
                     untold.for_each(|approver| due.entry(approver.clone()).or_default().push(request.id));
                 }
                 told.retain(|(id, _)| state.grants.get(id).is_some_and(|it| it.state == GrantState::Pending));
@@ -76,8 +77,10 @@ impl Outbox {
             let known = told.clone();
             let mark = move |edit: &mut Edit| {
                 // The approvers may have changed meanwhile.
-                let all_know =
-                    |request: &Grant| edit.state.deciders(request).all(|it| known.contains(&(request.id, it.clone())));
+                let all_know = |request: &Grant| {
+                    let mut deciders = edit.state.deciders(edit.policy, request, edit.now);
+                    deciders.all(|it| known.contains(&(request.id, it.clone())))
+                };
                 waiting.retain(|(id, _)| edit.state.grants.get(id).is_some_and(all_know));
                 edit.note_reminded(&waiting);
             };

@@ -206,6 +206,7 @@ fn marks(settings: &Settings, mode: Mode, secrets: &Secrets, id: &str, meta: &Me
         marks.push((ADMINS, settings.policy.admins.iter().map(Email::as_str).collect::<Vec<_>>().join("\n")));
         marks.push((FIRST_RELEASE, first_release(meta).to_owned()));
         marks.push(("base_url", settings.base_url.to_string()));
+        marks.push(("standing_lifetime", settings.policy.standing_lifetime.to_string()));
         marks.push(("ipv6_prefix", settings.policy.ipv6_prefix.to_string()));
         marks.extend(path::absolute(&settings.data_dir).map(|folder| (DATA_DIR, folder.display().to_string())));
     }

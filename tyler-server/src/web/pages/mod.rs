@@ -63,6 +63,7 @@ pub fn routes(app: &App) -> Router<App> {
         .merge(phone::routes())
         .merge(requests::routes())
         .merge(oidc::routes(app))
+        .merge(oidc::group::routes())
         .merge(recovery::routes())
         // Not around the assets, which shared caches may keep.
         .layer(from_fn_with_state(app.clone(), renewal::keep_session_alive))

@@ -79,7 +79,8 @@ fn own_pages(who: &SignedIn, state: &State) -> Vec<(&'static str, String)> {
         pages.push((REQUESTS, text!("frame-requests")));
     }
     if who.record.trust >= Trust::Ordinary && state.is_approver(&who.member) {
-        pages.push((APPROVALS, text!("frame-approvals", waiting = state.awaiting(&who.member, now()).count())));
+        let waiting = state.awaiting(&who.app.service.settings.policy, &who.member, now()).count();
+        pages.push((APPROVALS, text!("frame-approvals", waiting = waiting)));
     }
     pages
 }

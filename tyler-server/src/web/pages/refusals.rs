@@ -20,8 +20,14 @@ pub fn of_address(fault: &AddressFault) -> Markup {
 /// A device's last refusal is stored as the API gave it. Those that its member can mend are known by that text.
 pub fn of_last_call(stored: &str, policy: &Policy) -> Markup {
     let is_stored = |english: String| english.trim_end_matches('.') == stored;
-    let refusals =
-        [refusal!(Conflict, "refusal-network-cap", most = policy.max_networks), refusal!(Conflict, "refusal-not-open")];
+    let name = policy.provider.as_ref().map_or("", |provider| &provider.name);
+    let refusals = [
+        refusal!(Conflict, "refusal-network-cap", most = policy.max_networks),
+        refusal!(Conflict, "refusal-not-open"),
+        refusal!(Conflict, "oidc-sign-in-first", name = name),
+        refusal!(Conflict, "oidc-connect-first", name = name),
+        refusal!(Conflict, "oidc-group-is-off"),
+    ];
     if let Some(refusal) = refusals.iter().find(|refusal| is_stored(refusal.to_string())) {
         return Markup::element("span", &[], of_change(refusal));
     }

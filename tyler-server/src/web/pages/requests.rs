@@ -175,8 +175,9 @@ struct Approvals {
 
 async fn approvals(who: SignedIn) -> Result<Response, Notice> {
     who.check_rights()?;
-    let service = &who.app.service;
-    let waiting: Vec<Grant> = service.state().awaiting(&who.member, now()).cloned().collect();
+    let (service, policy) = (&who.app.service, &who.app.service.settings.policy);
+    service.state().check_still_in_group(policy, &who.member, now())?;
+    let waiting: Vec<Grant> = service.state().awaiting(policy, &who.member, now()).cloned().collect();
     let placed =
         |request: Grant| (list_of(&who, &request), service.settings.geo.country(request.cidr.first()), request);
     let waiting = waiting.into_iter().map(placed).collect();

@@ -8,7 +8,7 @@ use super::paging::link;
 use super::setup::SeenRequest;
 use super::{Admin, member, sentence};
 use crate::access::wording::{counted, first_of, some_of};
-use crate::access::{Agent, BlockTarget, Delivery, Email, Link, List, State};
+use crate::access::{Agent, BlockTarget, Delivery, Email, Link, List, Policy, State};
 use crate::clock::now;
 use crate::config::address::AddressFault;
 use crate::config::mail::MailSettings;
@@ -74,8 +74,13 @@ pub fn all(who: &Admin, request: &SeenRequest, status: &Status) -> Vec<Concern> 
     let state = service.state();
     concerns.extend(unenforced_lists(service, &state));
     concerns.extend(countries(service, &state));
-    concerns.extend(requests(&who.member, &state));
+    concerns.extend(requests(&who.member, &service.settings.policy, &state));
     concerns.extend(members_without_a_list(service, &state));
+    concerns.extend(
+        state
+            .stranded_members(&service.settings.policy)
+            .map(|stranded| warning(stranded.text, stranded.remedy).run("sudo tyler-server member list")),
+    );
     concerns.extend(refused_devices(&state));
     concerns.extend(service.lasting_idle_pause(&state).map(|pause| {
         warning(pause, "Idle grants stay until every reader of the list reports use and their reminders have gone out.")
@@ -262,16 +267,16 @@ fn failed_mail(who: &Admin) -> Vec<Concern> {
     last.into_iter().chain(each).collect()
 }
 
-fn requests(admin: &Email, state: &State) -> Vec<Concern> {
+fn requests(admin: &Email, policy: &Policy, state: &State) -> Vec<Concern> {
     let mut stuck: BTreeMap<&ListName, usize> = BTreeMap::new();
-    for request in state.requests(now()).filter(|request| state.deciders(request).next().is_none()) {
+    for request in state.requests(now()).filter(|request| state.deciders(policy, request, now()).next().is_none()) {
         *stuck.entry(&request.list).or_default() += 1;
     }
     let stuck = stuck.into_iter().map(|(list, count)| {
         let text = format!("Nobody can decide on {} for {list}.", counted(count, "waiting request"));
         warning(text, "Make another member an approver of the list.").see("Open lists", "/admin/lists")
     });
-    let own = Some(state.awaiting(admin, now()).count()).filter(|count| *count > 0).map(|count| {
+    let own = Some(state.awaiting(policy, admin, now()).count()).filter(|count| *count > 0).map(|count| {
         let text = format!("You have {} to decide on.", counted(count, "request"));
         warning(text, "A request that nobody approves or denies lapses.").see("Decide", APPROVALS)
     });

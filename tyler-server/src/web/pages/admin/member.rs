@@ -116,7 +116,8 @@ fn page(who: &Admin, email: &Email, mut history: MemberHistory) -> Option<Respon
         lists: lists(&state, email),
         entries: history.entries,
         is_log_cut: history.is_cut,
-        provider: crate::web::pages::oidc::admin::section(who, &state, email),
+        provider: crate::web::pages::oidc::admin::section(who, &state, email)
+            + &crate::web::pages::oidc::group::section(who, &state, email),
         hidden: hidden_fields(who, email),
         who,
         email,

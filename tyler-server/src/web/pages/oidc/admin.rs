@@ -7,7 +7,7 @@ use sailfish::TemplateSimple;
 use super::WithOidc;
 use crate::access::diagnosis::{Finding, Inquiry, Verdict};
 use crate::access::oidc::{Provider, Tie};
-use crate::access::time::{Seconds, date_and_time};
+use crate::access::time::date_and_time;
 use crate::access::{Email, Refusal, State, Trust};
 use crate::web::app::App;
 use crate::web::oidc::Trouble;
@@ -24,8 +24,7 @@ struct Section<'a> {
     provider: &'a Provider,
     tie: Option<&'a Tie>,
     has_a_role: bool,
-    /// For a group member: the provider's last word, and when all that they hold ends.
-    in_group: Option<(Seconds, Seconds)>,
+    how_to_connect: String,
 }
 
 /// For a member's page.
@@ -37,7 +36,7 @@ pub fn section(who: &Admin, state: &State, email: &Email) -> String {
         provider: oidc.provider(),
         tie: state.tie_of(policy, email),
         has_a_role: state.is_admin_or_approver(policy, email),
-        in_group: state.last_in_group(policy, email).zip(state.latest_end(policy, email)),
+        how_to_connect: state.how_to_connect(policy, &oidc.provider().name, email),
     };
     section.render_once().unwrap_or_default()
 }
@@ -49,6 +48,12 @@ pub async fn disconnect(who: Admin, Extension(oidc): WithOidc) -> Result<Respons
         "This ends the sign-ins that {name} began. Their networks, devices and passkeys stay. Unless they are an admin \
          or an approver, the next account that signs in with their verified email is connected to them."
     );
+    let effect = match who.app.service.state().word_on(&who.app.service.settings.policy, &email) {
+        Some(_) => {
+            effect + " While none is connected, leaving the group does not remove them. To shut them out, remove them."
+        }
+        None => effect,
+    };
     if let Some(question) = who.ask_first(&format!("Disconnect {email} from {name}?"), &effect, "Disconnect", &back) {
         return Ok(question);
     }
@@ -66,12 +71,13 @@ pub fn trouble(app: &App) -> Option<String> {
 
 /// For "Why can't they get in?".
 pub fn findings(app: &App, inquiry: &Inquiry) -> Vec<Finding> {
-    let (Some(oidc), Some(email)) = (&app.oidc, inquiry.email) else { return Vec::new() };
+    let stored = inquiry.provider_findings(&app.service.settings.policy);
+    let (Some(oidc), Some(email)) = (&app.oidc, inquiry.email) else { return stored };
     let suspect = |heading, text| Finding { verdict: Verdict::Suspect, heading, text };
     let denial = oidc.last_denial(email).map(|(at, cause)| {
         let text = format!("A sign-in at {} was refused: {}.", date_and_time(at), cause.reason(oidc.provider()));
         suspect("Sign-in refused", text)
     });
     let trouble = trouble(app).map(|text| suspect("Provider fails", text));
-    trouble.into_iter().chain(denial).chain(inquiry.provider_findings(&app.service.settings.policy)).collect()
+    trouble.into_iter().chain(denial).chain(stored).collect()
 }

@@ -133,11 +133,7 @@ async fn deny(visitor: &Visitor, oidc: &Oidc, account: Account, denial: Denial) 
     oidc.note_denial(&email, cause);
     let is_member = service.state().members.contains_key(&email);
     if cause == Cause::Left {
-        let remove = move |edit: &mut Edit| {
-            edit.remove_leaver(&provider, &account);
-            Ok(())
-        };
-        return service.change(visitor.actor(), remove).await.map_or_else(Notice::from, |()| notice);
+        return super::group::remove_leaver(visitor, provider, account).await.map_or_else(Notice::from, |()| notice);
     }
     if is_member && oidc.audited_denials.allow(email.clone()).is_ok() {
         let record = move |edit: &mut Edit| {

@@ -3,6 +3,7 @@
 pub mod admin;
 mod attempt;
 mod callback;
+pub mod group;
 pub mod member;
 pub mod parts;
 mod start;

@@ -18,7 +18,8 @@ use crate::web::visitor::Visitor;
 #[derive(TemplateSimple)]
 #[template(path = "oidc/button.stpl")]
 struct Button<'a> {
-    name: &'a str,
+    /// None if the provider is not the remedy, and there is only the reason.
+    name: Option<&'a str>,
     /// Why they must press it.
     reason: Option<String>,
 }
@@ -29,14 +30,14 @@ fn name(visitor: &Visitor) -> Option<&str> {
 
 /// For the front page.
 pub fn button(visitor: &Visitor) -> Option<String> {
-    Button { name: name(visitor)?, reason: None }.render_once().ok()
+    Button { name: Some(name(visitor)?), reason: None }.render_once().ok()
 }
 
-/// For a group member who must go to the provider before they can authorize a network.
+/// For a group member who needs the provider's word before they can authorize a network.
 pub fn detour(visitor: &Visitor, member: &Email) -> Option<String> {
-    let (name, service) = (name(visitor)?, &visitor.app.service);
+    let service = &visitor.app.service;
     let refusal = service.state().check_recently_in_group(&service.settings.policy, member, now()).err()?;
-    Button { name, reason: Some(refusals::of_change(&refusal)) }.render_once().ok()
+    Button { name: provider_wanted_by(&refusal), reason: Some(refusals::of_change(&refusal)) }.render_once().ok()
 }
 
 /// None unless signing in at the provider is the remedy.

@@ -4,7 +4,7 @@ use super::stand_in::query_of;
 use super::*;
 use crate::access::oidc::Account;
 use crate::access::testing::{hash, ip};
-use crate::access::time::{DAY, HOUR, Seconds};
+use crate::access::time::{DAY, HOUR, Seconds, date_and_time};
 use crate::clock::now;
 
 const GROUP: [(&str, &str); 1] = [("OIDC_MEMBER_GROUP", "family")];
@@ -146,4 +146,126 @@ async fn an_admin_is_told_that_a_removed_group_member_can_join_again() {
         admin.get(&format!("/admin/members/show?email={JOINER}")).await.expect(200, "a member by the group family");
     let question = admin.post("/admin/members/remove", &[("csrf", &hidden(&page, "csrf")), ("email", JOINER)]).await;
     question.expect(200, "can join again by signing in");
+}
+
+const PAGE: &str = "/admin/members/show?email=joiner@example.com";
+
+/// With these settings in place of the optional ones.
+async fn restart(Scene { site, provider }: Scene, more: &[(&str, &str)]) -> Scene {
+    Scene { site: Site::in_folder(site.stop().await, &settings(&provider, more)).await.unwrap(), provider }
+}
+
+fn is_bound(scene: &Scene) -> bool {
+    scene.site.app.service.state().members[&JOINER.parse().unwrap()].in_group.is_some()
+}
+
+async fn make_approver(scene: &Scene) {
+    let change = serde_json::from_value(json!({ "approvers": [JOINER] })).unwrap();
+    scene.site.change(|edit| edit.set_list("ssh".parse().unwrap(), change)).await;
+}
+
+#[tokio::test]
+async fn a_mistyped_group_removes_nobody_and_the_panel_says_so() {
+    let scene = Scene::with(&GROUP).await;
+    scene.signed_in(joiner(json!("family"))).await;
+    let scene = restart(scene, &[("OIDC_MEMBER_GROUP", "Family")]).await;
+    scene.attempt(joiner(json!("family"))).await.expect(403, "part of the group");
+    assert!(is_bound(&scene));
+    scene.panel("/admin").await.expect(200, "but OIDC_MEMBER_GROUP is Family");
+    scene.panel(&format!("/admin/why?q={JOINER}")).await.expect(200, "Joined by another group");
+    scene.panel(PAGE).await.expect(200, "is refused and does not remove them");
+}
+
+#[tokio::test]
+async fn with_no_provider_a_group_member_is_sent_to_the_admin_who_can_free_them() {
+    let scene = Scene::with(&GROUP).await;
+    scene.signed_in(joiner(json!("family"))).await;
+    let Scene { site, provider } = scene;
+    let scene = Scene { site: Site::in_folder(site.stop().await, &[("ADMIN_EMAILS", ADMIN)]).await.unwrap(), provider };
+    let mut visitor = scene.linked_in(JOINER).await;
+    assert!(!visitor.get("/me").await.expect(200, "Ask the admin to keep you").body.contains("/oidc/"));
+    press(&mut visitor, "/me/authorize", &[]).await.expect(409, "Ask the admin to keep you");
+    press(&mut visitor, "/admin/members/free", &[("email", JOINER)]).await.expect(403, "");
+    scene.panel("/admin").await.expect(200, "1 member joined by the group family");
+    scene.panel(&format!("/admin/why?q={JOINER}")).await.expect(200, "The group is not set");
+
+    let mut admin = scene.linked_in(ADMIN).await;
+    let csrf = hidden(&admin.get(PAGE).await.expect(200, "Make an ordinary member"), "csrf");
+    admin.post("/admin/members/free", &[("csrf", &csrf), ("email", JOINER)]).await.expect(200, "This is for good");
+    press(&mut admin, "/admin/members/free", &[("email", "nobody@example.com")]).await.expect(404, "");
+    assert!(is_bound(&scene));
+    press(&mut admin, "/admin/members/free", &[("email", JOINER)]).await.expect(303, "");
+    assert!(!admin.get(PAGE).await.expect(200, "is now an ordinary member").body.contains("Member by a group"));
+    press(&mut visitor, "/me/authorize", &[]).await.expect(200, "Authorized");
+}
+
+#[tokio::test]
+async fn adding_a_group_member_in_the_panel_asks_first_and_frees_them() {
+    let scene = Scene::with(&GROUP).await;
+    scene.signed_in(joiner(json!("family"))).await;
+    let mut admin = scene.linked_in(ADMIN).await;
+    let csrf = hidden(&admin.get(PAGE).await, "csrf");
+    admin.post("/admin/members", &[("csrf", &csrf), ("emails", JOINER)]).await.expect(200, "from the group for good");
+    assert!(is_bound(&scene));
+    press(&mut admin, "/admin/members", &[("emails", JOINER)]).await.expect(303, "");
+    assert!(!admin.get("/admin/members").await.expect(200, "is now an ordinary member").body.contains("known already"));
+    scene.signed_in(joiner(json!([]))).await;
+}
+
+#[tokio::test]
+async fn a_former_admin_is_not_bound_again() {
+    let scene = Scene::with(&GROUP).await;
+    scene.signed_in(joiner(json!("family"))).await;
+    let Scene { site, provider } = scene;
+    let scene =
+        Scene { site: Site::in_folder(site.stop().await, &[("ADMIN_EMAILS", JOINER)]).await.unwrap(), provider };
+    let scene = restart(scene, &GROUP).await;
+    scene.signed_in(joiner(json!([]))).await;
+    assert_eq!(
+        scene.audit("oidc.freed").await,
+        [format!("oidc.freed {JOINER} from the group family, by ADMIN_EMAILS")]
+    );
+}
+
+#[tokio::test]
+async fn the_members_page_stays_true_after_a_shorter_lifetime_or_a_disconnect() {
+    let scene = Scene::with(&GROUP).await;
+    press(&mut scene.signed_in(joiner(json!("family"))).await, "/me/authorize", &[]).await.expect(200, "Authorized");
+    let end = scene.site.app.service.state().grants.values().next().unwrap().ends_at.unwrap();
+    age(&scene, 2 * DAY).await;
+    let scene = restart(scene, &[GROUP[0], ("IP_TTL_DAYS", "1")]).await;
+    let mut admin = scene.linked_in(ADMIN).await;
+    let page = admin.get(PAGE).await.expect(200, &format!("outlasts {}", date_and_time(end)));
+    admin.get(&format!("/admin/why?q={JOINER}")).await.expect(200, "they can renew nothing");
+
+    let csrf = hidden(&page.expect(200, "without the group removes them"), "csrf");
+    let question = admin.post("/admin/members/disconnect", &[("csrf", &csrf), ("email", JOINER)]).await;
+    question.expect(200, "leaving the group does not remove them");
+    press(&mut admin, "/admin/members/disconnect", &[("email", JOINER)]).await.expect(303, "");
+    admin.get(PAGE).await.expect(200, "is refused and does not remove them");
+}
+
+#[tokio::test]
+async fn a_group_approver_is_sent_to_login_link_and_sees_no_requests_once_lapsed() {
+    let scene = Scene::with(&GROUP).await;
+    scene.signed_in(joiner(json!("family"))).await;
+    make_approver(&scene).await;
+    for path in [PAGE, &format!("/admin/why?q={JOINER}")] {
+        scene.panel(path).await.expect(200, "a link from tyler-server login-link");
+    }
+    let mut approver = scene.linked_in(JOINER).await;
+    approver.get("/me/approvals").await.expect(200, "Nothing is waiting");
+    age(&scene, 90 * DAY).await;
+    approver.get("/me/approvals").await.expect(403, "/oidc/start");
+
+    // The new provider would turn them away, so a mailed link must not send them there.
+    let scene = restart(Scene { provider: StandIn::start().await, ..scene }, &GROUP).await;
+    let token = scene.site.app.service.tokens.mint();
+    let hash = token.hash();
+    scene.site.change(|edit| edit.ask_for_link(&JOINER.parse().unwrap(), hash, None, None)).await;
+    let page = scene.visitor().get(&format!("/verify?token={}", token.reveal())).await;
+    assert!(!page.expect(409, "a link from tyler-server login-link").body.contains("/oidc/start"));
+    let mut approver = scene.linked_in(JOINER).await;
+    scene.connect(&mut approver, joiner(json!("family"))).await.expect(303, "");
+    approver.get("/me/approvals").await.expect(200, "Nothing is waiting");
 }
