@@ -160,14 +160,14 @@ fn a_group_member_is_freed_by_member_add_and_by_no_other_settings() -> Result<()
     let scene = Scene::new()?;
     let provider = Provider::new(&scene, &[SECRET, GROUP, ("IP_TTL_DAYS", "0.01")])?;
     let _running = provider.start(&scene)?;
-    let mut server = provider.server(&scene)?;
+    let server = provider.server(&scene)?;
     let has_group_members = |server: &Server| Ok::<_, anyhow::Error>(server.command("member list")?.contains("GROUP"));
     assert!(!has_group_members(&server)?);
     server.command(&format!("list add ssh --approver {MEMBER}"))?;
     provider.account("newcomer", json!({ "email": NEWCOMER, "email_verified": true, "groups": ["family"] }))?;
     let (browser, _) = sign_in(&scene, &server, &scene.member, "newcomer")?;
     browser.submit(&browser.get(&server.url("/me/requests")?)?, "/me/requests", &[("for", "3600s")])?;
-    server.process.stop()?;
+    server.process.stop(libc::SIGTERM)?;
 
     // A command that is given only the folder keeps to the lifetime that the server had.
     server.command("list add ssh --no-approvers")?;

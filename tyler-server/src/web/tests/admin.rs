@@ -29,7 +29,7 @@ const PAGES: [&str; 16] = [
     "/admin/audit.json",
     "/admin/audit.csv",
 ];
-const FORMS: [&str; 23] = [
+const FORMS: [&str; 24] = [
     "/admin/passkeys/remove",
     "/admin/invitations",
     "/admin/invitations/withdraw",
@@ -42,6 +42,7 @@ const FORMS: [&str; 23] = [
     "/admin/members",
     "/admin/members/invite",
     "/admin/members/remove",
+    "/admin/members/free",
     "/admin/grants",
     "/admin/grants/revoke",
     "/admin/agents",

@@ -155,6 +155,12 @@ async fn restart(Scene { site, provider }: Scene, more: &[(&str, &str)]) -> Scen
     Scene { site: Site::in_folder(site.stop().await, &settings(&provider, more)).await.unwrap(), provider }
 }
 
+async fn overview(scene: &Scene) -> Reply {
+    let mut admin = scene.linked_in(ADMIN).await;
+    press(&mut admin, "/admin/setup/skip", &[("span", "day")]).await.expect(303, "");
+    admin.get("/admin").await
+}
+
 fn is_bound(scene: &Scene) -> bool {
     scene.site.app.service.state().members[&JOINER.parse().unwrap()].in_group.is_some()
 }
@@ -171,7 +177,7 @@ async fn a_mistyped_group_removes_nobody_and_the_panel_says_so() {
     let scene = restart(scene, &[("OIDC_MEMBER_GROUP", "Family")]).await;
     scene.attempt(joiner(json!("family"))).await.expect(403, "part of the group");
     assert!(is_bound(&scene));
-    scene.panel("/admin").await.expect(200, "but OIDC_MEMBER_GROUP is Family");
+    overview(&scene).await.expect(200, "but OIDC_MEMBER_GROUP is Family");
     scene.panel(&format!("/admin/why?q={JOINER}")).await.expect(200, "Joined by another group");
     scene.panel(PAGE).await.expect(200, "is refused and does not remove them");
 }
@@ -186,7 +192,7 @@ async fn with_no_provider_a_group_member_is_sent_to_the_admin_who_can_free_them(
     assert!(!visitor.get("/me").await.expect(200, "Ask the admin to keep you").body.contains("/oidc/"));
     press(&mut visitor, "/me/authorize", &[]).await.expect(409, "Ask the admin to keep you");
     press(&mut visitor, "/admin/members/free", &[("email", JOINER)]).await.expect(403, "");
-    scene.panel("/admin").await.expect(200, "1 member joined by the group family");
+    overview(&scene).await.expect(200, "1 member joined by the group family");
     scene.panel(&format!("/admin/why?q={JOINER}")).await.expect(200, "The group is not set");
 
     let mut admin = scene.linked_in(ADMIN).await;
@@ -257,6 +263,7 @@ async fn a_group_approver_is_sent_to_login_link_and_sees_no_requests_once_lapsed
     approver.get("/me/approvals").await.expect(200, "Nothing is waiting");
     age(&scene, 90 * DAY).await;
     approver.get("/me/approvals").await.expect(403, "/oidc/start");
+    drop(approver);
 
     // The new provider would turn them away, so a mailed link must not send them there.
     let scene = restart(Scene { provider: StandIn::start().await, ..scene }, &GROUP).await;
