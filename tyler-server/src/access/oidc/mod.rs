@@ -4,6 +4,7 @@ mod denial;
 mod findings;
 mod group;
 mod sign_in;
+mod stranded;
 #[cfg(test)]
 mod tests;
 mod tie;
@@ -11,7 +12,7 @@ mod tie;
 use serde::{Deserialize, Serialize};
 
 pub use self::denial::{Cause, Denial};
-pub use self::group::provider_wanted_by;
+pub use self::group::{Word, freed_in_words, provider_wanted_by};
 pub use self::tie::Tie;
 use super::Email;
 

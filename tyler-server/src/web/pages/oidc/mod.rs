@@ -5,6 +5,7 @@ mod answer;
 mod attempt;
 mod callback;
 mod connect;
+pub mod group;
 pub mod member;
 pub mod parts;
 mod start;
