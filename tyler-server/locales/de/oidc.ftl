@@ -25,6 +25,7 @@ oidc-not-connected = Es ist kein Konto bei { $name } verknüpft, also gibt es ni
 oidc-sign-in-first = Dein Zugang kommt von einer Gruppe bei { $name }. Melde dich zuerst mit { $name } an, um Zugang freizuschalten, zu verlängern oder zu ändern
 oidc-connect-first = Dein Zugang kommt von einer Gruppe bei { $name }, und weil du Anfragen genehmigst, musst du dein Konto dort selbst verknüpfen. Bitte einen Admin um einen Link von tyler-server login-link, melde dich damit an und verknüpfe { $name } unter „Meine Netzwerke“
 oidc-group-is-off = Dein Zugang kam von einer Gruppe, die diese Seite nicht mehr verwendet, deshalb kannst du Zugang weder freischalten noch verlängern oder ändern. Bitte den Admin, dich als Mitglied zu behalten
+oidc-approver-away = Gerade kann niemand { $list } genehmigen. Bitte jemanden, der das darf, sich anzumelden, oder den Admin, noch jemanden zu benennen
 oidc-asker-lapsed = Das lässt sich noch nicht genehmigen: { $member } ist durch eine Gruppe Mitglied, und die Zeit dafür ist abgelaufen. Die Person muss sich erst wieder beim Anbieter der Gruppe anmelden
 
 oidc-own-heading = Dein Konto bei { $name }

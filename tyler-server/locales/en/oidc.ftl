@@ -27,6 +27,7 @@ oidc-not-connected = no account at { $name } is connected, so there is nothing t
 oidc-sign-in-first = your access comes from a group at { $name }. To authorize, renew or change access, sign in with { $name } first
 oidc-connect-first = your access comes from a group at { $name }, and as an approver you must connect your account there yourself. Ask an admin for a link from tyler-server login-link, sign in with it, and press Connect { $name } under My networks
 oidc-group-is-off = your access came from a group that this site no longer uses, so you cannot authorize, renew or change access. Ask the admin to keep you as a member
+oidc-approver-away = nobody can approve access to { $list } just now. Ask an approver to sign in, or an admin to name another
 oidc-asker-lapsed = this cannot be approved yet: { $member } is a member by a group, and their time has run out. They must sign in at the group's provider again first
 
 # My networks

@@ -25,6 +25,7 @@ oidc-not-connected = No hay ninguna cuenta de { $name } vinculada, así que no h
 oidc-sign-in-first = Tu acceso depende de un grupo de { $name }. Para autorizar, renovar o cambiar un acceso, inicia sesión antes con { $name }
 oidc-connect-first = Tu acceso depende de un grupo de { $name } y, como apruebas solicitudes, debes vincular tu cuenta personalmente. Pide a un administrador un enlace de tyler-server login-link, inicia sesión con él y vincula { $name } en «Mis redes»
 oidc-group-is-off = Tu acceso dependía de un grupo que este sitio ya no usa, así que no puedes autorizar, renovar ni cambiar un acceso. Pide al administrador que te mantenga como miembro
+oidc-approver-away = Ahora mismo nadie puede aprobar { $list }. Pide a quien aprueba que inicie sesión, o al administrador que designe a otra persona
 oidc-asker-lapsed = Aún no se puede aprobar: { $member } es miembro por un grupo y su plazo ha vencido. Antes debe volver a iniciar sesión en el proveedor del grupo
 
 oidc-own-heading = Tu cuenta de { $name }

@@ -25,6 +25,7 @@ oidc-not-connected = Aucun compte { $name } n’est associé, il n’y a donc ri
 oidc-sign-in-first = Votre accès dépend d’un groupe { $name }. Pour autoriser, prolonger ou modifier un accès, connectez-vous d’abord avec { $name }
 oidc-connect-first = Votre accès dépend d’un groupe { $name } et, comme vous approuvez des demandes, vous devez associer votre compte vous-même. Demandez à un administrateur un lien issu de tyler-server login-link, connectez-vous avec ce lien, puis associez { $name } dans « Mes réseaux »
 oidc-group-is-off = Votre accès dépendait d’un groupe que ce site n’utilise plus, vous ne pouvez donc ni autoriser, ni prolonger, ni modifier un accès. Demandez à l’administrateur de vous garder comme membre
+oidc-approver-away = Personne ne peut approuver { $list } pour le moment. Demandez à un approbateur de se connecter, ou à l’administrateur d’en désigner un autre
 oidc-asker-lapsed = Cette demande ne peut pas encore être approuvée : { $member } est membre grâce à un groupe, et son délai a expiré. Cette personne doit d’abord se reconnecter auprès du fournisseur du groupe
 
 oidc-own-heading = Votre compte { $name }

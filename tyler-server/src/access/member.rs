@@ -60,12 +60,6 @@ impl Edit<'_> {
         self.add_members_since(emails.into_iter().map(|email| (email, self.now)).collect())
     }
 
-    /// As an admin does, who by naming a group member makes them an ordinary one. Returns the new and the freed.
-    pub fn add_members_for_good(&mut self, emails: BTreeSet<Email>) -> Result<(Vec<Email>, Vec<Email>), Refusal> {
-        let freed = self.free_from_group(&emails, "by an admin");
-        Ok((self.add_members(emails)?, freed))
-    }
-
     /// Adds a member who can sign in and authorize a network within this edit.
     pub fn enrol(&mut self, email: &Email) -> Result<(), Refusal> {
         self.add_members([email.clone()])?;

@@ -145,7 +145,8 @@ impl Edit<'_> {
         session
     }
 
-    /// For a browser that is given another cookie, and so could no longer sign this session out.
+    /// For a browser that is given another cookie, and so could no longer sign this session out. Not for a
+    /// link: the answer with that cookie may be lost, as by a double tap, and a link cannot be used again.
     pub fn drop_session(&mut self, token: Option<&TokenHash>) {
         self.delete_all(token.and_then(|token| self.state.sessions.get(token)));
     }

@@ -153,6 +153,14 @@ pub enum MemberCommand {
     },
     /// Show the unused invitations
     Invitations(Format),
+    /// Make members who joined by OIDC_MEMBER_GROUP ordinary ones, for good
+    Keep {
+        /// Their email addresses
+        #[arg(required = true, value_name = "EMAIL")]
+        emails: Vec<Email>,
+        #[command(flatten)]
+        flags: ChangeFlags,
+    },
     /// Remove a member, ending their grants, links and sessions
     Remove {
         /// The member

@@ -87,6 +87,9 @@ fn operation_of(command: &AdminCommand) -> Result<Option<(Planned, ChangeFlags)>
         AdminCommand::Member(MemberCommand::Add { emails, flags }) => {
             (Operation::AddMembers(Many(emails.clone())), flags)
         }
+        AdminCommand::Member(MemberCommand::Keep { emails, flags }) => {
+            (Operation::KeepMembers(Many(emails.clone())), flags)
+        }
         AdminCommand::Member(MemberCommand::Remove { email, flags }) => (Operation::RemoveMember(email.clone()), flags),
         AdminCommand::Agent(AgentCommand::Revoke { name, flags }) => (Operation::RevokeAgent(name.clone()), flags),
         AdminCommand::Grant(GrantCommand::Add { target: GrantTarget::Name(name), terms, flags }) => {

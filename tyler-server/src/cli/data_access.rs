@@ -45,7 +45,7 @@ impl DataAccess {
             // Admins are members from the first start on.
             LoginLink { .. } | RecoveryCodes { .. } if reader.is_set("ADMIN_EMAILS") => (Mode::Create, false),
             Member(MemberCommand::Invite { .. }) => (Mode::Create, false),
-            Member(MemberCommand::Remove { flags, .. })
+            Member(MemberCommand::Keep { flags, .. } | MemberCommand::Remove { flags, .. })
             | Agent(AgentCommand::Revoke { flags, .. })
             | Grant(GrantCommand::Revoke { flags, .. })
             | Device(DeviceCommand::Revoke { flags, .. })

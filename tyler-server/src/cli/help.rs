@@ -20,6 +20,7 @@ const EXAMPLES: &[&str] = &[
     "member invite bob@example.com",
     "member uninvite bob@example.com",
     "member invitations",
+    "member keep bob@example.com",
     "member remove bob@example.com",
     "member import contacts.csv --dry-run",
     "member list",

@@ -10,7 +10,6 @@ use tyler_spec::{Fingerprint, ListName, Range};
 use super::names::{self, NameToRevoke, NewNames};
 use super::object::{Many, Object};
 use super::{Answer, NewAgent, NewBlock};
-use crate::access::oidc::freed_in_words;
 use crate::access::time::end_in_words;
 use crate::access::wording::counted;
 use crate::access::{Actor, BlockTarget, Credential, Edit, Effects, Email, Id, NewRange, PolicyChange, Refusal};
@@ -21,6 +20,7 @@ use crate::web::app::App;
 #[serde(rename_all = "snake_case")]
 pub enum Operation {
     AddMembers(Many<Email>),
+    KeepMembers(Many<Email>),
     RemoveMember(Email),
     /// Only in a dry run, since the key is not given back.
     RehearseAgent(Object<NewAgent>),
@@ -102,23 +102,21 @@ impl Operation {
             Self::AddMembers(Many(emails)) => {
                 let emails: BTreeSet<Email> = emails.into_iter().collect();
                 let (given, only) = (emails.len(), emails.first().filter(|_| emails.len() == 1).cloned());
-                let (added, freed) = edit.add_members_for_good(emails)?;
-                let (known, freed) = (given - added.len() - freed.len(), freed_in_words(&freed));
-                match (only, added.len(), freed) {
-                    (_, 0, Some(freed)) if known == 0 => freed,
-                    (_, added, Some(freed)) => {
-                        format!("Added {}; {known} known already. {freed}", counted(added, "member"))
-                    }
-                    (Some(email), 1, None) if !edit.policy.has_mail => {
+                match (only, edit.add_members(emails)?.len()) {
+                    (Some(email), 1) if !edit.policy.has_mail => {
                         format!(
                             "Added {email}. To let them in, give them the link that `member invite {email}` prints."
                         )
                     }
-                    (Some(email), 0, None) => format!("{email} is a member already."),
-                    (Some(email), _, None) => format!("Added {email}."),
-                    (None, added, None) => format!("Added {}; {known} known already.", counted(added, "member")),
+                    (Some(email), 0) if edit.state.word_on(edit.policy, &email).is_some() => {
+                        format!("{email} is a member already, by a group; `member keep` makes them an ordinary one.")
+                    }
+                    (Some(email), 0) => format!("{email} is a member already."),
+                    (Some(email), _) => format!("Added {email}."),
+                    (None, added) => format!("Added {}; {} known already.", counted(added, "member"), given - added),
                 }
             }
+            Self::KeepMembers(Many(emails)) => edit.keep_members(&emails)?,
             Self::RemoveMember(email) => {
                 format!("Removed {email} and revoked {}.", grants(edit.remove_member(&email)?))
             }

@@ -90,7 +90,7 @@ async fn members(State(app): State<App>) -> Json<Vec<MemberView>> {
 }
 
 async fn add_members(State(app): State<App>, Json(Many(emails)): Json<Many<Email>>) -> Answer<Vec<Email>> {
-    change(&app, |edit| edit.add_members_for_good(emails.into_iter().collect())).await.map(|(added, _)| Json(added))
+    change(&app, |edit| edit.add_members(emails)).await.map(Json)
 }
 
 async fn remove_member(State(app): State<App>, Path(email): Path<Email>) -> Answer<Ended> {

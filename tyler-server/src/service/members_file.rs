@@ -7,7 +7,8 @@ use std::sync::Arc;
 use tyler_settings::text;
 use tyler_spec::quoted;
 
-use crate::access::{Actor, Email};
+use crate::access::oidc::freed_in_words;
+use crate::access::{Actor, Edit, Email};
 use crate::config::sso::{MAX_NAME, is_name};
 use crate::service::Service;
 
@@ -25,7 +26,13 @@ pub async fn reconcile_members_file(service: &Arc<Service>) {
 async fn reconcile(service: &Arc<Service>, path: PathBuf) -> Result<(usize, usize), String> {
     let read = move || parse(&text::read(&path, MAX_BYTES)?).map_err(|fault| format!("{}: {fault}", path.display()));
     let listed = tokio::task::spawn_blocking(read).await.map_err(|error| error.to_string())??;
-    service.change(Actor::server(), move |edit| edit.follow_members_file(&listed)).await.map_err(|e| e.to_string())
+    let follow = move |edit: &mut Edit| {
+        let freed = listed.keys().filter(|email| edit.state.word_on(edit.policy, email).is_some());
+        Ok((freed_in_words(&Vec::from_iter(freed.cloned())), edit.follow_members_file(&listed)?))
+    };
+    let (freed, counts) = service.change(Actor::server(), follow).await.map_err(|error| error.to_string())?;
+    freed.inspect(|freed| tracing::warn!("by the members file, {freed}"));
+    Ok(counts)
 }
 
 /// Each member, with their name at the proxy if that is not their email.

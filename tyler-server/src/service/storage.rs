@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::{Failure, Service, Writer};
+use crate::access::oidc::freed_in_words;
 use crate::access::{Actor, AdminSource, Change, Id, is_urgent};
 use crate::clock::now;
 use crate::store::StoreError;
@@ -155,18 +156,20 @@ impl Service {
         let Some(marks) = writer.unstored_marks.clone() else { return Ok(()) };
         let is_serving = self.is_serving();
         let outcome = self.write(writer, Actor::server(), is_serving, |edit| {
+            let freed = edit.free_from_group(edit.policy.admins.iter().filter(|_| is_serving), "by ADMIN_EMAILS");
             if is_serving {
                 edit.abandon_unsent_links();
-                edit.free_from_group(&edit.policy.admins, "by ADMIN_EMAILS");
                 edit.void_codes_of_former_admins();
                 edit.end_sessions_of_a_former_provider();
             }
             marks.into_iter().for_each(|(name, value)| edit.store_value(name, value));
             let policy = edit.policy;
-            edit.add_members(policy.admins.iter().filter(|_| policy.admin_source == AdminSource::Settings).cloned())
+            edit.add_members(policy.admins.iter().filter(|_| policy.admin_source == AdminSource::Settings).cloned())?;
+            Ok(freed)
         });
         match outcome {
-            Ok(_) => {
+            Ok(freed) => {
+                freed_in_words(&freed).inspect(|freed| tracing::warn!("by ADMIN_EMAILS, {freed}"));
                 writer.unstored_marks = None;
                 // The next tick makes up for a failure.
                 self.sweep(writer, false);

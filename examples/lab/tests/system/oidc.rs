@@ -156,7 +156,7 @@ fn joining_the_group_makes_a_member_and_leaving_it_closes_the_port() -> Result<(
 }
 
 #[test]
-fn a_group_member_is_freed_by_member_add_and_by_no_other_settings() -> Result<()> {
+fn a_group_member_is_freed_by_member_keep_and_by_no_other_settings() -> Result<()> {
     let scene = Scene::new()?;
     let provider = Provider::new(&scene, &[SECRET, GROUP, ("IP_TTL_DAYS", "0.01")])?;
     let _running = provider.start(&scene)?;
@@ -183,9 +183,11 @@ fn a_group_member_is_freed_by_member_add_and_by_no_other_settings() -> Result<()
     assert!(scene.server_host.run(unset.command("tyler-server", &["check"])?)?.stderr.contains(warning));
     let server = Server::start(&scene.server_host, unset)?;
     server.process.wait_for_log(warning, 1)?;
-    assert!(server.command(&format!("member add {NEWCOMER} --dry-run"))?.contains("an ordinary member for good"));
+    assert!(server.command(&format!("member keep {NEWCOMER} --dry-run"))?.contains("an ordinary member for good"));
+    assert!(server.command(&format!("member add {NEWCOMER}"))?.contains("`member keep`"));
+    assert!(server.command(&format!("member keep {NEWCOMER} nobody@example.com")).is_err());
     assert!(has_group_members(&server)?);
-    assert!(server.command(&format!("member add {NEWCOMER} {MEMBER}"))?.contains("1 known already. newcomer@"));
+    server.command(&format!("member keep {NEWCOMER} {MEMBER}"))?;
     assert!(!has_group_members(&server)?);
     Ok(())
 }

@@ -63,6 +63,11 @@ impl State {
         self.latest_end(policy, member).is_some_and(|end| end <= now)
     }
 
+    /// Whether this is a group member whose group is not the one in the settings.
+    pub fn is_of_another_group(&self, policy: &Policy, member: &Email) -> bool {
+        self.word_on(policy, member).is_some_and(|word| Some(word.group) != policy.member_group())
+    }
+
     /// When their last grant ends. It is past [`Self::latest_end`] if `IP_TTL_DAYS` was lowered since they got it.
     pub fn held_until(&self, member: &Email, now: Seconds) -> Option<Seconds> {
         self.grants_of(member).filter(|grant| grant.admits(now)).filter_map(|grant| grant.ends_at).max()
@@ -77,8 +82,8 @@ impl State {
     pub fn check_recently_in_group(&self, policy: &Policy, member: &Email, now: Seconds) -> Result<(), Refusal> {
         // With a short IP_TTL_DAYS, what they got must still be worth having.
         let lifetime = WORD_LIFETIME.min(policy.standing_lifetime.div_ceil(2));
-        let is_stale = |word| word + lifetime <= now || policy.member_group().is_none();
-        self.refuse_if(policy, member, self.last_in_group(policy, member).is_some_and(is_stale))
+        let is_stale = self.last_in_group(policy, member).is_some_and(|word| word + lifetime <= now);
+        self.refuse_if(policy, member, is_stale || self.is_of_another_group(policy, member))
     }
 
     /// Refuses a group member who has lapsed.
@@ -153,9 +158,21 @@ impl Edit<'_> {
         if word.group != group {
             self.audit("oidc.regrouped", email, format_args!("from the group {} to {group}", word.group));
         }
-        if state.has_lapsed(policy, email, self.now) {
+        if !state.can_decide(policy, email, self.now) {
             self.announce_requests_to(|approver| approver == email);
         }
+    }
+
+    /// As an admin does. Returns what to tell them.
+    pub fn keep_members(&mut self, emails: &[Email]) -> Result<String, Refusal> {
+        emails.iter().try_for_each(|email| self.state.member(email).map(drop))?;
+        let freed = self.free_from_group(emails, "by an admin");
+        let lapsed = Vec::from_iter(freed.iter().filter(|it| self.state.has_lapsed(self.policy, it, self.now)));
+        let text = freed_in_words(&freed).unwrap_or("No group binds them, so nothing changes.".into());
+        if lapsed.is_empty() {
+            return Ok(text);
+        }
+        Ok(format!("{text} The devices and phones of {}, who had lapsed, get in again.", some_of(&lapsed)))
     }
 
     /// Makes those of them who are group members ordinary ones, for good, and returns those. `how` is for the audit log.

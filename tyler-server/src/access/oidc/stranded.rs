@@ -7,7 +7,7 @@ use crate::access::wording::{counted, first_of};
 use crate::access::{Policy, State};
 
 pub(super) const IF_UNSET: &str = "Put the setting back, make each an ordinary member on their page or with \
-                                   tyler-server member add, or remove them.";
+                                   tyler-server member keep, or remove them.";
 pub(super) const IF_CHANGED: &str = "If the setting is mistyped, correct it. If you meant it, each is taken over at their \
                                      next sign-in; remove those who are not in the new group.";
 

@@ -201,7 +201,7 @@ fn the_group_admits_only_its_verified_people_and_binds_only_those_whom_it_admitt
 
     let ways_out: [fn(&mut World); 3] = [
         |world| world.policy.admins = [joiner()].into(),
-        |world| _ = world.run(|edit| edit.add_members_for_good([joiner()].into())).unwrap(),
+        |world| _ = world.run(|edit| edit.keep_members(&[joiner()])).unwrap(),
         |world| _ = world.run(|edit| edit.follow_members_file(&[(joiner(), None)].into())).unwrap(),
     ];
     for unbind in ways_out {
@@ -301,7 +301,10 @@ fn another_group_in_the_settings_removes_nobody_until_the_provider_has_put_them_
     assert!(world.state.stranded_members(&world.policy).is_none());
     world.policy.provider = Some(provider(Some("Family")));
     assert_eq!(sign_in(&mut world, &own), Err(Cause::NotInGroup));
-    assert!(world.admits(HOME));
+    assert!(world.admits(HOME) && is_sent_to_provider(world.run(|edit| edit.add_device(&joiner(), "", hash("new")))));
+    add_list(&mut world, "ssh", &[joiner()]);
+    let asked = world.run(|edit| edit.request(&member(), &"ssh".parse().unwrap(), ip(HOME), terms(HOUR)));
+    assert!(asked.unwrap_err().to_string().contains("Ask an approver to sign in"));
     let warning = world.state.stranded_members(&world.policy).unwrap().to_string();
     assert!(warning.starts_with("1 member joined by the group family (joiner@example.com), but"), "{warning}");
 
@@ -337,8 +340,8 @@ fn a_group_member_stays_bound_while_no_group_is_set() {
 }
 
 #[test]
-fn only_an_admins_addition_or_the_members_file_frees_a_group_member_and_each_is_audited_once() {
-    let ways: [Operation; 2] = [&|edit| edit.add_members_for_good([joiner(), member()].into()).map(drop), &|edit| {
+fn only_keeping_them_or_the_members_file_frees_a_group_member_and_each_is_audited_once() {
+    let ways: [Operation; 2] = [&|edit| edit.keep_members(&[joiner(), member()]).map(drop), &|edit| {
         edit.follow_members_file(&[(joiner(), None)].into()).map(drop)
     }];
     for free in ways {
@@ -403,4 +406,16 @@ fn a_full_disk_still_takes_an_admins_sign_in_and_a_leavers_removal() {
         is_urgent(changes, &state, &world.policy)
     });
     assert_eq!(urgent, [true, false, false, true]);
+}
+
+#[test]
+fn where_passkeys_are_required_a_mailed_link_removes_none_by_disconnecting() {
+    let mut world = world(None);
+    sign_in(&mut world, &account("a", member())).unwrap();
+    go_on_by_passkey(&mut world, "a", "first");
+    world.apply(|edit| edit.sign_in(&member(), hash("mailed")));
+    (world.policy.admins, world.policy.needs_admin_passkey) = ([member()].into(), true);
+    assert!(world.run(|edit| edit.disconnect_own(&provider(None), &hash("mailed"))).is_err());
+    assert!(connect(&mut world, "mailed", &account("b", member())).is_err());
+    assert_eq!(world.state.passkeys.len(), 1);
 }

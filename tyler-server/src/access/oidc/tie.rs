@@ -110,7 +110,7 @@ impl Edit<'_> {
                 self.put(tie);
             }
             Some(old) => {
-                check_outranks(session, old, provider)?;
+                self.check_may_untie(session, old, provider)?;
                 self.untie(provider, old);
                 self.tie(provider, member, account, trust);
             }
@@ -127,7 +127,7 @@ impl Edit<'_> {
         if state.last_in_group(policy, &session.member).is_some() {
             return Err(refusal!(Conflict, "oidc-stays-connected", name = &provider.name));
         }
-        state.tie_of(policy, &session.member).map_or(Ok(()), |tie| check_outranks(session, tie, provider))?;
+        state.tie_of(policy, &session.member).map_or(Ok(()), |tie| self.check_may_untie(session, tie, provider))?;
         self.disconnect(provider, &session.member)
     }
 
@@ -162,6 +162,17 @@ impl Edit<'_> {
         self.audit("oidc.tied", member, detail);
     }
 
+    fn check_may_untie(&self, session: &Session, tie: &Tie, provider: &Provider) -> Result<(), Refusal> {
+        if session.trust < tie.trust {
+            return Err(refusal!(Conflict, "oidc-weaker-sign-in", name = &provider.name));
+        }
+        let removes_passkeys = !self.state.passkeys_resting_on_tie(&tie.member).is_empty();
+        if removes_passkeys && !self.state.may_change_passkeys(self.policy, session, self.now) {
+            return Err(refusal!(Conflict, "refusal-passkey-sign-in"));
+        }
+        Ok(())
+    }
+
     fn untie(&mut self, provider: &Provider, tie: &Tie) {
         let state = self.state;
         self.delete_all(state.sessions.values().filter(|it| it.member == tie.member && it.by_provider));
@@ -173,11 +184,4 @@ impl Edit<'_> {
             self.audit("passkey.removed", &tie.member, detail);
         }
     }
-}
-
-fn check_outranks(session: &Session, tie: &Tie, provider: &Provider) -> Result<(), Refusal> {
-    if session.trust < tie.trust {
-        return Err(refusal!(Conflict, "oidc-weaker-sign-in", name = &provider.name));
-    }
-    Ok(())
 }

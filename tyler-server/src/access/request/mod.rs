@@ -24,7 +24,9 @@ pub struct RequestTerms {
 impl State {
     /// Whether being named as an approver gives them a say.
     pub(super) fn can_decide(&self, policy: &Policy, approver: &Email, now: Seconds) -> bool {
-        self.members.contains_key(approver) && !self.has_lapsed(policy, approver, now)
+        self.members.contains_key(approver)
+            && !self.has_lapsed(policy, approver, now)
+            && !self.is_of_another_group(policy, approver)
     }
 
     /// Those who may decide on a request now. Never the one who made it.
@@ -167,7 +169,12 @@ impl Edit<'_> {
             return self.open(&request, list).ok_or(refusal!(Conflict, "refusal-lapsed-at-once"));
         }
         if state.deciders(self.policy, &request, now).next().is_none() {
-            return Err(refusal!(Conflict, "refusal-no-approver", list = name));
+            let has_another = list.approvers.iter().flatten().any(|it| it != member && state.members.contains_key(it));
+            return Err(if has_another {
+                refusal!(Conflict, "oidc-approver-away", list = name)
+            } else {
+                refusal!(Conflict, "refusal-no-approver", list = name)
+            });
         }
         Ok(self.save_grant("request.made", request))
     }

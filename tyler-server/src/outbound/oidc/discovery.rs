@@ -102,15 +102,19 @@ fn scopes(supported: &[String], settings: &Settings) -> String {
 
 fn algorithms(listed: Option<Vec<serde_json::Value>>) -> Result<Vec<CoreJwsSigningAlgorithm>, String> {
     let known = listed.unwrap_or_else(|| vec!["RS256".into()]).into_iter().flat_map(serde_json::from_value);
-    let usable: Vec<_> = known.filter(has_a_public_key).collect();
+    let usable: Vec<_> = known.filter(can_be_verified).collect();
     if usable.is_empty() {
-        return Err(format!("the provider signs with no public key, as with HS256; {NEEDS_A_KEY_PAIR}"));
+        return Err(format!(
+            "the provider signs only in ways that are not accepted, such as HS256 or ES512; {NEEDS_A_KEY_PAIR}"
+        ));
     }
     Ok(usable)
 }
 
-fn has_a_public_key(algorithm: &CoreJwsSigningAlgorithm) -> bool {
-    !algorithm.uses_shared_secret() && *algorithm != CoreJwsSigningAlgorithm::None
+/// By a public key. The crate knows the name ES512, and cannot check it.
+fn can_be_verified(algorithm: &CoreJwsSigningAlgorithm) -> bool {
+    use CoreJwsSigningAlgorithm::{EcdsaP521Sha512, None};
+    !algorithm.uses_shared_secret() && !matches!(algorithm, None | EcdsaP521Sha512)
 }
 
 fn posts_secret(methods: &[String]) -> Result<bool, String> {

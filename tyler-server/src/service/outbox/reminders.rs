@@ -43,7 +43,9 @@ impl Outbox {
     pub fn reminder_for(&self, member: &Email) -> Mail {
         let (settings, to) = (&self.service.settings, self.recipient(member, None));
         match (&settings.policy.provider, self.service.state().last_in_group(&settings.policy, member)) {
-            (Some(provider), Some(_)) => Mail::reminder_by_provider(to, &settings.base_url, &provider.name),
+            (Some(provider), Some(_)) if provider.member_group.is_some() => {
+                Mail::reminder_by_provider(to, &settings.base_url, &provider.name)
+            }
             _ => Mail::reminder(to, &settings.base_url),
         }
     }

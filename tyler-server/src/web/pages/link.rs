@@ -184,11 +184,9 @@ pub async fn authorize(visitor: Visitor, form: Result<Form<Confirmation>, FormRe
     let cookies = session.iter().flat_map(|session| login.cookies(app, session));
     let cookie = AppendHeaders(cookies.collect::<Vec<_>>());
     let (session_hash, phone) = (session.as_ref().map(Token::hash), visitor.phone.as_ref().map(Token::hash));
-    let former = session.as_ref().and(visitor.session_hash());
     let preference = super::language_switch::preference();
     let spend_link = move |edit: &mut Edit| {
         let link = edit.spend_link(&hash, session_hash.clone())?;
-        edit.drop_session(former.as_ref());
         edit.note_phone_session(phone.as_ref(), &link.member, session_hash.as_ref());
         edit.note_language(&link.member, preference);
         Ok(link)

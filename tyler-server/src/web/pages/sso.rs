@@ -106,13 +106,11 @@ pub async fn authorize(
         AppendHeaders(cookie.into_iter().chain(destination.is_some().then(|| Cookie::Destination.cleared(app))));
     let token = session.clone().or(visitor.session.clone().map(|(token, _)| token));
     let (session, phone) = (session.as_ref().map(Token::hash), visitor.phone.as_ref().map(Token::hash));
-    let former = session.as_ref().and(visitor.session_hash());
     let preference = super::language_switch::preference();
     let sign_on = move |edit: &mut Edit, member: &Email| {
         if is_newcomer {
             edit.enrol(member)?;
         }
-        edit.drop_session(former.as_ref());
         edit.note_phone_session(phone.as_ref(), member, session.as_ref());
         edit.note_language(member, preference);
         edit.sign_on(member, session)

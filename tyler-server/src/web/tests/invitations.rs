@@ -135,7 +135,7 @@ async fn single_sign_on_replaces_an_admins_invited_session() {
     let ticket = hidden(&admin.get("/").await, "token");
     admin.post("/sso/authorize", &[("token", &ticket), ("sign_in_only", "yes")]).await.expect(303, "");
     admin.get("/admin/members").await.expect(200, "All members");
-    old.clone().get("/admin/members").await.expect(303, "");
+    old.clone().get("/admin/members").await.expect(403, "goes back to an invitation");
 }
 
 #[tokio::test]

@@ -274,7 +274,13 @@ fn requests(admin: &Email, policy: &Policy, state: &State) -> Vec<Concern> {
     }
     let stuck = stuck.into_iter().map(|(list, count)| {
         let text = format!("Nobody can decide on {} for {list}.", counted(count, "waiting request"));
-        warning(text, "Make another member an approver of the list.").see("Open lists", "/admin/lists")
+        let mut approvers = state.lists.get(list).into_iter().flat_map(|list| list.approvers.iter().flatten());
+        let remedy = if approvers.any(|approver| state.word_on(policy, approver).is_some()) {
+            "Have its approver sign in at the provider, or make another member an approver of the list."
+        } else {
+            "Make another member an approver of the list."
+        };
+        warning(text, remedy).see("Open lists", "/admin/lists")
     });
     let own = Some(state.awaiting(policy, admin, now()).count()).filter(|count| *count > 0).map(|count| {
         let text = format!("You have {} to decide on.", counted(count, "request"));

@@ -10,8 +10,7 @@ use serde::Deserialize;
 use super::paging::{Page, Pager, link};
 use super::{Admin, Answer, again, cells, field, invitations, member, sentence};
 use crate::access::import::{self, Context};
-use crate::access::oidc::freed_in_words;
-use crate::access::wording::{counted, some_of};
+use crate::access::wording::counted;
 use crate::access::{Edit, Effects, Email, Refusal};
 use crate::clock::now;
 use crate::service::Failure;
@@ -75,39 +74,32 @@ async fn add_typed(who: &Admin) -> Result<Response, Failure> {
     let (given, invite) = (emails.len(), who.has_mail() && !field(who, "invite").is_empty());
     let understood: Vec<String> = emails.iter().map(Email::to_string).collect();
     let operation = move |edit: &mut Edit| {
-        let (added, freed) = edit.add_members_for_good(emails)?;
+        let added = edit.add_members(emails)?;
         if invite {
             record_invitations(edit, &added)?;
         }
-        Ok((added, freed))
+        Ok(added)
     };
     let is_one_address = given == 1 && typed.parse::<Email>().is_ok();
-    if !who.has_confirmed() {
-        let ((_, freed), Effects { mut warnings, .. }) = who.app.service.dry_run(operation.clone())?;
-        if !freed.is_empty() {
-            let them = some_of(&freed);
-            warnings.push(format!("This frees {them} from the group for good: leaving it will no longer remove them."));
-        }
+    if !is_one_address && !who.has_confirmed() {
+        let warnings = who.app.service.dry_run(operation.clone())?.1.warnings;
         let effects =
             Effects { warnings, notes: imported.notes.iter().map(|it| sentence(it)).collect(), ..Effects::default() };
         let (heading, button) =
             (format!("Add {}?", counted(given, "member")), if invite { "Add and invite" } else { "Add" });
         let words = [&heading, "These addresses were found. Each may then authorize a network.", button, PATH];
-        if (!is_one_address || !freed.is_empty())
-            && let Some(question) = who.ask_about_items(words, &understood, &effects)
-        {
+        if let Some(question) = who.ask_about_items(words, &understood, &effects) {
             return Ok(question);
         }
     }
-    let ((added, freed), effects) = who.app.service.change_with_effects(who.actor(), false, operation).await?;
+    let (added, effects) = who.app.service.change_with_effects(who.actor(), false, operation).await?;
     let verb = if invite && !added.is_empty() { "Added and invited" } else { "Added" };
     let mut outcome = match &added[..] {
         [email] => format!("{verb} {email}"),
         _ => format!("{verb} {}", counted(added.len(), "member")),
     };
-    let known = given - added.len() - freed.len();
-    if known > 0 {
-        outcome += &format!("; {known} known already");
+    if given > added.len() {
+        outcome += &format!("; {} known already", given - added.len());
     }
     if !who.has_mail() && !added.is_empty() {
         outcome += ". Press Invite for the link that lets a member in";
@@ -115,9 +107,7 @@ async fn add_typed(who: &Admin) -> Result<Response, Failure> {
     if invite {
         added.into_iter().for_each(|email| who.app.outbox.invite(email));
     }
-    let sentences =
-        (freed.is_empty() || given > freed.len()).then(|| outcome + ".").into_iter().chain(freed_in_words(&freed));
-    Ok(who.redirect(PATH, &sentences.chain(effects.warnings).collect::<Vec<_>>().join(" ")))
+    Ok(who.redirect(PATH, &[outcome + "."].into_iter().chain(effects.warnings).collect::<Vec<_>>().join(" ")))
 }
 
 fn record_invitations(edit: &mut Edit, emails: &[Email]) -> Result<(), Refusal> {

@@ -81,8 +81,11 @@ fn warnings(visitor: &Visitor, Provider { name, .. }: &Provider, session: &Sessi
     [address, unverified, has_rights.then(|| text!("oidc-connect-rights")), replaced].into_iter().flatten().collect()
 }
 
-fn purpose(provider: &Provider, session: &Token) -> String {
-    format!("oidc connect {} {}", session.reveal(), provider.issuer)
+/// The question says which account would be replaced, so it holds only while that one is connected.
+fn purpose(visitor: &Visitor, provider: &Provider, session: &Token) -> String {
+    let (state, policy) = (visitor.app.service.state(), &visitor.app.service.settings.policy);
+    let tie = visitor.session.as_ref().and_then(|(_, member)| state.tie_of(policy, member));
+    format!("oidc connect {} {} {}", session.reveal(), provider.issuer, tie.map_or("", |tie| &tie.subject))
 }
 
 fn ticket(visitor: &Visitor, provider: &Provider, session: &Token, mut account: Account) -> String {
@@ -91,11 +94,11 @@ fn ticket(visitor: &Visitor, provider: &Provider, session: &Token, mut account: 
         groups.retain(|group| Some(group) == provider.member_group.as_ref());
     }
     let claim = URL_SAFE_NO_PAD.encode(serde_json::to_vec(&account).unwrap_or_default());
-    visitor.app.service.tokens.ticket(&purpose(provider, session), &claim, now() + QUESTION_LIFETIME)
+    visitor.app.service.tokens.ticket(&purpose(visitor, provider, session), &claim, now() + QUESTION_LIFETIME)
 }
 
 fn account_in_ticket(who: &SignedIn, provider: &Provider) -> Option<Account> {
-    let claim = who.app.service.tokens.redeem(&purpose(provider, &who.session), field(who, "ticket"), now())?;
+    let claim = who.app.service.tokens.redeem(&purpose(who, provider, &who.session), field(who, "ticket"), now())?;
     serde_json::from_slice(&URL_SAFE_NO_PAD.decode(claim).ok()?).ok()
 }
 

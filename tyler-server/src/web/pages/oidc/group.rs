@@ -5,7 +5,7 @@ use axum::response::Response;
 use axum::routing::post;
 use sailfish::TemplateSimple;
 
-use crate::access::oidc::{Account, Cause, Provider, Word, freed_in_words};
+use crate::access::oidc::{Account, Cause, Provider, Word};
 use crate::access::time::{Seconds, date_and_time};
 use crate::access::{Edit, Email, Refusal, State};
 use crate::clock::now;
@@ -52,17 +52,23 @@ pub fn section(who: &Admin, state: &State, email: &Email) -> String {
     section.render_once().unwrap_or_default()
 }
 
+/// About members whose group is not the one in the settings.
+pub fn warning(app: &App) -> Option<String> {
+    app.service.state().stranded_members(&app.service.settings.policy).map(|stranded| stranded.to_string())
+}
+
 async fn free(who: Admin) -> Result<Response, Notice> {
     let email: Email = field(&who, "email").parse().map_err(Refusal::Invalid)?;
+    if who.app.service.state().member(&email)?.in_group.is_none() {
+        return Ok(who.redirect(&member_path(&email), &format!("{email} is an ordinary member already.")));
+    }
     let (heading, back) = (format!("Make {email} an ordinary member?"), member_path(&email));
     let effect =
         "This is for good. They can then renew without the provider, and leaving the group no longer removes them.";
     if let Some(question) = who.ask_first(&heading, effect, "Make an ordinary member", &back) {
         return Ok(question);
     }
-    let already = format!("{email} is an ordinary member already.");
-    let free = move |edit: &mut Edit| edit.state.member(&email).map(|_| edit.free_from_group([&email], "by an admin"));
-    Ok(who.redirect(&back, &freed_in_words(&who.change(free).await?).unwrap_or(already)))
+    Ok(who.redirect(&back, &who.change(move |edit| edit.keep_members(&[email])).await?))
 }
 
 pub(super) async fn remove_leaver(visitor: &Visitor, provider: Provider, account: Account) -> Result<(), Failure> {

@@ -41,7 +41,7 @@ pub fn section(who: &SignedIn) -> String {
             && state.is_admin_or_approver(policy, &who.member),
         may_disconnect: !is_by_group && tie.is_some_and(|tie| tie.trust <= trust),
         tie: tie.cloned(),
-        is_by_group,
+        is_by_group: is_by_group && policy.member_group().is_some(),
         not_you: parts::not_you(who).filter(|_| !state.may_hold_networks(&who.member)),
     };
     section.render_once().unwrap_or_default()

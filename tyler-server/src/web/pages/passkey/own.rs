@@ -170,6 +170,13 @@ pub async fn challenge(who: SignedIn) -> Result<Json<Challenge>, Notice> {
     verifier.challenge_to_add(&who.record, [&handle, &name], &held, now).map(Json).map_err(not_added)
 }
 
+fn unused_label(who: &SignedIn, device: &str) -> String {
+    let state = who.app.service.state();
+    let held = state.passkeys_of(&who.member);
+    let mut labels = [device.to_owned()].into_iter().chain((2..).map(|number| format!("{device} {number}")));
+    labels.find(|label| held.iter().all(|passkey| passkey.label != *label)).unwrap_or_default()
+}
+
 pub async fn add(who: SignedIn, headers: HeaderMap) -> Result<Response, Notice> {
     let verifier = verifier(&who.app)?;
     check_may_add(&who, &verifier.host)?;
@@ -177,7 +184,7 @@ pub async fn add(who: SignedIn, headers: HeaderMap) -> Result<Response, Notice> 
         verifier.check_new(&who.record, field(&who, "ticket"), field(&who, "answer"), now()).map_err(not_added)?;
     let browser = headers.get(USER_AGENT).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let device = DEVICES.into_iter().find(|(word, _)| browser.contains(word));
-    let label = who.value_or("label", device.map_or("Passkey", |(_, name)| name).into());
+    let label = who.value_or("label", unused_label(&who, device.map_or("Passkey", |(_, name)| name)));
     let session = who.session.hash();
     let passkey = who.change(move |edit| edit.add_passkey(&session, new, &label)).await?;
     let opens_panel =

@@ -22,7 +22,7 @@ async fn connect_names_the_account_and_ties_nothing_until_the_member_agrees() {
     for email in [ADMIN, MEMBER] {
         press(&mut scene.linked_in(email).await, CONFIRM, &[("ticket", &ticket)]).await.expect(400, "out of date");
     }
-    let purpose = format!("oidc connect {} {}", admin.cookies["__Host-tyler_session"], scene.provider.issuer);
+    let purpose = format!("oidc connect {} {} ", admin.cookies["__Host-tyler_session"], scene.provider.issuer);
     let (claim, tokens) = (ticket.split_once('.').unwrap().0, &scene.site.app.service.tokens);
     let [late, timely] = [1, u64::MAX].map(|end| tokens.ticket(&purpose, claim, end));
     for bad in ["", &ticket[4..], &late] {
@@ -87,4 +87,13 @@ async fn both_questions_before_disconnecting_say_what_ends_and_what_stays() {
     press(&mut admin, "/admin/members/disconnect", &[("email", MEMBER)]).await.expect(303, "");
     let removed = "passkey.removed member@example.com Old tablet, with the account at Home ID";
     assert_eq!(scene.audit("passkey.removed").await, [removed]);
+}
+
+#[tokio::test]
+async fn a_question_in_an_old_tab_replaces_no_account_that_was_connected_since() {
+    let scene = Scene::with(&[]).await;
+    let mut admin = scene.linked_in(ADMIN).await;
+    let ticket = hidden(&scene.question(&mut admin, json!({ "sub": "another" })).await, "ticket");
+    scene.connect(&mut admin, json!({})).await.expect(303, "");
+    press(&mut admin, CONFIRM, &[("ticket", &ticket)]).await.expect(400, "out of date");
 }

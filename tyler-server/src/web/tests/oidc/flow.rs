@@ -152,7 +152,7 @@ async fn a_discovery_document_that_will_not_do_names_the_remedy() {
         (json!({ "issuer": "https://other.example.com" }), "calls itself"),
         (json!({ "token_endpoint": "http://id.example.com/token" }), "neither https nor on loopback"),
         (json!({ "authorization_endpoint": "javascript:alert(1)" }), "neither https nor on loopback"),
-        (json!({ "id_token_signing_alg_values_supported": ["HS256", "none"] }), "a signing key"),
+        (json!({ "id_token_signing_alg_values_supported": ["HS256", "none", "ES512"] }), "a signing key"),
         (json!({ "token_endpoint_auth_methods_supported": ["private_key_jwt"] }), "register a public client"),
         (json!({ "jwks_uri": null }), "not a discovery document"),
         (json!({ "padding": "x".repeat(512 << 10) }), "exceeds 512 KiB"),

@@ -206,16 +206,13 @@ async fn with_no_provider_a_group_member_is_sent_to_the_admin_who_can_free_them(
 }
 
 #[tokio::test]
-async fn adding_a_group_member_in_the_panel_asks_first_and_frees_them() {
+async fn adding_a_group_member_leaves_them_bound() {
     let scene = Scene::with(&GROUP).await;
     scene.signed_in(joiner(json!("family"))).await;
     let mut admin = scene.linked_in(ADMIN).await;
-    let csrf = hidden(&admin.get(PAGE).await, "csrf");
-    admin.post("/admin/members", &[("csrf", &csrf), ("emails", JOINER)]).await.expect(200, "from the group for good");
-    assert!(is_bound(&scene));
     press(&mut admin, "/admin/members", &[("emails", JOINER)]).await.expect(303, "");
-    assert!(!admin.get("/admin/members").await.expect(200, "is now an ordinary member").body.contains("known already"));
-    scene.signed_in(joiner(json!([]))).await;
+    admin.get("/admin/members").await.expect(200, "known already").expect(200, "by group");
+    assert!(is_bound(&scene));
 }
 
 #[tokio::test]

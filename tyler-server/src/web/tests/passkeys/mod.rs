@@ -175,11 +175,12 @@ async fn passkeys_of_another_host_are_named_and_work_again_once_it_is_back() {
 }
 
 #[tokio::test]
-async fn a_sign_in_ends_the_session_that_its_browser_had() {
+async fn a_passkey_ends_the_browsers_session_and_a_link_whose_answer_is_lost_does_not() {
     let site = Site::with(&[]).await;
     let (mut visitor, mut device) = enrolled(&site).await;
     visitor.use_passkey(&mut device).await.expect(303, "");
-    let token = mailed_token(&site, &mut visitor).await;
-    visitor.post("/authorize", &[("token", &token)]).await.expect(200, "has been authorized");
     assert_eq!(site.app.service.state().sessions.len(), 1);
+    let token = mailed_token(&site, &mut visitor).await;
+    visitor.clone().post("/authorize", &[("token", &token)]).await.expect(200, "has been authorized");
+    visitor.get("/me").await.expect(200, "My networks");
 }

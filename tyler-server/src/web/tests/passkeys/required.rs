@@ -64,7 +64,7 @@ async fn turning_the_rule_on_binds_earlier_sign_ins_and_passkeys_and_a_proxys_wo
     owner.post(&current, &[("csrf", &csrf)]).await.expect(200, "your last passkey");
     owner.add_passkey(&mut Authenticator::new("reserve")).await.expect(303, "");
     owner.post(&current, &[("csrf", &csrf)]).await.expect(200, "this browser loses the admin panel");
-    owner.get("/me").await.expect(200, "added through the server");
+    owner.get("/me").await.expect(200, "added through the server").expect(200, "<strong>Passkey 3</strong>");
 }
 
 #[tokio::test]
