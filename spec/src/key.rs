@@ -5,7 +5,8 @@ use std::str::FromStr;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use ed25519_dalek::{Signature, Signer, VerifyingKey};
+use ed25519_dalek::ed25519::signature::MultipartSigner;
+use ed25519_dalek::{Signature, VerifyingKey};
 use sha2::{Digest, Sha256};
 
 use crate::{Invalid, quoted};
@@ -70,8 +71,9 @@ impl SigningKey {
         STANDARD.encode(self.0.as_bytes())
     }
 
-    pub(crate) fn sign(&self, message: &[u8]) -> String {
-        STANDARD.encode(self.0.sign(message).to_bytes())
+    /// The signature of the pieces, one after another.
+    pub(crate) fn sign(&self, message: &[&[u8]]) -> String {
+        STANDARD.encode(self.0.multipart_sign(message).to_bytes())
     }
 }
 

@@ -8,6 +8,8 @@ mod canonical;
 mod coverage;
 mod key;
 mod list;
+mod patch;
+mod quick;
 mod range;
 mod report;
 mod sign;
@@ -17,10 +19,14 @@ mod verify;
 pub use coverage::{Coverage, Span};
 pub use key::{Fingerprint, PublicKey, SigningKey};
 pub use list::{Entry, ListName};
+#[doc(hidden)]
+pub use patch::{MAX_PATCH_BYTES, Patch, PatchPart};
 pub use range::Range;
 pub use report::Report;
 #[doc(hidden)]
 pub use report::{FullReport, Guarding};
+#[doc(hidden)]
+pub use sign::Outline;
 pub use sign::{Draft, EncodedList, EncodedRanges};
 #[doc(hidden)]
 pub use usage::Usage;

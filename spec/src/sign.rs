@@ -5,9 +5,6 @@ use std::fmt::Write;
 
 use crate::{Entry, FORMAT, Fingerprint, ListName, Range, SIGNED_PREFIX, SigningKey};
 
-/// Room for all of a document but its ranges, with one key and a few lists.
-const USUAL_FRAME_BYTES: usize = 512;
-
 /// A list's entries as canonical JSON, encoded once and shared by the snapshots of every agent that reads the list.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct EncodedList(String);
@@ -30,6 +27,11 @@ impl EncodedList {
             }
         }
     }
+
+    #[doc(hidden)]
+    pub fn into_text(self) -> String {
+        self.0
+    }
 }
 
 /// The blocked ranges as canonical JSON, encoded once and shared by every snapshot until the blocks change.
@@ -39,6 +41,11 @@ pub struct EncodedRanges(String);
 impl EncodedRanges {
     pub fn new(ranges: &[Range]) -> Self {
         Self(joined(ranges.iter().map(|range| format!(r#""{range}""#))))
+    }
+
+    #[doc(hidden)]
+    pub fn into_text(self) -> String {
+        self.0
     }
 }
 
@@ -59,28 +66,56 @@ impl Draft<'_> {
 
     /// Also signs with a key that it does not name, which moves an agent that trusts only that key on to `keys`.
     pub fn sign_with_former(&self, keys: &[SigningKey], former: Option<&SigningKey>) -> String {
+        let Self { audience, issued_at, version, .. } = *self;
+        let outline = Outline { audience, issued_at, lists: self.lists.keys().copied().collect(), version };
+        let arrays: Vec<&str> = [&*self.blocked.0].into_iter().chain(self.lists.values().map(|it| &*it.0)).collect();
+        let frame = outline.sign(arrays.iter().map(|array| [array.as_bytes()]), keys, former);
+        let texts = frame.iter().zip(arrays.into_iter().chain([""])).flat_map(|(text, array)| [text.as_str(), array]);
+        texts.collect::<Vec<_>>().concat()
+    }
+}
+
+/// A snapshot but for its ranges, which can be megabytes and are signed where they lie.
+pub struct Outline<'a> {
+    pub audience: Fingerprint,
+    pub issued_at: u64,
+    /// Sorted.
+    pub lists: Vec<&'a ListName>,
+    pub version: u64,
+}
+
+impl Outline<'_> {
+    /// `arrays` gives, in pieces, what stands between the brackets of `blocked` and then of each list.
+    /// Returns the document's text before each of those, and after the last.
+    pub fn sign<'a>(
+        &self,
+        arrays: impl IntoIterator<Item = impl IntoIterator<Item = &'a [u8]>>,
+        keys: &[SigningKey],
+        former: Option<&SigningKey>,
+    ) -> Vec<String> {
         // No value needs escaping and the members are written in sorted order, so this is RFC 8785 as it stands.
-        let blocked = &self.blocked.0;
-        let trusted = joined(keys.iter().map(|key| format!(r#""{}""#, key.public())));
         let Self { audience, issued_at, version, .. } = self;
-        // The lists can be megabytes, so they are copied once, into a buffer that becomes the document.
-        let bulk: usize = self.lists.values().map(|entries| entries.0.len()).sum();
-        let mut signed = String::with_capacity(bulk + blocked.len() + USUAL_FRAME_BYTES);
-        _ = write!(
-            signed,
-            r#"{SIGNED_PREFIX}{{"audience":"{audience}","blocked":[{blocked}],"format":{FORMAT},"issued_at":{issued_at},"keys":[{trusted}],"lists":{{"#
-        );
-        for (index, (name, entries)) in self.lists.iter().enumerate() {
-            _ = write!(signed, r#"{}"{name}":[{}]"#, if index == 0 { "" } else { "," }, entries.0);
+        let trusted = joined(keys.iter().map(|key| format!(r#""{}""#, key.public())));
+        let mut frame = vec![format!(r#"{{"audience":"{audience}","blocked":["#)];
+        let mut text = format!(r#"],"format":{FORMAT},"issued_at":{issued_at},"keys":[{trusted}],"lists":{{"#);
+        for (index, name) in self.lists.iter().enumerate() {
+            frame.push(format!(r#"{text}{}"{name}":["#, if index == 0 { "" } else { "," }));
+            text = "]".into();
         }
-        _ = write!(signed, r#"}},"version":{version}}}"#);
-        let signatures = joined(
-            keys.iter()
-                .chain(former)
-                .map(|key| format!(r#"{{"key":"{}","signature":"{}"}}"#, key.public(), key.sign(signed.as_bytes()))),
-        );
-        signed.replace_range(..SIGNED_PREFIX.len(), &format!(r#"{{"signatures":[{signatures}],"snapshot":"#));
-        signed + "}"
+        let end = format!(r#"{text}}},"version":{version}}}"#);
+
+        let mut signed = vec![SIGNED_PREFIX.as_bytes()];
+        for (text, array) in frame.iter().zip(arrays) {
+            signed.push(text.as_bytes());
+            array.into_iter().for_each(|piece| signed.push(piece));
+        }
+        signed.push(end.as_bytes());
+        let signature =
+            |key: &SigningKey| format!(r#"{{"key":"{}","signature":"{}"}}"#, key.public(), key.sign(&signed));
+        let signatures = joined(keys.iter().chain(former).map(signature));
+        frame[0].insert_str(0, &format!(r#"{{"signatures":[{signatures}],"snapshot":"#));
+        frame.push(end + "}");
+        frame
     }
 }
 

@@ -8,7 +8,8 @@ use serde::de::{self, Deserializer, SeqAccess};
 use serde_json::value::RawValue;
 
 use crate::{
-    Entry, FORMAT, Fingerprint, MAX_DOCUMENT_BYTES, MAX_INTEGER, PublicKey, Range, SIGNED_PREFIX, canonical, quoted,
+    Entry, FORMAT, Fingerprint, MAX_DOCUMENT_BYTES, MAX_INTEGER, PublicKey, Range, SIGNED_PREFIX, canonical, quick,
+    quoted,
 };
 
 const MAX_SIGNATURES: usize = 16;
@@ -146,6 +147,24 @@ impl Verifier {
         if document.len() > MAX_DOCUMENT_BYTES {
             return Err(Rejection::TooLarge);
         }
+        self.verify_quickly(document).map_or_else(|| self.verify_in_any_form(document), Ok)
+    }
+
+    /// Accepts what the general checks would, if it is in the server's own form. Those give the reason otherwise.
+    fn verify_quickly(&self, document: &[u8]) -> Option<Verified> {
+        let (envelope, snapshot) = quick::split(document)?;
+        quick::claimed_version(snapshot).filter(|claimed| *claimed > self.version)?;
+        let (envelope, signed) = (open(&envelope).ok()?, [SIGNED_PREFIX.as_bytes(), snapshot].concat());
+        if !self.candidates(&envelope).iter().any(|(key, s)| key.signed(&signed, &s.signature)) {
+            return None;
+        }
+        drop(signed);
+        let quick::Contents { audience, version, issued_at, keys, lists, blocked } = quick::read(snapshot)?;
+        let is_news = audience == self.audience && version > self.version;
+        is_news.then_some(Verified { audience, version, issued_at, keys, lists, blocked })
+    }
+
+    fn verify_in_any_form(&self, document: &[u8]) -> Result<Verified, Rejection> {
         let envelope = open(document)?;
         // From here on only bytes that a trusted key signed are read.
         let signed = self.check_signature(&envelope)?;
@@ -167,12 +186,17 @@ impl Verifier {
         self.check_contents(&members, version).map_err(Rejection::BadContents)
     }
 
-    /// Returns the signed bytes.
-    fn check_signature(&self, envelope: &Envelope) -> Result<Vec<u8>, Rejection> {
-        let candidates: Vec<(&PublicKey, &Signature)> = (self.keys.iter())
+    /// The signatures that name a trusted key.
+    fn candidates<'a>(&'a self, envelope: &'a Envelope) -> Vec<(&'a PublicKey, &'a Signature)> {
+        (self.keys.iter())
             .map(|key| (key, key.to_string()))
             .flat_map(|(key, text)| envelope.signatures.iter().filter(move |s| s.key == text).map(move |s| (key, s)))
-            .collect();
+            .collect()
+    }
+
+    /// Returns the signed bytes.
+    fn check_signature(&self, envelope: &Envelope) -> Result<Vec<u8>, Rejection> {
+        let candidates = self.candidates(envelope);
         if candidates.is_empty() {
             return Err(Rejection::UntrustedKey);
         }
@@ -291,10 +315,34 @@ mod tests {
         assert_eq!(rewritten, document.as_bytes());
 
         let verified = verifier.verify(document.as_bytes()).unwrap();
+        assert_eq!(verifier.verify_quickly(document.as_bytes()).as_ref(), Some(&verified));
+        assert_eq!(verifier.verify_in_any_form(document.as_bytes()).as_ref(), Ok(&verified));
         assert_eq!((verified.version(), verified.issued_at()), (9, 5));
         assert_eq!(verified.list("default")[1], Entry { cidr: "2001:db8::/64".parse().unwrap(), expires_at: Some(99) });
         assert_eq!(verified.blocked()[0].to_string(), "198.51.100.0/24");
         assert_eq!(verified.next_verifier().verify(document.as_bytes()), Err(Rejection::AlreadyHeld(9)));
+    }
+
+    #[test]
+    fn the_quick_reader_accepts_no_signed_variation_that_the_general_one_reads_otherwise() {
+        let ((verifier, document), key) = (signed(), SigningKey::from_seed([7; 32]));
+        let snapshot = str::from_utf8(quick::split(document.as_bytes()).unwrap().1).unwrap();
+        let mut accepted = 0;
+        for (at, removed) in (0..snapshot.len()).flat_map(|at| [(at, 0), (at, 1)]) {
+            for inserted in ["", "0", "9", " ", ",", "\"", "\\", "A", "]", "}", "+", "é"] {
+                let altered = [&snapshot[..at], inserted, &snapshot[at + removed..]].concat();
+                if quick::read(altered.as_bytes()).is_none() || altered == snapshot {
+                    continue;
+                }
+                let signature = key.sign(&[SIGNED_PREFIX.as_bytes(), altered.as_bytes()]);
+                let signatures = format!(r#"[{{"key":"{}","signature":"{signature}"}}]"#, key.public());
+                let document = format!(r#"{{"signatures":{signatures},"snapshot":{altered}}}"#).into_bytes();
+                let quickly = verifier.verify_quickly(&document);
+                assert_eq!(quickly, verifier.verify_in_any_form(&document).ok(), "{altered}");
+                accepted += usize::from(quickly.is_some());
+            }
+        }
+        assert!(accepted > 50, "{accepted}");
     }
 
     #[test]

@@ -1,11 +1,13 @@
 //! The HTTP client: where the server is, how to reach it, the key that goes with each request, and
 //! what can go wrong on the way.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use reqwest::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HeaderValue, PRAGMA, RETRY_AFTER};
 use reqwest::{Client, Method, NoProxy, RequestBuilder, Response, StatusCode, Url, redirect};
+use rustls::ClientConfig;
 use serde::{Deserialize, Serialize};
 
 /// In DER.
@@ -13,6 +15,7 @@ pub type Certificate = Vec<u8>;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
+const UNUSABLE_TLS: &str = "cannot set up TLS; install ca-certificates or check CA_FILE";
 const PROXY_PASSWORD_ADVICE: &str = "check the user and password in HTTPS_PROXY or HTTP_PROXY, \
                                      with special characters percent-encoded";
 
@@ -43,16 +46,24 @@ pub struct Proxy {
 #[derive(Clone)]
 pub struct Server {
     client: Client,
+    /// For further clients, since the system's certificates may be out of reach by then.
+    connector: Arc<Connector>,
     base: String,
     authorization: HeaderValue,
 }
 
 impl Server {
     pub fn new(route: &Route) -> anyhow::Result<Self> {
-        let client = client(&route.url, route.proxy.as_ref(), &route.certificates)?;
+        let connector = Arc::new(Connector::new(&route.url, route.proxy.as_ref(), &route.certificates)?);
+        let client = connector.client(0)?;
         let mut authorization = HeaderValue::try_from(format!("Bearer {}", route.api_key))?;
         authorization.set_sensitive(true);
-        Ok(Self { client, base: route.url.as_str().trim_end_matches('/').into(), authorization })
+        Ok(Self { client, connector, base: route.url.as_str().trim_end_matches('/').into(), authorization })
+    }
+
+    /// The same server, by a client that has no connection yet and keeps the one that it opens.
+    pub fn keeping_a_connection(&self) -> Self {
+        Self { client: self.connector.client(1).unwrap_or_else(|_| self.client.clone()), ..self.clone() }
     }
 
     pub fn request(&self, method: Method, path_and_query: &str) -> RequestBuilder {
@@ -65,36 +76,51 @@ impl Server {
     }
 }
 
-/// A client for `url` that follows no redirect.
+/// A client for `url` that follows no redirect, and opens a connection for each request.
 pub fn client(url: &Url, proxy: Option<&Proxy>, certificates: &[Certificate]) -> anyhow::Result<Client> {
-    // This fails only when a provider is already installed.
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the project's one provider")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    let mut builder = Client::builder()
-        .user_agent(concat!("tyler-agent/", env!("CARGO_PKG_VERSION")))
-        // A redirect could carry the key to another host.
-        .redirect(redirect::Policy::none())
-        .connect_timeout(CONNECT_TIMEOUT)
-        // Middleboxes forget idle connections without a word, so none is kept for later.
-        .pool_max_idle_per_host(0)
-        // The pool's timer would wake an idle agent.
-        .pool_idle_timeout(None)
-        .no_proxy();
-    let unusable = "cannot set up TLS; install ca-certificates or check CA_FILE";
-    if let Some(Proxy { url, exceptions }) = proxy {
-        let exceptions = exceptions.as_deref().and_then(NoProxy::from_string);
-        builder = builder.proxy(reqwest::Proxy::all(url.clone())?.no_proxy(exceptions));
-    }
-    // Plain HTTP must work on a host that has no certificate store.
-    let builder = if proxy.is_none() && url.scheme() == "http" {
-        builder.tls_certs_only([])
-    } else {
+    Connector::new(url, proxy, certificates)?.client(0)
+}
+
+struct Connector {
+    proxy: Option<Proxy>,
+    tls: Option<ClientConfig>,
+}
+
+impl Connector {
+    fn new(url: &Url, proxy: Option<&Proxy>, certificates: &[Certificate]) -> anyhow::Result<Self> {
+        // This fails only when a provider is already installed.
+        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the project's one provider")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        // Plain HTTP must work on a host that has no certificate store.
+        if proxy.is_none() && url.scheme() == "http" {
+            return Ok(Self { proxy: None, tls: None });
+        }
         let certificates = certificates.iter().cloned().map(Into::into).collect();
-        let mut tls = tyler_settings::outbound::client_config(certificates).context(unusable)?;
+        let mut tls = tyler_settings::outbound::client_config(certificates).context(UNUSABLE_TLS)?;
         tls.alpn_protocols = vec![b"http/1.1".to_vec()];
-        builder.tls_backend_preconfigured(tls)
-    };
-    builder.build().context(unusable)
+        Ok(Self { proxy: proxy.cloned(), tls: Some(tls) })
+    }
+
+    fn client(&self, kept_connections: usize) -> anyhow::Result<Client> {
+        let mut builder = Client::builder()
+            .user_agent(concat!("tyler-agent/", env!("CARGO_PKG_VERSION")))
+            // A redirect could carry the key to another host.
+            .redirect(redirect::Policy::none())
+            .connect_timeout(CONNECT_TIMEOUT)
+            .pool_max_idle_per_host(kept_connections)
+            // The pool's timer would wake an idle agent.
+            .pool_idle_timeout(None)
+            .no_proxy();
+        if let Some(Proxy { url, exceptions }) = &self.proxy {
+            let exceptions = exceptions.as_deref().and_then(NoProxy::from_string);
+            builder = builder.proxy(reqwest::Proxy::all(url.clone())?.no_proxy(exceptions));
+        }
+        let builder = match self.tls.clone() {
+            Some(tls) => builder.tls_backend_preconfigured(tls),
+            None => builder.tls_certs_only([]),
+        };
+        builder.build().context(UNUSABLE_TLS)
+    }
 }
 
 /// Why a request brought nothing. The text names the remedy and holds no secret.

@@ -2,6 +2,7 @@
 
 pub mod backoff;
 pub mod client;
+pub mod connection;
 pub mod errand;
 mod events;
 mod poll;
@@ -11,16 +12,24 @@ pub mod settings;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod unpack;
+
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
+use self::connection::Connection;
 use self::poll::poll;
 use self::schedule::{Attempt, Request, Schedule};
 use self::stream::Stream;
+use self::unpack::Unpacker;
 use crate::fetch::client::{Failure, Server};
+
+/// A dead connection shows only when a poll's wait is over, so one is kept only from a poll to the next at once.
+const LONGEST_IDLE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Transport {
@@ -33,8 +42,18 @@ pub enum Event {
     /// The server answers: for the first time, after a failure, on a new stream, or by another transport.
     Connected,
     Document(Vec<u8>),
+    /// A document made from a patch. If it fails a check the patch may be at fault, and the whole is fetched.
+    Rebuilt(Vec<u8>),
     /// A document was abandoned at the size limit.
     TooLarge,
+}
+
+/// What the checks made of a document.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    Accepted,
+    AlreadyHeld,
+    Refused,
 }
 
 /// How the connection to the server stands.
@@ -60,6 +79,8 @@ impl Link {
 
 pub struct Fetcher {
     server: Server,
+    polls: Connection,
+    unpacker: Unpacker,
     may_fall_back: bool,
     schedule: Schedule,
     stream: Option<Stream>,
@@ -71,6 +92,8 @@ pub struct Fetcher {
 impl Fetcher {
     pub fn new(server: Server, transport: Transport) -> Self {
         Self {
+            polls: Connection::new(server.clone(), LONGEST_IDLE, Duration::MAX),
+            unpacker: Unpacker::default(),
             server,
             may_fall_back: transport == Transport::Auto,
             schedule: Schedule::new(transport, Instant::now()),
@@ -88,9 +111,20 @@ impl Fetcher {
         self.link.subscribe()
     }
 
-    /// Says whether the last document was accepted.
-    pub fn note_verdict(&mut self, accepted: bool) {
-        self.schedule.document_judged(accepted, self.is_polling());
+    /// Takes back the last event, with the verdict on its document and the version that is held since.
+    pub fn note_verdict(&mut self, event: Event, verdict: Verdict, version_held: Option<u64>) {
+        match event {
+            Event::Rebuilt(_) if verdict == Verdict::Refused => self.drop_stream(),
+            Event::Document(document) | Event::Rebuilt(document) => {
+                self.unpacker.hold(version_held.filter(|_| verdict != Verdict::Refused).zip(Some(document)));
+                self.schedule.document_judged(verdict == Verdict::Accepted, self.is_polling());
+            }
+            Event::Connected | Event::TooLarge => {}
+        }
+    }
+
+    fn drop_stream(&mut self) {
+        self.stream.take().inspect(|stream| self.schedule.stream_dropped(stream.age()));
     }
 
     /// Waits for the next event, retrying for as long as it takes.
@@ -113,30 +147,42 @@ impl Fetcher {
         if let Some(stream) = &mut self.stream {
             let document = stream.next_document(&self.server).await;
             let attempt = streamed(stream.is_on_trial(), stream.age());
-            return Ok(Some(Event::Document(document.map_err(|failure| (attempt, failure))?)));
+            return self.unpack(document.map_err(|failure| (attempt, failure))?).map_err(|failure| (attempt, failure));
         }
         let pause = self.schedule.take_pause();
         if !pause.is_zero() {
             sleep(pause).await;
         }
-        let asked_at = Instant::now();
+        let (asked_at, patch) = (Instant::now(), self.unpacker.ask());
         match self.schedule.request(asked_at) {
             Request::Stream => {
-                let attempt = streamed(self.may_fall_back, std::time::Duration::ZERO);
-                let stream = Stream::open(&self.server, version_held, self.may_fall_back).await;
+                let attempt = streamed(self.may_fall_back, Duration::ZERO);
+                let stream = Stream::open(&self.server, version_held, patch, self.may_fall_back).await;
                 self.stream = Some(stream.map_err(|failure| (attempt, failure))?);
                 self.note_answer(false);
                 Ok(Some(Event::Connected))
             }
             Request::Poll { wait } => {
-                let answer = poll(&self.server, version_held.unwrap_or(0), wait).await;
+                let answer = self.polls.request(|server| poll(server, version_held.unwrap_or(0), wait, patch)).await;
                 let lasted = asked_at.elapsed();
-                let document = answer.map_err(|failure| (Attempt::Poll { wait, lasted }, failure))?;
-                self.schedule.poll_answered(document.is_none(), lasted, Instant::now());
-                self.pending = document.map(Event::Document);
+                let failed = |failure| (Attempt::Poll { wait, lasted }, failure);
+                let body = answer.map_err(failed)?;
+                let is_empty = body.is_none();
+                self.pending = body.map_or(Ok(None), |body| self.unpack(body)).map_err(failed)?;
+                self.schedule.poll_answered(is_empty, lasted, Instant::now());
                 Ok(self.note_answer(true).then_some(Event::Connected))
             }
         }
+    }
+
+    fn unpack(&mut self, body: Vec<u8>) -> Result<Option<Event>, Failure> {
+        let event = self.unpacker.unpack(body);
+        match event {
+            Some(Event::TooLarge) => return Err(Failure::TooLarge),
+            None => self.drop_stream(),
+            Some(_) => {}
+        }
+        Ok(event)
     }
 
     /// Returns whether the connection or its transport is new.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use reqwest::header::ACCEPT_ENCODING;
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use tokio::time::timeout;
 use tyler_settings::net::{BodyError, read_body};
@@ -12,9 +13,9 @@ use crate::fetch::client::{Failure, Server, successful};
 /// How long past its wait an answer may take, and how long its body may stall.
 const GRACE: Duration = Duration::from_secs(20);
 
-/// The document, if one newer than `after` exists within `wait` seconds.
-pub async fn poll(server: &Server, after: u64, wait: u64) -> Result<Option<Vec<u8>>, Failure> {
-    let Some(response) = ask(server, after, wait).await? else { return Ok(None) };
+/// The answer's body, if a snapshot newer than `after` exists within `wait` seconds.
+pub async fn poll(server: Server, after: u64, wait: u64, patch: Option<u64>) -> Result<Option<Vec<u8>>, Failure> {
+    let Some(response) = ask(&server, after, wait, patch).await? else { return Ok(None) };
     read_document(response).await.map(Some)
 }
 
@@ -29,16 +30,20 @@ pub async fn read_document(mut response: Response) -> Result<Vec<u8>, Failure> {
 }
 
 /// Like [`poll`], but leaves the document unread.
-pub async fn ask(server: &Server, after: u64, wait: u64) -> Result<Option<Response>, Failure> {
-    let request = uncached(server, &format!("/v1/snapshot?after={after}&wait={wait}&"));
+pub async fn ask(server: &Server, after: u64, wait: u64, patch: Option<u64>) -> Result<Option<Response>, Failure> {
+    let mut request = uncached(server, &format!("/v1/snapshot?after={after}&wait={wait}&"), patch);
+    if patch.is_some() {
+        request = request.header(ACCEPT_ENCODING, "gzip");
+    }
     let response = successful(within(Duration::from_secs(wait) + GRACE, request.send()).await?)?;
     Ok((response.status() != StatusCode::NO_CONTENT).then_some(response))
 }
 
 /// A GET for an address that no cache has seen, since some ignore every header. `start` ends in `?` or `&`.
-pub fn uncached(server: &Server, start: &str) -> RequestBuilder {
+pub fn uncached(server: &Server, start: &str, patch: Option<u64>) -> RequestBuilder {
     let nonce = getrandom::u64().unwrap_or_else(|_| crate::system::clock::now_ms());
-    server.request(Method::GET, &format!("{start}nonce={nonce:x}"))
+    let patch = patch.map(|base| format!("patch={base}&")).unwrap_or_default();
+    server.request(Method::GET, &format!("{start}{patch}nonce={nonce:x}"))
 }
 
 pub async fn within<T>(limit: Duration, step: impl Future<Output = reqwest::Result<T>>) -> Result<T, Failure> {

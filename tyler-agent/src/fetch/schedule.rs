@@ -115,6 +115,11 @@ impl Schedule {
         }
     }
 
+    /// A stream that is given up for the sake of a whole document has not failed.
+    pub fn stream_dropped(&mut self, lasted: Duration) {
+        self.pause = MIN_INTERVAL.saturating_sub(lasted);
+    }
+
     /// Returns whether the server now counts as out of reach.
     pub fn failed(&mut self, attempt: Attempt, failure: &Failure, now: Instant) -> bool {
         self.answered = false;

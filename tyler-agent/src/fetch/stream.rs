@@ -34,8 +34,13 @@ pub struct Stream {
 
 impl Stream {
     /// Returns once the first bytes of the body are here.
-    pub async fn open(server: &Server, version_held: Option<u64>, on_trial: bool) -> Result<Self, Failure> {
-        let mut request = uncached(server, "/v1/snapshot/stream?").header(ACCEPT, EVENT_STREAM);
+    pub async fn open(
+        server: &Server,
+        version_held: Option<u64>,
+        patch: Option<u64>,
+        on_trial: bool,
+    ) -> Result<Self, Failure> {
+        let mut request = uncached(server, "/v1/snapshot/stream?", patch).header(ACCEPT, EVENT_STREAM);
         if let Some(version) = version_held {
             request = request.header("Last-Event-ID", version);
         }
@@ -87,7 +92,7 @@ impl Stream {
 async fn is_overtaken(server: &Server, version: Option<u64>) -> bool {
     let Some(version) = version else { return false };
     sleep(COMPARISON_MARGIN).await;
-    let is_newer = matches!(ask(server, version, SILENCE_ON_TRIAL.as_secs()).await, Ok(Some(_)));
+    let is_newer = matches!(ask(server, version, SILENCE_ON_TRIAL.as_secs(), Some(version)).await, Ok(Some(_)));
     sleep(COMPARISON_MARGIN).await;
     is_newer
 }

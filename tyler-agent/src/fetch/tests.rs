@@ -1,7 +1,7 @@
 //! The fetcher against scripted answers on loopback.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpListener;
+use std::net::{TcpListener, TcpStream};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
@@ -19,31 +19,39 @@ const STREAM: &str = "200 OK\r\nContent-Type: text/event-stream\r\n\r\n";
 /// A fetcher whose server gives these answers in turn, and the requests that it received.
 fn scripted(transport: Transport, answers: &[&str]) -> (Fetcher, Receiver<String>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (url, public_key) = (format!("http://{}/base/", listener.local_addr().unwrap()), key(1).public().to_string());
+    let server = server_at(&listener);
     let answers: Vec<String> =
         answers.iter().map(|answer| answer.replacen("\r\n", "\r\nConnection: close\r\n", 1)).collect();
     let (sender, requests) = channel();
     std::thread::spawn(move || {
         for (answer, socket) in answers.iter().zip(listener.incoming()) {
             let mut socket = socket.unwrap();
-            let mut reader = BufReader::new(&socket);
-            let lines = reader.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty());
-            let head = lines.collect::<Vec<_>>().join("\n");
-            let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-            let body = std::io::read_to_string(reader.take(length.unwrap_or(0))).unwrap();
-            _ = sender.send(format!("{head}\n\n{body}"));
+            _ = sender.send(read_request(&socket));
             _ = write!(socket, "HTTP/1.1 {answer}");
         }
     });
+    (Fetcher::new(server, transport), requests)
+}
+
+fn server_at(listener: &TcpListener) -> Server {
+    let (url, public_key) = (format!("http://{}/base/", listener.local_addr().unwrap()), key(1).public().to_string());
     let pairs = [("SERVER_URL", url.as_str()), ("API_KEY", API_KEY), ("SERVER_PUBLIC_KEY", &public_key)];
-    let route = settings::sync(&mut Reader::from_pairs(&SETTINGS, &pairs)).unwrap().route;
-    (Fetcher::new(Server::new(&route).unwrap(), transport), requests)
+    Server::new(&settings::sync(&mut Reader::from_pairs(&SETTINGS, &pairs)).unwrap().route).unwrap()
+}
+
+fn read_request(socket: &TcpStream) -> String {
+    let mut reader = BufReader::new(socket);
+    let lines = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+    let head = lines.collect::<Vec<_>>().join("\n");
+    let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+    format!("{head}\n\n{}", std::io::read_to_string(reader.take(length.unwrap_or(0))).unwrap())
 }
 
 async fn next(fetcher: &mut Fetcher) -> String {
     match timeout(Duration::from_secs(60), fetcher.next(Some(7))).await.unwrap() {
         Event::Connected => "connected".into(),
         Event::Document(document) => String::from_utf8(document).unwrap(),
+        Event::Rebuilt(document) => format!("rebuilt {}", String::from_utf8(document).unwrap()),
         Event::TooLarge => "too large".into(),
     }
 }
@@ -119,8 +127,11 @@ async fn the_link_shows_a_failure_until_the_server_answers() {
 async fn the_servers_refusal_and_a_wish_to_wait_are_recognized() {
     let answers = ["401 No\r\nContent-Type: application/problem+json\r\n\r\n", "429 No\r\nRetry-After: 40\r\n\r\n"];
     let (fetcher, _requests) = scripted(Transport::Poll, &answers);
-    assert!(matches!(poll(&fetcher.server, 0, 0).await, Err(Failure::Unauthorized)));
-    assert_eq!(poll(&fetcher.server, 0, 0).await.unwrap_err().retry_after(), Some(Duration::from_secs(40)));
+    assert!(matches!(poll(fetcher.server.clone(), 0, 0, None).await, Err(Failure::Unauthorized)));
+    assert_eq!(
+        poll(fetcher.server.clone(), 0, 0, None).await.unwrap_err().retry_after(),
+        Some(Duration::from_secs(40))
+    );
 }
 
 #[tokio::test]
@@ -133,4 +144,81 @@ async fn a_report_is_repeated_until_the_server_has_it() {
     for request in tokio::task::spawn_blocking(receive).await.unwrap() {
         assert!(request.contains(r#""applied_version":7"#), "{request}");
     }
+}
+
+const BASE: &str = r#"{"blocked":[abc]}"#;
+const PATCH: &str = r#"{"base":7,"parts":["x",[null,1,2]]}"#;
+
+fn judge(fetcher: &mut Fetcher, event: fn(Vec<u8>) -> Event, verdict: Verdict) {
+    fetcher.note_verdict(event(BASE.into()), verdict, Some(7));
+}
+
+fn bases_asked(requests: &Receiver<String>) -> Vec<String> {
+    let base = |request: String| request.split_once("patch=").unwrap().1.split('&').next().unwrap().to_owned();
+    requests.try_iter().map(base).collect()
+}
+
+#[tokio::test]
+async fn a_poll_asks_for_a_patch_and_in_any_doubt_for_the_whole() {
+    let unusable = [PATCH.replace('7', "6"), PATCH.replace('2', "9")];
+    let answers = [BASE, PATCH, BASE, &unusable[0], BASE, &unusable[1], PATCH].map(|it| format!("200 OK\r\n\r\n{it}"));
+    let (mut fetcher, requests) = scripted(Transport::Poll, &answers.each_ref().map(String::as_str));
+    assert_eq!([next(&mut fetcher).await, next(&mut fetcher).await], ["connected", BASE]);
+    judge(&mut fetcher, Event::Document, Verdict::Accepted);
+    assert_eq!(next(&mut fetcher).await, "rebuilt xbc");
+    judge(&mut fetcher, Event::Rebuilt, Verdict::Refused);
+    // The last is a patch that nobody asked for, and goes to the checks as it is.
+    for expected in [BASE, BASE, PATCH] {
+        assert_eq!(next(&mut fetcher).await, expected);
+        judge(&mut fetcher, Event::Document, Verdict::Accepted);
+    }
+    assert_eq!(bases_asked(&requests), ["0", "7", "0", "7", "0", "7", "0"]);
+    assert_eq!(fetcher.link().borrow().last_failure, None);
+}
+
+#[tokio::test]
+async fn a_stream_is_opened_anew_for_the_whole_after_any_refusal() {
+    let stream =
+        format!("{STREAM}event: snapshot\ndata: {BASE}\n\n{}", format!("event: snapshot\ndata: {PATCH}\n\n").repeat(2));
+    let (mut fetcher, requests) = scripted(Transport::Auto, &[&stream, &stream, &stream]);
+    assert_eq!([next(&mut fetcher).await, next(&mut fetcher).await], ["connected", BASE]);
+    judge(&mut fetcher, Event::Document, Verdict::Refused);
+    assert_eq!([next(&mut fetcher).await, next(&mut fetcher).await], ["connected", BASE]);
+    judge(&mut fetcher, Event::Document, Verdict::AlreadyHeld);
+    assert_eq!(next(&mut fetcher).await, "rebuilt xbc");
+    judge(&mut fetcher, Event::Rebuilt, Verdict::Refused);
+    assert_eq!(next(&mut fetcher).await, "connected");
+    assert_eq!(bases_asked(&requests), ["0", "0", "0"]);
+}
+
+/// The number of the connection that answered each of six requests. Each answers two, and meets a third with `then`.
+async fn connections_used(longest_idle: Duration, then: fn(TcpStream)) -> Vec<u8> {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut connection = Connection::new(server_at(&listener), longest_idle, Duration::from_secs(1));
+    std::thread::spawn(move || {
+        for (number, socket) in listener.incoming().flatten().enumerate().take(6) {
+            std::thread::spawn(move || {
+                for _ in 0..2 {
+                    read_request(&socket);
+                    _ = write!(&socket, "HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n{number}");
+                }
+                read_request(&socket);
+                then(socket);
+            });
+        }
+    });
+    let mut used = Vec::new();
+    for _ in 0..6 {
+        used.push(connection.request(|server| poll(server, 0, 0, None)).await.unwrap().unwrap()[0] - b'0');
+        sleep(Duration::from_millis(10)).await;
+    }
+    used
+}
+
+#[tokio::test]
+async fn a_kept_connection_that_closes_goes_silent_or_is_too_old_costs_no_request() {
+    let minute = Duration::from_secs(60);
+    assert_eq!(connections_used(minute, drop).await, [0, 0, 1, 1, 2, 2]);
+    assert_eq!(connections_used(minute, |socket| drop(read_request(&socket))).await, [0, 0, 1, 2, 3, 4]);
+    assert_eq!(connections_used(Duration::ZERO, drop).await, [0, 1, 2, 3, 4, 5]);
 }

@@ -72,7 +72,7 @@ pub async fn serve(socket: UnixStream, confine: fn(&Route, Layers) -> Vec<String
             let (found, document) = probe::probe(&server).await;
             replies.send(Reply::Probed(found)).await?;
             if let Some(event) = document {
-                replies.send_event(event).await?;
+                replies.send_event(&event).await?;
             }
         }
         Job::Errand(errand) => replies.send(Reply::Done(errand.run(&server, &setup.route.url).await)).await?,
@@ -128,22 +128,23 @@ impl Replies {
         self.send(Reply::Link(current)).await
     }
 
-    async fn send_event(&self, event: Event) -> io::Result<()> {
+    async fn send_event(&self, event: &Event) -> io::Result<()> {
         match event {
             Event::Connected => self.send(Reply::Connected).await,
             Event::TooLarge => self.send(Reply::TooLarge).await,
-            Event::Document(document) => protocol::write_document(&mut *self.0.lock().await, &document).await,
+            Event::Document(document) => protocol::write_document(&mut *self.0.lock().await, document).await,
+            Event::Rebuilt(document) => protocol::write_rebuilt(&mut *self.0.lock().await, document).await,
         }
     }
 }
 
 /// Sends one event for each request, and meanwhile each change of the link.
 async fn follow(mut fetcher: Fetcher, mut requests: watch::Receiver<Next>, replies: &Replies) -> io::Result<()> {
-    let mut link = fetcher.link();
+    let (mut link, mut last) = (fetcher.link(), None);
     while requests.changed().await.is_ok() {
-        let Next { version_held, was_accepted } = *requests.borrow();
-        if let Some(was_accepted) = was_accepted {
-            fetcher.note_verdict(was_accepted);
+        let Next { version_held, verdict } = *requests.borrow();
+        if let Some((event, verdict)) = last.take().zip(verdict) {
+            fetcher.note_verdict(event, verdict, version_held);
         }
         let mut next = std::pin::pin!(fetcher.next(version_held));
         let event = loop {
@@ -157,7 +158,8 @@ async fn follow(mut fetcher: Fetcher, mut requests: watch::Receiver<Next>, repli
         }
         // A request that came meanwhile knows nothing of this event, and another will follow it.
         requests.mark_unchanged();
-        replies.send_event(event).await?;
+        replies.send_event(&event).await?;
+        last = Some(event);
     }
     Ok(())
 }

@@ -11,13 +11,15 @@ use tyler_spec::{FullReport, MAX_DOCUMENT_BYTES};
 use crate::fetch::client::Route;
 use crate::fetch::errand::{Errand, Outcome};
 use crate::fetch::probe::Probe;
-use crate::fetch::{Link, Transport};
+use crate::fetch::{Link, Transport, Verdict};
 use crate::report::usage::Batch;
 
 /// A [`Setup`], a [`Request`] or a [`Reply`], as JSON.
 const MESSAGE: u8 = 0;
 /// A snapshot document, as it came from the network.
 const DOCUMENT: u8 = 1;
+/// A snapshot document that was made from a patch.
+const REBUILT: u8 = 2;
 pub const MAX_REPLY_BYTES: usize = 16 << 10;
 /// A setup carries the certificates of `CA_FILE`.
 pub const MAX_REQUEST_BYTES: usize = 32 << 20;
@@ -54,7 +56,7 @@ pub enum Request {
 pub struct Next {
     pub version_held: Option<u64>,
     /// The verdict on the last event, if that was a document.
-    pub was_accepted: Option<bool>,
+    pub verdict: Option<Verdict>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -81,6 +83,7 @@ pub struct Started {
 pub enum Frame<M> {
     Message(M),
     Document(Vec<u8>),
+    Rebuilt(Vec<u8>),
     /// The document is left unread, so no frame can follow.
     OversizedDocument,
 }
@@ -93,17 +96,18 @@ pub async fn read<M: DeserializeOwned>(from: &mut (impl AsyncRead + Unpin), limi
     // The parser's own words could quote the input.
     let malformed = || io::Error::new(io::ErrorKind::InvalidData, "a malformed message");
     match kind {
-        DOCUMENT if length > MAX_DOCUMENT_BYTES => return Ok(Frame::OversizedDocument),
-        DOCUMENT => {}
+        DOCUMENT | REBUILT if length > MAX_DOCUMENT_BYTES => return Ok(Frame::OversizedDocument),
+        DOCUMENT | REBUILT => {}
         MESSAGE if length <= limit => {}
         _ => return Err(malformed()),
     }
     let mut bytes = vec![0; length];
     from.read_exact(&mut bytes).await?;
-    if kind == DOCUMENT {
-        return Ok(Frame::Document(bytes));
+    match kind {
+        DOCUMENT => Ok(Frame::Document(bytes)),
+        REBUILT => Ok(Frame::Rebuilt(bytes)),
+        _ => serde_json::from_slice(&bytes).map(Frame::Message).map_err(|_| malformed()),
     }
-    serde_json::from_slice(&bytes).map(Frame::Message).map_err(|_| malformed())
 }
 
 pub async fn write_message(to: &mut (impl AsyncWrite + Unpin), message: &impl Serialize) -> io::Result<()> {
@@ -114,10 +118,16 @@ pub async fn write_document(to: &mut (impl AsyncWrite + Unpin), document: &[u8])
     write(to, DOCUMENT, document).await
 }
 
+pub async fn write_rebuilt(to: &mut (impl AsyncWrite + Unpin), document: &[u8]) -> io::Result<()> {
+    write(to, REBUILT, document).await
+}
+
 async fn write(to: &mut (impl AsyncWrite + Unpin), kind: u8, bytes: &[u8]) -> io::Result<()> {
     let [a, b, c, d] = u32::try_from(bytes.len()).map_err(io::Error::other)?.to_be_bytes();
-    to.write_all(&[kind, a, b, c, d]).await?;
-    to.write_all(bytes).await
+    // A header on its own would wake the other side for nothing.
+    let (start, rest) = bytes.split_at(bytes.len().min(MAX_REPLY_BYTES));
+    to.write_all(&[&[kind, a, b, c, d], start].concat()).await?;
+    to.write_all(rest).await
 }
 
 /// Makes the fetcher's words fit for one line of a log or a terminal.
@@ -155,7 +165,7 @@ mod tests {
         assert!(matches!(read_reply(DOCUMENT, MAX_DOCUMENT_BYTES + 1, b"").await, Ok(Frame::OversizedDocument)));
         let padded = format!("{:1$}", "\"Pong\"", MAX_REPLY_BYTES + 1);
         for (kind, length, bytes) in
-            [(MESSAGE, padded.len(), &*padded), (MESSAGE, 6, "\"Ping\""), (2, 6, "\"Pong\""), (DOCUMENT, 9, "short")]
+            [(MESSAGE, padded.len(), &*padded), (MESSAGE, 6, "\"Ping\""), (3, 6, "\"Pong\""), (DOCUMENT, 9, "short")]
         {
             assert!(read_reply(kind, length, bytes.as_bytes()).await.is_err(), "{kind} {length}");
         }

@@ -22,7 +22,7 @@ use super::sandbox::{Layers, resolver};
 use crate::fetch::backoff::Backoff;
 use crate::fetch::errand::Outcome;
 use crate::fetch::probe::Probe;
-use crate::fetch::{Event, Link};
+use crate::fetch::{Event, Link, Verdict};
 use crate::report::usage::Batch;
 use crate::system::throttle::Throttle;
 
@@ -96,9 +96,9 @@ impl FetcherHandle {
         problem.map_or(Ok(handle), |problem| Err(anyhow::Error::msg(problem)))
     }
 
-    /// Asks for one [`Incoming::Fetched`]. `was_accepted` is the verdict on the last, if that was a document.
-    pub fn request_next(&self, version_held: Option<u64>, was_accepted: Option<bool>) {
-        self.next.send_replace(Some(Next { version_held, was_accepted }));
+    /// Asks for one [`Incoming::Fetched`]. `verdict` is that on the last, if that was a document.
+    pub fn request_next(&self, version_held: Option<u64>, verdict: Option<Verdict>) {
+        self.next.send_replace(Some(Next { version_held, verdict }));
     }
 
     /// Cancel-safe.
@@ -253,6 +253,7 @@ impl Supervisor {
             throttle.wait_turn().await;
             match frame {
                 Frame::Document(document) => self.pass_on(Incoming::Fetched(Event::Document(document))).await,
+                Frame::Rebuilt(document) => self.pass_on(Incoming::Fetched(Event::Rebuilt(document))).await,
                 Frame::OversizedDocument => {
                     self.pass_on(Incoming::Fetched(Event::TooLarge)).await;
                     return Err(unexpected("a document over the size limit"));

@@ -5,17 +5,19 @@ pub mod proxy;
 pub mod settings;
 pub mod start;
 pub mod tailnet;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
-use tracing::{error, info, warn};
+use tracing::{debug, error, info, warn};
 use tyler_spec::{FullReport, Rejection, Report, Verified};
 
 use crate::enforce::Enforcer;
-use crate::fetch::{Event, Link};
+use crate::fetch::{Event, Link, Verdict};
 use crate::privsep::{FetcherHandle, Incoming, Isolation};
 use crate::report::metrics;
 use crate::report::outgoing::Outgoing;
@@ -144,12 +146,13 @@ impl<E: Enforcer> Agent<E> {
     }
 
     async fn follow(&mut self, fetcher: &mut FetcherHandle, mut observers: Observers) {
-        let mut was_accepted = None;
+        let mut verdict = None;
         loop {
-            fetcher.request_next(self.held.version(), was_accepted.take());
+            fetcher.request_next(self.held.version(), verdict.take());
             match self.next_event(fetcher, &mut observers).await {
                 Event::Connected => self.ensure().await,
-                Event::Document(document) => was_accepted = Some(self.take(document).await),
+                Event::Document(document) => verdict = Some(self.take(document).await),
+                Event::Rebuilt(document) => verdict = Some(self.take_rebuilt(document).await),
                 Event::TooLarge => self.reject(&Rejection::TooLarge.into()),
             }
             let report = self.report(fetcher.link.borrow().transport_name());
@@ -233,35 +236,54 @@ impl<E: Enforcer> Agent<E> {
         self.usage.iter_mut().for_each(|(ledger, saved)| saved.save(ledger.unsent()));
     }
 
-    /// Returns whether the document was a new snapshot that passed its checks.
-    async fn take(&mut self, document: Vec<u8>) -> bool {
+    async fn take(&mut self, document: Vec<u8>) -> Verdict {
         let arrived_at = Instant::now();
         (self.set_aside, self.refused) = (None, None);
         let copy = self.held.is_under_old_keys.then(|| document.clone());
-        let accepted = match self.state.accept(&mut self.held, document) {
-            Ok(()) => self.held.snapshot.as_ref().ok(),
-            Err(Refusal::Rejected(Rejection::AlreadyHeld(_))) => None,
+        match self.state.accept(&mut self.held, document) {
+            Ok(()) => return self.enforce(arrived_at).await,
+            Err(Refusal::Rejected(Rejection::AlreadyHeld(_))) => {
+                self.rejection = None;
+                return Verdict::AlreadyHeld;
+            }
             Err(refusal @ Refusal::LacksSshList(_)) => {
                 if self.rejection != Some(refusal.to_string()) {
                     self.reject(&refusal);
                 }
                 self.refused = copy.map(|document| (document, Instant::now() + RETRY_REFUSED_AFTER));
-                return false;
             }
             Err(refusal) => {
                 self.reject(&refusal);
                 if let Refusal::RetiredKey(document) = refusal {
                     self.set_aside = Some(document);
                 }
-                return false;
             }
-        };
-        self.rejection = None;
-        let Some(snapshot) = accepted else { return false };
-        let outcome = self.enforcer.enforce(snapshot).await;
-        self.counters.last_apply_seconds = arrived_at.elapsed().as_secs_f64();
-        self.settle(outcome);
-        true
+        }
+        Verdict::Refused
+    }
+
+    /// A refusal raises no alarm here. The whole document follows, and is judged in the open.
+    async fn take_rebuilt(&mut self, document: Vec<u8>) -> Verdict {
+        let arrived_at = Instant::now();
+        match self.state.accept(&mut self.held, document) {
+            Ok(()) => self.enforce(arrived_at).await,
+            Err(Refusal::Rejected(Rejection::AlreadyHeld(_))) => Verdict::AlreadyHeld,
+            Err(refusal) => {
+                debug!("fetching the whole, as a patched document was refused: {refusal}");
+                Verdict::Refused
+            }
+        }
+    }
+
+    /// For a snapshot that has just been accepted.
+    async fn enforce(&mut self, arrived_at: Instant) -> Verdict {
+        (self.set_aside, self.refused, self.rejection) = (None, None, None);
+        if let Ok(snapshot) = &self.held.snapshot {
+            let outcome = self.enforcer.enforce(snapshot).await;
+            self.counters.last_apply_seconds = arrived_at.elapsed().as_secs_f64();
+            self.settle(outcome);
+        }
+        Verdict::Accepted
     }
 
     fn reject(&mut self, rejection: &Refusal) {
@@ -361,111 +383,5 @@ impl<E: Enforcer> Agent<E> {
         }
         self.enforcer.describe(self.held.snapshot.as_ref().ok(), &mut report);
         report
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::verify::testing::{anchor, document, key};
-
-    #[derive(Default)]
-    struct Recorder {
-        enforced: Vec<u64>,
-        closed: bool,
-        broken: bool,
-    }
-
-    impl Enforcer for Recorder {
-        async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
-            self.ensure(Some(snapshot)).await
-        }
-
-        async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
-            anyhow::ensure!(!self.broken || snapshot.is_none(), "broken");
-            self.closed = snapshot.is_none();
-            self.enforced.extend(snapshot.map(Verified::version));
-            Ok(())
-        }
-
-        fn describe(&self, _: Option<&Verified>, _: &mut Report) {}
-    }
-
-    fn agent(directory: &std::path::Path) -> Agent<Recorder> {
-        let state = State::new(directory, anchor());
-        let restored = state.restore();
-        Agent::new(Recorder::default(), state, restored, Duration::from_secs(300), watch::Sender::default())
-    }
-
-    fn cached_version(agent: &Agent<Recorder>) -> Option<u64> {
-        agent.state.restore().snapshot.ok().map(|snapshot| snapshot.version())
-    }
-
-    #[tokio::test]
-    async fn a_rejected_snapshot_changes_nothing_and_is_reported_until_a_good_one_comes() {
-        let directory = tempfile::tempdir().unwrap();
-        let mut agent = agent(directory.path());
-        assert!(agent.take(document(5, &[], &[key(1)])).await);
-        for (bad, check) in [(document(9, &[], &[key(2)]), "signature"), (document(4, &[], &[key(1)]), "version")] {
-            assert!(!agent.take(bad).await);
-            assert!(agent.report("sse").error.unwrap().contains(check));
-            assert_eq!(cached_version(&agent), Some(5));
-        }
-        assert!(agent.take(document(6, &[], &[key(1)])).await);
-        assert_eq!((agent.report("sse").error, agent.enforcer.enforced), (None, vec![5, 6]));
-    }
-
-    #[tokio::test]
-    async fn a_restart_remembers_the_version_and_the_rotated_key() {
-        let directory = tempfile::tempdir().unwrap();
-        let mut first = agent(directory.path());
-        assert!(first.take(document(5, &[], &[key(1), key(2)])).await);
-        assert!(first.take(document(6, &[], &[key(2)])).await);
-        let mut second = agent(directory.path());
-        assert!(!second.take(document(5, &[], &[key(1), key(2)])).await);
-        assert!(!second.take(document(7, &[], &[key(1)])).await);
-        assert!(second.take(document(7, &[], &[key(2)])).await);
-    }
-
-    #[tokio::test]
-    async fn an_unwritable_cache_does_not_hold_back_a_snapshot_and_catches_up() {
-        let directory = tempfile::tempdir().unwrap();
-        let obstacle = directory.path().join("state");
-        std::fs::write(&obstacle, "").unwrap();
-        let mut agent = agent(&obstacle);
-        agent.take(document(5, &[], &[key(1)])).await;
-        let report = agent.report("sse");
-        assert!(report.applied_version == Some(5) && report.warnings[0].contains("cannot write"));
-        std::fs::remove_file(&obstacle).unwrap();
-        agent.ensure().await;
-        assert_eq!(cached_version(&agent), Some(5));
-    }
-
-    #[tokio::test]
-    async fn a_snapshot_that_cannot_be_enforced_is_retried_and_cached_only_then() {
-        let directory = tempfile::tempdir().unwrap();
-        let mut agent = agent(directory.path());
-        agent.enforcer.broken = true;
-        agent.take(document(5, &[], &[key(1)])).await;
-        assert_eq!((agent.report("sse").applied_version, cached_version(&agent)), (None, None));
-        assert!(agent.ensure_at <= Instant::now() + RETRY_ENFORCING_AFTER);
-        agent.enforcer.broken = false;
-        agent.ensure().await;
-        assert_eq!((agent.report("sse").applied_version, cached_version(&agent)), (Some(5), Some(5)));
-    }
-
-    #[tokio::test]
-    async fn a_start_closes_the_ports_unless_the_cached_snapshot_is_enforced() {
-        let directory = tempfile::tempdir().unwrap();
-        let mut agent = agent(directory.path());
-        let closes = async |state: &State, broken: bool| {
-            let mut enforcer = Recorder { broken, ..Recorder::default() };
-            crate::run::start::enforce(&mut state.restore(), &mut enforcer).await.unwrap();
-            enforcer.closed
-        };
-        assert!(closes(&agent.state, false).await);
-        agent.take(document(5, &[], &[key(1)])).await;
-        assert!(!closes(&agent.state, false).await);
-        assert!(closes(&agent.state, true).await);
     }
 }

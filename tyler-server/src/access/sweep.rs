@@ -8,11 +8,6 @@ use super::{Edit, State};
 const LINK_MEMORY: Seconds = 7 * DAY;
 
 impl State {
-    /// The first time after `now` at which a grant ends.
-    pub fn next_end(&self, now: Seconds) -> Option<Seconds> {
-        self.grants.values().filter_map(|grant| grant.ends_at).filter(|&end| end > now).min()
-    }
-
     pub fn has_ended_grants(&self, now: Seconds) -> bool {
         self.grants.values().any(|grant| grant.ends_at.is_some_and(|end| end <= now))
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use tyler_spec::{EncodedRanges, MAX_DOCUMENT_BYTES, Range};
+use tyler_spec::{MAX_DOCUMENT_BYTES, Range};
 
 use super::{Failure, Service};
 use crate::access::{Actor, Block, BlockTarget, Change, Edit, Effects, Grant, Id, Record, Refusal, State};
@@ -13,11 +13,10 @@ use crate::config::geo::{self, Countries};
 /// Leaves room for list names, keys and signatures.
 const MAX_RANGE_BYTES: usize = MAX_DOCUMENT_BYTES - (64 << 10);
 
-/// Every blocked range, merged and encoded. Versions share it until the blocks or the countries change.
+/// Every blocked range, merged. Versions share it until the blocks or the countries change.
 #[derive(Default)]
 pub(super) struct Blocked {
     pub ranges: Vec<Range>,
-    pub encoded: EncodedRanges,
     bytes: usize,
 }
 
@@ -33,7 +32,7 @@ impl Blocked {
         }
         let ranges = Range::merged(ranges);
         let bytes = ranges.iter().map(|range| r#""","#.len() + longest_text(*range)).sum();
-        Self { encoded: EncodedRanges::new(&ranges), ranges, bytes }
+        Self { ranges, bytes }
     }
 
     pub(super) fn is_empty(&self) -> bool {

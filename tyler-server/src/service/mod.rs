@@ -39,7 +39,8 @@ use self::counts::CountRecord;
 pub use self::operations::{Caller, Enrolment};
 pub use self::presence::{AgentHealth, Connection, Presence, Transport};
 pub use self::rotation::KeyStatus;
-pub use self::snapshots::Snapshots;
+use self::snapshots::Touched;
+pub use self::snapshots::{Document, Snapshots};
 use self::state_guard::StateGuard;
 pub use self::storage::StorageFault;
 use self::usage::{Checks, UseRecord};
@@ -179,6 +180,7 @@ impl Service {
             blocked: Arc::new(blocked),
             may_be_stale: false,
             reissues_all: serving,
+            touched: Touched::Everything,
             sweep_size: usize::MAX,
             unstored_marks: (mode != Mode::Read).then_some(marks),
         };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::blocks::Blocked;
+use super::snapshots::Touched;
 use super::{AuditEvent, Failure, Service, run_blocking};
 use crate::access::{Actor, Change, Edit, Record, Refusal};
 use crate::clock::now;
@@ -22,6 +23,7 @@ pub(super) struct Writer {
     pub may_be_stale: bool,
     /// Whether the next version goes to every agent, even if its lists are as they were.
     pub reissues_all: bool,
+    pub touched: Touched,
     /// How many ends one sweep records. It is lowered while the disk has no room for all.
     pub sweep_size: usize,
     /// Until the start has been stored.
@@ -80,6 +82,7 @@ impl Service {
         let touches_names =
             changes.iter().any(|it| matches!(it, Change::Put(Record::Name(_)) | Change::Delete(Record::Name(_))));
         self.note_actions(&changes);
+        changes.iter().for_each(|change| writer.touched.note(change));
         let mut state = self.state.write();
         state.last_id = last_id;
         changes.into_iter().for_each(|change| state.apply(change));
@@ -120,6 +123,7 @@ impl Service {
                 writer.blocked = Arc::new(Blocked::of(stored.blocks.keys(), &self.settings.geo.countries()));
             }
             *self.state.write() = stored;
+            writer.touched = Touched::Everything;
             self.names_change.notify_one();
             self.announce(writer, self.next_version(writer));
         }
@@ -129,7 +133,7 @@ impl Service {
     pub(super) fn announce(&self, writer: &mut Writer, version: u64) {
         writer.version = version;
         let snapshots = self.snapshots().next(&self.state.read(), writer, now());
-        writer.reissues_all = false;
+        (writer.reissues_all, writer.touched) = (false, Touched::nothing());
         self.updates.send_replace(Arc::new(snapshots));
         self.clock_check.notify_one();
     }

@@ -6,6 +6,7 @@ mod dyndns;
 mod join;
 mod lists;
 mod openapi;
+mod packing;
 mod snapshot;
 mod usage;
 

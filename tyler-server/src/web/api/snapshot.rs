@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{Query, State};
-use axum::http::header::{CONTENT_TYPE, ETAG, IF_NONE_MATCH};
+use axum::http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, IF_NONE_MATCH, VARY};
 use axum::http::{HeaderMap, HeaderName, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -13,6 +13,7 @@ use serde::Deserialize;
 use tokio_stream::StreamExt;
 
 use super::caller::{bad_key, connect};
+use super::packing::{self, Frames};
 use crate::service::{Caller, Snapshots, Transport};
 use crate::web::app::App;
 use crate::web::http::Problem;
@@ -26,12 +27,18 @@ pub struct PollQuery {
     after: Option<u64>,
     #[serde(default)]
     wait: u64,
+    patch: Option<u64>,
+}
+
+#[derive(Deserialize)]
+pub struct StreamQuery {
+    patch: Option<u64>,
 }
 
 pub async fn fetch(
     State(app): State<App>,
     caller: Caller,
-    Query(PollQuery { after, wait }): Query<PollQuery>,
+    Query(PollQuery { after, wait, patch }): Query<PollQuery>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let service = &app.service;
@@ -56,10 +63,25 @@ pub async fn fetch(
     if held.any(|tag| tag.trim() == "*" || tag.trim().trim_start_matches("W/") == etag) {
         return Ok((StatusCode::NOT_MODIFIED, [(ETAG, etag)]).into_response());
     }
-    Ok(([(CONTENT_TYPE, "application/json"), (ETAG, &etag)], snapshots.document(&caller)).into_response())
+    let (document, json) = (snapshots.document(&caller), [(CONTENT_TYPE, "application/json")]);
+    if let Some(patch) = patch.filter(|base| *base <= version).and_then(|base| document.patch(base)) {
+        return Ok((json, patch).into_response());
+    }
+    let vary = packing::is_worth_compressing(&document).then_some([(VARY, "accept-encoding")]);
+    let (form, frames) = if vary.is_some() && packing::accepts_gzip(&headers) {
+        ((CONTENT_ENCODING, "gzip".into()), packing::frames(document.gzip()))
+    } else {
+        ((CONTENT_LENGTH, document.len().to_string()), packing::frames(document.plain()))
+    };
+    let body = Body::from_stream(futures_util::stream::iter(frames.map(Ok::<_, Infallible>)));
+    Ok((json, vary, [form, (ETAG, etag)], body).into_response())
 }
 
-pub async fn stream(State(app): State<App>, caller: Caller) -> Result<Response, Problem> {
+pub async fn stream(
+    State(app): State<App>,
+    caller: Caller,
+    Query(StreamQuery { patch: mut base }): Query<StreamQuery>,
+) -> Result<Response, Problem> {
     let connection = connect(&app, &caller, Transport::Sse)?;
     let mut heartbeats = tokio::time::interval_at(tokio::time::Instant::now() + HEARTBEAT, HEARTBEAT);
     heartbeats.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
@@ -73,12 +95,20 @@ pub async fn stream(State(app): State<App>, caller: Caller) -> Result<Response, 
     });
     let events = news.timeout_repeating(heartbeats).map_while(move |news| {
         let _held_open = &connection;
-        let Ok(snapshots) = news else { return Some(Bytes::from_static(b": heartbeat\n\n")) };
+        let Ok(snapshots) = news else {
+            return Some(Box::new([Bytes::from_static(b": heartbeat\n\n")].into_iter()) as Frames);
+        };
         let document = snapshots.document(&app.service.refresh(&caller)?);
         let version = snapshots.stamp_for(&caller.agent).version;
-        Some(["event: snapshot\nid: ", &version.to_string(), "\ndata: ", &document, "\n\n"].concat().into())
+        // A version from the future is none of this server's.
+        let held = base
+            .as_mut()
+            .map(|base| std::mem::replace(base, version))
+            .map(|held| if held > version { 0 } else { held });
+        Some(packing::event(document, version, held))
     });
-    let events = futures_util::StreamExt::take_until(events, stopping).map(Ok::<_, Infallible>);
+    let events = futures_util::StreamExt::take_until(events, stopping);
+    let events = futures_util::StreamExt::flat_map(events, futures_util::stream::iter).map(Ok::<_, Infallible>);
     let headers = [(CONTENT_TYPE, "text/event-stream"), (HeaderName::from_static("x-accel-buffering"), "no")];
     Ok((headers, Body::from_stream(events)).into_response())
 }

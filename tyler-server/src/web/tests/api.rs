@@ -9,7 +9,7 @@ use crate::access::testing::new_range;
 
 pub(super) struct TestAgent {
     pub visitor: Visitor,
-    verifier: Verifier,
+    pub verifier: Verifier,
 }
 
 impl TestAgent {

@@ -22,6 +22,7 @@ mod oidc;
 mod openapi;
 mod overview;
 mod passkeys;
+mod patches;
 mod phones;
 mod recovery;
 mod requests;
