@@ -30,6 +30,9 @@ pub trait Enforcer {
     /// Checks what is really in force and corrects it. Without a snapshot no member is added.
     async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()>;
 
+    /// The next [`Enforcer::ensure`] is for a new connection, and may leave out what it knows to be unchanged.
+    fn note_connection(&mut self) {}
+
     /// Whether the cache holds the only lasting copy of something that is in force, and so must not be replaced.
     fn needs_old_cache(&self) -> bool {
         false

@@ -150,7 +150,7 @@ impl<E: Enforcer> Agent<E> {
         loop {
             fetcher.request_next(self.held.version(), verdict.take());
             match self.next_event(fetcher, &mut observers).await {
-                Event::Connected => self.ensure().await,
+                Event::Connected => self.ensure_on_connection().await,
                 Event::Document(document) => verdict = Some(self.take(document).await),
                 Event::Rebuilt(document) => verdict = Some(self.take_rebuilt(document).await),
                 Event::TooLarge => self.reject(&Rejection::TooLarge.into()),
@@ -296,6 +296,14 @@ impl<E: Enforcer> Agent<E> {
         let outcome = self.enforcer.ensure(self.held.snapshot.as_ref().ok()).await;
         self.ensure_at = Instant::now() + self.ensure_interval;
         self.settle(outcome);
+    }
+
+    /// This check may leave things out, so it does not put off the next.
+    async fn ensure_on_connection(&mut self) {
+        let due = self.ensure_at;
+        self.enforcer.note_connection();
+        self.ensure().await;
+        self.ensure_at = self.ensure_at.min(due);
     }
 
     /// The cache follows the enforcer, so that a full disk cannot hold back a revoke.

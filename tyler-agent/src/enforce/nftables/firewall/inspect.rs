@@ -95,13 +95,13 @@ pub fn policy_in_force() -> anyhow::Result<Option<InForce>> {
     let is_exemption = |table: &Table, name: &str| {
         table.is_gate_or_copy() && [ALWAYS_PREFIX, LOST_PREFIX].iter().any(|it| name.starts_with(it))
     };
-    Ok(read_policy::of(&Netlink::open()?.read_some(&|table, set| is_exemption(table, &set.name))?))
+    Ok(read_policy::of(&Netlink::open()?.read_some(&|held, set| is_exemption(&held.table, &set.name))?))
 }
 
 /// Whom the gate admits by a list. Nobody, if it cannot be read.
 pub fn members_in_force(list: &ListName) -> Vec<Entry> {
     let names = IpVersion::BOTH.map(|ip| gate_set(Source::List(list), ip));
-    let is_wanted = |table: &Table, set: &HeldSet| table.is_gate_or_copy() && names.contains(&set.name);
+    let is_wanted = |held: &HeldTable, set: &HeldSet| held.table.is_gate_or_copy() && names.contains(&set.name);
     let tables = Netlink::open().and_then(|mut netlink| netlink.read_some(&is_wanted)).unwrap_or_default();
     let gate = tables.iter().find(|held| held.is_guarding());
     gate.map(|gate| read_policy::entries(gate, Source::List(list))).unwrap_or_default()

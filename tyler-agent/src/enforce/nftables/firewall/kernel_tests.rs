@@ -106,8 +106,7 @@ fn differences_alone_carry_the_kernel_through_any_history() {
 #[test]
 fn a_hundred_thousand_ranges_load_and_then_change_by_difference() {
     in_namespace(|| {
-        let address = |index: u32| Range::from(std::net::IpAddr::from(Ipv4Addr::from_bits(0x0a00_0000 + 2 * index)));
-        let entries: Vec<Entry> = (0..100_000).map(address).map(Entry::from).collect();
+        let entries = long_list(100_000);
         let mut firewall = firewall(&[]);
         firewall.check(&entries).unwrap();
         firewall.apply_by_difference(&entries[1..]);
@@ -380,5 +379,97 @@ fn the_gate_and_its_twin_note_members_without_disturbing_a_check() {
         firewall.check(&entries).unwrap();
         let loaded = firewall.collect_traffic(false);
         assert!(senders(&loaded) == "[{127.0.1.2}]" && loaded.unbroken_since > Some(since));
+    });
+}
+
+fn long_list(count: u32) -> Vec<Entry> {
+    (0..count)
+        .map(|index| Range::from(std::net::IpAddr::from(Ipv4Addr::from_bits(0x0a00_0000 + 2 * index))).into())
+        .collect()
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async { tokio::time::timeout(Duration::from_secs(120), work).await.unwrap() })
+}
+
+impl Firewall {
+    /// As the agent's loop does.
+    fn check_in_turn(&mut self, entries: &[Entry]) {
+        block_on(self.ensure(Some(&testing::snapshot(&[("default", entries)])))).unwrap();
+    }
+
+    /// Returns whether the read calls for a check.
+    fn finish_reading(&mut self) -> bool {
+        let protection = self.protection();
+        block_on(self.long.read_ends(self.written.as_ref(), protection));
+        self.long.has_outcome()
+    }
+}
+
+#[test]
+fn a_start_applies_snapshots_before_it_has_read_long_sets_and_then_mends_them() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        let (entries, settings) = (long_list(3000), [("NFT_OWN_TABLE", "false")]);
+        for (tampering, revoked) in [
+            ("list tables", 1),
+            ("add element inet tyler list_default_v4 { 198.51.100.7 }", 0),
+            ("add element inet tyler list_default_v4 { 10.0.8.1 }", 1),
+            ("delete element inet filter allowed_ips { 10.0.8.2 }", 0),
+            ("flush set inet tyler list_default_v4", 0),
+        ] {
+            firewall(&settings).check(&entries).unwrap();
+            nft(tampering);
+            let mut firewall = firewall(&settings);
+            firewall.check_in_turn(&entries);
+            assert!(!firewall.has_caught_up().unwrap());
+            // The read is over by then, so that no write can hide the fault between two pages.
+            std::thread::sleep(Duration::from_secs(revoked as u64));
+            firewall.apply_by_difference(&entries[revoked..]);
+            assert!(firewall.finish_reading());
+            firewall.check_in_turn(&entries[revoked..]);
+            assert!(firewall.has_caught_up().unwrap());
+            assert_eq!(firewall.faults(&entries[revoked..]), [], "{tampering}");
+            assert_eq!(firewall.repairs(), u64::from(tampering != "list tables"), "{tampering}");
+        }
+    });
+}
+
+#[test]
+fn changes_during_a_read_of_long_sets_are_not_taken_for_faults() {
+    in_namespace(|| {
+        let (mut entries, mut firewall) = (long_list(30_000), firewall(&[]));
+        firewall.check(&entries).unwrap();
+        let changed = (0..12).map(|round| {
+            // Near both ends, so that some are behind the read whichever way it goes.
+            let index = if round % 2 == 0 { round } else { entries.len() - 10 };
+            entries[index] = entry(&format!("{}.0.0.{}", 9 + round % 3, 2 * round + 1), None);
+            testing::snapshot(&[("default", &entries)])
+        });
+        let snapshots: Vec<_> = changed.collect();
+        for snapshots in snapshots.chunks(4) {
+            block_on(firewall.ensure(Some(&snapshots[0]))).unwrap();
+            snapshots.iter().for_each(|snapshot| firewall.update(Some(snapshot)).unwrap());
+            assert!(!firewall.finish_reading());
+        }
+        assert_eq!(firewall.faults(&entries), []);
+    });
+}
+
+#[test]
+fn only_a_connection_with_no_other_commit_since_the_last_read_leaves_long_sets_unread() {
+    in_namespace(|| {
+        let (entries, mut firewall) = (long_list(3000), firewall(&[]));
+        firewall.check(&entries).unwrap();
+        firewall.apply_by_difference(&entries[1..]);
+        let mut reads = |is_for_connection: bool| {
+            firewall.long.is_for_connection = is_for_connection;
+            firewall.check_in_turn(&entries[1..]);
+            firewall.long.reading.is_some() && !firewall.finish_reading()
+        };
+        assert_eq!([true, false, true].map(&mut reads), [false, true, false]);
+        nft("add table inet other");
+        assert_eq!([true, true].map(&mut reads), [true, false]);
     });
 }

@@ -11,12 +11,14 @@ mod inheritance;
 mod inspect;
 #[cfg(test)]
 mod kernel_tests;
+mod long_sets;
 mod lost_lists;
 mod names;
 mod netlink;
 mod notes;
 mod plan;
 mod policy;
+mod read_back;
 mod read_policy;
 mod refusals;
 mod reservations;
@@ -45,6 +47,7 @@ pub use self::inspect::{
     HostEffect, Inspection, containers, host_effect, inspect, members_in_force, policy_in_force, state_dirs_in_force,
     uninstall,
 };
+use self::long_sets::{Assumed, LongSets};
 pub use self::lost_lists::LostLists;
 use self::netlink::{Error, EventScope, Netlink};
 use self::plan::{Environment, HostForm};
@@ -99,6 +102,7 @@ pub struct Firewall {
     exchange_at: Instant,
     usage: usage::Noting,
     drops: DropCount,
+    long: LongSets,
 }
 
 /// What the kernel holds unless someone else has changed it.
@@ -135,6 +139,7 @@ impl Firewall {
             exchange_at: now,
             usage: usage::Noting::default(),
             drops: DropCount::default(),
+            long: LongSets::default(),
         };
         firewall.set_policy(policy)?;
         Ok(firewall)
@@ -265,10 +270,12 @@ impl Firewall {
         {
             transaction.extend(in_table(&new.table, element_changes(&old.sets, &new.sets, untimed, now)));
         }
+        let started = Instant::now();
         if let Err(error) = self.writer.commit(&transaction) {
             debug!("the ruleset is not as it was left ({error}); reading it back");
             return self.reconcile(snapshot);
         }
+        self.long.follow(&transaction, started);
         let has_ended = |set: &Set| set.elements.iter().any(|span| span.expires_at.is_some_and(|end| end <= now));
         let withdraws = transaction.iter().any(|(_, change)| matches!(change, Change::DeleteElements(..)))
             || self.written.as_ref().is_some_and(|written| written.ruleset.gate.sets.iter().any(has_ended));
@@ -281,6 +288,10 @@ impl Firewall {
 
     /// Reads the kernel's ruleset and corrects whatever differs from the plan.
     fn reconcile(&mut self, snapshot: Option<&Verified>) -> Result<(), Error> {
+        self.reconcile_assuming(snapshot, Assumed::default())
+    }
+
+    fn reconcile_assuming(&mut self, snapshot: Option<&Verified>, mut assumed: Assumed) -> Result<(), Error> {
         let (unbroken_since, was_shared) = (self.usage.unbroken_since.take(), self.usage.is_list_shared);
         if self.policy.own_gate && self.available.is_none() {
             self.available = Some(self.writer.best_protection()?);
@@ -291,19 +302,21 @@ impl Firewall {
         }
         let commits = self.writer.commits;
         for attempt in 1..=ATTEMPTS {
-            match self.correct(snapshot, attempt == ATTEMPTS) {
+            match self.correct(snapshot, &mut assumed, attempt == ATTEMPTS) {
                 Err(error) if attempt == ATTEMPTS => return Err(error),
                 Err(error @ Error::Owned(_)) => return Err(error),
                 Err(Error::NoLabels) => self.environment.lacks_labels = true,
                 Err(error) => debug!("the ruleset could not be corrected at attempt {attempt}: {error}"),
                 Ok(()) => break,
             }
+            assumed = Assumed::default();
         }
         self.exchange_peers();
         let has_changed = self.writer.commits != commits;
         if has_changed {
             info!("brought the ruleset in line with the plan");
         }
+        self.read_what_was_assumed(&assumed, has_changed);
         let is_unbroken = !self.writer.netlink.take_disturbance() && !has_changed && !was_shared;
         self.usage.unbroken_since = unbroken_since.filter(|_| is_unbroken).or_else(|| Some(Instant::now()));
         self.repairs = Some(self.repairs.map_or(0, |count| count + u64::from(has_changed)));
@@ -319,10 +332,15 @@ impl Firewall {
     }
 
     /// The gate comes first, so that trouble in the host's table cannot hold it back.
-    fn correct(&mut self, snapshot: Option<&Verified>, is_last_attempt: bool) -> Result<(), Error> {
+    fn correct(
+        &mut self,
+        snapshot: Option<&Verified>,
+        assumed: &mut Assumed,
+        is_last_attempt: bool,
+    ) -> Result<(), Error> {
         let last_written = self.written.take().and_then(|written| written.ruleset.host);
         let checked_at = (Instant::now(), clock::now_ms());
-        let held = match self.writer.netlink.read() {
+        let held = match self.read_assuming(assumed) {
             Err(error) if is_last_attempt => {
                 self.writer.replace_gate(&self.plan(snapshot, clock::now()).gate, true, self.protection())?;
                 self.host_trouble = Some(format!("the gate was replaced, but the host chain was not checked: {error}"));
@@ -408,11 +426,20 @@ impl Enforcer for Firewall {
 
     async fn ensure(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
         let started = Instant::now();
-        let outcome = self.reconcile(snapshot);
+        let assumed = self.assume(snapshot);
+        let outcome = self.reconcile_assuming(snapshot, assumed);
         if std::mem::take(&mut self.is_check_provoked) {
             self.checks.spend(started, Instant::now());
         }
         Ok(outcome?)
+    }
+
+    fn note_connection(&mut self) {
+        self.long.is_for_connection = true;
+    }
+
+    fn has_caught_up(&self) -> anyhow::Result<bool> {
+        Ok(!self.long.are_unproven)
     }
 
     async fn before_exit(&mut self, _: Option<&Verified>) {
@@ -425,7 +452,7 @@ impl Enforcer for Firewall {
 
     /// Cancel-safe: what the events said is kept in the watcher until a read of the ruleset answers it.
     async fn needs_check(&mut self) {
-        loop {
+        while !self.long.has_outcome() {
             let (event_scope, now) = (self.writer.netlink.event_scope(), Instant::now());
             let due = match event_scope {
                 EventScope::None => None,
@@ -444,7 +471,9 @@ impl Enforcer for Firewall {
                 }
                 continue;
             }
+            let protection = self.protection();
             tokio::select! {
+                () = self.long.read_ends(self.written.as_ref(), protection) => {}
                 () = self.writer.netlink.events_arrive() => sleep(GATHER_EVENTS).await,
                 () = sleep_until(self.reservations.ends_at.unwrap_or(now).into()), if self.reservations.ends_at.is_some() => {
                     self.reservations.ends_at = None;

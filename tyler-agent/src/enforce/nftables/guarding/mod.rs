@@ -258,6 +258,14 @@ impl Enforcer for Guards {
         self.write(snapshot).await
     }
 
+    fn note_connection(&mut self) {
+        self.firewall.note_connection();
+    }
+
+    fn has_caught_up(&self) -> anyhow::Result<bool> {
+        self.firewall.has_caught_up()
+    }
+
     fn has_news(&self) -> bool {
         self.trying.has_news()
     }

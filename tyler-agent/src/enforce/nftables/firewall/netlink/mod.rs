@@ -23,6 +23,7 @@ use self::binding::{Body, Header};
 pub use self::encode::is_encoding_of;
 pub use self::legacy::LegacyFilter;
 pub use self::packet::{Interface, Packet};
+pub use self::read::Page;
 pub use self::trace::refusing_chain;
 use self::watch::Watcher;
 pub use self::watch::{EventScope, SCRIPT_PAUSE, Script};
@@ -134,6 +135,7 @@ pub struct Netlink {
     socket: OwnedFd,
     port: u32,
     sequence: u32,
+    commits: u32,
     /// Set by a dump during which the ruleset changed.
     was_interrupted: bool,
     watcher: Option<Watcher>,
@@ -142,7 +144,7 @@ pub struct Netlink {
 impl Netlink {
     pub fn open() -> Result<Self, Error> {
         let (socket, port) = open_socket().map_err(unavailable)?;
-        let mut netlink = Self { socket, port, sequence: 0, was_interrupted: false, watcher: None };
+        let mut netlink = Self { socket, port, sequence: 0, commits: 0, was_interrupted: false, watcher: None };
         netlink.generation().map_err(unavailable)?;
         Ok(netlink)
     }
@@ -200,6 +202,11 @@ impl Netlink {
         answer
     }
 
+    /// A number that stays the same for as long as no other program commits.
+    pub fn others_commits(&mut self) -> Option<u32> {
+        Some(self.generation().ok()?.wrapping_sub(self.commits))
+    }
+
     /// Applies all of `transaction` or none of it. Timeouts count from `now_ms`.
     pub fn commit(&mut self, transaction: &[(Table, Change)], now_ms: u64) -> Result<(), Error> {
         let mut batch = Vec::new();
@@ -233,6 +240,7 @@ impl Netlink {
             self.watcher.iter_mut().for_each(|watcher| watcher.set_muted(true));
         }
         let outcome = self.exchange(&batch, begin, last, &origins);
+        self.commits = self.commits.wrapping_add(outcome.is_ok().into());
         if let Some(before) = deaf_since {
             self.watcher.iter_mut().for_each(|watcher| watcher.set_muted(false));
             if self.generation() != Ok(before.wrapping_add(outcome.is_ok().into())) {

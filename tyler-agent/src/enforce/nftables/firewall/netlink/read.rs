@@ -1,5 +1,7 @@
 //! Reads back what the kernel holds.
 
+use std::time::Instant;
+
 use tyler_spec::Span;
 
 use super::binding::Body;
@@ -22,16 +24,44 @@ const GET_OBJECT: i32 = 19;
 const READ_ATTEMPTS: usize = 8;
 
 /// Chooses the sets whose addresses are read.
-type SetFilter<'a> = &'a dyn Fn(&Table, &HeldSet) -> bool;
+type SetFilter<'a> = &'a dyn Fn(&HeldTable, &HeldSet) -> bool;
+
+/// One message of a set's elements: the addresses at its two ends, in the kernel's order.
+pub struct Page {
+    pub first: u128,
+    pub last: u128,
+    pub received_at: Instant,
+}
 
 impl Netlink {
     /// Every IP table, with the elements of the agent's own sets and of those that are watched in the host's table.
     pub fn read(&mut self) -> Result<Vec<HeldTable>, Error> {
+        self.read_wanted(EventScope::Tyler, &|_, _| false)
+    }
+
+    /// Likewise, but for some sets' elements. It is thus no answer to an event about them.
+    pub fn read_but_for(&mut self, left_out: SetFilter<'_>) -> Result<Vec<HeldTable>, Error> {
+        self.read_wanted(EventScope::Neighbours, left_out)
+    }
+
+    fn read_wanted(&mut self, answers: EventScope, left_out: SetFilter<'_>) -> Result<Vec<HeldTable>, Error> {
         let host = self.watcher.as_ref().and_then(|watcher| watcher.host.clone());
-        self.read_steadily(EventScope::Tyler, &|table, set| {
-            let is_watched = host.as_ref().is_some_and(|(host, sets)| host == table && sets.contains(&set.name));
-            set.is_ours || table.is_gate_or_copy() || is_watched
+        self.read_steadily(answers, &|held, set| {
+            let is_watched = host.as_ref().is_some_and(|(host, sets)| *host == held.table && sets.contains(&set.name));
+            (set.is_ours || held.table.is_gate_or_copy() || is_watched) && !left_out(held, set)
         })
+    }
+
+    /// One set of ranges, whether or not it changes meanwhile, and the pages that it came in.
+    pub fn read_spans(&mut self, table: &Table, set: &str, ip: IpVersion) -> Result<(Vec<Span>, Vec<Page>), Error> {
+        let (mut bounds, mut pages) = (Vec::new(), Vec::new());
+        self.pages(table, set, |elements, now_ms| {
+            let start = bounds.len();
+            bounds.extend(elements.items().filter_map(|fields| bound(fields, now_ms)));
+            let ends = bounds.get(start).zip(bounds.last());
+            pages.extend(ends.map(|(a, b)| Page { first: a.address, last: b.address, received_at: Instant::now() }));
+        })?;
+        Ok((pair_up(bounds, ip), pages))
     }
 
     /// Every IP table, with the elements of the chosen sets.
@@ -115,11 +145,10 @@ impl Netlink {
         self.dump_into(&mut tables, GET_OBJECT, |table, fields| table.counters.extend(counter(fields)))?;
         for held in &mut tables {
             old_rules::recognize(held);
-            for set in &mut held.sets {
-                if let Some(ip) = set.ip.filter(|_| with_addresses(&held.table, set)) {
-                    let mut bounds = Vec::new();
-                    self.elements(&held.table, &set.name, |fields, now_ms| bounds.extend(bound(fields, now_ms)))?;
-                    set.elements = pair_up(bounds, ip);
+            let chosen: Vec<bool> = held.sets.iter().map(|set| with_addresses(held, set)).collect();
+            for (set, is_chosen) in held.sets.iter_mut().zip(chosen) {
+                if let Some(ip) = set.ip.filter(|_| is_chosen) {
+                    set.elements = self.read_spans(&held.table, &set.name, ip)?.0;
                 } else if let Some(entries) = &mut set.entries {
                     self.elements(&held.table, &set.name, |fields, _| entries.push(fields.0.to_vec()))?;
                 }
@@ -148,11 +177,14 @@ impl Netlink {
 
     /// Hands over each element with the time at which it was read.
     fn elements(&mut self, table: &Table, set: &str, mut each: impl FnMut(Attributes<'_>, u64)) -> Result<(), Error> {
+        self.pages(table, set, |elements, now_ms| elements.items().for_each(|fields| each(fields, now_ms)))
+    }
+
+    fn pages(&mut self, table: &Table, set: &str, mut each: impl FnMut(Attributes<'_>, u64)) -> Result<(), Error> {
         const ELEMENTS: u16 = 3;
         let request = Body::Elements(encode::set(table, set), Vec::new());
         self.dump(libc::NFT_MSG_GETSETELEM, table.family as u16, &request, |message| {
-            let now_ms = clock::now_ms();
-            message.attributes().nested(ELEMENTS).items().for_each(|fields| each(fields, now_ms));
+            each(message.attributes().nested(ELEMENTS), clock::now_ms());
         })
     }
 }
@@ -287,6 +319,8 @@ fn bound(fields: Attributes<'_>, now_ms: u64) -> Option<Bound> {
 /// A start reaches to the next bound, or to the top. An end on its own, as a timeout leaves for a moment, admits nobody.
 fn pair_up(mut bounds: Vec<Bound>, ip: IpVersion) -> Vec<Span> {
     bounds.sort_unstable();
+    // An insertion between two pages makes the kernel repeat elements.
+    bounds.dedup_by_key(|bound| (bound.address, bound.is_start));
     let starts = bounds.iter().enumerate().filter(|(_, bound)| bound.is_start);
     starts
         .map(|(index, start)| Span {

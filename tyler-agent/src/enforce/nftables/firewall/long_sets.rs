@@ -1,0 +1,164 @@
+//! Keeps the check of long sets from holding up snapshots: it goes by what they should hold, and reads them meanwhile.
+
+use std::time::Instant;
+
+use tracing::debug;
+use tyler_spec::Verified;
+
+use super::netlink::{Error, EventScope};
+use super::plan::{self, Environment, HostForm};
+use super::read_back::{Expected, Outcome, ReadBack};
+use super::ruleset::{Change, HeldSet, HeldTable, Ruleset, Table, find};
+use super::{Firewall, Protection, Written, host, notes};
+use crate::system::clock;
+
+/// A shorter set is read in a few milliseconds.
+pub const LONG_SET: usize = 2048;
+
+#[derive(Default)]
+pub struct LongSets {
+    pub reading: Option<ReadBack>,
+    /// Of a read, until a check has acted on it.
+    outcome: Option<Outcome>,
+    /// From a start that went by the cached snapshot until the sets have been read.
+    pub are_unproven: bool,
+    /// How many commits other programs had made when the last read of everything began.
+    others_commits: Option<u32>,
+    /// Whether the next check is for a new connection.
+    pub is_for_connection: bool,
+}
+
+/// What a check takes the long sets to hold, in place of reading them.
+#[derive(Default)]
+pub struct Assumed {
+    sets: Vec<Expected>,
+    needs_reading: bool,
+}
+
+fn long_sets(ruleset: &Ruleset, has_twin: bool, untimed_host_sets: Option<&[String]>) -> Vec<Expected> {
+    let gates = [Table::gate()].into_iter().chain(has_twin.then(Table::twin));
+    let in_gates = gates.flat_map(|table| ruleset.gate.sets.iter().map(move |set| (table.clone(), set, true)));
+    let in_host = ruleset.host.iter().zip(untimed_host_sets).flat_map(|(host, untimed)| {
+        host.sets.iter().map(|set| (host.table.clone(), set, !untimed.contains(&set.name)))
+    });
+    let long = in_gates.chain(in_host).filter(|(_, set, _)| set.elements.len() >= LONG_SET);
+    long.map(|(table, set, has_timeouts)| Expected { table, set: set.clone(), has_timeouts }).collect()
+}
+
+fn as_written(written: Option<&Written>, protection: Protection) -> Vec<Expected> {
+    let sets = |it: &Written| long_sets(&it.ruleset, protection == Protection::Twin, it.untimed_host_sets.as_deref());
+    written.map(sets).unwrap_or_default()
+}
+
+impl LongSets {
+    pub fn has_outcome(&self) -> bool {
+        self.outcome.is_some()
+    }
+
+    /// For a transaction that was begun at `started`, and has just been taken.
+    pub fn follow(&mut self, transaction: &[(Table, Change)], started: Instant) {
+        self.reading.iter_mut().for_each(|reading| reading.note(transaction, started));
+        if let Some(Outcome::Wrong(found)) = &mut self.outcome {
+            found.clear();
+        }
+    }
+
+    /// Resolves when a read ends, and keeps its outcome if a check must follow. Cancel-safe.
+    pub(super) async fn read_ends(&mut self, written: Option<&Written>, protection: Protection) {
+        let Some(reading) = &mut self.reading else { return std::future::pending().await };
+        let outcome = reading.outcome(|| (as_written(written, protection), clock::now())).await;
+        self.reading = None;
+        self.outcome = Some(outcome).filter(|it| self.are_unproven || !matches!(it, Outcome::AsWritten));
+    }
+}
+
+impl Firewall {
+    /// Nothing is assumed where there is reason for doubt, nor by a command that exits before it could read.
+    pub(super) fn assume(&mut self, snapshot: Option<&Verified>) -> Assumed {
+        let (outcome, is_for_connection) = (self.long.outcome.take(), std::mem::take(&mut self.long.is_for_connection));
+        let has_stepped = self.written.as_ref().is_some_and(|written| written.clock_has_stepped(clock::now_ms()));
+        if self.is_brief || has_stepped || self.writer.netlink.event_scope() == EventScope::Tyler {
+            return Assumed::default();
+        }
+        if self.repairs.is_none() {
+            let sets = snapshot.map(|snapshot| self.as_left_by_an_earlier_agent(snapshot)).unwrap_or_default();
+            return Assumed { sets, needs_reading: true };
+        }
+        let sets = as_written(self.written.as_ref(), self.protection());
+        let is_undisturbed =
+            self.writer.netlink.others_commits().is_some_and(|it| Some(it) == self.long.others_commits);
+        match outcome {
+            Some(Outcome::Wrong(sets)) => Assumed { sets, needs_reading: false },
+            Some(Outcome::AsWritten) => Assumed { sets, needs_reading: false },
+            Some(Outcome::Void) => Assumed { sets, needs_reading: true },
+            None => Assumed { sets, needs_reading: self.long.are_unproven || !(is_for_connection && is_undisturbed) },
+        }
+    }
+
+    fn as_left_by_an_earlier_agent(&mut self, cached: &Verified) -> Vec<Expected> {
+        if cached.list_names().all(|list| cached.list(list).len() < LONG_SET) {
+            return Vec::new();
+        }
+        let tables = self.writer.netlink.read_rules().unwrap_or_default();
+        let gate = find(&tables, &Table::gate()).filter(|gate| gate.is_guarding());
+        if gate.and_then(notes::is_from_earlier_boot) != Some(false) {
+            return Vec::new();
+        }
+        let sets = |host_form| {
+            let environment = Environment { host_form, ..Environment::default() };
+            long_sets(&plan::plan(&self.policy, &environment, Some(cached), clock::now()), false, Some(&[]))
+        };
+        [HostForm::Named, HostForm::Renamed].into_iter().flat_map(sets).collect()
+    }
+
+    /// Reads the ruleset but for what is assumed. Only a set that the agent made, and that its rules use, can be.
+    pub(super) fn read_assuming(&mut self, assumed: &mut Assumed) -> Result<Vec<HeldTable>, Error> {
+        let (netlink, now) = (&mut self.writer.netlink, clock::now());
+        let expected = |held: &HeldTable, set: &HeldSet| {
+            let expected = assumed.sets.iter().find(|it| it.table == held.table && it.set.name == set.name)?;
+            let is_alike = set.ip == Some(expected.set.ip) && set.has_timeouts == expected.has_timeouts;
+            (is_alike && set.is_ours && host::is_in_our_use(set, held)).then_some(expected)
+        };
+        let others_commits = netlink.others_commits();
+        let mut tables = if assumed.sets.is_empty() {
+            netlink.read()?
+        } else {
+            netlink.read_but_for(&|held, set| expected(held, set).is_some())?
+        };
+        let mut used = Vec::new();
+        for held in &mut tables {
+            for index in 0..held.sets.len() {
+                let Some(expected) = expected(held, &held.sets[index]) else { continue };
+                let live = |end: &u64| *end > now || !expected.has_timeouts;
+                let spans = expected.set.elements.iter().filter(|span| span.expires_at.as_ref().is_none_or(live));
+                held.sets[index].elements = spans.copied().collect();
+                used.push(expected.clone());
+            }
+        }
+        assumed.sets = used;
+        if assumed.sets.is_empty() {
+            self.long.others_commits = others_commits;
+        }
+        Ok(tables)
+    }
+
+    /// After a check that went by `assumed`.
+    pub(super) fn read_what_was_assumed(&mut self, assumed: &Assumed, has_changed: bool) {
+        let needs_reading = assumed.needs_reading && !assumed.sets.is_empty();
+        self.long.are_unproven = needs_reading && (self.long.are_unproven || self.repairs.is_none());
+        match &mut self.long.reading {
+            Some(reading) if has_changed => reading.void(),
+            None if needs_reading => {
+                self.long.others_commits = self.writer.netlink.others_commits();
+                match ReadBack::start(as_written(self.written.as_ref(), self.protection())) {
+                    Ok(reading) => self.long.reading = Some(reading),
+                    Err(error) => {
+                        debug!("long sets are read with the rules: {error:#}");
+                        self.long.outcome = Some(Outcome::Wrong(Vec::new()));
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+}
