@@ -10,13 +10,15 @@ mod packing;
 mod snapshot;
 mod usage;
 
+use std::sync::Arc;
+
 use axum::extract::State;
-use axum::http::header::CACHE_CONTROL;
+use axum::http::header::{CACHE_CONTROL, CONNECTION};
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::map_response;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get, post};
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -24,7 +26,7 @@ use tyler_spec::FullReport;
 
 use crate::service::Caller;
 use crate::web::app::App;
-use crate::web::http::{Problem, errors_as_problems};
+use crate::web::http::{Peer, Problem, errors_as_problems};
 
 pub fn routes() -> Router<App> {
     Router::new()
@@ -60,11 +62,16 @@ async fn finish(response: Response) -> Response {
     response
 }
 
-async fn take_report(State(app): State<App>, caller: Caller, body: Bytes) -> Result<StatusCode, Problem> {
+async fn take_report(
+    State(app): State<App>,
+    Extension(peer): Extension<Arc<Peer>>,
+    caller: Caller,
+    body: Bytes,
+) -> Result<impl IntoResponse, Problem> {
     let FullReport { report, guarding } = read_report("report", &body)?;
     app.service.take_guarding(&caller, guarding);
     app.service.take_report(&caller, report).await;
-    Ok(StatusCode::NO_CONTENT)
+    Ok((StatusCode::NO_CONTENT, peer.is_crowded().then_some([(CONNECTION, "close")]), ()))
 }
 
 /// Only an object will do, although serde would take an array for a struct too.

@@ -12,6 +12,8 @@ use tokio_util::sync::CancellationToken;
 use tyler_spec::Range;
 
 const MAX_ANONYMOUS: usize = 4096;
+/// For the database, mail and the like.
+const OTHER_FILES: usize = 256;
 pub(super) const MAX_PER_NETWORK: usize = 256;
 
 #[derive(Default)]
@@ -20,6 +22,8 @@ struct Connections {
     open: BTreeMap<u64, (Option<Range>, CancellationToken)>,
     per_network: HashMap<Range, usize>,
     last_number: u64,
+    /// With those of agents.
+    count: usize,
 }
 
 impl Connections {
@@ -39,12 +43,15 @@ impl Connections {
 pub(super) struct ConnectionLimit {
     connections: Arc<Mutex<Connections>>,
     capacity: usize,
+    /// Up to this many connections leave room for every anonymous one.
+    uncrowded: usize,
 }
 
 impl ConnectionLimit {
     /// Anonymous connections get at most half of the process's file descriptors.
     pub fn new(file_limit: usize) -> Self {
-        Self { connections: Arc::default(), capacity: MAX_ANONYMOUS.min(file_limit / 2) }
+        let capacity = MAX_ANONYMOUS.min(file_limit / 2);
+        Self { connections: Arc::default(), capacity, uncrowded: file_limit.saturating_sub(capacity + OTHER_FILES) }
     }
 
     /// None if this network has too many connections. A trusted proxy speaks for many networks and has no such limit.
@@ -62,6 +69,7 @@ impl ConnectionLimit {
             connections.release(oldest).inspect(CancellationToken::cancel);
         }
         connections.last_number += 1;
+        connections.count += 1;
         let (number, evicted) = (connections.last_number, CancellationToken::new());
         connections.open.insert(number, (network, evicted.clone()));
         Some(Arc::new(Peer { address, evicted, number, limit: self.clone() }))
@@ -81,6 +89,11 @@ impl Peer {
         self.limit.connections.lock().release(self.number);
     }
 
+    /// Whether files are too scarce for a connection that is only kept for later.
+    pub fn is_crowded(&self) -> bool {
+        self.limit.connections.lock().count > self.limit.uncrowded
+    }
+
     pub(super) fn is_anonymous(&self) -> bool {
         self.limit.connections.lock().open.contains_key(&self.number)
     }
@@ -93,7 +106,9 @@ impl Peer {
 
 impl Drop for Peer {
     fn drop(&mut self) {
-        self.limit.connections.lock().release(self.number);
+        let mut connections = self.limit.connections.lock();
+        connections.release(self.number);
+        connections.count -= 1;
     }
 }
 
@@ -112,6 +127,16 @@ mod tests {
         assert!(limit.admit(ip("2001:db8::1"), false).is_some());
         drop(held);
         assert!(limit.connections.lock().per_network.is_empty());
+    }
+
+    #[test]
+    fn agents_keep_idle_connections_only_while_every_visitor_would_still_find_a_file() {
+        let limit = ConnectionLimit::new(1024);
+        let mut agents: Vec<_> = (0..257).map(|_| limit.admit(ip("203.0.113.1"), true).unwrap()).collect();
+        agents.iter().for_each(|agent| agent.recognise_as_agent());
+        assert!(agents[0].is_crowded());
+        agents.pop();
+        assert!(!agents[0].is_crowded());
     }
 
     #[test]

@@ -89,7 +89,7 @@ fn one_change() -> Result<Row> {
         Prober::new(&stage.member, &plain).time(Door::Open, &plain, || run(nft(&["-f", &with])))
     };
     let [tyler, peer] = interleave(ROUNDS, &[&by_tyler as Contender, &by_nft], |trial| trial())?;
-    Ok(row(&format!("one change among {MANY} grants, ms"), tyler).against("nft -f", peer).target(..=0.1))
+    Ok(row(&format!("one change among {MANY} grants, ms"), tyler).against("nft -f", peer).target(..=0.03))
 }
 
 /// A gate that the agent owns outlives a flush, so this one is a plain table.

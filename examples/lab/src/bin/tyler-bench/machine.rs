@@ -21,10 +21,12 @@ pub fn cores() -> Result<usize> {
     Ok(thread::available_parallelism()?.get())
 }
 
-/// The time that the living threads of a process have spent on a core, in user space and in the kernel.
+/// The time that the living threads of a process and its children have spent on a core, in user space and in the kernel.
 pub fn cpu_time(process: &Process) -> Result<Duration> {
     let mut total = Duration::ZERO;
-    for thread in fs::read_dir(format!("/proc/{}/task", process.id()))? {
+    let ids = [process.id()].into_iter().chain(process.children()?);
+    let threads = ids.map(|id| fs::read_dir(format!("/proc/{id}/task"))).collect::<Result<Vec<_>, _>>()?;
+    for thread in threads.into_iter().flatten() {
         // A thread may end between the listing and the read.
         let Ok(counters) = fs::read_to_string(thread?.path().join("schedstat")) else { continue };
         total += Duration::from_nanos(counters.split(' ').next().unwrap_or_default().parse()?);

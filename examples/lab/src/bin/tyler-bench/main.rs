@@ -2,6 +2,7 @@
 
 mod agent;
 mod bulk;
+mod change;
 mod check;
 mod door;
 mod fleet;
@@ -24,6 +25,7 @@ type Measure = (&'static str, fn() -> Result<Vec<Row>>);
 const MEASURES: &[Measure] = &[
     ("door", door::measure),
     ("agent", agent::measure),
+    ("change", change::measure),
     ("fleet", fleet::measure),
     ("bulk", bulk::measure),
     ("check", check::measure),

@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result};
 use tyler_lab::{Authority, Host, Lab, Process, Server, Settings, start_agent};
+use tyler_spec::Fingerprint;
 
 pub const GUARDED_PORT: u16 = 8920;
 
@@ -47,7 +48,10 @@ impl Stage {
     pub fn grant_others(&self, count: u32) -> Result<Vec<String>> {
         let first = Ipv4Addr::new(100, 64, 0, 1).to_bits();
         let others: Vec<_> = (0..count).map(|number| Ipv4Addr::from_bits(first + 2 * number).to_string()).collect();
-        let file = self.server.host.write("others.txt", others.join("\n"))?;
+        // Members do not come in the order of their addresses.
+        let mut shuffled = others.clone();
+        shuffled.sort_by_cached_key(|address| Fingerprint::of(address));
+        let file = self.server.host.write("others.txt", shuffled.join("\n"))?;
         self.server.command(&format!("grant import {file}"))?;
         Ok(others)
     }

@@ -60,15 +60,16 @@ pub fn measure() -> Result<Vec<Row>> {
     drop(polling);
     let memory = [proportional_megabytes(&streaming.agent)?];
     Ok(vec![
-        row("open, ms", &sse.0).against("letmein", by_letmein.0.clone()).target(..=THIRD),
+        row("open, ms", &sse.0).against("letmein", by_letmein.0.clone()).target(..=0.25),
         row("open, ms", &sse.0).against("knockd", by_knockd.0),
         row("open, ms", &sse.0).against("fwknop", by_fwknop.0),
-        row("open with a TLS handshake first, ms", &unconnected.0).against("letmein", by_letmein.0),
+        row("open with a TLS handshake first, ms", &unconnected.0).against("letmein", by_letmein.0).target(..=0.5),
         row("open by long-poll, ms", &poll.0).against("SSE", sse.0).target(..=1.5),
         row("shut, ms", &sse.1).against("letmein", by_letmein.1).target(..=THIRD),
         row("shut by long-poll, ms", &poll.1).against("SSE", sse.1).target(..=1.5),
-        row("agent's memory afterwards, MB", &memory).target(..=7.0),
-        row("agent's memory afterwards, MB", &memory).against("letmein", [letmein.proportional_megabytes()?]),
+        row("agent's idle memory afterwards, MB", &memory)
+            .against("letmein", [letmein.proportional_megabytes()?])
+            .target(..=1.0),
     ])
 }
 

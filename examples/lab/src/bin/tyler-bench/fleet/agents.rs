@@ -1,20 +1,23 @@
 //! Simulated agents, all on one thread. Each has its own key, address and connection.
 
 use std::hash::{BuildHasher, RandomState};
+use std::io::Read;
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use flate2::read::GzDecoder;
 use tokio::runtime::Builder;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::sleep;
 use tyler_lab::{Host, wait_for};
-use tyler_spec::{Fingerprint, PublicKey, Verifier};
+use tyler_spec::{Fingerprint, Patch, PublicKey, Verifier};
 
-use super::client::Client;
+use super::client::{Client, Response};
 
 /// The range set aside for benchmarks, from which the agents take their addresses.
 pub const NETWORK: &str = "198.18.0.0/15";
@@ -26,7 +29,18 @@ const MAX_DOUBLINGS: u32 = 7;
 static HANDSHAKES: Semaphore = Semaphore::const_new(1_000);
 const VERIFY_EVERY: usize = 50;
 
+/// How agents answer a snapshot.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reports {
+    None,
+    /// As the real agent does within a minute of its last report.
+    OnKeptConnections,
+    OnNewConnections,
+}
+
 struct Agent {
+    /// Only a sample keeps its document.
+    is_sampled: bool,
     key: String,
     address: IpAddr,
     held: Mutex<Held>,
@@ -35,7 +49,7 @@ struct Agent {
 #[derive(Default)]
 struct Held {
     version: u64,
-    document: String,
+    document: Vec<u8>,
     since: Option<Instant>,
     snapshots: usize,
     failure: Option<anyhow::Error>,
@@ -44,17 +58,23 @@ struct Held {
 /// Stays connected until dropped.
 pub struct Fleet {
     agents: Vec<Arc<Agent>>,
-    reporting: Arc<AtomicBool>,
+    reporting: Arc<Mutex<Reports>>,
     running: Option<(oneshot::Sender<()>, JoinHandle<std::io::Result<()>>)>,
 }
 
 impl Fleet {
     pub fn start(host: &Host, client: &Client, keys: &[String]) -> Self {
         let agent = |(number, key): (u32, &String)| {
-            Arc::new(Agent { key: key.clone(), address: Ipv4Addr::from(number).into(), held: Mutex::default() })
+            let is_sampled = ((number - FIRST_ADDRESS.to_bits()) as usize).is_multiple_of(VERIFY_EVERY);
+            Arc::new(Agent {
+                is_sampled,
+                key: key.clone(),
+                address: Ipv4Addr::from(number).into(),
+                held: Mutex::default(),
+            })
         };
         let agents: Vec<_> = (FIRST_ADDRESS.to_bits()..).zip(keys).map(agent).collect();
-        let reporting = Arc::new(AtomicBool::new(false));
+        let reporting = Arc::new(Mutex::new(Reports::None));
         let lives: Vec<_> = agents.iter().map(|agent| agent.clone().live(client.clone(), reporting.clone())).collect();
         let (host, (stop, stopped)) = (host.clone(), oneshot::channel());
         let thread = thread::spawn(move || {
@@ -68,9 +88,8 @@ impl Fleet {
         Self { agents, reporting, running: Some((stop, thread)) }
     }
 
-    /// Whether each snapshot is answered with a report on a new connection, as the real agent does.
-    pub fn set_reporting(&self, reporting: bool) {
-        self.reporting.store(reporting, Ordering::Relaxed);
+    pub fn set_reports(&self, reports: Reports) {
+        *self.reporting.lock().expect("an agent panicked") = reports;
     }
 
     /// Waits until every agent holds this version or a later one, and returns when the last one got it.
@@ -90,9 +109,9 @@ impl Fleet {
 
     /// Puts a sample of the documents held through an agent's checks, and counts their ranges.
     pub fn verify(&self, server_key: PublicKey, ranges: usize) -> Result<()> {
-        for agent in self.agents.iter().step_by(VERIFY_EVERY) {
+        for agent in self.agents.iter().filter(|agent| agent.is_sampled) {
             let verifier = Verifier::new(vec![server_key], Fingerprint::of(&agent.key), 0);
-            let held = verifier.verify(agent.held().document.as_bytes())?.list("default").len();
+            let held = verifier.verify(&agent.held().document)?.list("default").len();
             ensure!(held == ranges, "an agent holds {held} ranges in place of {ranges}");
         }
         Ok(())
@@ -113,7 +132,7 @@ impl Agent {
         self.held.lock().expect("an agent panicked")
     }
 
-    async fn live(self: Arc<Self>, client: Client, reporting: Arc<AtomicBool>) {
+    async fn live(self: Arc<Self>, client: Client, reporting: Arc<Mutex<Reports>>) {
         let mut failures = 0;
         loop {
             let version = self.held().version;
@@ -125,20 +144,42 @@ impl Agent {
         }
     }
 
-    async fn listen(&self, client: &Client, reporting: &AtomicBool) -> Result<()> {
+    async fn listen(&self, client: &Client, reporting: &Mutex<Reports>) -> Result<()> {
         let turn = HANDSHAKES.acquire().await?;
-        let mut stream = client.send(self.address, "GET /v1/snapshot/stream", Some(&self.key), "").await?;
+        let request = format!("GET /v1/snapshot/stream?patch={}", self.held().version);
+        let mut stream = client.send(self.address, &request, Some(&self.key), "").await?;
         drop(turn);
+        let mut kept: Option<Response> = None;
         loop {
-            let (version, document) = stream.next_snapshot().await?;
+            let (version, data) = stream.next_snapshot().await?;
+            let document = if self.is_sampled { self.unpack(data)? } else { Vec::new() };
             let snapshots = self.held().snapshots + 1;
             *self.held() = Held { version, document, since: Some(Instant::now()), snapshots, failure: None };
-            if reporting.load(Ordering::Relaxed) {
+            let reports = *reporting.lock().expect("an agent panicked");
+            if reports != Reports::None {
                 // Behind the other agents' snapshots, which on machines of their own would not wait for this one.
                 tokio::task::yield_now().await;
+                let (request, key) = ("POST /v1/status", Some(self.key.as_str()));
                 let report = format!(r#"{{"applied_version":{version},"transport":"sse"}}"#);
-                client.send(self.address, "POST /v1/status", Some(&self.key), &report).await?;
+                kept = Some(match kept.filter(|_| reports == Reports::OnKeptConnections) {
+                    Some(kept) => kept.send_next(request, key, &report).await?,
+                    None => {
+                        let _turn = HANDSHAKES.acquire().await?;
+                        client.send(self.address, request, key, &report).await?
+                    }
+                });
+                kept.take_if(|response| !response.is_kept);
             }
         }
+    }
+
+    fn unpack(&self, data: String) -> Result<Vec<u8>> {
+        if !data.starts_with('{') {
+            let mut document = Vec::new();
+            GzDecoder::new(&STANDARD.decode(data)?[..]).read_to_end(&mut document)?;
+            return Ok(document);
+        }
+        let (held, patch) = (self.held(), Patch::read(data.as_bytes()));
+        Ok(patch.map_or(Ok(data.into_bytes()), |patch| patch.apply(held.version, &held.document))?)
     }
 }

@@ -4,13 +4,13 @@ pub mod admin;
 mod agents;
 mod client;
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use admin::Admin;
-use agents::{Fleet, NETWORK};
+use agents::{Fleet, NETWORK, Reports};
 use anyhow::{Context, Result};
 use client::Client;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -18,10 +18,11 @@ use tokio::runtime::Builder;
 use tyler_lab::{Authority, Host, Lab, Server, wait_until};
 use tyler_spec::PublicKey;
 
-use crate::stage::resident_megabytes;
+use crate::stage::{proportional_megabytes, resident_megabytes};
 use crate::table::{Better, Row};
 
 const GRANTS: usize = 100;
+const MANY_GRANTS: usize = 10_000;
 /// Granted and revoked in turn.
 const CHANGING_RANGE: &str = "192.0.2.1";
 const SMALL_FLEET: usize = 1_000;
@@ -42,6 +43,7 @@ struct Site {
     admin: Admin,
     server_key: PublicKey,
     agent_keys: Vec<String>,
+    grants: usize,
     is_granted: bool,
     agents_host: Host,
     client: Client,
@@ -50,9 +52,12 @@ struct Site {
 
 pub fn measure() -> Result<Vec<Row>> {
     let most_files = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: most_files, maximum: most_files })?;
-    let mut rows = spreading(&mut Site::new()?)?;
-    rows.extend(churn(&mut Site::new()?)?);
+    let set = |files| setrlimit(Resource::Nofile, Rlimit { current: files, maximum: files });
+    // An agent that reports holds two connections. With fewer files, the server closes some of the second kind.
+    set(most_files.map(|files| files.max(3 * LARGE_FLEET as u64))).or_else(|_| set(most_files))?;
+    let mut rows = spreading(&mut Site::new(GRANTS)?)?;
+    rows.extend(long_list(&mut Site::new(MANY_GRANTS)?)?);
+    rows.extend(churn(&mut Site::new(GRANTS)?)?);
     Ok(rows)
 }
 
@@ -66,31 +71,49 @@ fn milliseconds(duration: Duration) -> f64 {
 
 fn spreading(site: &mut Site) -> Result<Vec<Row>> {
     let idle = resident_megabytes(&site.server.process)?;
-    let each_agent = |site: &Site, count: usize| {
+    let each_agent = |site: &Site, count: usize, kind: &str| {
         let kilobytes = (resident_megabytes(&site.server.process)? - idle) * 1e3 / count as f64;
-        anyhow::Ok(row(&format!("server memory for each of {count} agents, KB"), [kilobytes]).target(..=40.0))
+        anyhow::Ok(row(&format!("server memory for each of {count} agents{kind}, KB"), [kilobytes]))
     };
-    let mut rows = vec![row("server memory when idle, MB", [idle]).target(..=15.0)];
+    let mut rows =
+        vec![row("server memory when idle, MB", [proportional_megabytes(&site.server.process)?]).target(..=15.0)];
 
     let fleet = site.fleet(SMALL_FLEET)?;
     let small = site.spread(&fleet, |_| Ok(()))?;
-    rows.push(each_agent(site, SMALL_FLEET)?);
+    rows.push(each_agent(site, SMALL_FLEET, "")?.target(..=40.0));
     rows.push(row(&format!("a change to {SMALL_FLEET} agents, ms"), small.clone()).target(..=100.0));
     rows.extend(burst(site, &fleet)?);
-    fleet.set_reporting(true);
-    let reporting = site.spread(&fleet, Site::wait_for_reports)?;
-    rows.push(row(&format!("a change to {SMALL_FLEET} agents that report, ms"), reporting));
+    fleet.set_reports(Reports::OnKeptConnections);
     rows.extend(restarts(site, &fleet)?);
     drop(fleet);
 
     let fleet = site.fleet(LARGE_FLEET)?;
     let large = site.spread(&fleet, |_| Ok(()))?;
-    rows.push(each_agent(site, LARGE_FLEET)?);
+    rows.push(each_agent(site, LARGE_FLEET, "")?.target(..=40.0));
     rows.push(row(&format!("a change to {LARGE_FLEET} agents, ms"), large.clone()).target(..=1000.0));
     let share = |times: Vec<f64>, count: usize| times.into_iter().map(move |time| time * 1e3 / count as f64);
     let growth = row(&format!("a change, µs for each of {LARGE_FLEET} agents"), share(large, LARGE_FLEET));
     rows.push(growth.against("small fleet", share(small, SMALL_FLEET)).target(..=1.5));
+    fleet.set_reports(Reports::OnKeptConnections);
+    let (name, kept) =
+        (format!("a change to {LARGE_FLEET} agents that report"), site.spread(&fleet, Site::wait_for_reports)?);
+    rows.push(row(&format!("{name}, ms"), kept).target(..=1000.0));
+    rows.push(each_agent(site, LARGE_FLEET, " that report")?);
+    fleet.set_reports(Reports::OnNewConnections);
+    rows.push(row(&format!("{name} on new connections, ms"), site.spread(&fleet, Site::wait_for_reports)?));
     Ok(rows)
+}
+
+fn long_list(site: &mut Site) -> Result<[Row; 2]> {
+    let idle = resident_megabytes(&site.server.process)?;
+    let fleet = site.fleet(SMALL_FLEET)?;
+    let times = site.spread(&fleet, |_| Ok(()))?;
+    let kilobytes = (resident_megabytes(&site.server.process)? - idle) * 1e3 / SMALL_FLEET as f64;
+    Ok([
+        row(&format!("server memory for each of {SMALL_FLEET} agents with {MANY_GRANTS} grants, KB"), [kilobytes])
+            .target(..=40.0),
+        row(&format!("a change to {SMALL_FLEET} agents with {MANY_GRANTS} grants, ms"), times),
+    ])
 }
 
 fn burst(site: &mut Site, fleet: &Fleet) -> Result<[Row; 2]> {
@@ -144,14 +167,15 @@ fn churn(site: &mut Site) -> Result<[Row; 2]> {
 }
 
 impl Site {
-    fn new() -> Result<Self> {
+    fn new(grants: usize) -> Result<Self> {
         let (lab, authority) = (Lab::quiet()?, Authority::new()?);
         let (host, agents_host) = (lab.host("server")?, lab.host("agents")?);
         agents_host.sh(&format!("ip route add local {NETWORK} dev lo"))?;
         host.sh(&format!("ip route add {NETWORK} via {}", agents_host.v4))?;
         let server = Server::start(&host, Server::https_settings(&host, &authority)?)?;
         let mut admin = Admin::connect(&server)?;
-        (0..GRANTS).try_for_each(|number| admin.grant(&format!("198.51.100.{number}")))?;
+        (0..grants as u32)
+            .try_for_each(|number| admin.grant(&Ipv4Addr::from_bits(0x6440_0001 + 2 * number).to_string()))?;
         let server_key = admin.status()?["keys"][0].as_str().context("no signing key")?.parse()?;
         let client = Client::new(SocketAddr::new(host.v4, Server::PORT), &authority.install_on(&agents_host)?)?;
         Ok(Self {
@@ -159,6 +183,7 @@ impl Site {
             admin,
             server_key,
             agent_keys: Vec::new(),
+            grants,
             is_granted: false,
             agents_host,
             client,
@@ -185,7 +210,7 @@ impl Site {
     /// Returns when the last agent got the newest version, having checked what a sample of them hold.
     fn settle(&mut self, fleet: &Fleet) -> Result<Instant> {
         let arrival = fleet.reached(self.admin.version()?)?;
-        fleet.verify(self.server_key, GRANTS + usize::from(self.is_granted))?;
+        fleet.verify(self.server_key, self.grants + usize::from(self.is_granted))?;
         Ok(arrival)
     }
 
