@@ -1,6 +1,7 @@
 //! The admin API. It is served only on the Unix socket in the data folder, whose file mode is its authentication.
 
 mod blocks;
+mod body;
 pub mod changes;
 mod grant_list;
 pub mod invitations;
@@ -12,7 +13,7 @@ use std::collections::BTreeSet;
 
 use axum::extract::{DefaultBodyLimit, Path, Query, State};
 use axum::http::StatusCode;
-use axum::middleware::map_response;
+use axum::middleware::{map_request, map_response};
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
@@ -20,6 +21,7 @@ use serde::{Deserialize, Serialize};
 use tyler_spec::ListName;
 
 pub use self::blocks::NewBlock;
+use self::body::{MAX_BODY_BYTES, gather_if_large};
 use self::changes::GrantedRange;
 pub use self::object::{Many, Object};
 pub use self::socket::Socket;
@@ -31,9 +33,6 @@ use crate::service::views::{AgentView, DeviceView, GrantView, MemberView, Status
 use crate::service::{Enrolment, KeyStatus};
 use crate::web::app::App;
 use crate::web::http::{Problem, errors_as_problems};
-
-/// Room for the largest import.
-const MAX_BODY_BYTES: usize = 64 << 20;
 
 type Answer<T> = Result<Json<T>, Problem>;
 
@@ -70,6 +69,7 @@ pub fn routes(app: App) -> Router {
         .merge(invitations::routes())
         .fallback(StatusCode::NOT_FOUND)
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(map_request(gather_if_large))
         .layer(map_response(errors_as_problems))
         .with_state(app)
 }
