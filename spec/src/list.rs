@@ -3,12 +3,16 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::str::FromStr;
+use std::sync::{Arc, LazyLock};
 
 use crate::{Invalid, Range, quoted};
 
 /// A list's name: 1 to 32 lower-case letters, digits, `-` or `_`, starting with a letter or digit.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ListName(String);
+pub struct ListName(
+    // Every grant names its list, so this is one word and copies share the text.
+    Arc<String>,
+);
 
 impl ListName {
     pub fn as_str(&self) -> &str {
@@ -19,7 +23,8 @@ impl ListName {
 /// The list that always exists.
 impl Default for ListName {
     fn default() -> Self {
-        Self("default".into())
+        static NAME: LazyLock<ListName> = LazyLock::new(|| ListName(Arc::new("default".into())));
+        NAME.clone()
     }
 }
 
@@ -37,7 +42,7 @@ impl FromStr for ListName {
                 quoted(text)
             )));
         }
-        Ok(Self(name))
+        Ok(if name == "default" { Self::default() } else { Self(Arc::new(name)) })
     }
 }
 

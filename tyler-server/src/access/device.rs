@@ -115,7 +115,7 @@ impl Edit<'_> {
         };
         if is_router && let Some(taken) = state.networks_of(&device.member).find(is_to_take_over) {
             self.revoke_where(|grant| grant.device == Some(device.id));
-            let label = if taken.label.is_empty() { &device.label } else { &taken.label }.clone();
+            let label = if taken.label.is_empty() { device.label.as_str().into() } else { taken.label.clone() };
             return Ok(self.stand("grant.renewed", Grant { device: Some(device.id), label, ..taken.clone() }));
         }
         match state.grant_of_device(device.id) {
@@ -124,14 +124,14 @@ impl Edit<'_> {
                 let is_fresh = aged < HOUR.min(policy.standing_lifetime / 10);
                 return Ok(if is_fresh { held.clone() } else { self.stand("grant.renewed", held.clone()) });
             }
-            Some(held) => _ = self.revoke_where(|grant| grant.id == held.id),
+            Some(held) => _ = self.revoke_ids([held.id]),
             None if state.networks_of(&device.member).count() >= policy.max_networks => {
                 return Err(self.cap_reached());
             }
             None => {}
         }
         let grant = self.members_grant(&device.member, ListName::default(), cidr)?;
-        Ok(self.stand("grant.added", Grant { device: Some(device.id), label: device.label.clone(), ..grant }))
+        Ok(self.stand("grant.added", Grant { device: Some(device.id), label: device.label.as_str().into(), ..grant }))
     }
 
     /// For a router that is now at an address which cannot be granted: the one that it has left is a stranger's.
@@ -192,7 +192,7 @@ mod tests {
         call(&mut world, "203.0.113.7", true);
         world.run(|edit| edit.add_device(&member(), "New", hash("new"))).unwrap();
         let taken = world.run(|edit| edit.move_device(&hash("new"), ip("203.0.113.7"), true)).unwrap();
-        assert_eq!((taken.id, taken.label.as_str()), (id, "Home"));
+        assert_eq!((taken.id, &*taken.label), (id, "Home"));
         world.run(|edit| edit.move_device(&hash("new"), ip("203.0.113.8"), true)).unwrap();
         assert!(!world.admits("203.0.113.7"));
     }

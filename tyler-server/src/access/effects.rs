@@ -216,10 +216,8 @@ impl Edit<'_> {
         lists: &[&ListName],
         stays_on: impl Fn(&'s Grant) -> Vec<&'s ListName>,
     ) -> Option<&'s Grant> {
-        self.state.grants.values().find(|other| {
-            other.cidr.prefix() <= lost.cidr.prefix()
-                && other.cidr.contains(lost.cidr.first())
-                && other.agent.is_none_or(|agent| lost.agent == Some(agent))
+        self.state.grants.covering(lost.cidr).into_iter().find(|other| {
+            other.agent.is_none_or(|agent| lost.agent == Some(agent))
                 && other.admits(self.now)
                 && lists.iter().all(|list| stays_on(other).contains(list))
         })

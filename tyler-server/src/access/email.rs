@@ -2,14 +2,17 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 use tyler_spec::quoted;
 
 /// A trimmed, lower-case ASCII address that is safe in a mail header and an SMTP command.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+///
+/// Most grants name a member, so this is one word and copies share the text.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
 #[serde(try_from = "String")]
-pub struct Email(String);
+pub struct Email(Arc<String>);
 
 impl Email {
     pub fn as_str(&self) -> &str {
@@ -39,7 +42,7 @@ impl FromStr for Email {
         if !is_dotted(local, "!#$%&'*+-/=?^_`{|}~") || !is_dotted(&domain, "-") || local.len() + domain.len() >= 254 {
             return Err(refusal());
         }
-        Ok(Self(format!("{}@{domain}", local.to_ascii_lowercase())))
+        Ok(Self(Arc::new([&local.to_ascii_lowercase(), "@", &domain].concat())))
     }
 }
 
@@ -48,6 +51,12 @@ impl TryFrom<String> for Email {
 
     fn try_from(text: String) -> Result<Self, String> {
         text.parse()
+    }
+}
+
+impl Serialize for Email {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.0)
     }
 }
 

@@ -1,10 +1,12 @@
 //! Grants: one range on one list, with its owner and its end.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tyler_spec::{Entry, ListName, Range};
 
+use super::grants::Kind;
 use super::lifecycle::{Event, GrantState, Lifecycle};
 use super::name::refuse_if_followed;
 use super::time::{LONGEST_DURATION, Seconds, end_in_words};
@@ -14,6 +16,7 @@ use super::{Edit, Email, Id, Refusal, State, typed_text};
 pub const MAX_GRANTS: usize = 250_000;
 pub const MAX_LABEL: usize = 60;
 
+/// Its size decides much of the server's memory.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
     pub id: Id,
@@ -27,7 +30,8 @@ pub struct Grant {
     pub device: Option<Id>,
     /// The name that it is an address of.
     pub follows: Option<Id>,
-    pub label: String,
+    #[serde(with = "shared_text")]
+    pub label: Arc<str>,
     /// Whether enforcers end it themselves. A standing grant outlives its end while the server is away.
     pub time_boxed: bool,
     pub state: GrantState,
@@ -38,10 +42,24 @@ pub struct Grant {
     pub warned: bool,
     /// How long its member asked for, and why. A standing grant has a reason only if it ended for being idle.
     pub seconds: Option<Seconds>,
-    pub reason: String,
+    pub reason: Box<str>,
     /// The grant that it takes over from.
     pub extends: Option<Id>,
     pub decided_by: Option<Email>,
+}
+
+mod shared_text {
+    use std::sync::Arc;
+
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(text: &str, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(text)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Arc<str>, D::Error> {
+        String::deserialize(deserializer).map(Arc::from)
+    }
 }
 
 impl Grant {
@@ -65,7 +83,7 @@ impl Grant {
     }
 
     pub fn name(&self) -> String {
-        if self.label.is_empty() { self.place() } else { self.label.clone() }
+        if self.label.is_empty() { self.place() } else { self.label.to_string() }
     }
 
     fn summary(&self, state: &State) -> String {
@@ -101,20 +119,29 @@ pub struct NewRange {
 
 impl State {
     pub fn grants_of<'a>(&'a self, member: &'a Email) -> impl Iterator<Item = &'a Grant> {
-        self.grants.values().filter(move |grant| grant.member.as_ref() == Some(member))
+        self.grants.of_member(member)
     }
 }
 
 impl Edit<'_> {
     /// Grants each range, or gives a new end to the one that an admin granted before.
     pub fn add_ranges(&mut self, ranges: Vec<NewRange>) -> Result<Vec<Grant>, Refusal> {
+        let mut granted = Vec::new();
+        self.add_each_range(ranges, |grant| granted.push(grant))?;
+        Ok(granted)
+    }
+
+    /// Likewise, for a caller that need not keep every grant of an import.
+    pub fn add_each_range(&mut self, ranges: Vec<NewRange>, mut take: impl FnMut(Grant)) -> Result<(), Refusal> {
         let state = self.state;
-        let admins_grants = state.grants.values().filter(|grant| grant.member.is_none() && grant.follows.is_none());
         // One range, the usual case, need not index thousands.
-        let mut ids: HashMap<(ListName, Range, Option<Id>), Id> = admins_grants
-            .filter(|grant| ranges.len() != 1 || ranges[0].cidr == grant.cidr)
-            .map(|grant| ((grant.list.clone(), grant.cidr, grant.agent), grant.id))
-            .collect();
+        let held: Vec<&Grant> = match &ranges[..] {
+            [only] => state.grants.of_range(only.cidr).collect(),
+            _ => state.grants.values().collect(),
+        };
+        let admins_grants = held.into_iter().filter(|grant| grant.member.is_none() && grant.follows.is_none());
+        let mut ids: HashMap<(ListName, Range, Option<Id>), Id> = HashMap::with_capacity(ranges.len());
+        ids.extend(admins_grants.map(|grant| ((grant.list.clone(), grant.cidr, grant.agent), grant.id)));
         let known = ids.len();
         // All are counted before any grant is made, which takes far more memory.
         let mut places = Vec::with_capacity(ranges.len());
@@ -124,21 +151,22 @@ impl Edit<'_> {
         }
         self.check_room_for(ids.len() - known)?;
         drop(ids);
-        let mut granted = Vec::with_capacity(ranges.len());
+        // A grant and its audit entry. Growing step by step would leave the allocator each smaller copy to keep.
+        self.changes.reserve(2 * ranges.len());
         for (range, (id, agent)) in ranges.into_iter().zip(places) {
             let label = typed_text("label", &range.label, MAX_LABEL)?;
             let held = state.grants.get(&id);
             let base = held.cloned().unwrap_or_else(|| self.blank_grant(id, range.list, range.cidr));
             let grant = Grant {
                 agent,
-                label: if label.is_empty() { base.label.clone() } else { label },
+                label: if label.is_empty() { base.label.clone() } else { label.into() },
                 time_boxed: range.seconds.is_some(),
                 ends_at: range.seconds.map(|seconds| self.now + seconds),
                 ..base
             };
-            granted.push(self.save_grant(if held.is_some() { "grant.renewed" } else { "grant.added" }, grant));
+            take(self.save_grant(if held.is_some() { "grant.renewed" } else { "grant.added" }, grant));
         }
-        Ok(granted)
+        Ok(())
     }
 
     /// Revokes everyone's grants of exactly this range, on one list or on all, but not a name's. Returns how many.
@@ -147,10 +175,10 @@ impl Edit<'_> {
     pub fn revoke_range(&mut self, cidr: Range, list: Option<&ListName>) -> Result<usize, Refusal> {
         let state = self.state;
         let on_list = |grant: &Grant| list.is_none_or(|list| state.lists_of(grant).any(|name| name == list));
-        match self.revoke_for_good(|grant| grant.cidr == cidr && on_list(grant) && grant.follows.is_none()) {
+        let exact = || state.grants.of_range(cidr).filter(|grant| on_list(grant));
+        match self.revoke_for_good(&exact().filter(|grant| grant.follows.is_none()).collect::<Vec<_>>()) {
             0 => {
-                let mut exact = self.state.grants.values().filter(|grant| grant.cidr == cidr && on_list(grant));
-                exact.try_for_each(refuse_if_followed)?;
+                exact().try_for_each(refuse_if_followed)?;
                 let near = self.state.grants.values().find(|grant| grant.cidr.overlaps(cidr) && on_list(grant));
                 near.filter(|grant| grant.cidr.prefix() < cidr.prefix()).map(refuse_if_followed).transpose()?;
                 Err(Refusal::NotFound(match near {
@@ -168,25 +196,34 @@ impl Edit<'_> {
     pub fn revoke_grant(&mut self, id: Id) -> Result<Grant, Refusal> {
         let grant = self.state.grants.get(&id).ok_or(Refusal::NotFound("that grant is over already".into()))?;
         refuse_if_followed(grant)?;
-        self.revoke_for_good(|grant| grant.id == id);
+        self.revoke_for_good(&[grant]);
         Ok(grant.clone())
     }
 
     /// A device or phone that keeps such a grant loses its token, or its next call would bring the grant back.
-    fn revoke_for_good(&mut self, chosen: impl Fn(&Grant) -> bool) -> usize {
+    fn revoke_for_good(&mut self, chosen: &[&Grant]) -> usize {
         let state = self.state;
-        let devices: BTreeSet<Id> = state.grants.values().filter(|it| chosen(it)).filter_map(|it| it.device).collect();
-        self.forget_phones(|phone| phone.grant_id.and_then(|id| state.grants.get(&id)).is_some_and(&chosen));
-        let revoked = self.revoke_where(chosen);
+        let devices: BTreeSet<Id> = chosen.iter().filter_map(|it| it.device).collect();
+        let ids: BTreeSet<Id> = chosen.iter().map(|it| it.id).collect();
+        self.forget_phones(|phone| phone.grant_id.is_some_and(|id| ids.contains(&id)));
+        let revoked = self.revoke_ids(ids);
         devices.iter().filter_map(|id| state.devices.get(id)).for_each(|device| self.delete_device(device));
         revoked
     }
 
-    /// A request to extend a grant goes with it. Returns how many were revoked.
+    /// Like [`Self::revoke_ids`], by a pass over all grants.
     pub(super) fn revoke_where(&mut self, chosen: impl Fn(&Grant) -> bool) -> usize {
+        self.revoke_ids(self.state.grants.values().filter(|grant| chosen(grant)).map(|grant| grant.id))
+    }
+
+    /// A request to extend a grant goes with it. Returns how many were revoked.
+    pub(super) fn revoke_ids(&mut self, ids: impl IntoIterator<Item = Id>) -> usize {
         let grants = &self.state.grants;
-        let goes = |grant: &&Grant| chosen(grant) || grant.extends.and_then(|id| grants.get(&id)).is_some_and(&chosen);
-        grants.values().filter(goes).filter_map(|grant| self.advance(grant, Event::Revoke)).count()
+        let mut going: BTreeMap<Id, &Grant> = ids.into_iter().filter_map(|id| Some((id, grants.get(&id)?))).collect();
+        let goes_too = |grant: &&Grant| grant.extends.is_some_and(|id| going.contains_key(&id));
+        let extensions: Vec<&Grant> = grants.of_kind(Kind::Extension).filter(goes_too).collect();
+        going.extend(extensions.into_iter().map(|grant| (grant.id, grant)));
+        going.into_values().filter_map(|grant| self.advance(grant, Event::Revoke)).count()
     }
 
     /// Moves a grant on and saves it, unless the event does nothing to it.
@@ -226,14 +263,14 @@ impl Edit<'_> {
             agent: None,
             device: None,
             follows: None,
-            label: String::new(),
+            label: Arc::default(),
             time_boxed: false,
             state: GrantState::Active,
             created_at: self.now,
             ends_at: None,
             warned: false,
             seconds: None,
-            reason: String::new(),
+            reason: Box::default(),
             extends: None,
             decided_by: None,
         }

@@ -11,6 +11,7 @@ mod edit;
 mod effects;
 mod email;
 mod grant;
+pub mod grants;
 pub mod import;
 mod invitation;
 pub mod language;

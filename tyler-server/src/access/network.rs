@@ -83,10 +83,9 @@ impl State {
 
     /// Standing grants that end soon, whose members have not been told.
     pub fn due_a_reminder<'a>(&'a self, policy: &'a Policy, now: Seconds) -> impl Iterator<Item = &'a Grant> {
-        let ends_soon = move |grant: &Grant| grant.ends_at.is_some_and(|end| end <= now + policy.reminder_lead());
         self.grants
-            .values()
-            .filter(move |grant| grant.member.is_some() && !grant.time_boxed && !grant.warned && ends_soon(grant))
+            .ending_by(now + policy.reminder_lead())
+            .filter(|grant| grant.member.is_some() && !grant.time_boxed && !grant.warned)
             .filter(|grant| self.is_on_a_list(grant))
     }
 }
@@ -113,7 +112,7 @@ impl Edit<'_> {
         if replaced.len() < too_many {
             return Err(self.cap_reached());
         }
-        self.revoke_where(|grant| replaced.iter().any(|old| old.id == grant.id));
+        self.revoke_ids(replaced.iter().map(|old| old.id));
         let held_after = state.networks_of(member).count() - replaced.len()
             + usize::from(state.network_held(member, cidr).is_none());
         let grant = self.hold_network(member, cidr)?;
@@ -152,14 +151,14 @@ impl Edit<'_> {
     }
 
     pub fn label_network(&mut self, member: &Email, id: Id, label: &str) -> Result<Grant, Refusal> {
-        let grant = Grant { label: typed_text("label", label, MAX_LABEL)?, ..self.own_network(member, id)? };
+        let grant = Grant { label: typed_text("label", label, MAX_LABEL)?.into(), ..self.own_network(member, id)? };
         Ok(self.save_grant("grant.labelled", grant))
     }
 
     pub fn give_up(&mut self, member: &Email, id: Id) -> Result<Grant, Refusal> {
         let grant =
             self.state.grants_of(member).find(|it| it.id == id && !it.follows_a_phone()).ok_or_else(not_yours)?;
-        self.revoke_where(|grant| grant.id == id);
+        self.revoke_ids([id]);
         Ok(grant.clone())
     }
 

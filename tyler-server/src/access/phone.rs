@@ -192,7 +192,7 @@ impl Edit<'_> {
 
     fn stop_phones(&mut self, chosen: impl Fn(&Phone) -> bool) {
         let grants: Vec<Id> = self.state.phones.values().filter(|it| chosen(it)).filter_map(|it| it.grant_id).collect();
-        self.revoke_where(|grant| grants.contains(&grant.id));
+        self.revoke_ids(grants);
         self.forget_phones(chosen);
     }
 
@@ -207,7 +207,9 @@ impl Edit<'_> {
             self.advance(held, Event::Supersede);
         }
         let grant = self.members_grant(&phone.member, ListName::default(), cidr)?;
-        Ok(self.save_grant("grant.added", Grant { label: phone.label.clone(), time_boxed: true, ends_at, ..grant }).id)
+        Ok(self
+            .save_grant("grant.added", Grant { label: phone.label.as_str().into(), time_boxed: true, ends_at, ..grant })
+            .id)
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde::Serialize;
 use tyler_spec::{Fingerprint, ListName};
 
+use super::grants::Grants;
 use super::oidc::Tie;
 use super::passkey::Passkey;
 use super::{
@@ -14,6 +15,9 @@ use super::{
 
 /// Records of every kind draw their ids from one sequence.
 pub type Id = u64;
+
+/// How many of the newest grants are searched for a label to share. An import's labels repeat, and so does "Home".
+const RECENT_LABELS: usize = 16;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Change {
@@ -30,13 +34,19 @@ pub struct StoredValue {
     pub value: String,
 }
 
+/// A map, unless another type is named.
+macro_rules! collection {
+    ($key:ty, $kind:ty) => { BTreeMap<$key, $kind> };
+    ($key:ty, $kind:ty, $own:ty) => { $own };
+}
+
 /// Declares each kind of record with its collection and its key. The store's tables and columns have the same names.
 macro_rules! records {
-    ($($kind:ident in $collection:ident by $key:ident: $key_type:ty,)*) => {
+    ($($kind:ident in $collection:ident by $key:ident: $key_type:ty $(as $own:ty)?,)*) => {
         /// Past grants and revoked agents are left to the store.
         #[derive(Debug, Clone, Default, PartialEq)]
         pub struct State {
-            $(pub $collection: BTreeMap<$key_type, $kind>,)*
+            $(pub $collection: collection!($key_type, $kind $(, $own)?),)*
             pub last_id: Id,
             agent_ids: HashMap<Fingerprint, Id>,
         }
@@ -83,7 +93,7 @@ records! {
     Agent in agents by id: Id,
     AgentKey in agent_keys by agent: Id,
     Name in names by id: Id,
-    Grant in grants by id: Id,
+    Grant in grants by id: Id as Grants,
     Device in devices by id: Id,
     Block in blocks by target: BlockTarget,
     Link in links by token_hash: TokenHash,
@@ -123,7 +133,10 @@ impl Change {
 impl State {
     pub fn apply(&mut self, change: Change) {
         match change {
-            Change::Put(record) if !record.is_left_to_the_store() => {
+            Change::Put(mut record) if !record.is_left_to_the_store() => {
+                if let Record::Grant(grant) = &mut record {
+                    self.share_text_with(grant);
+                }
                 if let Record::Agent(Agent { id, fingerprint: Some(fingerprint), .. }) = record {
                     if let Some(former) = self.agents.get(&id).and_then(|agent| agent.fingerprint) {
                         self.agent_ids.remove(&former);
@@ -139,6 +152,21 @@ impl State {
                 self.remove(&record);
             }
             Change::Audit(_) => {}
+        }
+    }
+
+    /// A grant that was read from the store or from a request comes with its own copies.
+    fn share_text_with(&self, grant: &mut Grant) {
+        if let Some((list, _)) = self.lists.get_key_value(&grant.list) {
+            grant.list = list.clone();
+        }
+        if let Some(recent) = self.grants.values().rev().take(RECENT_LABELS).find(|it| it.label == grant.label) {
+            grant.label = recent.label.clone();
+        }
+        for email in [&mut grant.member, &mut grant.decided_by].into_iter().flatten() {
+            if let Some((known, _)) = self.members.get_key_value(email) {
+                *email = known.clone();
+            }
         }
     }
 

@@ -10,11 +10,11 @@ const LINK_MEMORY: Seconds = 7 * DAY;
 impl State {
     /// The first time after `now` at which a grant ends.
     pub fn next_end(&self, now: Seconds) -> Option<Seconds> {
-        self.grants.values().filter_map(|grant| grant.ends_at).filter(|&end| end > now).min()
+        self.grants.first_end_after(now)
     }
 
     pub fn has_ended_grants(&self, now: Seconds) -> bool {
-        self.grants.values().any(|grant| grant.ends_at.is_some_and(|end| end <= now))
+        self.grants.ending_by(now).next().is_some()
     }
 }
 
@@ -22,7 +22,12 @@ impl Edit<'_> {
     /// Records the end of at most `most` grants, and forgets as many links, sessions and phones.
     pub fn sweep(&mut self, most: usize) {
         let (state, now) = (self.state, self.now);
-        state.grants.values().filter_map(|grant| self.advance(grant, Event::TimePasses)).take(most).for_each(drop);
+        state
+            .grants
+            .ending_by(now)
+            .filter_map(|grant| self.advance(grant, Event::TimePasses))
+            .take(most)
+            .for_each(drop);
         self.end_names();
         self.delete_all(state.links.values().filter(|link| link.expires_at + LINK_MEMORY <= now).take(most));
         self.delete_all(state.sessions.values().filter(|session| session.expires_at <= now).take(most));

@@ -48,6 +48,9 @@ impl Edit<'_> {
         let gone: HashSet<&Email> = gone.collect();
         let lists: Vec<_> =
             self.changed_lists().filter_map(|new| Some((self.state.lists.get(&new.name)?, new))).collect();
+        if lists.is_empty() {
+            return 0;
+        }
         let loses = |member: &&Email| lists.iter().any(|(old, new)| is_barred(member, old, new));
         self.state.members.keys().filter(loses).filter(|member| !gone.contains(member)).count()
     }

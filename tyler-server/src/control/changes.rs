@@ -132,13 +132,17 @@ impl Operation {
                 edit.revoke_agent(&name)?;
                 format!("Revoked the key of {name}. Its firewall keeps the last snapshot it had.")
             }
-            Self::AddGrants(Many(ranges)) => match &edit.add_ranges(ranges.into_iter().map(|it| it.0).collect())?[..] {
-                [grant] => format!("Granted {} on {} until {}.", grant.cidr, grant.list, end_in_words(grant.ends_at)),
-                granted => {
-                    let distinct: BTreeSet<Id> = granted.iter().map(|grant| grant.id).collect();
-                    format!("Granted {}.", counted(distinct.len(), "range"))
+            Self::AddGrants(Many(ranges)) => {
+                let (is_one, mut distinct, mut last) = (ranges.len() == 1, BTreeSet::new(), None);
+                edit.add_each_range(ranges.into_iter().map(|it| it.0).collect(), |grant| {
+                    distinct.insert(grant.id);
+                    last = Some(grant);
+                })?;
+                match last.filter(|_| is_one) {
+                    Some(it) => format!("Granted {} on {} until {}.", it.cidr, it.list, end_in_words(it.ends_at)),
+                    None => format!("Granted {}.", counted(distinct.len(), "range")),
                 }
-            },
+            }
             Self::RevokeGrants(Object(GrantedRange { cidr, list })) => {
                 format!("Revoked {} of {cidr}.", grants(edit.revoke_range(cidr, list.as_ref())?))
             }

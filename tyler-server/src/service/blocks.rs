@@ -1,17 +1,20 @@
 //! Blocks as ranges, and keeping what they do to snapshots within the size that agents accept.
 
 use std::collections::{BTreeSet, HashMap};
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
 use tyler_spec::{EncodedRanges, MAX_DOCUMENT_BYTES, Range};
 
 use super::{Failure, Service};
+use crate::access::grants::{Grants, Kind, USUAL_IPV6_PREFIX};
 use crate::access::{Actor, Block, BlockTarget, Change, Edit, Effects, Grant, Id, Record, Refusal, State};
 use crate::clock::now;
 use crate::config::geo::{self, Countries};
 
 /// Leaves room for list names, keys and signatures.
 const MAX_RANGE_BYTES: usize = MAX_DOCUMENT_BYTES - (64 << 10);
+const ENTRY: usize = r#"{"cidr":"","expires_at":9999999999},"#.len();
 
 /// Every blocked range, merged and encoded. Versions share it until the blocks or the countries change.
 #[derive(Default)]
@@ -43,7 +46,6 @@ impl Blocked {
     /// The most that these blocks, and what they leave of these grants, can take in a snapshot.
     /// Counting stops once it is past [`MAX_RANGE_BYTES`].
     fn bytes_with(&self, granted: impl IntoIterator<Item = Range>) -> usize {
-        const ENTRY: usize = r#"{"cidr":"","expires_at":9999999999},"#.len();
         let mut bytes = self.bytes;
         for range in granted {
             if bytes > MAX_RANGE_BYTES {
@@ -52,6 +54,15 @@ impl Blocked {
             range.cut(&self.ranges, &mut |part| bytes += ENTRY + longest_text(part));
         }
         bytes
+    }
+
+    /// No less than [`Self::bytes_with`] of all these, and it reads only the wide grants. None if a block could
+    /// split another.
+    fn quick_bound(&self, grants: &Grants, new: impl Iterator<Item = Range>) -> Option<usize> {
+        let whole = ENTRY + longest_text(Range::from(IpAddr::V6(Ipv6Addr::UNSPECIFIED)));
+        let wide = grants.of_kind(Kind::Wide).map(|grant| grant.cidr);
+        let splits_only_wide = self.ranges.iter().all(|range| range.prefix() <= USUAL_IPV6_PREFIX);
+        splits_only_wide.then(|| self.bytes_with(wide.chain(new)) + grants.len() * whole)
     }
 }
 
@@ -161,6 +172,10 @@ impl Service {
             return Ok(held.clone());
         }
         let blocked = anew.map_or_else(|| held.clone(), Arc::new);
+        if blocked.quick_bound(&state.grants, new_ranges.values().copied()).is_some_and(|most| most <= MAX_RANGE_BYTES)
+        {
+            return Ok(blocked);
+        }
         let kept = state.grants.values().filter(|grant| !new_ranges.contains_key(&grant.id)).map(|grant| grant.cidr);
         let room = check_room(&blocked, kept.chain(new_ranges.values().copied()));
         // From a state that is too large already, removing blocks is the way out.
@@ -187,4 +202,33 @@ pub(super) fn check_room(blocked: &Blocked, granted: impl Iterator<Item = Range>
          remove a block or revoke a wide grant",
         MAX_DOCUMENT_BYTES >> 20
     )))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::access::testing::{World, new_range};
+
+    /// Near enough to one another that blocks split grants.
+    fn any_ranges(most: usize) -> impl Strategy<Value = Vec<Range>> {
+        let ipv4 = (0..16u8, 28..=32u8).prop_map(|(last, prefix)| Range::around([10, 0, 0, last].into(), prefix));
+        let ipv6 = (0..16u16, prop_oneof![9 => 60..=65u8, 1 => Just(128)])
+            .prop_map(|(net, prefix)| Range::around([0x2001, 0xdb8, 0, net, 0, 0, 0, 1].into(), prefix));
+        prop::collection::vec(prop_oneof![ipv4, ipv6], 0..most)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn the_quick_bound_is_never_below_the_count(blocks in any_ranges(4), held in any_ranges(4), new in any_ranges(3)) {
+            let (mut world, blocked) = (World::new(), Blocked { ranges: Range::merged(blocks), ..Blocked::default() });
+            world.run(|edit| edit.add_ranges(held.iter().map(|it| new_range(&it.to_string(), None)).collect())).unwrap();
+            let count = blocked.bytes_with(granted(&world.state).chain(new.iter().copied()));
+            assert!(blocked.quick_bound(&world.state.grants, new.into_iter()).is_none_or(|most| most >= count));
+        }
+    }
 }

@@ -330,7 +330,7 @@ fn more_than_one_reply_holds_is_loaded_and_searched_whole() {
     let mut store = Store::open(&database).unwrap();
     store.driver.write(&[Statement::new(FILL, [])]).unwrap();
 
-    assert!(store.load().unwrap().grants.into_keys().eq((1..24_000).step_by(2)));
+    assert!(store.load().unwrap().grants.keys().copied().eq((1..24_000).step_by(2)));
     let past = store.past_grants(100_000).unwrap();
     assert!(past.iter().map(|grant| grant.id).eq((1..=12_000).rev().map(|half| half * 2)));
     let search = GrantSearch::overlapping(range("10.0.93.0/24"));

@@ -87,7 +87,7 @@ impl GrantedName {
 impl Grant {
     /// The name that this is an address of. It stands as the reason, since a past grant outlasts the name's record.
     pub fn followed_name(&self) -> Option<&str> {
-        self.follows.map(|_| self.reason.as_str())
+        self.follows.map(|_| &*self.reason)
     }
 }
 

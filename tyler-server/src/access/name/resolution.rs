@@ -138,9 +138,9 @@ impl Edit<'_> {
         gone.iter().for_each(|grant| drop(self.advance(grant, Event::Revoke)));
         let on_its_terms = |grant: Grant| Grant {
             follows: Some(name.id),
-            reason: name.name.to_string(),
+            reason: name.name.as_str().into(),
             agent: name.agent,
-            label: name.label.clone(),
+            label: name.label.as_str().into(),
             time_boxed: name.ends_at.is_some(),
             ends_at: name.ends_at,
             ..grant

@@ -7,6 +7,7 @@ use std::net::IpAddr;
 
 use tyler_spec::{ListName, Range};
 
+use super::grants::Kind;
 use super::language::Argument;
 use super::lifecycle::Event;
 use super::refusal::refusal;
@@ -42,7 +43,7 @@ impl State {
     }
 
     pub fn requests(&self, now: Seconds) -> impl Iterator<Item = &Grant> {
-        self.grants.values().filter(move |grant| grant.state == GrantState::Pending && grant.ends_at > Some(now))
+        self.grants.of_kind(Kind::Pending).filter(move |grant| grant.ends_at > Some(now))
     }
 
     pub fn awaiting<'a>(
@@ -162,7 +163,7 @@ impl Edit<'_> {
             ends_at: Some(now + self.policy.request_lifetime),
             seconds: Some(terms.seconds),
             extends: held.map(|held| held.id),
-            reason,
+            reason: reason.into(),
             ..self.members_grant(member, list.name.clone(), cidr)?
         };
         if list.approvers.is_none() {

@@ -142,6 +142,9 @@ impl Edit<'_> {
             return Ok(());
         }
         let Shift { before, after } = self.shift();
+        if grants.len() * after.len().max(1) + more <= MAX_GRANTS {
+            return Ok(());
+        }
         let entries = |lists: &[&List]| -> usize {
             grants.values().map(|grant| grant.lists_among(lists.iter().copied()).count().max(1)).sum()
         };

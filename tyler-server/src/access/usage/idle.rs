@@ -130,7 +130,7 @@ impl Edit<'_> {
         let state = self.state;
         for (grant, idle) in over.iter().filter_map(|(id, idle)| Some((state.grants.get(id)?, *idle))) {
             let reason = format!("{REASON}{}", duration_in_words(idle));
-            self.advance(&Grant { reason, ..grant.clone() }, Event::Idle);
+            self.advance(&Grant { reason: reason.into(), ..grant.clone() }, Event::Idle);
         }
     }
 }

@@ -64,7 +64,7 @@ fn alternatives(state: &State, member: &Email, going: &[Grant], signs_in: bool) 
 /// Whoever has only intercepted a link must not learn where its member lives.
 fn in_words(network: &Grant, signs_in: bool) -> String {
     let (place, added) = (network.place(), relative_text(network.created_at));
-    match (signs_in, network.label.as_str()) {
+    match (signs_in, &*network.label) {
         (true, "") => text!("offer-network", name = place, added = added),
         (true, label) => text!("offer-network", name = format!("{label} ({place})"), added = added),
         (false, _) => {
