@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use tyler_lab::{Browser, Host, Process, Server, Settings, binary, command, wait_until};
 
-use crate::stage::Stage;
+use crate::stage::{Stage, resident_megabytes};
 use crate::table::{Better, Row};
 
 const ADMIN: &str = "admin@example.com";
@@ -19,6 +19,7 @@ const MEASURE: &str = "import resource, subprocess, sys; \
     print(status, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)";
 
 pub fn measure() -> Result<Vec<Row>> {
+    let after_import = memory_after_import()?;
     let stage = Stage::new()?;
     let host = stage.server.host.clone();
     let agent = stage.add_guard()?;
@@ -36,6 +37,7 @@ pub fn measure() -> Result<Vec<Row>> {
     };
     let lower = |name: &str, samples: Vec<f64>| Row::new(format!("bulk: {name}"), Better::Lower, samples);
 
+    let resident = resident_megabytes(&server.process)?;
     let idle = peak_megabytes(&server.process)?;
     let listing = peak_of(&host, "grant list --all", true)?;
     let after_listing = peak_megabytes(&server.process)?;
@@ -43,6 +45,8 @@ pub fn measure() -> Result<Vec<Row>> {
     host.write("ranges", ranges)?;
     let refusal = timed(|| peak_of(&host, "grant import ranges", false).map(drop))?;
     let mut rows = vec![
+        lower("server's memory after its start, MB", vec![resident]).target(..=64.0),
+        lower("server's memory after importing 100000 ranges, MB", vec![after_import]).target(..=64.0),
         lower("server's peak memory after its start, MB", vec![idle]),
         lower("grant list --all, peak MB", vec![listing]).target(..=64.0),
         lower("that adds to the server's peak, MB", vec![after_listing - idle]),
@@ -75,6 +79,16 @@ pub fn measure() -> Result<Vec<Row>> {
     let snapshots = agent.logged("applied snapshot").len() - 1;
     rows.push(lower(&format!("snapshots for {REMINDERS} reminders"), vec![snapshots as f64]).target(..=0.0));
     Ok(rows)
+}
+
+/// Of a fresh server, once its agent has the ranges.
+fn memory_after_import() -> Result<f64> {
+    let stage = Stage::new()?;
+    let agent = stage.start_agent(&stage.add_guard()?)?;
+    stage.grant_others(100_000)?;
+    agent.wait_for_log("applied snapshot", 2)?;
+    std::thread::sleep(Duration::from_secs(1));
+    resident_megabytes(&stage.server.process)
 }
 
 /// The longest time that `probe` takes while a backup runs, and in as many tries with none.
