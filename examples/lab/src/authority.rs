@@ -18,7 +18,7 @@ impl Authority {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, "Tyler lab authority");
-        Ok(Self(CertifiedIssuer::self_signed(params, KeyPair::generate()?)?))
+        Ok(Self(CertifiedIssuer::self_signed(params, new_key()?)?))
     }
 
     /// Puts the authority's certificate on `host` and returns its path, for `CA_FILE`.
@@ -34,10 +34,15 @@ impl Authority {
     pub fn certify_as(&self, host: &Host, names: impl Into<Vec<String>>) -> Result<Identity> {
         let mut params = CertificateParams::new(names)?;
         params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         Ok(Identity {
             certificate: host.write("certificate.pem", params.signed_by(&key, &self.0)?.pem())?,
             key: host.write("key.pem", key.serialize_pem())?,
         })
     }
+}
+
+/// Of the kind that the server asks for by ACME.
+fn new_key() -> Result<KeyPair> {
+    Ok(KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?)
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, SignatureScheme};
@@ -13,10 +14,17 @@ pub fn bypasses_every_host(no_proxy: &str) -> bool {
     no_proxy.split(',').any(|item| item.trim() == "*")
 }
 
+/// With X25519 first, as browsers have it. Left alone, the provider begins with P-384, which takes ten times as long.
+#[doc(hidden)]
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
+pub fn provider() -> CryptoProvider {
+    let kx_groups = vec![ring::kx_group::X25519, ring::kx_group::SECP256R1, ring::kx_group::SECP384R1];
+    CryptoProvider { kx_groups, ..ring::default_provider() }
+}
+
 /// Trusts the system's authorities and those of `CA_FILE`, and a server that shows one of the latter as its own.
 pub fn client_config(ca_file: Vec<CertificateDer<'static>>) -> Result<ClientConfig, Error> {
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the project's one provider")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(provider());
     let trust = Trust { usual: Verifier::new_with_extra_roots(ca_file.clone(), provider.clone())?, ca_file };
     let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
     Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(trust)).with_no_client_auth())

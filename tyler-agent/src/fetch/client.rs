@@ -89,8 +89,7 @@ struct Connector {
 impl Connector {
     fn new(url: &Url, proxy: Option<&Proxy>, certificates: &[Certificate]) -> anyhow::Result<Self> {
         // This fails only when a provider is already installed.
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the project's one provider")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        let _ = tyler_settings::outbound::provider().install_default();
         // Plain HTTP must work on a host that has no certificate store.
         if proxy.is_none() && url.scheme() == "http" {
             return Ok(Self { proxy: None, tls: None });

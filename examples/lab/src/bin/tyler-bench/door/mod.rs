@@ -81,8 +81,7 @@ impl Tyler {
         let agent = stage.start_agent(&stage.add_guard()?.with("TRANSPORT", transport))?;
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_file(stage.authority.install_on(&stage.member)?)?)?;
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the project's one provider")]
-        let provider = rustls::crypto::ring::default_provider();
+        let provider = tyler_settings::outbound::provider();
         let mut tls = ClientConfig::builder_with_provider(provider.into())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots)

@@ -30,8 +30,7 @@ impl Client {
     pub fn new(server: SocketAddr, authority_file: &str) -> Result<Self> {
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_file(authority_file)?)?;
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the project's one provider")]
-        let provider = rustls::crypto::ring::default_provider();
+        let provider = tyler_settings::outbound::provider();
         let mut config = ClientConfig::builder_with_provider(provider.into())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots)
