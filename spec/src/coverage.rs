@@ -25,11 +25,26 @@ pub struct Coverage {
 impl Coverage {
     /// Flattens the entries that have not ended by `now` (Unix seconds).
     pub fn of(entries: impl IntoIterator<Item = Entry>, now: u64) -> Self {
-        let mut live: Vec<Entry> =
-            entries.into_iter().filter(|entry| entry.expires_at.is_none_or(|end| end > now)).collect();
-        live.sort_unstable_by_key(|entry| entry.cidr);
-        let (ipv4, ipv6) = live.split_at(live.partition_point(|entry| entry.cidr.is_ipv4()));
-        Self { ipv4: flatten(ipv4), ipv6: flatten(ipv6) }
+        // Sorting is most of the work, and plain numbers that are no wider than they need be sort fastest.
+        let entries = entries.into_iter();
+        let (mut ipv4, mut ipv6) = (Vec::with_capacity(entries.size_hint().0), Vec::new());
+        for Entry { cidr, expires_at } in entries.filter(|entry| entry.expires_at.is_none_or(|end| end > now)) {
+            let end = expires_at.unwrap_or(NEVER);
+            match (cidr.first(), cidr.last()) {
+                (IpAddr::V4(first), IpAddr::V4(last)) => ipv4.push((first.to_bits(), last.to_bits(), end)),
+                (first, last) => ipv6.push((number(first), number(last), end)),
+            }
+        }
+        ipv4.sort_unstable_by_key(|&(first, last, _)| u64::from(first) << 32 | u64::from(!last));
+        ipv6.sort_unstable_by_key(|&(first, last, _)| (first, !last));
+        let ipv4 = ipv4.into_iter().map(|(first, last, end)| (first.into(), last.into(), end));
+        Self { ipv4: flatten(ipv4), ipv6: flatten(ipv6.into_iter()) }
+    }
+
+    /// Those of IPv4, and those of IPv6.
+    #[doc(hidden)]
+    pub fn into_spans(self) -> [Vec<Span>; 2] {
+        [self.ipv4, self.ipv6]
     }
 
     pub fn ipv4(&self) -> &[Span] {
@@ -61,11 +76,11 @@ fn number(address: IpAddr) -> u128 {
 }
 
 /// CIDR ranges either nest or are disjoint, so one pass over sorted entries with a stack of enclosing ranges does it.
-fn flatten(sorted: &[Entry]) -> Vec<Span> {
+/// Each is a first and a last address and an end, and of two with the same first address the wider comes first.
+fn flatten(sorted: impl ExactSizeIterator<Item = (u128, u128, u64)>) -> Vec<Span> {
     let mut sweep = Sweep { spans: Vec::with_capacity(sorted.len()), next: Some(0) };
     let mut enclosing: Vec<(u128, u64)> = Vec::new();
-    for entry in sorted {
-        let first = number(entry.cidr.first());
+    for (first, last, end) in sorted {
         while let Some((last, end)) = enclosing.pop_if(|(last, _)| *last < first) {
             sweep.cover_through(last, end);
         }
@@ -74,7 +89,7 @@ fn flatten(sorted: &[Entry]) -> Vec<Span> {
             sweep.cover_through(before, end);
         }
         sweep.next = Some(first);
-        enclosing.push((number(entry.cidr.last()), entry.expires_at.unwrap_or(NEVER).max(outer_end.unwrap_or(0))));
+        enclosing.push((last, end.max(outer_end.unwrap_or(0))));
     }
     while let Some((last, end)) = enclosing.pop() {
         sweep.cover_through(last, end);

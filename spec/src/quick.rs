@@ -49,7 +49,7 @@ pub(crate) fn read(snapshot: &[u8]) -> Option<Contents> {
 struct Cursor<'a>(&'a str);
 
 impl<'a> Cursor<'a> {
-    #[inline]
+    #[inline(always)]
     fn after(&mut self, expected: &str) -> Option<&mut Self> {
         self.0 = self.0.strip_prefix(expected)?;
         Some(self)

@@ -33,9 +33,16 @@ pub fn changes(wanted: &Set, has_timeouts: bool, known: KnownElements<'_>) -> Ve
         (a, b) => a == b,
     };
 
+    // Nearly all of a long list is as it was.
+    let is_kept = |(old, new): &(&Span, &Span)| old == new && !has_ended(old);
+    let start = old.iter().zip(&wanted.elements[..]).take_while(is_kept).count();
+    let (old, new) = (&old[start..], &wanted.elements[start..]);
+    let end = old.iter().rev().zip(new.iter().rev()).take_while(is_kept).count();
+    let (old, new) = (&old[..old.len() - end], &new[..new.len() - end]);
+
     let (mut deleted, mut added) = (Vec::new(), Vec::new());
     let mut old = old.iter().map(stored).filter(|span| !has_ended(span)).peekable();
-    for new in wanted.elements.iter().map(stored) {
+    for new in new.iter().map(stored) {
         deleted.extend(std::iter::from_fn(|| old.next_if(|old| old.first < new.first)));
         if old.next_if(|old| (old.first, old.last) == (new.first, new.last) && same_end(old, &new)).is_none() {
             added.push(new);

@@ -50,7 +50,7 @@ type Path<'a> = (Rule, &'a Guard);
 struct Planner<'a> {
     policy: &'a Policy,
     environment: &'a Environment,
-    addresses: Vec<(Source<'a>, IpVersion, Arc<[Span]>)>,
+    addresses: Vec<(Source<'a>, IpVersion, Arc<Vec<Span>>)>,
 }
 
 pub fn plan(policy: &Policy, environment: &Environment, snapshot: Option<&Verified>, now: u64) -> Ruleset {
@@ -71,16 +71,15 @@ pub fn plan(policy: &Policy, environment: &Environment, snapshot: Option<&Verifi
                 for ip in IpVersion::BOTH {
                     let spans = environment.inherited.get(&gate_set(source, ip)).into_iter().flatten();
                     let live = spans.filter(|span| span.expires_at.is_none_or(|end| end > now));
-                    addresses.push((source, ip, live.copied().collect()));
+                    addresses.push((source, ip, Arc::new(live.copied().collect())));
                 }
                 continue;
             }
         };
         let within_reach = |end: &u64| *end <= now.saturating_add(LONGEST_TIMEOUT);
         let entries = entries.iter().map(|entry| Entry { expires_at: entry.expires_at.filter(within_reach), ..*entry });
-        let coverage = Coverage::of(entries, now);
-        addresses.push((source, IpVersion::V4, coverage.ipv4().into()));
-        addresses.push((source, IpVersion::V6, coverage.ipv6().into()));
+        let spans = Coverage::of(entries, now).into_spans();
+        addresses.extend(IpVersion::BOTH.into_iter().zip(spans).map(|(ip, spans)| (source, ip, Arc::new(spans))));
     }
     let planner = Planner { policy, environment, addresses };
     Ruleset { gate: planner.gate(), host: policy.host.as_ref().map(|names| planner.host(names)) }
@@ -252,7 +251,7 @@ impl<'a> Planner<'a> {
     }
 
     fn sets(&self, name: impl Fn(Source<'_>, IpVersion) -> Option<String>) -> Vec<(Source<'a>, Set)> {
-        let set = |(source, ip, elements): &(Source<'a>, IpVersion, Arc<[Span]>)| {
+        let set = |(source, ip, elements): &(Source<'a>, IpVersion, Arc<Vec<Span>>)| {
             Some((*source, Set { name: name(*source, *ip)?, ip: *ip, elements: Arc::clone(elements) }))
         };
         self.addresses.iter().filter_map(set).collect()

@@ -119,7 +119,7 @@ pub struct Set {
     pub name: String,
     pub ip: IpVersion,
     /// Sorted and disjoint. The gate and the host chain share them.
-    pub elements: Arc<[Span]>,
+    pub elements: Arc<Vec<Span>>,
 }
 
 /// An address that has used a guarded UDP port, and when it is forgotten.

@@ -117,7 +117,7 @@ impl Tyler {
     fn authorize(&self, mut connection: Connection, form: &str) -> Result<()> {
         let request = format!(
             "POST /authorize HTTP/1.1\r\nHost: {}:{}\r\nContent-Type: application/x-www-form-urlencoded\r\n\
-             Content-Length: {}\r\n\r\n{form}",
+             Accept: text/html\r\nContent-Length: {}\r\n\r\n{form}",
             self.stage.server.host.v4,
             Server::PORT,
             form.len()
