@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tyler_spec::{Entry, Fingerprint, PublicKey, Rejection, Verifier};
+use tyler_spec::{Entry, Fingerprint, MAX_DOCUMENT_BYTES, Patch, PatchPart, PublicKey, Rejection, Verifier};
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
@@ -107,4 +107,37 @@ fn each_check_has_an_accepted_and_a_rejected_vector() -> Result {
         assert!(present.contains(&wanted), "{wanted:?}");
     }
     Ok(())
+}
+
+#[test]
+fn each_patch_has_the_outcome_that_its_name_begins_with() -> Result {
+    let (index, folder) = (Index::read()?, folder().join("patches"));
+    let (base, result) = (fs::read(folder.join("base.json"))?, fs::read(folder.join("result.json"))?);
+    let mut outcomes = BTreeSet::new();
+    for file in fs::read_dir(&folder)? {
+        let name = file?.file_name().to_string_lossy().into_owned();
+        let Some((expected, _)) = name.split_once('-') else { continue };
+        let patch = Patch::read(&fs::read(folder.join(&name))?);
+        let rebuilt = patch.and_then(|patch| patch.apply(index.held_version, &base).ok());
+        let outcome = match rebuilt.as_ref().map(|document| index.verifier().verify(document)) {
+            None => "unusable",
+            Some(Err(_)) => "rejected",
+            Some(Ok(_)) => "applied",
+        };
+        assert_eq!((outcome, rebuilt.as_ref() == Some(&result)), (expected, expected == "applied"), "{name}");
+        outcomes.insert(outcome);
+    }
+    assert_eq!(outcomes.len(), 3);
+    Ok(())
+}
+
+#[test]
+fn a_patch_makes_no_document_over_the_limit() {
+    let base = [&br#""blocked":["#[..], &[b' '; 1 << 20]].concat();
+    let patch = |extra: &str| {
+        let copies = (0..32).map(|_| PatchPart::Copy(None, 0, 1 << 20));
+        Patch { base: 1, parts: copies.chain([PatchPart::Text(extra.into())]).collect() }
+    };
+    assert_eq!(patch("").apply(1, &base).map(|document| document.len()), Ok(MAX_DOCUMENT_BYTES));
+    assert!(patch("x").apply(1, &base).is_err());
 }

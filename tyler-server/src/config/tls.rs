@@ -7,8 +7,8 @@ use anyhow::Context;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, ServerConfig};
-use tokio_rustls::TlsAcceptor;
+use rustls::server::{ClientHello, WantsServerCert};
+use rustls::{ClientConfig, ConfigBuilder, NamedGroup, ServerConfig};
 use tyler_settings::Reader;
 use tyler_settings::outbound::{self, client_config};
 
@@ -16,6 +16,35 @@ pub const HTTP_PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
 
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(outbound::provider())
+}
+
+/// rustls chooses P-384 whenever both sides know it. A client that began with X25519, as browsers do, is then sent
+/// back to begin again, with a curve that takes ten times as long.
+#[derive(Clone)]
+pub struct ServerConfigs {
+    x25519: Arc<ServerConfig>,
+    any_group: Arc<ServerConfig>,
+}
+
+impl ServerConfigs {
+    pub fn new(
+        finish: impl Fn(ConfigBuilder<ServerConfig, WantsServerCert>) -> Result<ServerConfig, rustls::Error>,
+    ) -> Result<Self, rustls::Error> {
+        let config = |provider| {
+            let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+            finish(builder.with_no_client_auth()).map(Arc::new)
+        };
+        let mut x25519 = outbound::provider();
+        x25519.kx_groups.retain(|group| group.name() == NamedGroup::X25519);
+        Ok(Self { x25519: config(x25519.into())?, any_group: config(provider())? })
+    }
+
+    pub fn for_client(&self, hello: &ClientHello) -> Arc<ServerConfig> {
+        let is_known =
+            |name: &&NamedGroup| self.any_group.crypto_provider().kx_groups.iter().any(|it| it.name() == **name);
+        let first = hello.named_groups().unwrap_or_default().iter().find(is_known);
+        if first == Some(&NamedGroup::X25519) { &self.x25519 } else { &self.any_group }.clone()
+    }
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
@@ -47,17 +76,17 @@ impl CertificateFiles {
         Some(files)
     }
 
-    pub fn load(&self) -> Result<TlsAcceptor, String> {
+    pub fn load(&self) -> Result<ServerConfigs, String> {
         let chain = certificates(&self.chain)?;
         let key = PrivateKeyDer::from_pem_file(&self.key).map_err(|error| {
             format!("cannot read a private key from {}: {error}; give an unencrypted PEM file", self.key.display())
         })?;
-        let mut config = ServerConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-            .map_err(|error| format!("{error}; give a certificate and the key that belongs to it"))?;
-        config.alpn_protocols = HTTP_PROTOCOLS.map(Vec::from).into();
-        Ok(Arc::new(config).into())
+        let configs = ServerConfigs::new(|builder| {
+            let mut config = builder.with_single_cert(chain.clone(), key.clone_key())?;
+            config.alpn_protocols = HTTP_PROTOCOLS.map(Vec::from).into();
+            Ok(config)
+        });
+        configs.map_err(|error| format!("{error}; give a certificate and the key that belongs to it"))
     }
 }
 

@@ -55,6 +55,45 @@ impl Detour {
         Proxy::nginx(&self.host, PROXY_PORT, &config)
     }
 
+    fn caddy(&self, directives: &str) -> Result<Proxy> {
+        let identity = self.scene.authority.certify(&self.host)?;
+        let config = format!(
+            "{{\nauto_https off\n}}\n:{PROXY_PORT} {{\n{directives}\ntls {} {}\nreverse_proxy {} {{
+            transport http {{\ntls_trusted_ca_certs {}\n}}\n}}\n}}\n",
+            identity.certificate,
+            identity.key,
+            self.server.url("")?,
+            self.scene.authority.install_on(&self.host)?
+        );
+        Proxy::caddy(&self.host, PROXY_PORT, &config)
+    }
+
+    /// Makes the document about 110 KB long.
+    fn with_long_list(self) -> Result<Self> {
+        let others: String = (0..4000).map(|n| format!("100.64.{}.{}\n", n / 100, n % 100 * 2)).collect();
+        self.server.command(&format!("grant import {}", self.server.host.write("others", others)?))?;
+        Ok(self)
+    }
+
+    /// Checks that the agent gets its first document compressed, and two changes as patches.
+    fn expect_few_bytes(&self, settings: &Settings) -> Result<()> {
+        let Self { scene, host, .. } = self;
+        // In a table of its own, after the gate and the input chain have let the packet pass.
+        let count = format!("chain in {{ type filter hook input priority 9; ip saddr {} counter; }}", host.v4);
+        scene.guarded.sh(&format!("rm -rf state; nft flush ruleset; nft 'table ip bytes {{ {count}; }}'"))?;
+        let received = || {
+            let counter = scene.guarded.sh("nft list chain ip bytes in | sed -n 's/.*counter.* bytes //p'")?;
+            anyhow::Ok(counter.trim().parse::<u32>()?)
+        };
+        let agent = scene.agent_with(settings)?;
+        let first = received()?;
+        self.expect_updates()?;
+        let later = received()? - first;
+        assert!((5_000..50_000).contains(&first) && later < 9_000, "{first} bytes, and then {later}");
+        assert!(!agent.stop(libc::SIGTERM)?.stderr.contains("rejected"));
+        Ok(())
+    }
+
     fn nginx_requests(&self) -> Result<String> {
         self.host.sh("cat nginx.log")
     }
@@ -119,16 +158,7 @@ fn a_proxy_that_opens_tls_is_trusted_only_through_ca_file() -> Result<()> {
 #[test]
 fn caddy_carries_the_stream_again_after_a_restart_of_the_server() -> Result<()> {
     let mut detour = Detour::new()?;
-    let identity = detour.scene.authority.certify(&detour.host)?;
-    let config = format!(
-        "{{\nauto_https off\n}}\n:{PROXY_PORT} {{\ntls {} {}\nreverse_proxy {} {{
-        transport http {{\ntls_trusted_ca_certs {}\n}}\n}}\n}}\n",
-        identity.certificate,
-        identity.key,
-        detour.server.url("")?,
-        detour.scene.authority.install_on(&detour.host)?
-    );
-    let _caddy = Proxy::caddy(&detour.host, PROXY_PORT, &config)?;
+    let _caddy = detour.caddy("")?;
     let agent = detour.scene.agent_with(&detour.through_front())?;
     detour.server.process.stop(libc::SIGKILL)?;
     agent.wait_for_log("502 Bad Gateway; the rules stay", 1)?;
@@ -230,4 +260,80 @@ fn a_proxy_that_rewrites_snapshots_gets_nobody_in() -> Result<()> {
     let agent = start_agent(&detour.scene.guarded, &detour.through_front())?;
     assert!(agent.wait_for_log("rejected snapshot", 1)?.contains("check 3 "));
     detour.scene.wait_until_closed(stranger)
+}
+
+#[test]
+fn patches_and_compressed_documents_pass_through_each_proxy_by_either_transport() -> Result<()> {
+    let detour = Detour::new()?.with_long_list()?;
+    let both = |settings: Settings| {
+        ["sse", "poll"].into_iter().try_for_each(|it| detour.expect_few_bytes(&settings.clone().with("TRANSPORT", it)))
+    };
+    let squid = Proxy::squid(&detour.host, "door", PASSWORD)?;
+    both(detour.through_squid(ENCODED_PASSWORD))?;
+    let nginx = detour.nginx("gzip on; gzip_proxied any; gzip_types application/json;")?;
+    both(detour.through_front())?;
+    drop((squid, nginx));
+    let _caddy = detour.caddy("encode gzip")?;
+    both(detour.through_front())?;
+    // Caddy asks for gzip by itself, and undoes it for a client that did not.
+    let curl = detour.scene.api_client(&detour.settings)?;
+    let document = curl.get(&format!("{}/v1/snapshot", detour.through_front().get("SERVER_URL")?))?.json()?;
+    assert_eq!(document["snapshot"]["lists"]["default"].as_array().map(Vec::len), Some(4001));
+    Ok(())
+}
+
+#[test]
+fn a_proxy_that_spoils_patches_delays_nobody_for_long_and_gets_nobody_in() -> Result<()> {
+    let detour = Detour::new()?.with_long_list()?;
+    let (scene, outsider) = (&detour.scene, detour.scene.lab.host("outsider")?);
+    let swap = format!("sub_filter {}/32 {}/32;", scene.stranger.v4, outsider.v4);
+    for (transport, spoiling) in
+        [("sse", swap.as_str()), ("poll", &swap), ("poll", r#"sub_filter '"base":' '"base":1';"#)]
+    {
+        let _nginx = detour.nginx(&format!("sub_filter_types *; sub_filter_once off; {spoiling}"))?;
+        let agent =
+            scene.agent_with(&detour.through_front().with("TRANSPORT", transport).with("LOG_LEVEL", "debug"))?;
+        // An agent that starts with the newest version in its cache is sent no document to patch.
+        detour.expect_updates()?;
+        detour.expect_updates()?;
+        scene.wait_until_closed(&outsider)?;
+        let log = agent.stop(libc::SIGTERM)?.stderr;
+        assert!(log.contains("fetching the whole") && !log.contains("rejected snapshot"), "{log}");
+    }
+    Ok(())
+}
+
+#[test]
+fn polls_and_reports_keep_their_connections_and_outlast_their_silent_loss() -> Result<()> {
+    let detour = Detour::new()?;
+    let identity = detour.scene.authority.certify(&detour.host)?;
+    let config = format!(
+        "log_format use '$connection $request_uri';
+        server {{ listen {PROXY_PORT} ssl; ssl_certificate {}; ssl_certificate_key {}; access_log uses.log use;
+            location / {{ proxy_pass {}; }} }}",
+        identity.certificate,
+        identity.key,
+        detour.server.url("")?
+    );
+    let _nginx = Proxy::nginx(&detour.host, PROXY_PORT, &config)?;
+    let _agent = detour.scene.agent_with(&detour.through_front().with("TRANSPORT", "poll"))?;
+    detour.expect_updates()?;
+    let log = detour.host.sh("cat uses.log")?;
+    for route in ["/v1/snapshot", "/v1/status"] {
+        let uses: Vec<_> = log.lines().filter(|line| line.contains(route)).map(|line| line.split(' ').next()).collect();
+        assert!(uses.len() > 1 && uses.iter().all(|connection| *connection == uses[0]), "{log}");
+    }
+    detour.host.sh(&format!(
+        "nft 'table inet lab {{ chain in {{ type filter hook input priority 0; }}; }}'
+        for port in $(ss -Htn state established sport = :{PROXY_PORT} | sed -E 's/.*:([0-9]+) *$/\\1/'); do
+            nft add rule inet lab in tcp sport $port drop
+        done"
+    ))?;
+    // The answer to the poll in progress still arrives, so a report follows on the connection that is lost.
+    grant(&detour.server, &detour.scene.stranger)?;
+    detour.scene.wait_until_open(&detour.scene.stranger)?;
+    wait_until("the report", || {
+        let status: serde_json::Value = serde_json::from_str(&detour.server.command("status --json")?)?;
+        Ok(status["agents"][0]["applied_version"] == status["version"])
+    })
 }

@@ -75,3 +75,18 @@ fn the_agent_refuses_plain_http_beyond_loopback() -> Result<()> {
     assert!(refusal.stderr.contains("ALLOW_HTTP"), "{refusal:?}");
     Ok(())
 }
+
+#[test]
+fn a_client_keeps_the_x25519_that_it_began_with_and_any_other_curve_still_works() -> Result<()> {
+    let scene = Scene::new()?;
+    let _server = scene.server()?;
+    for (groups, chosen) in [("X25519:P-256:P-384", "X25519"), ("P-384", "secp384r1"), ("P-256", "prime256v1")] {
+        let (address, port) = (scene.server_host.v4, tyler_lab::Server::PORT);
+        let said = scene
+            .member
+            .sh(&format!("openssl s_client -msg -groups {groups} -connect {address}:{port} </dev/null 2>&1"))?;
+        assert!(said.lines().any(|line| line.contains("Temp Key") && line.contains(chosen)), "{said}");
+        assert_eq!(said.matches("ClientHello").count(), 1, "{said}");
+    }
+    Ok(())
+}

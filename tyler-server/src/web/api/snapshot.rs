@@ -65,7 +65,7 @@ pub async fn fetch(
     }
     let (document, json) = (snapshots.document(&caller), [(CONTENT_TYPE, "application/json")]);
     if let Some(patch) = patch.filter(|base| *base <= version).and_then(|base| document.patch(base)) {
-        return Ok((json, patch).into_response());
+        return Ok((json, [(ETAG, etag)], patch).into_response());
     }
     let vary = packing::is_worth_compressing(&document).then_some([(VARY, "accept-encoding")]);
     let (form, frames) = if vary.is_some() && packing::accepts_gzip(&headers) {
