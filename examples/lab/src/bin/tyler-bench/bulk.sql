@@ -1,4 +1,4 @@
--- 10,000 members with ten live and ten past grants each, and a million audit entries.
+-- 10,000 members with ten live and ten past grants each, the last use of every live one, and a million audit entries.
 WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < 9999)
 INSERT INTO members (email, created_at) SELECT 'member' || i || '@example.com', strftime('%s') FROM n;
 
@@ -8,6 +8,9 @@ SELECT 1000 + i, 'default', '10.' || (i >> 15) || '.' || ((i >> 7) & 255) || '.'
        'member' || (i % 10000) || '@example.com', 'Home', 0, iif(i < 100000, 'active', 'ended'), strftime('%s'),
        strftime('%s') + iif(i < 100000, 5000000, -i)
 FROM n;
+
+INSERT INTO grant_use (grant_id, last_used, ends_at, idle_from_ms, reminded)
+SELECT id, strftime('%s'), ends_at, 0, 0 FROM grants WHERE state = 'active';
 
 WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < 999999)
 INSERT INTO audit (at, actor, address, action, subject, detail)
