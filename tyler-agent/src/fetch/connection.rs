@@ -40,7 +40,8 @@ impl Connection {
                 }
                 Err(_) => self.went_silent_at = Some(Instant::now()),
                 Ok(outcome) => {
-                    if matches!(outcome, Err(Failure::Silent)) {
+                    // The kernel may give up on a silent connection before the request does.
+                    if matches!(outcome, Err(Failure::Silent | Failure::Network(_))) {
                         self.went_silent_at = Some(Instant::now());
                     }
                     return outcome.inspect(|_| self.kept = Some((kept, Instant::now())));

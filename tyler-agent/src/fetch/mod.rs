@@ -22,7 +22,7 @@ use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
 use self::connection::Connection;
-use self::poll::poll;
+use self::poll::{is_page, poll};
 use self::schedule::{Attempt, Request, Schedule};
 use self::stream::Stream;
 use self::unpack::Unpacker;
@@ -42,7 +42,7 @@ pub enum Event {
     /// The server answers: for the first time, after a failure, on a new stream, or by another transport.
     Connected,
     Document(Vec<u8>),
-    /// A document made from a patch. If it fails a check the patch may be at fault, and the whole is fetched.
+    /// A document made from a patch, or what came in a patch's place. If it fails a check, the whole is fetched.
     Rebuilt(Vec<u8>),
     /// A document was abandoned at the size limit.
     TooLarge,
@@ -177,8 +177,11 @@ impl Fetcher {
 
     fn unpack(&mut self, body: Vec<u8>) -> Result<Option<Event>, Failure> {
         let event = self.unpacker.unpack(body);
-        match event {
+        match &event {
             Some(Event::TooLarge) => return Err(Failure::TooLarge),
+            Some(Event::Document(body) | Event::Rebuilt(body)) if self.stream.is_none() && is_page(body) => {
+                return Err(Failure::Page);
+            }
             None => self.drop_stream(),
             Some(_) => {}
         }

@@ -26,7 +26,11 @@ pub async fn read_document(mut response: Response) -> Result<Vec<u8>, Failure> {
         BodyError::Stalled => Failure::Silent,
         BodyError::Network(error) => error.into(),
     })?;
-    if document.trim_ascii_start().starts_with(b"<") { Err(Failure::Page) } else { Ok(document) }
+    if is_page(&document) { Err(Failure::Page) } else { Ok(document) }
+}
+
+pub fn is_page(body: &[u8]) -> bool {
+    body.trim_ascii_start().starts_with(b"<")
 }
 
 /// Like [`poll`], but leaves the document unread.

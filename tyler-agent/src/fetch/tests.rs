@@ -146,7 +146,7 @@ async fn a_report_is_repeated_until_the_server_has_it() {
     }
 }
 
-const BASE: &str = r#"{"blocked":[abc]}"#;
+const BASE: &str = r#"{"snapshot":{"blocked":[abc]}}"#;
 const PATCH: &str = r#"{"base":7,"parts":["x",[null,1,2]]}"#;
 
 fn judge(fetcher: &mut Fetcher, event: fn(Vec<u8>) -> Event, verdict: Verdict) {
@@ -194,7 +194,7 @@ async fn a_stream_is_opened_anew_for_the_whole_after_any_refusal() {
 /// The number of the connection that answered each of six requests. Each answers two, and meets a third with `then`.
 async fn connections_used(longest_idle: Duration, then: fn(TcpStream)) -> Vec<u8> {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let mut connection = Connection::new(server_at(&listener), longest_idle, Duration::from_secs(1));
+    let mut connection = Connection::new(server_at(&listener), longest_idle, Duration::from_secs(3));
     std::thread::spawn(move || {
         for (number, socket) in listener.incoming().flatten().enumerate().take(6) {
             std::thread::spawn(move || {
@@ -209,7 +209,7 @@ async fn connections_used(longest_idle: Duration, then: fn(TcpStream)) -> Vec<u8
     });
     let mut used = Vec::new();
     for _ in 0..6 {
-        used.push(connection.request(|server| poll(server, 0, 0, None)).await.unwrap().unwrap()[0] - b'0');
+        used.extend(connection.request(|server| poll(server, 0, 0, None)).await.map(|body| body.unwrap()[0] - b'0'));
         sleep(Duration::from_millis(10)).await;
     }
     used
@@ -221,4 +221,19 @@ async fn a_kept_connection_that_closes_goes_silent_or_is_too_old_costs_no_reques
     assert_eq!(connections_used(minute, drop).await, [0, 0, 1, 1, 2, 2]);
     assert_eq!(connections_used(minute, |socket| drop(read_request(&socket))).await, [0, 0, 1, 2, 3, 4]);
     assert_eq!(connections_used(Duration::ZERO, drop).await, [0, 1, 2, 3, 4, 5]);
+}
+
+#[tokio::test]
+async fn no_connection_is_kept_after_one_has_failed_late() {
+    let fail_late = |_| std::thread::sleep(Duration::from_millis(1200));
+    assert_eq!(connections_used(Duration::from_secs(60), fail_late).await, [0, 0, 1, 2, 3]);
+}
+
+#[tokio::test]
+async fn a_compressed_web_page_is_no_document_either() {
+    let (mut fetcher, _requests) = scripted(Transport::Poll, &[]);
+    let mut page = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    page.write_all(b"<p>Back soon").unwrap();
+    fetcher.unpacker.ask();
+    assert!(matches!(fetcher.unpack(page.finish().unwrap()), Err(Failure::Page)));
 }

@@ -53,11 +53,19 @@ impl Unpacker {
                 return None;
             }
         };
-        let patch = std::mem::replace(&mut self.expects_patch, self.has_asked).then(|| Patch::read(&body)).flatten();
-        let Some(patch) = patch else { return Some(Event::Document(body)) };
+        if !std::mem::replace(&mut self.expects_patch, self.has_asked) || begins_as_a_document(&body) {
+            return Some(Event::Document(body));
+        }
+        // It is a spoiled patch, unless the checks find otherwise.
+        let Some(patch) = Patch::read(&body) else { return Some(Event::Rebuilt(body)) };
         let (version, base) = self.base.take()?;
         patch.apply(version, &base).inspect_err(|why| debug!("fetching the whole, as {why}")).ok().map(Event::Rebuilt)
     }
+}
+
+fn begins_as_a_document(body: &[u8]) -> bool {
+    let first_member = body.trim_ascii_start().strip_prefix(b"{").unwrap_or_default().trim_ascii_start();
+    first_member.starts_with(br#""signatures""#) || first_member.starts_with(br#""snapshot""#)
 }
 
 /// `None` if it is not compressed. It stops one byte past the limit.
@@ -96,6 +104,17 @@ mod tests {
         encoder.write_all(&[b' '; 1 << 16]).and_then(|()| encoder.flush()).unwrap();
         let bomb = [&gzip(b"")[..10], &encoder.get_ref().repeat(4096)].concat();
         assert!(matches!(unpacker.unpack(bomb), Some(Event::TooLarge)));
+    }
+
+    #[test]
+    fn a_spoiled_patch_is_not_taken_for_a_document() {
+        let mut unpacker = Unpacker::default();
+        unpacker.hold(Some((7, br#""blocked":[]"#.into())));
+        unpacker.ask();
+        for spoiled in [r#"{"base":7,"parts":[[null,-1,1]]}"#, r#"{"base":7,"parts":["{\"signatures\""#, ""] {
+            assert!(matches!(unpacker.unpack(spoiled.into()), Some(Event::Rebuilt(_))), "{spoiled}");
+        }
+        assert!(matches!(unpacker.unpack(b" {\n \"signatures\": cut".into()), Some(Event::Document(_))));
     }
 
     #[test]

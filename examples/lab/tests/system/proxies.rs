@@ -287,9 +287,12 @@ fn a_proxy_that_spoils_patches_delays_nobody_for_long_and_gets_nobody_in() -> Re
     let detour = Detour::new()?.with_long_list()?;
     let (scene, outsider) = (&detour.scene, detour.scene.lab.host("outsider")?);
     let swap = format!("sub_filter {}/32 {}/32;", scene.stranger.v4, outsider.v4);
-    for (transport, spoiling) in
-        [("sse", swap.as_str()), ("poll", &swap), ("poll", r#"sub_filter '"base":' '"base":1';"#)]
-    {
+    for (transport, spoiling) in [
+        ("sse", swap.as_str()),
+        ("sse", r#"sub_filter '["default",' '["default",-';"#),
+        ("poll", &swap),
+        ("poll", r#"sub_filter '"base":' '"base":1';"#),
+    ] {
         let _nginx = detour.nginx(&format!("sub_filter_types *; sub_filter_once off; {spoiling}"))?;
         let agent =
             scene.agent_with(&detour.through_front().with("TRANSPORT", transport).with("LOG_LEVEL", "debug"))?;
