@@ -58,9 +58,9 @@ async fn next(fetcher: &mut Fetcher) -> String {
 
 #[tokio::test]
 async fn a_stream_yields_each_document_and_is_opened_again_when_it_ends() {
-    let first = format!("{STREAM}event: snapshot\ndata: one\n\n: beat\n\nevent: snapshot\ndata: two\n\n");
+    let first = format!("{STREAM}event: snapshot\ndata: one\n\n: beat\n\nevent: snapshot\ndata: {BASE}\n\n");
     let (mut fetcher, requests) = scripted(Transport::Sse, &[&first, &format!("{STREAM}: hello\n\n")]);
-    for expected in ["connected", "one", "two", "connected"] {
+    for expected in ["connected", "one", BASE, "connected"] {
         assert_eq!(next(&mut fetcher).await, expected);
     }
     let request = requests.recv().unwrap();

@@ -120,8 +120,8 @@ mod tests {
     #[test]
     fn a_damaged_compressed_document_makes_it_ask_for_plain_ones() {
         let (mut unpacker, good) = (Unpacker::default(), gzip(b"one"));
-        assert_eq!(unpacker.ask(), Some(0));
         for body in [good.clone(), STANDARD.encode(&good).into_bytes()] {
+            assert_eq!(unpacker.ask(), Some(0));
             assert!(matches!(unpacker.unpack(body), Some(Event::Document(document)) if document == b"one"));
         }
         assert!(unpacker.unpack(good[..good.len() - 1].into()).is_none());

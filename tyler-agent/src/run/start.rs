@@ -32,6 +32,9 @@ async fn enforce_from(
 ) -> anyhow::Result<()> {
     if let Ok(snapshot) = &held {
         match enforcer.ensure(Some(snapshot)).await {
+            Ok(()) if !enforcer.has_caught_up().unwrap_or(false) => {
+                info!("applying snapshot {}{source}", snapshot.version())
+            }
             Ok(()) => info!("applied snapshot {}{source}", snapshot.version()),
             Err(error) => *held = Err(format!("cannot enforce the snapshot{source}: {error:#}")),
         }

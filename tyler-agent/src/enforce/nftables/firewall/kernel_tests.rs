@@ -399,11 +399,22 @@ impl Firewall {
         block_on(self.ensure(Some(&testing::snapshot(&[("default", entries)])))).unwrap();
     }
 
+    fn catch_up(&mut self, entries: &[Entry]) {
+        for _ in 0..3 {
+            assert!(self.finish_reading());
+            self.check_in_turn(entries);
+            if self.has_caught_up().unwrap() {
+                return;
+            }
+        }
+        panic!("the reads do not end");
+    }
+
     /// Returns whether the read calls for a check.
     fn finish_reading(&mut self) -> bool {
         let protection = self.protection();
         block_on(self.long.read_ends(self.written.as_ref(), protection));
-        self.long.has_outcome()
+        self.long.needs_check()
     }
 }
 
@@ -424,12 +435,8 @@ fn a_start_applies_snapshots_before_it_has_read_long_sets_and_then_mends_them() 
             let mut firewall = firewall(&settings);
             firewall.check_in_turn(&entries);
             assert!(!firewall.has_caught_up().unwrap());
-            // The read is over by then, so that no write can hide the fault between two pages.
-            std::thread::sleep(Duration::from_secs(revoked as u64));
             firewall.apply_by_difference(&entries[revoked..]);
-            assert!(firewall.finish_reading());
-            firewall.check_in_turn(&entries[revoked..]);
-            assert!(firewall.has_caught_up().unwrap());
+            firewall.catch_up(&entries[revoked..]);
             assert_eq!(firewall.faults(&entries[revoked..]), [], "{tampering}");
             assert_eq!(firewall.repairs(), u64::from(tampering != "list tables"), "{tampering}");
         }
@@ -451,7 +458,11 @@ fn changes_during_a_read_of_long_sets_are_not_taken_for_faults() {
         for snapshots in snapshots.chunks(4) {
             block_on(firewall.ensure(Some(&snapshots[0]))).unwrap();
             snapshots.iter().for_each(|snapshot| firewall.update(Some(snapshot)).unwrap());
-            assert!(!firewall.finish_reading());
+            if firewall.finish_reading() {
+                block_on(firewall.ensure(snapshots.last())).unwrap();
+                assert!(firewall.long.reading.is_some(), "it was taken for a fault");
+                assert!(!firewall.finish_reading());
+            }
         }
         assert_eq!(firewall.faults(&entries), []);
     });
@@ -471,5 +482,39 @@ fn only_a_connection_with_no_other_commit_since_the_last_read_leaves_long_sets_u
         assert_eq!([true, false, true].map(&mut reads), [false, true, false]);
         nft("add table inet other");
         assert_eq!([true, true].map(&mut reads), [true, false]);
+    });
+}
+
+#[test]
+fn neither_changes_during_the_first_read_nor_a_stop_leave_a_stray_range_in() {
+    in_namespace(|| {
+        let (all, settings) = (long_list(25_000), [("NFT_OWN_TABLE", "false")]);
+        // The kernel lists the highest addresses first, so each change shifts all that it has yet to list.
+        for (before, after) in [(20_000, 24_000), (24_000, 20_000), (20_000, 25_000), (25_000, 25_000)] {
+            firewall(&settings).check(&all[..before]).unwrap();
+            nft("add element inet tyler list_default_v4 { 10.0.140.1 }");
+            let (mut firewall, next) = (firewall(&settings), testing::snapshot(&[("default", &all[..after])]));
+            firewall.check_in_turn(&all[..before]);
+            if before == after {
+                block_on(firewall.before_exit(Some(&next)));
+            } else {
+                firewall.update(Some(&next)).unwrap();
+                firewall.catch_up(&all[..after]);
+            }
+            assert_eq!(firewall.faults(&all[..after]), [], "{before} to {after}");
+        }
+    });
+}
+
+#[test]
+fn a_start_hands_a_long_set_back_with_the_operators_addresses() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        let (entries, settings) = (long_list(3000), [("NFT_OWN_TABLE", "false")]);
+        firewall(&settings).check(&entries).unwrap();
+        nft("add element inet filter allowed_ips { 198.51.100.7 }");
+        nft("add rule inet filter input tcp dport 2222 ip saddr @allowed_ips accept");
+        firewall(&settings).check_in_turn(&entries);
+        assert!(nft("list set inet filter allowed_ips").contains("{ 198.51.100.7 }"));
     });
 }

@@ -7,25 +7,36 @@ use tyler_spec::Verified;
 
 use super::netlink::{Error, EventScope};
 use super::plan::{self, Environment, HostForm};
-use super::read_back::{Expected, Outcome, ReadBack};
+use super::read_back::{Expected, Gap, Outcome, ReadBack};
 use super::ruleset::{Change, HeldSet, HeldTable, Ruleset, Table, find};
 use super::{Firewall, Protection, Written, host, notes};
 use crate::system::clock;
 
 /// A shorter set is read in a few milliseconds.
 pub const LONG_SET: usize = 2048;
+/// After so many reads that all missed some addresses, snapshots wait for one.
+const MOST_READS: usize = 3;
 
 #[derive(Default)]
 pub struct LongSets {
     pub reading: Option<ReadBack>,
-    /// Of a read, until a check has acted on it.
-    outcome: Option<Outcome>,
+    /// Set by the end of a read, until a check has acted on it.
+    next: Option<Next>,
+    /// How many reads in a row have left addresses out, and those that all of them did, unless that is everything.
+    unread: (usize, Option<Vec<Gap>>),
     /// From a start that went by the cached snapshot until the sets have been read.
     pub are_unproven: bool,
     /// How many commits other programs had made when the last read of everything began.
     others_commits: Option<u32>,
     /// Whether the next check is for a new connection.
     pub is_for_connection: bool,
+}
+
+enum Next {
+    Nothing,
+    ReadAgain,
+    /// With what the sets hold, as far as that is known.
+    Repair(Vec<Expected>),
 }
 
 /// What a check takes the long sets to hold, in place of reading them.
@@ -51,31 +62,47 @@ fn as_written(written: Option<&Written>, protection: Protection) -> Vec<Expected
 }
 
 impl LongSets {
-    pub fn has_outcome(&self) -> bool {
-        self.outcome.is_some()
+    pub fn needs_check(&self) -> bool {
+        self.next.is_some()
     }
 
     /// For a transaction that was begun at `started`, and has just been taken.
     pub fn follow(&mut self, transaction: &[(Table, Change)], started: Instant) {
         self.reading.iter_mut().for_each(|reading| reading.note(transaction, started));
-        if let Some(Outcome::Wrong(found)) = &mut self.outcome {
+        if let Some(Next::Repair(found)) = &mut self.next {
             found.clear();
         }
     }
 
-    /// Resolves when a read ends, and keeps its outcome if a check must follow. Cancel-safe.
+    /// Resolves when a read ends. Cancel-safe.
     pub(super) async fn read_ends(&mut self, written: Option<&Written>, protection: Protection) {
         let Some(reading) = &mut self.reading else { return std::future::pending().await };
         let outcome = reading.outcome(|| (as_written(written, protection), clock::now())).await;
         self.reading = None;
-        self.outcome = Some(outcome).filter(|it| self.are_unproven || !matches!(it, Outcome::AsWritten));
+        let (reads, earlier) = std::mem::take(&mut self.unread);
+        let unread = match outcome {
+            Outcome::AsWritten(gaps) => {
+                let earlier = earlier.as_ref().unwrap_or(&gaps);
+                Some(gaps.iter().flat_map(|gap| earlier.iter().filter_map(|it| gap.overlap(it))).collect::<Vec<_>>())
+            }
+            Outcome::InDoubt(found) => return self.next = Some(Next::Repair(found)),
+            Outcome::Void => earlier,
+        };
+        self.next = if unread.as_ref().is_some_and(Vec::is_empty) {
+            self.are_unproven.then_some(Next::Nothing)
+        } else if reads + 1 < MOST_READS {
+            self.unread = (reads + 1, unread);
+            Some(Next::ReadAgain)
+        } else {
+            Some(Next::Repair(Vec::new()))
+        };
     }
 }
 
 impl Firewall {
     /// Nothing is assumed where there is reason for doubt, nor by a command that exits before it could read.
     pub(super) fn assume(&mut self, snapshot: Option<&Verified>) -> Assumed {
-        let (outcome, is_for_connection) = (self.long.outcome.take(), std::mem::take(&mut self.long.is_for_connection));
+        let (next, is_for_connection) = (self.long.next.take(), std::mem::take(&mut self.long.is_for_connection));
         let has_stepped = self.written.as_ref().is_some_and(|written| written.clock_has_stepped(clock::now_ms()));
         if self.is_brief || has_stepped || self.writer.netlink.event_scope() == EventScope::Tyler {
             return Assumed::default();
@@ -87,10 +114,10 @@ impl Firewall {
         let sets = as_written(self.written.as_ref(), self.protection());
         let is_undisturbed =
             self.writer.netlink.others_commits().is_some_and(|it| Some(it) == self.long.others_commits);
-        match outcome {
-            Some(Outcome::Wrong(sets)) => Assumed { sets, needs_reading: false },
-            Some(Outcome::AsWritten) => Assumed { sets, needs_reading: false },
-            Some(Outcome::Void) => Assumed { sets, needs_reading: true },
+        match next {
+            Some(Next::Repair(sets)) => Assumed { sets, needs_reading: false },
+            Some(Next::Nothing) => Assumed { sets, needs_reading: false },
+            Some(Next::ReadAgain) => Assumed { sets, needs_reading: true },
             None => Assumed { sets, needs_reading: self.long.are_unproven || !(is_for_connection && is_undisturbed) },
         }
     }
@@ -111,13 +138,14 @@ impl Firewall {
         [HostForm::Named, HostForm::Renamed].into_iter().flat_map(sets).collect()
     }
 
-    /// Reads the ruleset but for what is assumed. Only a set that the agent made, and that its rules use, can be.
+    /// Reads the ruleset but for what is assumed. Only a set that the agent made, and that its rules alone use, can be.
     pub(super) fn read_assuming(&mut self, assumed: &mut Assumed) -> Result<Vec<HeldTable>, Error> {
         let (netlink, now) = (&mut self.writer.netlink, clock::now());
         let expected = |held: &HeldTable, set: &HeldSet| {
             let expected = assumed.sets.iter().find(|it| it.table == held.table && it.set.name == set.name)?;
             let is_alike = set.ip == Some(expected.set.ip) && set.has_timeouts == expected.has_timeouts;
-            (is_alike && set.is_ours && host::is_in_our_use(set, held)).then_some(expected)
+            let is_shared = held.rules().any(|rule| !rule.is_ours && rule.names_set(&set.name));
+            (is_alike && set.is_ours && host::is_in_our_use(set, held) && !is_shared).then_some(expected)
         };
         let others_commits = netlink.others_commits();
         let mut tables = if assumed.sets.is_empty() {
@@ -137,7 +165,7 @@ impl Firewall {
         }
         assumed.sets = used;
         if assumed.sets.is_empty() {
-            self.long.others_commits = others_commits;
+            (self.long.others_commits, self.long.unread) = (others_commits, (0, None));
         }
         Ok(tables)
     }
@@ -154,7 +182,7 @@ impl Firewall {
                     Ok(reading) => self.long.reading = Some(reading),
                     Err(error) => {
                         debug!("long sets are read with the rules: {error:#}");
-                        self.long.outcome = Some(Outcome::Wrong(Vec::new()));
+                        self.long.next = Some(Next::Repair(Vec::new()));
                     }
                 }
             }

@@ -34,7 +34,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, sleep_until};
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 use tyler_spec::{Report, Verified};
 
 pub use self::containers::Containers;
@@ -442,7 +442,12 @@ impl Enforcer for Firewall {
         Ok(!self.long.are_unproven)
     }
 
-    async fn before_exit(&mut self, _: Option<&Verified>) {
+    async fn before_exit(&mut self, snapshot: Option<&Verified>) {
+        if self.long.are_unproven
+            && let Err(error) = self.reconcile(snapshot)
+        {
+            warn!("the long lists in the kernel were not checked, and may differ from the snapshot: {error}");
+        }
         self.exchange_peers();
     }
 
@@ -452,7 +457,7 @@ impl Enforcer for Firewall {
 
     /// Cancel-safe: what the events said is kept in the watcher until a read of the ruleset answers it.
     async fn needs_check(&mut self) {
-        while !self.long.has_outcome() {
+        while !self.long.needs_check() {
             let (event_scope, now) = (self.writer.netlink.event_scope(), Instant::now());
             let due = match event_scope {
                 EventScope::None => None,
