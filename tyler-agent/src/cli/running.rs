@@ -20,6 +20,8 @@ pub struct Running {
     /// Why its lockout check did not let a trial begin.
     pub refused: Option<String>,
     applied_version: Option<u64>,
+    /// Set whenever it holds a snapshot.
+    age_seconds: Option<u64>,
     pub error: Option<String>,
     #[serde(default)]
     pub warnings: Vec<String>,
@@ -73,7 +75,9 @@ impl Running {
         if !self.always_allowed.is_empty() {
             say(format!("Always allowed: {}.", self.always_allowed.join(", ")));
         }
-        if self.applied_version.is_none() {
+        if self.applied_version.is_none() && self.age_seconds.is_some() && self.error.is_none() {
+            say("The agent is still checking its long lists. Members get in meanwhile.");
+        } else if self.applied_version.is_none() {
             say("The agent has no snapshot yet, so no member gets in. `tyler-agent doctor` says why.");
         }
         say(format!("Guarded now: {}.", guard::joined(&self.guards())));

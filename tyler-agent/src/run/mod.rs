@@ -333,6 +333,7 @@ impl<E: Enforcer> Agent<E> {
         let lists = match (&self.enforcing_error, self.applied_version) {
             (Some(error), _) => error.clone(),
             (None, Some(version)) => format!("enforcing snapshot {version}"),
+            (None, None) if self.held.snapshot.is_ok() => "applying a snapshot".into(),
             (None, None) => "no snapshot yet".into(),
         };
         match &link.last_failure {

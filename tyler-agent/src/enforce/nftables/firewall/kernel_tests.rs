@@ -438,7 +438,7 @@ fn a_start_applies_snapshots_before_it_has_read_long_sets_and_then_mends_them() 
             firewall.apply_by_difference(&entries[revoked..]);
             firewall.catch_up(&entries[revoked..]);
             assert_eq!(firewall.faults(&entries[revoked..]), [], "{tampering}");
-            assert_eq!(firewall.repairs(), u64::from(tampering != "list tables"), "{tampering}");
+            assert_eq!(firewall.repairs(), 0, "{tampering}");
         }
     });
 }
@@ -516,5 +516,20 @@ fn a_start_hands_a_long_set_back_with_the_operators_addresses() {
         nft("add rule inet filter input tcp dport 2222 ip saddr @allowed_ips accept");
         firewall(&settings).check_in_turn(&entries);
         assert!(nft("list set inet filter allowed_ips").contains("{ 198.51.100.7 }"));
+    });
+}
+
+#[test]
+fn a_former_member_that_a_start_takes_out_of_a_long_set_is_not_handed_to_the_operator() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        let (entries, settings) = (long_list(3000), [("NFT_OWN_TABLE", "false")]);
+        firewall(&settings).check(&entries).unwrap();
+        let mut firewall = firewall(&settings);
+        firewall.check_in_turn(&entries[1..]);
+        firewall.catch_up(&entries[1..]);
+        nft("add rule inet filter input tcp dport 2222 ip saddr @allowed_ips accept");
+        firewall.check(&entries[1..]).unwrap();
+        assert!(!nft("list set inet filter allowed_ips").contains("elements"));
     });
 }

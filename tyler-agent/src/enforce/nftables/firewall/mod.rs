@@ -300,7 +300,7 @@ impl Firewall {
             // The gate that an earlier agent left may have to be made anew.
             self.exchange_peers();
         }
-        let commits = self.writer.commits;
+        let (commits, is_start) = (self.writer.commits, self.long.are_unproven);
         for attempt in 1..=ATTEMPTS {
             match self.correct(snapshot, &mut assumed, attempt == ATTEMPTS) {
                 Err(error) if attempt == ATTEMPTS => return Err(error),
@@ -319,7 +319,7 @@ impl Firewall {
         self.read_what_was_assumed(&assumed, has_changed);
         let is_unbroken = !self.writer.netlink.take_disturbance() && !has_changed && !was_shared;
         self.usage.unbroken_since = unbroken_since.filter(|_| is_unbroken).or_else(|| Some(Instant::now()));
-        self.repairs = Some(self.repairs.map_or(0, |count| count + u64::from(has_changed)));
+        self.repairs = Some(self.repairs.map_or(0, |count| count + u64::from(has_changed && !is_start)));
         match self.writer.netlink.read_drops() {
             Ok(readings) => self.drops.follow(readings),
             Err(error) => debug!("dropped packets are counted at the next check: {error}"),
@@ -338,7 +338,8 @@ impl Firewall {
         assumed: &mut Assumed,
         is_last_attempt: bool,
     ) -> Result<(), Error> {
-        let last_written = self.written.take().and_then(|written| written.ruleset.host);
+        // What a start has only assumed cannot tell the operator's addresses from members of an older snapshot.
+        let last_written = self.written.take().and_then(|it| it.ruleset.host).filter(|_| !self.long.are_unproven);
         let checked_at = (Instant::now(), clock::now_ms());
         let held = match self.read_assuming(assumed) {
             Err(error) if is_last_attempt => {
