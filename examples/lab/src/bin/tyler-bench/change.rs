@@ -22,7 +22,7 @@ const REST: Duration = Duration::from_millis(400);
 
 pub fn measure() -> Result<Vec<Row>> {
     let mut rows = costs().context("costs")?;
-    rows.push(revoke_during_restart().context("a restart")?);
+    rows.extend(revoke_during_restart().context("a restart")?);
     Ok(rows)
 }
 
@@ -82,17 +82,17 @@ fn costs() -> Result<Vec<Row>> {
 }
 
 /// From the start of the new agent, with the revoke made since the old one ended.
-fn revoke_during_restart() -> Result<Row> {
+fn revoke_during_restart() -> Result<[Row; 2]> {
     let stage = Stage::new()?;
     let Stage { server, guarded, member, .. } = &stage;
     stage.grant_others(MOST_RANGES - 1)?;
     let (settings, address, prober) = (stage.add_guard()?, member.v4.to_string(), Prober::new(member, guarded));
-    let [seconds] = interleave(RESTARTS, &[()], |()| {
+    let [stopped, killed] = interleave(RESTARTS, &[libc::SIGTERM, libc::SIGKILL], |signal| {
         let mut admin = Admin::connect(server)?;
         admin.grant(&address)?;
         let (agent, version) = (tyler_lab::start_agent(guarded, &settings)?, admin.version()?);
         agent.wait_for_log(&format!("applied snapshot {version}"), 1)?;
-        agent.stop(libc::SIGTERM)?;
+        agent.stop(*signal)?;
         admin.revoke(&address)?;
         let (program, mut started) = (settings.command("tyler-agent", &[])?, None);
         let start = || guarded.spawn(program).map(|agent| started = Some(agent));
@@ -100,5 +100,8 @@ fn revoke_during_restart() -> Result<Row> {
         started.context("no agent")?.stop(libc::SIGTERM)?;
         Ok(milliseconds / 1e3)
     })?;
-    Ok(row(&format!("a revoke while the agent restarts with {MOST_RANGES} ranges, s"), seconds).target(..=2.0))
+    Ok([
+        row(&format!("a revoke while the agent restarts with {MOST_RANGES} ranges, s"), stopped).target(..=2.0),
+        row("the same after it was killed, s", killed).target(..=2.0),
+    ])
 }

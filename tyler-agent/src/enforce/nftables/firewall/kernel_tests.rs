@@ -14,7 +14,7 @@ use super::*;
 use crate::verify::testing::{self, entry};
 
 const INSIDE: &str = "TYLER_TEST_OUTER_NAMESPACE";
-const DEFAULT_DROP: &str =
+pub(super) const DEFAULT_DROP: &str =
     "add table inet filter; add chain inet filter input { type filter hook input priority 0; policy drop; }";
 
 fn cannot_run(why: &str) {
@@ -22,7 +22,7 @@ fn cannot_run(why: &str) {
     eprintln!("NOT RUN: {why}");
 }
 
-fn in_namespace(test: impl FnOnce()) {
+pub(super) fn in_namespace(test: impl FnOnce()) {
     let namespace = std::fs::read_link("/proc/self/ns/net").unwrap();
     if let Some(outer) = std::env::var_os(INSIDE) {
         assert_ne!(namespace, outer);
@@ -41,13 +41,13 @@ fn in_namespace(test: impl FnOnce()) {
     assert!(String::from_utf8_lossy(&run.stdout).contains(" 1 passed"));
 }
 
-fn nft(commands: &str) -> String {
+pub(super) fn nft(commands: &str) -> String {
     let run = Command::new("nft").arg(commands).output().unwrap();
     assert!(run.status.success(), "{commands}: {}", String::from_utf8_lossy(&run.stderr));
     String::from_utf8(run.stdout).unwrap()
 }
 
-fn firewall(settings: &[(&str, &str)]) -> Firewall {
+pub(super) fn firewall(settings: &[(&str, &str)]) -> Firewall {
     Firewall::open(testing::policy(&[&[("NFT_PORTS", "8920")], settings].concat())).unwrap()
 }
 
@@ -56,12 +56,12 @@ impl Firewall {
         self.update(Some(&testing::snapshot(&[("default", entries)]))).unwrap();
     }
 
-    fn check(&mut self, entries: &[Entry]) -> Result<(), Error> {
+    pub(super) fn check(&mut self, entries: &[Entry]) -> Result<(), Error> {
         self.reconcile(Some(&testing::snapshot(&[("default", entries)])))
     }
 
     /// Applies, and fails if that took a look at the kernel.
-    fn apply_by_difference(&mut self, entries: &[Entry]) {
+    pub(super) fn apply_by_difference(&mut self, entries: &[Entry]) {
         let checked_at = |firewall: &Self| firewall.written.as_ref().unwrap().checked_at;
         let before = checked_at(self);
         self.apply(entries);
@@ -69,7 +69,7 @@ impl Firewall {
     }
 
     /// What a check would write now.
-    fn faults(&mut self, entries: &[Entry]) -> Transaction {
+    pub(super) fn faults(&mut self, entries: &[Entry]) -> Transaction {
         let held = self.writer.netlink.read().unwrap();
         self.environment.notes = notes::chain_names(None, &held);
         let wanted = self.plan(Some(&testing::snapshot(&[("default", entries)])), clock::now());
@@ -382,154 +382,8 @@ fn the_gate_and_its_twin_note_members_without_disturbing_a_check() {
     });
 }
 
-fn long_list(count: u32) -> Vec<Entry> {
+pub(super) fn long_list(count: u32) -> Vec<Entry> {
     (0..count)
         .map(|index| Range::from(std::net::IpAddr::from(Ipv4Addr::from_bits(0x0a00_0000 + 2 * index))).into())
         .collect()
-}
-
-fn block_on<T>(work: impl Future<Output = T>) -> T {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    runtime.block_on(async { tokio::time::timeout(Duration::from_secs(120), work).await.unwrap() })
-}
-
-impl Firewall {
-    /// As the agent's loop does.
-    fn check_in_turn(&mut self, entries: &[Entry]) {
-        block_on(self.ensure(Some(&testing::snapshot(&[("default", entries)])))).unwrap();
-    }
-
-    fn catch_up(&mut self, entries: &[Entry]) {
-        for _ in 0..3 {
-            assert!(self.finish_reading());
-            self.check_in_turn(entries);
-            if self.has_caught_up().unwrap() {
-                return;
-            }
-        }
-        panic!("the reads do not end");
-    }
-
-    /// Returns whether the read calls for a check.
-    fn finish_reading(&mut self) -> bool {
-        let protection = self.protection();
-        block_on(self.long.read_ends(self.written.as_ref(), protection));
-        self.long.needs_check()
-    }
-}
-
-#[test]
-fn a_start_applies_snapshots_before_it_has_read_long_sets_and_then_mends_them() {
-    in_namespace(|| {
-        nft(DEFAULT_DROP);
-        let (entries, settings) = (long_list(3000), [("NFT_OWN_TABLE", "false")]);
-        for (tampering, revoked) in [
-            ("list tables", 1),
-            ("add element inet tyler list_default_v4 { 198.51.100.7 }", 0),
-            ("add element inet tyler list_default_v4 { 10.0.8.1 }", 1),
-            ("delete element inet filter allowed_ips { 10.0.8.2 }", 0),
-            ("flush set inet tyler list_default_v4", 0),
-        ] {
-            firewall(&settings).check(&entries).unwrap();
-            nft(tampering);
-            let mut firewall = firewall(&settings);
-            firewall.check_in_turn(&entries);
-            assert!(!firewall.has_caught_up().unwrap());
-            firewall.apply_by_difference(&entries[revoked..]);
-            firewall.catch_up(&entries[revoked..]);
-            assert_eq!(firewall.faults(&entries[revoked..]), [], "{tampering}");
-            assert_eq!(firewall.repairs(), 0, "{tampering}");
-        }
-    });
-}
-
-#[test]
-fn changes_during_a_read_of_long_sets_are_not_taken_for_faults() {
-    in_namespace(|| {
-        let (mut entries, mut firewall) = (long_list(30_000), firewall(&[]));
-        firewall.check(&entries).unwrap();
-        let changed = (0..12).map(|round| {
-            // Near both ends, so that some are behind the read whichever way it goes.
-            let index = if round % 2 == 0 { round } else { entries.len() - 10 };
-            entries[index] = entry(&format!("{}.0.0.{}", 9 + round % 3, 2 * round + 1), None);
-            testing::snapshot(&[("default", &entries)])
-        });
-        let snapshots: Vec<_> = changed.collect();
-        for snapshots in snapshots.chunks(4) {
-            block_on(firewall.ensure(Some(&snapshots[0]))).unwrap();
-            snapshots.iter().for_each(|snapshot| firewall.update(Some(snapshot)).unwrap());
-            if firewall.finish_reading() {
-                block_on(firewall.ensure(snapshots.last())).unwrap();
-                assert!(firewall.long.reading.is_some(), "it was taken for a fault");
-                assert!(!firewall.finish_reading());
-            }
-        }
-        assert_eq!(firewall.faults(&entries), []);
-    });
-}
-
-#[test]
-fn only_a_connection_with_no_other_commit_since_the_last_read_leaves_long_sets_unread() {
-    in_namespace(|| {
-        let (entries, mut firewall) = (long_list(3000), firewall(&[]));
-        firewall.check(&entries).unwrap();
-        firewall.apply_by_difference(&entries[1..]);
-        let mut reads = |is_for_connection: bool| {
-            firewall.long.is_for_connection = is_for_connection;
-            firewall.check_in_turn(&entries[1..]);
-            firewall.long.reading.is_some() && !firewall.finish_reading()
-        };
-        assert_eq!([true, false, true].map(&mut reads), [false, true, false]);
-        nft("add table inet other");
-        assert_eq!([true, true].map(&mut reads), [true, false]);
-    });
-}
-
-#[test]
-fn neither_changes_during_the_first_read_nor_a_stop_leave_a_stray_range_in() {
-    in_namespace(|| {
-        let (all, settings) = (long_list(25_000), [("NFT_OWN_TABLE", "false")]);
-        // The kernel lists the highest addresses first, so each change shifts all that it has yet to list.
-        for (before, after) in [(20_000, 24_000), (24_000, 20_000), (20_000, 25_000), (25_000, 25_000)] {
-            firewall(&settings).check(&all[..before]).unwrap();
-            nft("add element inet tyler list_default_v4 { 10.0.140.1 }");
-            let (mut firewall, next) = (firewall(&settings), testing::snapshot(&[("default", &all[..after])]));
-            firewall.check_in_turn(&all[..before]);
-            if before == after {
-                block_on(firewall.before_exit(Some(&next)));
-            } else {
-                firewall.update(Some(&next)).unwrap();
-                firewall.catch_up(&all[..after]);
-            }
-            assert_eq!(firewall.faults(&all[..after]), [], "{before} to {after}");
-        }
-    });
-}
-
-#[test]
-fn a_start_hands_a_long_set_back_with_the_operators_addresses() {
-    in_namespace(|| {
-        nft(DEFAULT_DROP);
-        let (entries, settings) = (long_list(3000), [("NFT_OWN_TABLE", "false")]);
-        firewall(&settings).check(&entries).unwrap();
-        nft("add element inet filter allowed_ips { 198.51.100.7 }");
-        nft("add rule inet filter input tcp dport 2222 ip saddr @allowed_ips accept");
-        firewall(&settings).check_in_turn(&entries);
-        assert!(nft("list set inet filter allowed_ips").contains("{ 198.51.100.7 }"));
-    });
-}
-
-#[test]
-fn a_former_member_that_a_start_takes_out_of_a_long_set_is_not_handed_to_the_operator() {
-    in_namespace(|| {
-        nft(DEFAULT_DROP);
-        let (entries, settings) = (long_list(3000), [("NFT_OWN_TABLE", "false")]);
-        firewall(&settings).check(&entries).unwrap();
-        let mut firewall = firewall(&settings);
-        firewall.check_in_turn(&entries[1..]);
-        firewall.catch_up(&entries[1..]);
-        nft("add rule inet filter input tcp dport 2222 ip saddr @allowed_ips accept");
-        firewall.check(&entries[1..]).unwrap();
-        assert!(!nft("list set inet filter allowed_ips").contains("elements"));
-    });
 }

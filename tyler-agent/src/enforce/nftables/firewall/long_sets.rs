@@ -3,8 +3,9 @@
 use std::time::Instant;
 
 use tracing::debug;
-use tyler_spec::Verified;
+use tyler_spec::{Span, Verified};
 
+use super::handover::Handover;
 use super::netlink::{Error, EventScope};
 use super::plan::{self, Environment, HostForm};
 use super::read_back::{Expected, Gap, Outcome, ReadBack};
@@ -66,6 +67,14 @@ impl LongSets {
         self.next.is_some()
     }
 
+    /// The kernel may hold a range as two. Older ones would then delete its outer bounds, and leave one open-ended.
+    pub fn must_be_read_before(&self, transaction: &[(Table, Change)]) -> bool {
+        let may_be_split = |span: &Span| span.last - span.first >= 2;
+        let is_risky =
+            |change: &Change| matches!(change, Change::DeleteElements(_, _, spans) if spans.iter().any(may_be_split));
+        self.are_unproven && transaction.iter().any(|(_, change)| is_risky(change))
+    }
+
     /// For a transaction that was begun at `started`, and has just been taken.
     pub fn follow(&mut self, transaction: &[(Table, Change)], started: Instant) {
         self.reading.iter_mut().for_each(|reading| reading.note(transaction, started));
@@ -109,7 +118,14 @@ impl Firewall {
         }
         if self.repairs.is_none() {
             let sets = snapshot.map(|snapshot| self.as_left_by_an_earlier_agent(snapshot)).unwrap_or_default();
-            return Assumed { sets, needs_reading: true };
+            let (directory, generation) = (self.state_dir.as_deref(), self.writer.netlink.generation().ok());
+            let handover = directory.zip(generation).and_then(|(it, generation)| Handover::load(it, generation));
+            let is_known = |set: &Expected| handover.as_ref().is_some_and(|handover| handover.has(set));
+            if !sets.iter().filter(|set| set.table == Table::gate()).all(is_known) {
+                return Assumed { sets, needs_reading: true };
+            }
+            self.long.others_commits = self.writer.netlink.others_commits();
+            return Assumed { sets: sets.into_iter().filter(is_known).collect(), needs_reading: false };
         }
         let sets = as_written(self.written.as_ref(), self.protection());
         let is_undisturbed =
@@ -168,6 +184,17 @@ impl Firewall {
             (self.long.others_commits, self.long.unread) = (others_commits, (0, None));
         }
         Ok(tables)
+    }
+
+    /// Call this after the last commit.
+    pub(super) fn hand_over(&mut self) {
+        let written = self.written.as_ref().filter(|written| !written.clock_has_stepped(clock::now_ms()));
+        let (sets, generation) = (as_written(written, self.protection()), self.writer.netlink.generation().ok());
+        let is_in_doubt = self.long.next.is_some() || self.writer.netlink.event_scope() == EventScope::Tyler;
+        let handover = generation.filter(|_| !sets.is_empty() && !is_in_doubt).and_then(|it| Handover::of(&sets, it));
+        if let Some((handover, directory)) = handover.zip(self.state_dir.as_deref()) {
+            handover.save(directory);
+        }
     }
 
     /// After a check that went by `assumed`.

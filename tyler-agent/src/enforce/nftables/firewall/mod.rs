@@ -5,12 +5,15 @@ mod drop_count;
 mod elements;
 mod findings;
 mod gate;
+mod handover;
 mod host;
 mod host_names;
 mod inheritance;
 mod inspect;
 #[cfg(test)]
 mod kernel_tests;
+#[cfg(test)]
+mod long_set_tests;
 mod long_sets;
 mod lost_lists;
 mod names;
@@ -270,6 +273,9 @@ impl Firewall {
         {
             transaction.extend(in_table(&new.table, element_changes(&old.sets, &new.sets, untimed, now)));
         }
+        if self.long.must_be_read_before(&transaction) {
+            return self.reconcile(snapshot);
+        }
         let started = Instant::now();
         if let Err(error) = self.writer.commit(&transaction) {
             debug!("the ruleset is not as it was left ({error}); reading it back");
@@ -450,6 +456,7 @@ impl Enforcer for Firewall {
             warn!("the long lists in the kernel were not checked, and may differ from the snapshot: {error}");
         }
         self.exchange_peers();
+        self.hand_over();
     }
 
     fn inherited_members(&self) -> Option<&'static str> {
@@ -526,6 +533,7 @@ impl Written {
 /// Removes what the gate has left in `directory`.
 pub fn forget(directory: &Path) {
     _ = std::fs::remove_file(directory.join(udp_peers::FILE_NAME));
+    _ = std::fs::remove_file(directory.join(handover::FILE_NAME));
     reservations::forget(directory);
 }
 
