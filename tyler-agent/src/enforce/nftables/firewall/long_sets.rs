@@ -5,7 +5,7 @@ use std::time::Instant;
 use tracing::debug;
 use tyler_spec::{Span, Verified};
 
-use super::handover::Handover;
+use super::handover::{self, Handover};
 use super::netlink::{Error, EventScope};
 use super::plan::{self, Environment, HostForm};
 use super::read_back::{Expected, Gap, Outcome, ReadBack};
@@ -118,8 +118,7 @@ impl Firewall {
         }
         if self.repairs.is_none() {
             let sets = snapshot.map(|snapshot| self.as_left_by_an_earlier_agent(snapshot)).unwrap_or_default();
-            let (directory, generation) = (self.state_dir.as_deref(), self.writer.netlink.generation().ok());
-            let handover = directory.zip(generation).and_then(|(it, generation)| Handover::load(it, generation));
+            let handover = self.state_dir.as_deref().and_then(|it| Handover::load(it, &mut self.writer.netlink));
             let is_known = |set: &Expected| handover.as_ref().is_some_and(|handover| handover.has(set));
             if !sets.iter().filter(|set| set.table == Table::gate()).all(is_known) {
                 return Assumed { sets, needs_reading: true };
@@ -189,11 +188,13 @@ impl Firewall {
     /// Call this after the last commit.
     pub(super) fn hand_over(&mut self) {
         let written = self.written.as_ref().filter(|written| !written.clock_has_stepped(clock::now_ms()));
-        let (sets, generation) = (as_written(written, self.protection()), self.writer.netlink.generation().ok());
+        let sets = as_written(written, self.protection());
+        let Some(directory) = &self.state_dir else { return };
+        let handover = Handover::of(&sets, &mut self.writer.netlink);
         let is_in_doubt = self.long.next.is_some() || self.writer.netlink.event_scope() == EventScope::Tyler;
-        let handover = generation.filter(|_| !sets.is_empty() && !is_in_doubt).and_then(|it| Handover::of(&sets, it));
-        if let Some((handover, directory)) = handover.zip(self.state_dir.as_deref()) {
-            handover.save(directory);
+        match handover.filter(|_| !sets.is_empty() && !is_in_doubt) {
+            Some(handover) => handover.save(directory),
+            None => handover::forget(directory),
         }
     }
 

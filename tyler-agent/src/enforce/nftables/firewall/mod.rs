@@ -533,7 +533,7 @@ impl Written {
 /// Removes what the gate has left in `directory`.
 pub fn forget(directory: &Path) {
     _ = std::fs::remove_file(directory.join(udp_peers::FILE_NAME));
-    _ = std::fs::remove_file(directory.join(handover::FILE_NAME));
+    handover::forget(directory);
     reservations::forget(directory);
 }
 

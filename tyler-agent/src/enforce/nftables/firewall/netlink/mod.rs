@@ -202,6 +202,13 @@ impl Netlink {
         answer
     }
 
+    /// A number that no other network namespace of this boot has had, unlike that of its inode. Needs Linux 5.14.
+    pub fn namespace(&self) -> Option<u64> {
+        let mut cookie = [0; 8];
+        binding::ask(&self.socket, libc::SOL_SOCKET, libc::SO_NETNS_COOKIE, &mut cookie)?;
+        Some(u64::from_ne_bytes(cookie))
+    }
+
     /// A number that stays the same for as long as no other program commits.
     pub fn others_commits(&mut self) -> Option<u32> {
         Some(self.generation().ok()?.wrapping_sub(self.commits))
