@@ -56,9 +56,10 @@ impl Unpacker {
         if !std::mem::replace(&mut self.expects_patch, self.has_asked) || begins_as_a_document(&body) {
             return Some(Event::Document(body));
         }
+        let held = self.base.take();
         // It is a spoiled patch, unless the checks find otherwise.
         let Some(patch) = Patch::read(&body) else { return Some(Event::Rebuilt(body)) };
-        let (version, base) = self.base.take()?;
+        let (version, base) = held?;
         patch.apply(version, &base).inspect_err(|why| debug!("fetching the whole, as {why}")).ok().map(Event::Rebuilt)
     }
 }
@@ -109,11 +110,13 @@ mod tests {
     #[test]
     fn a_spoiled_patch_is_not_taken_for_a_document() {
         let mut unpacker = Unpacker::default();
-        unpacker.hold(Some((7, br#""blocked":[]"#.into())));
-        unpacker.ask();
         for spoiled in [r#"{"base":7,"parts":[[null,-1,1]]}"#, r#"{"base":7,"parts":["{\"signatures\""#, ""] {
+            unpacker.hold(Some((7, br#""blocked":[]"#.into())));
+            assert_eq!(unpacker.ask(), Some(7));
             assert!(matches!(unpacker.unpack(spoiled.into()), Some(Event::Rebuilt(_))), "{spoiled}");
+            assert_eq!(unpacker.ask(), Some(0));
         }
+        unpacker.unpack(b"{}".into());
         assert!(matches!(unpacker.unpack(b" {\n \"signatures\": cut".into()), Some(Event::Document(_))));
     }
 
