@@ -2,10 +2,13 @@
 
 use tyler_spec::Span;
 
+use super::netlink::Error;
 use super::ruleset::{Change, Set, Table, Transaction};
 
 /// Twice this many ranges fit in the send buffer that Linux gives an unprivileged process.
 pub const BATCH: usize = 1024;
+/// The kernel walks the whole set at each commit, so a long list is written in few of them where they fit.
+const LARGE_BATCH: usize = 16 * BATCH;
 /// How far an end read back from the kernel may be from the wanted one: a large transaction takes a while.
 const READ_BACK_SLACK: u64 = 2;
 
@@ -63,8 +66,19 @@ pub fn changes(wanted: &Set, has_timeouts: bool, known: KnownElements<'_>) -> Ve
     changes
 }
 
+/// Hands the changes to `commit` in large batches, and in small ones those that it refuses as too large.
+pub fn commit_in_batches(
+    transaction: &[(Table, Change)],
+    mut commit: impl FnMut(&[(Table, Change)]) -> Result<(), Error>,
+) -> Result<(), Error> {
+    in_batches(transaction, LARGE_BATCH).iter().try_for_each(|large| match commit(large) {
+        Err(error) if error.is_too_large() => in_batches(large, BATCH).iter().try_for_each(|small| commit(small)),
+        outcome => outcome,
+    })
+}
+
 /// The same changes in transactions of bounded size: the elements first, then the rest as one.
-pub fn in_batches(transaction: &[(Table, Change)]) -> Vec<Transaction> {
+fn in_batches(transaction: &[(Table, Change)], size: usize) -> Vec<Transaction> {
     let (mut batches, mut rest) = (Vec::new(), Vec::new());
     let mut changes = transaction.iter().peekable();
     while let Some(entry @ (table, change)) = changes.next() {
@@ -86,7 +100,7 @@ pub fn in_batches(transaction: &[(Table, Change)]) -> Vec<Transaction> {
                 continue;
             }
         };
-        for (deleted, added) in cut(deleted, added, BATCH) {
+        for (deleted, added) in cut(deleted, added, size) {
             let deletion = Change::DeleteElements(name.clone(), *ip, deleted.into());
             let addition = Change::AddElements(name.clone(), *ip, added.into());
             batches.push(vec![(table.clone(), deletion), (table.clone(), addition)]);
@@ -121,7 +135,29 @@ fn cut<'s>(mut deleted: &'s [Span], mut added: &'s [Span], size: usize) -> Vec<(
 
 #[cfg(test)]
 mod tests {
+    use rustix::io::Errno;
+
+    use super::super::ruleset::{IpVersion, in_table};
     use super::*;
+
+    #[test]
+    fn a_long_list_takes_few_commits_unless_those_are_too_large() {
+        let spans: Vec<_> = (0..100_000).map(|n| Span { first: 2 * n, last: 2 * n, expires_at: None }).collect();
+        let transaction = in_table(&Table::gate(), [Change::AddElements("list".into(), IpVersion::V4, spans.clone())]);
+        for (limit, commits) in [(usize::MAX, 7), (2 * BATCH, 97)] {
+            let mut taken = Vec::new();
+            let commit = |batch: &[(Table, Change)]| match &batch[1].1 {
+                Change::AddElements(_, _, added) if added.len() <= limit => {
+                    taken.push(added.clone());
+                    Ok(())
+                }
+                _ => Err(Error::Refused { step: "send".into(), errno: Errno::MSGSIZE }),
+            };
+            commit_in_batches(&transaction, commit).unwrap();
+            assert_eq!(taken.len(), commits);
+            assert!(taken.concat() == spans);
+        }
+    }
 
     #[test]
     fn spans_that_replace_one_another_stay_in_one_piece() {

@@ -104,7 +104,7 @@ impl Writer {
     }
 
     fn commit_in_batches(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
-        elements::in_batches(transaction).iter().try_for_each(|batch| self.commit_whole(batch))
+        elements::commit_in_batches(transaction, |batch| self.commit_whole(batch))
     }
 
     fn commit_whole(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
