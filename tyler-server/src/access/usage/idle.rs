@@ -55,7 +55,7 @@ impl Ledger {
             member.into_iter().for_each(|member| held.entry(member).or_default().push(grant));
             match member.filter(|_| may_end_idle(grant, policy) && self.could_be_used(state, grant)) {
                 Some(member) if self.idle_time(grant) + lead >= limit => long_idle.push((member, grant)),
-                _ => self.set_notice(grant.id, Notice::None),
+                _ => self.set_notice(grant.id, None),
             }
         }
         let mut over = Vec::new();
@@ -66,16 +66,16 @@ impl Ledger {
             let idle = self.idle_time(grant).min(twin.map_or(Millis::MAX, |twin| self.idle_time(twin)));
             let Some((record, watch)) = self.counting(grant) else { continue };
             let ends_first = grant.ends_at.is_some_and(|end| end <= now.wall + lead / 1000);
-            match record.notice {
-                _ if idle + lead < limit => self.set_notice(grant.id, Notice::None),
+            match record.notice() {
+                _ if idle + lead < limit => self.set_notice(grant.id, None),
                 _ if !watch.is_on() => {}
-                Notice::None if ends_first => {}
-                Notice::None if rule.has_mail => self.set_notice(grant.id, Notice::Due),
-                Notice::None => self.set_notice(grant.id, Notice::Given(Start::Ahead(now.steady))),
-                Notice::Given(start) if idle >= limit && watch.since(start) >= lead => {
+                None if ends_first => {}
+                None if rule.has_mail => self.set_notice(grant.id, Some(Notice::Due)),
+                None => self.set_notice(grant.id, Some(Notice::Given(Start::Ahead(now.steady)))),
+                Some(Notice::Given(start)) if idle >= limit && watch.since(start) >= lead => {
                     over.push((grant.id, idle / 1000))
                 }
-                Notice::Given(_) | Notice::Due => {}
+                Some(_) => {}
             }
         }
         over
@@ -83,7 +83,7 @@ impl Ledger {
 
     pub fn due_a_reminder(&self, state: &State) -> BTreeMap<Email, Vec<Id>> {
         let mut due: BTreeMap<Email, Vec<Id>> = BTreeMap::new();
-        let grants = self.grants.iter().filter(|(_, record)| record.notice == Notice::Due);
+        let grants = self.grants.iter().filter(|(_, record)| record.notice() == Some(Notice::Due));
         for grant in grants.filter_map(|(id, _)| state.grants.get(id)).filter(|grant| self.counting(grant).is_some()) {
             grant.member.iter().for_each(|member| due.entry(member.clone()).or_default().push(grant.id));
         }
@@ -93,8 +93,8 @@ impl Ledger {
     /// The lead begins now, for those that were not used while the mail went out.
     pub fn note_reminded(&mut self, grants: &[Id], now: Millis) {
         for &id in grants {
-            if self.grants.get(&id).is_some_and(|record| record.notice == Notice::Due) {
-                self.set_notice(id, Notice::Given(Start::Ahead(now)));
+            if self.grants.get(&id).is_some_and(|record| record.notice() == Some(Notice::Due)) {
+                self.set_notice(id, Some(Notice::Given(Start::Ahead(now))));
             }
         }
     }
@@ -102,10 +102,10 @@ impl Ledger {
     /// The least time that a grant has left, once its member has been given notice.
     pub(super) fn time_left(&self, grant: &Grant) -> Option<Seconds> {
         let (rule, (record, watch)) = (self.rule?, self.counting(grant)?);
-        let of_lead = match record.notice {
-            Notice::None => return None,
-            Notice::Due => rule.lead(),
-            Notice::Given(start) => rule.lead().saturating_sub(watch.since(start)),
+        let of_lead = match record.notice() {
+            None => return None,
+            Some(Notice::Due) => rule.lead(),
+            Some(Notice::Given(start)) => rule.lead().saturating_sub(watch.since(start)),
         };
         Some(of_lead.max((rule.limit * 1000).saturating_sub(watch.since(record.idle))).div_ceil(1000))
     }
@@ -117,9 +117,9 @@ impl Ledger {
         state.lists_of(grant).any(|name| is_paused || coverage(name).is_some_and(|it| it.is_read))
     }
 
-    fn set_notice(&mut self, grant: Id, notice: Notice) {
-        if let Some(record) = self.grants.get_mut(&grant).filter(|record| record.notice != notice) {
-            (record.notice, record.is_unstored, self.is_urgent) = (notice, true, true);
+    fn set_notice(&mut self, grant: Id, notice: Option<Notice>) {
+        if let Some(record) = self.grants.get_mut(&grant).filter(|record| record.notice() != notice) {
+            (record.notice, record.is_unstored, self.is_urgent) = (notice.map(Box::new), true, true);
         }
     }
 }

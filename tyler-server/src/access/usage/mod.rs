@@ -14,6 +14,7 @@ mod shown;
 mod tests;
 
 use std::collections::{BTreeMap, HashMap};
+use std::num::NonZero;
 
 use tyler_spec::{ListName, Range};
 
@@ -82,36 +83,41 @@ enum Start {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Notice {
-    None,
     /// The member's page shows it, and the mail has yet to go.
     Due,
     Given(Start),
 }
 
+/// A time that may be missing, in half the room of an `Option<Seconds>`.
+type PackedTime = Option<NonZero<Seconds>>;
+
+fn pack(time: Option<Seconds>) -> PackedTime {
+    time.and_then(NonZero::new)
+}
+
+/// There is one for each grant, so it is kept small.
 #[derive(Debug, Clone)]
 struct GrantUse {
-    last_used: Option<Seconds>,
+    last_used: PackedTime,
     /// The grant's end when counting began. Another end means that it was renewed since.
-    ends_at: Option<Seconds>,
+    ends_at: PackedTime,
     idle: Start,
-    notice: Notice,
+    notice: Option<Box<Notice>>,
     is_unstored: bool,
 }
 
 impl GrantUse {
     fn new(grant: &Grant, now: Millis) -> Self {
-        Self {
-            last_used: None,
-            ends_at: grant.ends_at,
-            idle: Start::Ahead(now),
-            notice: Notice::None,
-            is_unstored: true,
-        }
+        Self { last_used: None, ends_at: pack(grant.ends_at), idle: Start::Ahead(now), notice: None, is_unstored: true }
+    }
+
+    fn notice(&self) -> Option<Notice> {
+        self.notice.as_deref().copied()
     }
 
     fn start_over(&mut self, at: Millis) {
         self.idle = Start::Ahead(if let Start::Ahead(known) = self.idle { known.max(at) } else { at });
-        self.notice = Notice::None;
+        self.notice = None;
         self.is_unstored = true;
     }
 }
@@ -171,9 +177,8 @@ impl Ledger {
             let Some(at) = seen.max() else { continue };
             // A time in the future dates from before the clock was set back, and must not hide use.
             let is_past = |time: &Seconds| *time <= now.wall;
-            let record = self.grants.get(&grant.id);
             if (is_past(&grant.created_at) && at.wall + ROUNDING < grant.created_at)
-                || record.and_then(|it| it.last_used).filter(is_past).is_some_and(|known| at.wall <= known)
+                || self.last_used(grant.id).filter(is_past).is_some_and(|known| at.wall <= known)
             {
                 continue;
             }
@@ -181,7 +186,7 @@ impl Ledger {
             // If this use were lost, the grant would end much too early.
             let idle = self.lists.get(&grant.list).map_or(0, |watch| watch.since(record.idle));
             self.is_urgent |= self.rule.is_some_and(|rule| idle >= rule.lead() / 2);
-            record.last_used = Some(at.wall);
+            record.last_used = pack(Some(at.wall));
             record.start_over(at.steady);
         }
     }
@@ -202,11 +207,11 @@ impl Ledger {
         for grant in state.grants.values() {
             let Some(&((from, until), counter)) = added.get(&grant.list) else { continue };
             let record = self.grants.entry(grant.id).or_insert_with(|| GrantUse::new(grant, now));
-            if record.ends_at != grant.ends_at {
-                record.ends_at = grant.ends_at;
+            if record.ends_at != pack(grant.ends_at) {
+                record.ends_at = pack(grant.ends_at);
                 record.start_over(now);
             }
-            let lead = if let Notice::Given(start) = &mut record.notice { Some(start) } else { None };
+            let lead = if let Some(Notice::Given(start)) = record.notice.as_deref_mut() { Some(start) } else { None };
             for start in [&mut record.idle].into_iter().chain(lead) {
                 if let Start::Ahead(at) = *start
                     && at <= until
@@ -219,12 +224,15 @@ impl Ledger {
     }
 
     pub fn last_used(&self, grant: Id) -> Option<Seconds> {
-        self.grants.get(&grant)?.last_used
+        self.grants.get(&grant)?.last_used.map(NonZero::get)
     }
 
     /// Its record and its list's, unless it was renewed since the last count.
     fn counting(&self, grant: &Grant) -> Option<(&GrantUse, &Watch)> {
-        self.grants.get(&grant.id).filter(|record| record.ends_at == grant.ends_at).zip(self.lists.get(&grant.list))
+        self.grants
+            .get(&grant.id)
+            .filter(|record| record.ends_at == pack(grant.ends_at))
+            .zip(self.lists.get(&grant.list))
     }
 
     fn idle_time(&self, grant: &Grant) -> Millis {

@@ -1,9 +1,11 @@
 //! What is stored of use.
 
+use std::num::NonZero;
+
 use serde::{Deserialize, Serialize};
 use tyler_spec::ListName;
 
-use super::{GrantUse, IdleRule, Ledger, Millis, Notice, Start, Watch};
+use super::{GrantUse, IdleRule, Ledger, Millis, Notice, Start, Watch, pack};
 use crate::access::Id;
 use crate::access::time::Seconds;
 
@@ -54,13 +56,11 @@ impl Ledger {
         let (is_whole, is_same_rule) = (has_mark(true), has_mark(true) || has_mark(false));
         let start = |counter: Option<Millis>| counter.map_or(Start::Ahead(0), Start::At);
         let record = |row: &GrantRow| GrantUse {
-            last_used: row.last_used,
-            ends_at: row.ends_at,
+            last_used: pack(row.last_used),
+            ends_at: pack(row.ends_at),
             idle: start(row.idle_from_ms),
-            notice: match row.reminded && is_same_rule {
-                true => Notice::Given(start(row.lead_from_ms.filter(|_| is_whole))),
-                false => Notice::None,
-            },
+            notice: (row.reminded && is_same_rule)
+                .then(|| Box::new(Notice::Given(start(row.lead_from_ms.filter(|_| is_whole))))),
             is_unstored: row.reminded && !is_whole,
         };
         let watch = |row: &ListRow| (row.list.clone(), Watch { counter: row.watched_ms, ..Watch::default() });
@@ -86,11 +86,11 @@ impl Ledger {
         let mut grants = Vec::new();
         for (&grant_id, record) in self.grants.iter_mut().filter(|(_, record)| record.is_unstored) {
             record.is_unstored = false;
-            let lead = if let Notice::Given(start) = record.notice { Some(start) } else { None };
+            let lead = if let Some(Notice::Given(start)) = record.notice() { Some(start) } else { None };
             grants.push(GrantRow {
                 grant_id,
-                last_used: record.last_used,
-                ends_at: record.ends_at,
+                last_used: record.last_used.map(NonZero::get),
+                ends_at: record.ends_at.map(NonZero::get),
                 idle_from_ms: counter(record.idle),
                 reminded: lead.is_some(),
                 lead_from_ms: lead.and_then(counter),
