@@ -23,6 +23,7 @@ mod plan;
 mod policy;
 mod read_back;
 mod read_policy;
+mod reconcile;
 mod refusals;
 mod reservations;
 mod routed;
@@ -37,7 +38,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, sleep_until};
-use tracing::{debug, info, warn};
+use tracing::{debug, warn};
 use tyler_spec::{Report, Verified};
 
 pub use self::containers::Containers;
@@ -50,7 +51,7 @@ pub use self::inspect::{
     HostEffect, Inspection, containers, host_effect, inspect, members_in_force, policy_in_force, state_dirs_in_force,
     uninstall,
 };
-use self::long_sets::{Assumed, LongSets};
+use self::long_sets::LongSets;
 pub use self::lost_lists::LostLists;
 use self::netlink::{Error, EventScope, Netlink};
 use self::plan::{Environment, HostForm};
@@ -58,7 +59,7 @@ pub use self::policy::{Policy, Retained, WaysIn};
 pub use self::read_policy::InForce;
 use self::reservations::Reservations;
 pub use self::routed::Routed;
-use self::ruleset::{Change, HeldTable, HostPart, Ruleset, Set, Table, TableState, in_table};
+use self::ruleset::{Change, Ruleset, Set, Table, in_table};
 pub use self::settings::{SETTINGS, as_settings, policy, stored_policy};
 use self::writer::{Protection, Writer};
 use crate::enforce::Enforcer;
@@ -67,8 +68,6 @@ use crate::system::clock;
 use crate::system::throttle::Throttle;
 use crate::verify::has_list;
 
-/// A write fails if another program changes the ruleset under it. The last attempt trusts nothing that it has read.
-const ATTEMPTS: usize = 4;
 /// A step of the wall clock beyond this leaves the kernel's timeouts out of line with the ends they stand for.
 const CLOCK_STEP_MS: u64 = 1000;
 /// Lets a burst of events gather, which bounds the wake-ups that a busy neighbour can cause.
@@ -290,139 +289,6 @@ impl Firewall {
             self.exchange_peers();
         }
         Ok(())
-    }
-
-    /// Reads the kernel's ruleset and corrects whatever differs from the plan.
-    fn reconcile(&mut self, snapshot: Option<&Verified>) -> Result<(), Error> {
-        self.reconcile_assuming(snapshot, Assumed::default())
-    }
-
-    fn reconcile_assuming(&mut self, snapshot: Option<&Verified>, mut assumed: Assumed) -> Result<(), Error> {
-        let (unbroken_since, was_shared) = (self.usage.unbroken_since.take(), self.usage.is_list_shared);
-        if self.policy.own_gate && self.available.is_none() {
-            self.available = Some(self.writer.best_protection()?);
-        }
-        if self.repairs.is_none() {
-            // The gate that an earlier agent left may have to be made anew.
-            self.exchange_peers();
-        }
-        let (commits, is_start) = (self.writer.commits, self.long.are_unproven);
-        for attempt in 1..=ATTEMPTS {
-            match self.correct(snapshot, &mut assumed, attempt == ATTEMPTS) {
-                Err(error) if attempt == ATTEMPTS => return Err(error),
-                Err(error @ Error::Owned(_)) => return Err(error),
-                Err(Error::NoLabels) => self.environment.lacks_labels = true,
-                Err(error) => debug!("the ruleset could not be corrected at attempt {attempt}: {error}"),
-                Ok(()) => break,
-            }
-            assumed = Assumed::default();
-        }
-        self.exchange_peers();
-        let has_changed = self.writer.commits != commits;
-        if has_changed {
-            info!("brought the ruleset in line with the plan");
-        }
-        self.read_what_was_assumed(&assumed, has_changed);
-        let is_unbroken = !self.writer.netlink.take_disturbance() && !has_changed && !was_shared;
-        self.usage.unbroken_since = unbroken_since.filter(|_| is_unbroken).or_else(|| Some(Instant::now()));
-        self.repairs = Some(self.repairs.map_or(0, |count| count + u64::from(has_changed && !is_start)));
-        match self.writer.netlink.read_drops() {
-            Ok(readings) => self.drops.follow(readings),
-            Err(error) => debug!("dropped packets are counted at the next check: {error}"),
-        }
-        if self.survey() {
-            // The survey took in events that the correction came too early for.
-            self.writer.netlink.raise(EventScope::Neighbours);
-        }
-        Ok(())
-    }
-
-    /// The gate comes first, so that trouble in the host's table cannot hold it back.
-    fn correct(
-        &mut self,
-        snapshot: Option<&Verified>,
-        assumed: &mut Assumed,
-        is_last_attempt: bool,
-    ) -> Result<(), Error> {
-        // What a start has only assumed cannot tell the operator's addresses from members of an older snapshot.
-        let last_written = self.written.take().and_then(|it| it.ruleset.host).filter(|_| !self.long.are_unproven);
-        let checked_at = (Instant::now(), clock::now_ms());
-        let held = match self.read_assuming(assumed) {
-            Err(error) if is_last_attempt => {
-                self.writer.replace_gate(&self.plan(snapshot, clock::now()).gate, true, self.protection())?;
-                self.host_trouble = Some(format!("the gate was replaced, but the host chain was not checked: {error}"));
-                return Ok(());
-            }
-            held => held?,
-        };
-        if let Some(theirs) =
-            held.iter().find(|it| it.table.is_gate_or_copy() && it.state == TableState::OwnedByAnother)
-        {
-            return Err(Error::Owned(theirs.table.clone()));
-        }
-        self.read_environment(&held, snapshot);
-        let wanted = self.plan(snapshot, clock::now());
-        match self.writer.repair_gate(&wanted.gate, &held, self.protection()) {
-            Err(_) if is_last_attempt => self.writer.replace_gate(&wanted.gate, true, self.protection())?,
-            outcome => outcome?,
-        }
-
-        let home = wanted.host.as_ref().and_then(|part| {
-            host::home(part, &held).filter(|home| host_names::conflict(&self.policy, part, home).is_none())
-        });
-        self.usage.follow_host(wanted.host.as_ref().zip(home));
-        let mut repair = host::repair(wanted.host.as_ref().filter(|_| home.is_some()), &held, is_last_attempt);
-        if let Some(home) = home {
-            repair.switch.extend(self.hand_back(last_written, snapshot, home));
-        }
-        self.host_trouble = None;
-        match self.writer.repair_host(&repair) {
-            Err(error) if is_last_attempt => {
-                self.host_trouble = Some(format!("the host chain is out of date, which may shut members out: {error}"));
-                return Ok(());
-            }
-            outcome => outcome?,
-        }
-        let untimed =
-            |home: &HeldTable| home.sets.iter().filter(|set| !set.has_timeouts).map(|set| set.name.clone()).collect();
-        self.written = Some(Written { ruleset: wanted, untimed_host_sets: home.map(untimed), checked_at });
-        Ok(())
-    }
-
-    /// Fits the environment to what other programs have made.
-    fn read_environment(&mut self, held: &[HeldTable], snapshot: Option<&Verified>) {
-        if let Some(inheritance) = self.inheritance.take().filter(|_| snapshot.is_none()) {
-            let sets = held.iter().filter(|it| it.is_guarding()).take(1).flat_map(|gate| &gate.sets);
-            let lists = sets.filter(|set| inheritance.includes(&set.name, &self.policy) && !set.elements.is_empty());
-            self.environment.inherited = lists.map(|set| (set.name.clone(), set.elements.clone())).collect();
-            self.inherited_in_words = Some(inheritance.in_words());
-        }
-        self.usage.follow(held);
-        self.environment.containers = Containers::find(&self.policy.guards, held);
-        self.environment.notes = notes::chain_names(self.state_dir.as_deref(), held);
-        let (script, directory) = (self.writer.netlink.script(), self.state_dir.as_deref());
-        let Some((form, reserved)) = self.reservations.choose(&self.policy, held, script, directory) else { return };
-        if form == HostForm::Renamed && self.environment.host_form != form {
-            info!(
-                "the name in NFT_SET is yours, or may be once your rules are loaded, so the agent's sets begin with tyler_"
-            );
-        }
-        (self.environment.host_form, self.environment.reserved_names) = (form, reserved);
-    }
-
-    /// What returns a set to the operator, if the agent has been filling one that turns out to be theirs.
-    fn hand_back(
-        &mut self,
-        last_written: Option<HostPart>,
-        snapshot: Option<&Verified>,
-        home: &HeldTable,
-    ) -> Vec<(Table, Change)> {
-        let is_renamed = self.environment.host_form == HostForm::Renamed;
-        let as_named = || plan::plan(&self.policy, &Environment::default(), snapshot, clock::now()).host;
-        let Some(named) = last_written.or_else(|| as_named().filter(|_| is_renamed)) else { return Vec::new() };
-        self.displaced.note(&named, home);
-        let outline = plan::host_outline(&self.policy, HostForm::Named).filter(|_| is_renamed);
-        outline.map(|named| self.displaced.hand_back(&named, home)).unwrap_or_default()
     }
 }
 
