@@ -68,6 +68,17 @@ impl Detour {
         Proxy::caddy(&self.host, PROXY_PORT, &config)
     }
 
+    /// Drops one direction of the proxy's open connections, at the `hook` where `field` holds the client's port.
+    fn silence_connections(&self, hook: &str, field: &str) -> Result<()> {
+        let script = format!(
+            "nft 'table inet lab {{ chain silent {{ type filter hook {hook} priority 0; }}; }}'
+            for port in $(ss -Htn state established sport = :{PROXY_PORT} | sed -E 's/.*:([0-9]+) *$/\\1/'); do
+                nft add rule inet lab silent tcp {field} $port drop
+            done"
+        );
+        self.host.sh(&script).map(drop)
+    }
+
     /// Makes the document about 110 KB long.
     fn with_long_list(self) -> Result<Self> {
         let others: String = (0..4000).map(|n| format!("100.64.{}.{}\n", n / 100, n % 100 * 2)).collect();
@@ -210,12 +221,7 @@ fn a_half_open_connection_is_noticed_by_the_missing_heartbeat() -> Result<()> {
     let detour = Detour::new()?;
     let _nginx = detour.nginx("")?;
     let agent = detour.scene.agent_with(&detour.through_front())?;
-    detour.host.sh(&format!(
-        "nft 'table inet lab {{ chain out {{ type filter hook output priority 0; }}; }}'
-        for port in $(ss -Htn state established sport = :{PROXY_PORT} | sed -E 's/.*:([0-9]+) *$/\\1/'); do
-            nft add rule inet lab out tcp dport $port drop
-        done"
-    ))?;
+    detour.silence_connections("output", "dport")?;
     agent.wait_for_log("nothing arrived in time", 1)?;
     detour.expect_updates()
 }
@@ -326,12 +332,7 @@ fn polls_and_reports_keep_their_connections_and_outlast_their_silent_loss() -> R
         let uses: Vec<_> = log.lines().filter(|line| line.contains(route)).map(|line| line.split(' ').next()).collect();
         assert!(uses.len() > 1 && uses.iter().all(|connection| *connection == uses[0]), "{log}");
     }
-    detour.host.sh(&format!(
-        "nft 'table inet lab {{ chain in {{ type filter hook input priority 0; }}; }}'
-        for port in $(ss -Htn state established sport = :{PROXY_PORT} | sed -E 's/.*:([0-9]+) *$/\\1/'); do
-            nft add rule inet lab in tcp sport $port drop
-        done"
-    ))?;
+    detour.silence_connections("input", "sport")?;
     // The answer to the poll in progress still arrives, so a report follows on the connection that is lost.
     grant(&detour.server, &detour.scene.stranger)?;
     detour.scene.wait_until_open(&detour.scene.stranger)?;
