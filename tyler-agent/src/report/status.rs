@@ -22,6 +22,7 @@ const MAX_ANSWER_BYTES: u64 = 4 << 20;
 /// As init scripts have it.
 const NOT_RUNNING: u8 = 3;
 /// The text form begins with these, and goes on with the enforcer's own fields.
+const LEAST_LABEL_WIDTH: usize = 17;
 const FIRST_FIELDS: [&str; 9] = [
     "running",
     "enforcer",
@@ -143,10 +144,11 @@ fn as_text(status: &Value) -> String {
         };
         for (index, item) in items.iter().enumerate() {
             let label = if index == 0 { name.replace('_', " ") } else { String::new() };
-            lines.push(format!("{label:<17} {}", in_words(item)));
+            lines.push((label, in_words(item)));
         }
     }
-    lines.join("\n")
+    let width = lines.iter().map(|(label, _)| label.len()).fold(LEAST_LABEL_WIDTH, usize::max);
+    lines.iter().map(|(label, words)| format!("{label:<width$} {words}")).collect::<Vec<_>>().join("\n")
 }
 
 fn in_words(value: &Value) -> String {
@@ -160,5 +162,16 @@ fn in_words(value: &Value) -> String {
             let field = |(name, value): (&String, _)| format!("{}: {}", name.replace('_', " "), in_words(value));
             fields.iter().map(field).collect::<Vec<_>>().join(", ")
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_line_up_after_the_longest_label() {
+        let text = as_text(&json!({ "running": true, "a_label_of_more_than_17": ["one", "two"] }));
+        assert_eq!(text, "running                 yes\na label of more than 17 one\n                        two");
     }
 }

@@ -198,7 +198,8 @@ pub fn uninstall(directory: &Path, installed: Option<PathBuf>) -> anyhow::Result
     }
     let summary =
         if removal.removed.is_empty() { "no rules of Tyler's were found" } else { "Tyler guards no port now" };
-    _ = writeln!(io::stdout(), "{}", [removal.removed, vec![summary.into()], removal.shut].concat().join("\n"));
+    let removed = removal.removed.iter().map(|part| format!("removed {part}")).collect();
+    _ = writeln!(io::stdout(), "{}", [removed, vec![summary.into()], removal.shut].concat().join("\n"));
     Ok(())
 }
 

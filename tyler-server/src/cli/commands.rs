@@ -266,7 +266,7 @@ async fn key(command: KeyCommand, client: &mut Client) -> Result<String> {
         KeyCommand::Retire { dry_run } => (
             "keys/retire",
             dry_run,
-            "Agents now trust only this key. Put it in their SERVER_PUBLIC_KEY, which they start from if they lose their state.",
+            "Agents trust only this key from their next snapshot. Put it in their SERVER_PUBLIC_KEY, in case they lose their state.",
         ),
     };
     if dry_run {

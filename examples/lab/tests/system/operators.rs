@@ -49,7 +49,7 @@ fn a_running_agent_keeps_out_a_second_one_and_uninstall() -> Result<()> {
     scene.expect_member_only()?;
 
     agent.stop(libc::SIGKILL)?;
-    expect(&run(&scene, &none, "uninstall")?, 0, &["inet tyler"])?;
+    expect(&run(&scene, &none, "uninstall")?, 0, &["removed table inet tyler"])?;
     assert_eq!(scene.guarded.sh("nft list ruleset")?, before);
     expect(&run(&scene, &none, "uninstall")?, 0, &["no rules"])
 }
