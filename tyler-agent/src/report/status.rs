@@ -19,10 +19,10 @@ use crate::enforce::Details;
 const SOCKET: &str = "agent.sock";
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: u64 = 4 << 20;
+const LEAST_LABEL_WIDTH: usize = 17;
 /// As init scripts have it.
 const NOT_RUNNING: u8 = 3;
 /// The text form begins with these, and goes on with the enforcer's own fields.
-const LEAST_LABEL_WIDTH: usize = 17;
 const FIRST_FIELDS: [&str; 9] = [
     "running",
     "enforcer",
