@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde_json::json;
@@ -40,7 +41,7 @@ fn without_loss(scene: &Scene, admitted: &Host, work: impl FnOnce() -> Result<()
         let traffic = scope.spawn(|| -> Result<()> {
             for sent in (0..MOST_PACKETS).take_while(|_| !done.load(Ordering::Relaxed)) {
                 ensure!(answers(&ours, PATIENCE)?, "packet {sent} was lost");
-                std::thread::sleep(std::time::Duration::from_millis(1));
+                std::thread::sleep(Duration::from_millis(1));
             }
             Ok(())
         });
@@ -68,6 +69,31 @@ fn rewriting_the_gate_whole_drops_no_member_and_a_first_gate_drops_nobody_always
 
     reboot(&scene)?;
     without_loss(&scene, &owner, || run(&scene, &settings, "restore")?.success().map(drop))?;
+    scene.expect_member_only()
+}
+
+#[test]
+fn a_rebuild_that_was_killed_and_is_then_reversed_admits_no_stranger() -> Result<()> {
+    let scene = Scene::new()?;
+    let settings = cache(&scene, 30_000)?;
+    scene.agent_with(&settings.clone().with("NFT_OWN_TABLE", false))?.stop(libc::SIGTERM)?;
+    // As a kill leaves it: the copy alone guards, and the gate has no rules and the wrong owner.
+    scene.guarded.sh("nft list table inet tyler | sed '1s/tyler/tyler_interim/' > interim.nft; nft -f interim.nft
+        nft 'delete table inet tyler; add table inet tyler'")?;
+    let (theirs, done) = (flow(&scene.stranger, scene.guarded.v4, PORT)?, AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        let traffic = scope.spawn(|| -> Result<()> {
+            for _ in (0..MOST_PACKETS).take_while(|_| !done.load(Ordering::Relaxed)) {
+                ensure!(!answers(&theirs, Duration::from_millis(1))?, "the stranger got in");
+            }
+            Ok(())
+        });
+        let outcome =
+            without_loss(&scene, &scene.member, || scene.agent_with(&settings)?.stop(libc::SIGTERM).map(drop));
+        done.store(true, Ordering::Relaxed);
+        traffic.join().expect("the traffic thread panicked").and(outcome)
+    })?;
+    assert_eq!(scene.guarded.sh("nft list tables")?, "table inet tyler\n");
     scene.expect_member_only()
 }
 

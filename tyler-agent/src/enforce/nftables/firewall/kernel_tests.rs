@@ -184,6 +184,25 @@ fn an_owned_gate_outlives_a_flush_and_its_agent_and_passes_to_the_next() {
 }
 
 #[test]
+fn a_last_attempt_keeps_an_interim_copy_that_alone_guards() {
+    in_namespace(|| {
+        let mut firewall = firewall(&[("NFT_OWN_TABLE", "false")]);
+        firewall.apply(&[]);
+        nft(&nft("list table inet tyler").replacen("tyler", "tyler_interim", 1));
+        nft("delete table inet tyler");
+        let before = firewall.writer.netlink.gate_handles().unwrap();
+        // A gate that cannot be built ends the attempt, and shows what stood guard meanwhile.
+        let mut unbuildable = firewall.plan(None, 0).gate;
+        unbuildable.sets.clear();
+        assert!(firewall.writer.replace_gate(&unbuildable, Protection::None).is_err());
+        assert!(firewall.writer.netlink.gate_handles().unwrap().contains(&before[0]));
+
+        firewall.writer.replace_gate(&firewall.plan(None, 0).gate, Protection::None).unwrap();
+        assert_eq!(nft("list tables"), "table inet tyler\n");
+    });
+}
+
+#[test]
 fn on_an_older_kernel_a_twin_outlives_a_flush_and_the_gate_outlives_the_agent() {
     in_namespace(|| {
         let entries = [entry("192.0.2.1", None), entry("192.0.2.3", None)];

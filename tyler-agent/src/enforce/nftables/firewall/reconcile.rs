@@ -77,7 +77,7 @@ impl Firewall {
         let checked_at = (Instant::now(), clock::now_ms());
         let held = match self.read_assuming(assumed) {
             Err(error) if is_last_attempt => {
-                self.writer.replace_gate(&self.plan(snapshot, clock::now()).gate, true, self.protection())?;
+                self.writer.replace_gate(&self.plan(snapshot, clock::now()).gate, self.protection())?;
                 self.host_trouble = Some(format!("the gate was replaced, but the host chain was not checked: {error}"));
                 return Ok(());
             }
@@ -91,7 +91,7 @@ impl Firewall {
         self.read_environment(&held, snapshot);
         let wanted = self.plan(snapshot, clock::now());
         match self.writer.repair_gate(&wanted.gate, &held, self.protection()) {
-            Err(_) if is_last_attempt => self.writer.replace_gate(&wanted.gate, true, self.protection())?,
+            Err(_) if is_last_attempt => self.writer.replace_gate(&wanted.gate, self.protection())?,
             outcome => outcome?,
         }
 

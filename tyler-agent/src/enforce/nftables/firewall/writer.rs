@@ -45,7 +45,13 @@ impl Writer {
     pub fn repair_gate(&mut self, wanted: &GatePart, held: &[HeldTable], protection: Protection) -> Result<(), Error> {
         let is_guarded = held.iter().any(HeldTable::is_guarding);
         let Some(repair) = gate::repair(wanted, find(held, &Table::gate()), protection.of_gate()) else {
-            return self.replace_gate(wanted, is_guarded, protection);
+            // One that an unfinished rebuild left is corrected in place, as deleting it could open the ports.
+            let interim = find(held, &Table::interim()).filter(|interim| interim.is_guarding());
+            match interim.and_then(|interim| gate::repair(wanted, Some(interim), Ownership::None)) {
+                Some(repair) => self.apply(&Table::interim(), repair, true)?,
+                None => self.build_interim(wanted, held, is_guarded)?,
+            }
+            return self.rebuild_behind_interim(wanted, protection);
         };
         self.apply(&Table::gate(), repair, is_guarded)?;
         let twin = find(held, &Table::twin());
@@ -59,8 +65,24 @@ impl Writer {
     }
 
     /// Makes the gate and its twin anew, whatever is there, while an interim copy guards the ports.
-    pub fn replace_gate(&mut self, wanted: &GatePart, is_guarded: bool, protection: Protection) -> Result<(), Error> {
-        self.build(&Table::interim(), wanted, Ownership::None, is_guarded)?;
+    pub fn replace_gate(&mut self, wanted: &GatePart, protection: Protection) -> Result<(), Error> {
+        // This must work where the rules cannot be read, unless an interim copy may be all that guards.
+        let has_interim = self.netlink.gate_handles()?.iter().any(|(table, _)| *table == Table::interim());
+        let held = if has_interim { self.netlink.read_rules()? } else { Vec::new() };
+        self.build_interim(wanted, &held, true)?;
+        self.rebuild_behind_interim(wanted, protection)
+    }
+
+    /// Keeps the one that is there if the gate itself guards nothing.
+    fn build_interim(&mut self, wanted: &GatePart, held: &[HeldTable], is_guarded: bool) -> Result<(), Error> {
+        let guards = |table| find(held, &table).is_some_and(HeldTable::is_guarding);
+        if guards(Table::interim()) && !guards(Table::gate()) {
+            return Ok(());
+        }
+        self.build(&Table::interim(), wanted, Ownership::None, is_guarded)
+    }
+
+    fn rebuild_behind_interim(&mut self, wanted: &GatePart, protection: Protection) -> Result<(), Error> {
         self.build(&Table::gate(), wanted, protection.of_gate(), true)?;
         if protection == Protection::Twin {
             self.build(&Table::twin(), wanted, Ownership::Transient, true)?;

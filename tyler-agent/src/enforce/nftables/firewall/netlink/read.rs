@@ -96,7 +96,8 @@ impl Netlink {
         if self.gate_handles()? == gates { Ok(readings) } else { Err(Error::Interrupted) }
     }
 
-    fn gate_handles(&mut self) -> Result<Vec<(Table, u64)>, Error> {
+    /// Those of the gate and its copies that exist, whatever else changes meanwhile.
+    pub fn gate_handles(&mut self) -> Result<Vec<(Table, u64)>, Error> {
         const HANDLE: u16 = 4;
         let mut gates = Vec::new();
         self.dump_all(libc::NFT_MSG_GETTABLE, |message| {
