@@ -203,6 +203,27 @@ fn a_last_attempt_keeps_an_interim_copy_that_alone_guards() {
 }
 
 #[test]
+fn udp_peers_pass_from_the_gate_to_its_interim_copy_and_back() {
+    in_namespace(|| {
+        let mut firewall = firewall(&[("NFT_OWN_TABLE", "false")]);
+        firewall.apply(&[]);
+        nft("add element inet tyler udp_peers_v4 { 192.0.2.1 }");
+        // The rebuild ends after the gate has gone, as its twin's name is taken.
+        let mut other = Netlink::open().unwrap();
+        let mut take = |table, change| other.commit(&[(table, change)], 0).unwrap();
+        take(Table::twin(), Change::AddTable(Ownership::Transient));
+        assert!(firewall.writer.replace_gate(&firewall.plan(None, 0).gate, Protection::None).is_err());
+        take(Table::twin(), Change::DeleteTable);
+        assert!(nft("list set inet tyler_interim udp_peers_v4").contains("192.0.2.1"));
+
+        nft("delete table inet tyler; add element inet tyler_interim udp_peers_v4 { 192.0.2.2 }");
+        firewall.check(&[]).unwrap();
+        let peers = nft("list set inet tyler udp_peers_v4");
+        assert!(peers.contains("192.0.2.1") && peers.contains("192.0.2.2"), "{peers}");
+    });
+}
+
+#[test]
 fn on_an_older_kernel_a_twin_outlives_a_flush_and_the_gate_outlives_the_agent() {
     in_namespace(|| {
         let entries = [entry("192.0.2.1", None), entry("192.0.2.3", None)];

@@ -13,7 +13,7 @@ use tracing::warn;
 
 use super::elements::BATCH;
 use super::names::peer_set;
-use super::netlink::Netlink;
+use super::netlink::{Error, Netlink};
 use super::ruleset::{Change, IpVersion, MAX_PEERS, Peer, Table};
 use crate::system::{clock, state_dir};
 
@@ -52,6 +52,26 @@ pub fn exchange(netlink: &mut Netlink, gates: &[Table], directory: &Path, known:
     let merged = stored.clone().with(sets.iter().flat_map(|(_, _, peers)| peers).copied(), clock::now());
     *known = merged.peers.len();
     let saved = if merged == stored { Ok(()) } else { state_dir::save_json(&path, FORMAT, &merged) };
+    add_missing(netlink, sets, &merged)?;
+    saved.with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Gives the gate and each copy of it what the others have noted.
+pub fn share(netlink: &mut Netlink) -> Result<(), Error> {
+    let gates: Vec<_> = netlink.gate_handles()?.into_iter().map(|(gate, _)| gate).collect();
+    if gates.len() < 2 {
+        return Ok(());
+    }
+    let mut sets = Vec::new();
+    for (gate, ip) in gates.iter().flat_map(|gate| IpVersion::BOTH.map(|ip| (gate, ip))) {
+        // One that guards no UDP port, or is half made, has no such set.
+        sets.extend(netlink.read_peers(gate, &peer_set(ip), ip).map(|peers| (gate, ip, peers)));
+    }
+    let merged = Stored::default().with(sets.iter().flat_map(|(_, _, peers)| peers).copied(), clock::now());
+    add_missing(netlink, sets, &merged)
+}
+
+fn add_missing(netlink: &mut Netlink, sets: Vec<(&Table, IpVersion, Vec<Peer>)>, merged: &Stored) -> Result<(), Error> {
     for (gate, ip, held) in sets {
         let held: BTreeSet<IpAddr> = held.into_iter().map(|(address, _)| address).collect();
         let missing = merged.of_version(ip).filter(|(address, _)| !held.contains(address));
@@ -60,7 +80,7 @@ pub fn exchange(netlink: &mut Netlink, gates: &[Table], directory: &Path, known:
             netlink.commit(&[(gate.clone(), Change::AddPeers(peer_set(ip), batch.into()))], clock::now_ms())?;
         }
     }
-    saved.with_context(|| format!("cannot write {}", path.display()))
+    Ok(())
 }
 
 impl Stored {

@@ -1,8 +1,10 @@
 //! Carries repairs out, in an order that neither opens a port nor drops a member.
 
+use tracing::debug;
+
 use super::netlink::{Error, Netlink};
 use super::ruleset::{Change, GatePart, HeldTable, Ownership, Table, find, in_table};
-use super::{elements, gate, host};
+use super::{elements, gate, host, udp_peers};
 use crate::system::clock;
 
 pub struct Writer {
@@ -105,7 +107,15 @@ impl Writer {
 
     /// Adding it first makes this work whether or not it is there.
     fn delete(&mut self, table: &Table) -> Result<(), Error> {
+        self.share_peers();
         self.commit(&in_table(table, [Change::AddTable(Ownership::None), Change::DeleteTable]))
+    }
+
+    /// Or a former member could answer a UDP service through the copy that stays. No failure holds back a repair.
+    fn share_peers(&mut self) {
+        if let Err(error) = udp_peers::share(&mut self.netlink) {
+            debug!("the UDP peers were not copied between the gate's tables: {error}");
+        }
     }
 
     fn apply(&mut self, table: &Table, repair: gate::Repair, is_guarded: bool) -> Result<(), Error> {
