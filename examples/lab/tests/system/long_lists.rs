@@ -34,21 +34,27 @@ fn cache(scene: &Scene, count: u32) -> Result<Settings> {
     Ok(Settings::default().with_all(&settings).with("SERVER_PUBLIC_KEY", keys[0]))
 }
 
-/// Fails if `admitted` loses a datagram while `work` runs.
-fn without_loss(scene: &Scene, admitted: &Host, work: impl FnOnce() -> Result<()>) -> Result<()> {
-    let (ours, done) = (flow(admitted, scene.guarded.v4, PORT)?, AtomicBool::new(false));
+/// Repeats `probe`, with the number of its turn, for as long as `work` runs.
+fn while_probing(probe: impl Fn(usize) -> Result<()> + Sync, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        let traffic = scope.spawn(|| -> Result<()> {
-            for sent in (0..MOST_PACKETS).take_while(|_| !done.load(Ordering::Relaxed)) {
-                ensure!(answers(&ours, PATIENCE)?, "packet {sent} was lost");
-                std::thread::sleep(Duration::from_millis(1));
-            }
-            Ok(())
-        });
+        let traffic =
+            scope.spawn(|| (0..MOST_PACKETS).take_while(|_| !done.load(Ordering::Relaxed)).try_for_each(&probe));
         let outcome = work();
         done.store(true, Ordering::Relaxed);
         traffic.join().expect("the traffic thread panicked").and(outcome)
     })
+}
+
+/// Fails if `admitted` loses a datagram while `work` runs.
+fn without_loss(scene: &Scene, admitted: &Host, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    let ours = flow(admitted, scene.guarded.v4, PORT)?;
+    let is_answered = |sent| {
+        ensure!(answers(&ours, PATIENCE)?, "packet {sent} was lost");
+        std::thread::sleep(Duration::from_millis(1));
+        Ok(())
+    };
+    while_probing(is_answered, work)
 }
 
 #[test]
@@ -80,19 +86,13 @@ fn a_rebuild_that_was_killed_and_is_then_reversed_admits_no_stranger() -> Result
     // As a kill leaves it: the copy alone guards, and the gate has no rules and the wrong owner.
     scene.guarded.sh("nft list table inet tyler | sed '1s/tyler/tyler_interim/' > interim.nft; nft -f interim.nft
         nft 'delete table inet tyler; add table inet tyler'")?;
-    let (theirs, done) = (flow(&scene.stranger, scene.guarded.v4, PORT)?, AtomicBool::new(false));
-    std::thread::scope(|scope| {
-        let traffic = scope.spawn(|| -> Result<()> {
-            for _ in (0..MOST_PACKETS).take_while(|_| !done.load(Ordering::Relaxed)) {
-                ensure!(!answers(&theirs, Duration::from_millis(1))?, "the stranger got in");
-            }
-            Ok(())
-        });
-        let outcome =
-            without_loss(&scene, &scene.member, || scene.agent_with(&settings)?.stop(libc::SIGTERM).map(drop));
-        done.store(true, Ordering::Relaxed);
-        traffic.join().expect("the traffic thread panicked").and(outcome)
-    })?;
+    let theirs = flow(&scene.stranger, scene.guarded.v4, PORT)?;
+    let is_dropped = |_| {
+        ensure!(!answers(&theirs, Duration::from_millis(1))?, "the stranger got in");
+        Ok(())
+    };
+    let start_and_stop = || scene.agent_with(&settings)?.stop(libc::SIGTERM).map(drop);
+    while_probing(is_dropped, || without_loss(&scene, &scene.member, start_and_stop))?;
     assert_eq!(scene.guarded.sh("nft list tables")?, "table inet tyler\n");
     scene.expect_member_only()
 }
