@@ -56,10 +56,10 @@ pub fn exchange(netlink: &mut Netlink, gates: &[Table], directory: &Path, known:
     saved.with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// Gives the gate and each copy of it what the others have noted.
-pub fn share(netlink: &mut Netlink) -> Result<(), Error> {
+/// Before `leaving` is deleted, gives the gate and each copy of it what the others have noted.
+pub fn share(netlink: &mut Netlink, leaving: &Table) -> Result<(), Error> {
     let gates: Vec<_> = netlink.gate_handles()?.into_iter().map(|(gate, _)| gate).collect();
-    if gates.len() < 2 {
+    if gates.len() < 2 || !gates.contains(leaving) {
         return Ok(());
     }
     let mut sets = Vec::new();

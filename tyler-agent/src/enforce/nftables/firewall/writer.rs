@@ -107,15 +107,11 @@ impl Writer {
 
     /// Adding it first makes this work whether or not it is there.
     fn delete(&mut self, table: &Table) -> Result<(), Error> {
-        self.share_peers();
-        self.commit(&in_table(table, [Change::AddTable(Ownership::None), Change::DeleteTable]))
-    }
-
-    /// Or a former member could answer a UDP service through the copy that stays. No failure holds back a repair.
-    fn share_peers(&mut self) {
-        if let Err(error) = udp_peers::share(&mut self.netlink) {
+        // Or a former member could answer a UDP service through the copy that stays. No failure holds back a repair.
+        if let Err(error) = udp_peers::share(&mut self.netlink, table) {
             debug!("the UDP peers were not copied between the gate's tables: {error}");
         }
+        self.commit(&in_table(table, [Change::AddTable(Ownership::None), Change::DeleteTable]))
     }
 
     fn apply(&mut self, table: &Table, repair: gate::Repair, is_guarded: bool) -> Result<(), Error> {
