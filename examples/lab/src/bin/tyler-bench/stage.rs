@@ -46,15 +46,19 @@ impl Stage {
 
     /// Grants addresses that no host has, and returns them. None are neighbours, so each is an element of its own.
     pub fn grant_others(&self, count: u32) -> Result<Vec<String>> {
-        let first = Ipv4Addr::new(100, 64, 0, 1).to_bits();
-        let others: Vec<_> = (0..count).map(|number| Ipv4Addr::from_bits(first + 2 * number).to_string()).collect();
-        // Members do not come in the order of their addresses.
-        let mut shuffled = others.clone();
-        shuffled.sort_by_cached_key(|address| Fingerprint::of(address));
-        let file = self.server.host.write("others.txt", shuffled.join("\n"))?;
-        self.server.command(&format!("grant import {file}"))?;
-        Ok(others)
+        grant_others(&self.server, count)
     }
+}
+
+pub fn grant_others(server: &Server, count: u32) -> Result<Vec<String>> {
+    let first = Ipv4Addr::new(100, 64, 0, 1).to_bits();
+    let others: Vec<_> = (0..count).map(|number| Ipv4Addr::from_bits(first + 2 * number).to_string()).collect();
+    // Members do not come in the order of their addresses.
+    let mut shuffled = others.clone();
+    shuffled.sort_by_cached_key(|address| Fingerprint::of(address));
+    let file = server.host.write("others.txt", shuffled.join("\n"))?;
+    server.command(&format!("grant import {file}"))?;
+    Ok(others)
 }
 
 pub fn resident_megabytes(process: &Process) -> Result<f64> {

@@ -4,7 +4,7 @@ pub mod admin;
 mod agents;
 mod client;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -18,11 +18,12 @@ use tokio::runtime::Builder;
 use tyler_lab::{Authority, Host, Lab, Server, wait_until};
 use tyler_spec::PublicKey;
 
-use crate::stage::{proportional_megabytes, resident_megabytes};
+use crate::stage::{grant_others, proportional_megabytes, resident_megabytes};
 use crate::table::{Better, Row};
 
 const GRANTS: usize = 100;
 const MANY_GRANTS: usize = 10_000;
+const MOST_GRANTS: usize = 100_000;
 /// Granted and revoked in turn.
 const CHANGING_RANGE: &str = "192.0.2.1";
 const SMALL_FLEET: usize = 1_000;
@@ -56,7 +57,13 @@ pub fn measure() -> Result<Vec<Row>> {
     // An agent that reports holds two connections. With fewer files, the server closes some of the second kind.
     set(most_files.map(|files| files.max(3 * LARGE_FLEET as u64))).or_else(|_| set(most_files))?;
     let mut rows = spreading(&mut Site::new(GRANTS)?)?;
-    rows.extend(long_list(&mut Site::new(MANY_GRANTS)?)?);
+    rows.push(long_list(&mut Site::new(MANY_GRANTS)?)?);
+    let short = further_agents(&mut Site::new(GRANTS)?)?;
+    for grants in [MANY_GRANTS, MOST_GRANTS] {
+        let name = format!("server memory for each further agent with {grants} grants, KB");
+        let long = row(&name, [further_agents(&mut Site::new(grants)?)?]);
+        rows.push(long.against("100 grants", [short]).target(..=1.1));
+    }
     rows.extend(churn(&mut Site::new(GRANTS)?)?);
     Ok(rows)
 }
@@ -104,16 +111,25 @@ fn spreading(site: &mut Site) -> Result<Vec<Row>> {
     Ok(rows)
 }
 
-fn long_list(site: &mut Site) -> Result<[Row; 2]> {
-    let idle = resident_megabytes(&site.server.process)?;
+fn long_list(site: &mut Site) -> Result<Row> {
     let fleet = site.fleet(SMALL_FLEET)?;
     let times = site.spread(&fleet, |_| Ok(()))?;
-    let kilobytes = (resident_megabytes(&site.server.process)? - idle) * 1e3 / SMALL_FLEET as f64;
-    Ok([
-        row(&format!("server memory for each of {SMALL_FLEET} agents with {MANY_GRANTS} grants, KB"), [kilobytes])
-            .target(..=40.0),
-        row(&format!("a change to {SMALL_FLEET} agents with {MANY_GRANTS} grants, ms"), times),
-    ])
+    Ok(row(&format!("a change to {SMALL_FLEET} agents with {MANY_GRANTS} grants, ms"), times))
+}
+
+/// Kilobytes for each agent of a second fleet. The first has paid for what all share, such as the compressed list.
+fn further_agents(site: &mut Site) -> Result<f64> {
+    let keys = site.agent_keys(2 * SMALL_FLEET)?;
+    let (mut fleets, mut megabytes) = (Vec::new(), Vec::new());
+    for keys in keys.chunks(SMALL_FLEET) {
+        let fleet = Fleet::start(&site.agents_host, &site.client, keys);
+        site.settle(&fleet)?;
+        fleets.push(fleet);
+        site.change()?;
+        fleets.iter().try_for_each(|fleet| site.settle(fleet).map(drop))?;
+        megabytes.push(resident_megabytes(&site.server.process)?);
+    }
+    Ok((megabytes[1] - megabytes[0]) * 1e3 / SMALL_FLEET as f64)
 }
 
 fn burst(site: &mut Site, fleet: &Fleet) -> Result<[Row; 2]> {
@@ -173,9 +189,8 @@ impl Site {
         agents_host.sh(&format!("ip route add local {NETWORK} dev lo"))?;
         host.sh(&format!("ip route add {NETWORK} via {}", agents_host.v4))?;
         let server = Server::start(&host, Server::https_settings(&host, &authority)?)?;
+        grant_others(&server, grants as u32)?;
         let mut admin = Admin::connect(&server)?;
-        (0..grants as u32)
-            .try_for_each(|number| admin.grant(&Ipv4Addr::from_bits(0x6440_0001 + 2 * number).to_string()))?;
         let server_key = admin.status()?["keys"][0].as_str().context("no signing key")?.parse()?;
         let client = Client::new(SocketAddr::new(host.v4, Server::PORT), &authority.install_on(&agents_host)?)?;
         Ok(Self {
@@ -191,13 +206,18 @@ impl Site {
         })
     }
 
-    fn fleet(&mut self, size: usize) -> Result<Fleet> {
-        for number in self.agent_keys.len()..size {
+    fn agent_keys(&mut self, count: usize) -> Result<Vec<String>> {
+        for number in self.agent_keys.len()..count {
             self.agent_keys.push(self.admin.add_agent(&format!("agent-{number}"))?);
         }
         // Adding an agent sends the others no snapshot, so only a change brings all to one version.
         self.change()?;
-        let fleet = Fleet::start(&self.agents_host, &self.client, &self.agent_keys);
+        Ok(self.agent_keys.clone())
+    }
+
+    fn fleet(&mut self, size: usize) -> Result<Fleet> {
+        let keys = self.agent_keys(size)?;
+        let fleet = Fleet::start(&self.agents_host, &self.client, &keys);
         self.settle(&fleet)?;
         Ok(fleet)
     }
