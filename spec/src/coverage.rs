@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::Entry;
+use crate::{Entry, Range};
 
 /// The end time of a standing entry while spans are built, so that the later end is simply the greater.
 const NEVER: u64 = u64::MAX;
@@ -39,6 +39,28 @@ impl Coverage {
         ipv6.sort_unstable_by_key(|&(first, last, _)| (first, !last));
         let ipv4 = ipv4.into_iter().map(|(first, last, end)| (first.into(), last.into(), end));
         Self { ipv4: flatten(ipv4), ipv6: flatten(ipv6.into_iter()) }
+    }
+
+    /// What [`Self::of`] gives, from earlier spans of IPv4 and IPv6 that are still right outside the `changed` ranges.
+    /// `adjust` is applied to each entry first, and must keep its range.
+    #[doc(hidden)]
+    pub fn amended(
+        earlier: [&[Span]; 2],
+        changed: Vec<Range>,
+        entries: &[Entry],
+        adjust: &dyn Fn(&Entry) -> Entry,
+        now: u64,
+    ) -> Self {
+        let bounds = |range: &Range| (number(range.first()), number(range.last()));
+        let changed = Range::merged(changed);
+        let (ipv4, ipv6) = changed.split_at(changed.partition_point(|range| range.is_ipv4()));
+        let [ipv4, ipv6] = [ipv4, ipv6].map(|ranges| ranges.iter().map(bounds).collect::<Vec<_>>());
+        let is_near = |entry: &&Entry| {
+            let (changed, (first, last)) = (if entry.cidr.is_ipv4() { &ipv4 } else { &ipv6 }, bounds(&entry.cidr));
+            changed.get(changed.partition_point(|range| range.1 < first)).is_some_and(|range| range.0 <= last)
+        };
+        let near = Self::of(entries.iter().filter(is_near).map(adjust), now);
+        Self { ipv4: splice(earlier[0], &near.ipv4, &ipv4), ipv6: splice(earlier[1], &near.ipv6, &ipv6) }
     }
 
     /// Those of IPv4, and those of IPv6.
@@ -97,6 +119,36 @@ fn flatten(sorted: impl ExactSizeIterator<Item = (u128, u128, u64)>) -> Vec<Span
     sweep.spans
 }
 
+/// Takes `inside` within the sorted and disjoint `bounds`, and `outside` everywhere else.
+fn splice(outside: &[Span], inside: &[Span], bounds: &[(u128, u128)]) -> Vec<Span> {
+    let mut spans = Vec::with_capacity(outside.len() + inside.len() + bounds.len());
+    let mut next = Some(0);
+    for &(first, last) in bounds {
+        if let Some((next, before)) = next.zip(first.checked_sub(1)).filter(|(next, before)| next <= before) {
+            append_part(&mut spans, outside, next, before);
+        }
+        append_part(&mut spans, inside, first, last);
+        next = last.checked_add(1);
+    }
+    if let Some(next) = next {
+        append_part(&mut spans, outside, next, u128::MAX);
+    }
+    spans
+}
+
+/// Appends what `from` holds of the addresses `first` to `last`.
+fn append_part(spans: &mut Vec<Span>, from: &[Span], first: u128, last: u128) {
+    let from = &from[from.partition_point(|span| span.last < first)..];
+    let Some((head, rest)) = from[..from.partition_point(|span| span.first <= last)].split_first() else { return };
+    let head = Span { first: head.first.max(first), ..*head };
+    match spans.last_mut() {
+        Some(span) if span.expires_at == head.expires_at && span.last + 1 == head.first => span.last = head.last,
+        _ => spans.push(head),
+    }
+    spans.extend_from_slice(rest);
+    spans.last_mut().into_iter().for_each(|span| span.last = span.last.min(last));
+}
+
 struct Sweep {
     spans: Vec<Span>,
     /// The lowest address not yet placed; none once the top address is.
@@ -123,7 +175,6 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::Range;
 
     /// Sixteen addresses at the bottom and the top of each family, so that entries collide and touch the extremes.
     fn address(index: u8) -> IpAddr {

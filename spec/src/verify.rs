@@ -2,11 +2,13 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::Deserialize;
 use serde::de::{self, Deserializer, SeqAccess};
 use serde_json::value::RawValue;
 
+use crate::quick::Contents;
 use crate::{
     Entry, FORMAT, Fingerprint, MAX_DOCUMENT_BYTES, MAX_INTEGER, PublicKey, Range, SIGNED_PREFIX, canonical, quick,
     quoted,
@@ -68,45 +70,44 @@ pub struct Verifier {
 
 /// A snapshot that passed every check. Only [`Verifier::verify`] makes one.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Verified {
-    audience: Fingerprint,
-    version: u64,
-    issued_at: u64,
-    keys: Vec<PublicKey>,
-    lists: BTreeMap<String, Vec<Entry>>,
-    blocked: Vec<Range>,
-}
+pub struct Verified(Contents);
 
 impl Verified {
     pub fn version(&self) -> u64 {
-        self.version
+        self.0.version
     }
 
     pub fn issued_at(&self) -> u64 {
-        self.issued_at
+        self.0.issued_at
     }
 
     /// The keys to trust from this version on; never empty.
     pub fn keys(&self) -> &[PublicKey] {
-        &self.keys
+        &self.0.keys
     }
 
     /// A missing list is an empty list.
     pub fn list(&self, name: &str) -> &[Entry] {
-        self.lists.get(name).map_or(&[], Vec::as_slice)
+        self.0.lists.get(name).map_or(&[], |list| &list.items)
+    }
+
+    /// The same, to keep without a copy.
+    #[doc(hidden)]
+    pub fn shared_list(&self, name: &str) -> Arc<Vec<Entry>> {
+        self.0.lists.get(name).map(|list| Arc::clone(&list.items)).unwrap_or_default()
     }
 
     pub fn list_names(&self) -> impl Iterator<Item = &str> {
-        self.lists.keys().map(String::as_str)
+        self.0.lists.keys().map(String::as_str)
     }
 
     pub fn blocked(&self) -> &[Range] {
-        &self.blocked
+        &self.0.blocked.items
     }
 
     /// The verifier for whatever follows this snapshot.
     pub fn next_verifier(&self) -> Verifier {
-        Verifier::new(self.keys.clone(), self.audience, self.version)
+        Verifier::new(self.0.keys.clone(), self.0.audience, self.0.version)
     }
 }
 
@@ -144,24 +145,28 @@ impl Verifier {
     }
 
     pub fn verify(&self, document: &[u8]) -> Result<Verified, Rejection> {
+        self.verify_after(None, document)
+    }
+
+    /// Gives the same result, sooner if the document is much like that of `earlier`.
+    #[doc(hidden)]
+    pub fn verify_after(&self, earlier: Option<&Verified>, document: &[u8]) -> Result<Verified, Rejection> {
         if document.len() > MAX_DOCUMENT_BYTES {
             return Err(Rejection::TooLarge);
         }
-        self.verify_quickly(document).map_or_else(|| self.verify_in_any_form(document), Ok)
+        self.verify_quickly(earlier, document).map_or_else(|| self.verify_in_any_form(document), Ok)
     }
 
     /// Accepts what the general checks would, if it is in the server's own form. Those give the reason otherwise.
-    fn verify_quickly(&self, document: &[u8]) -> Option<Verified> {
+    fn verify_quickly(&self, earlier: Option<&Verified>, document: &[u8]) -> Option<Verified> {
         let (envelope, snapshot) = quick::split(document)?;
         quick::claimed_version(snapshot).filter(|claimed| *claimed > self.version)?;
         let (envelope, signed) = (open(&envelope).ok()?, [SIGNED_PREFIX.as_bytes(), snapshot].concat());
         if !self.candidates(&envelope).iter().any(|(key, s)| key.signed(&signed, &s.signature)) {
             return None;
         }
-        drop(signed);
-        let quick::Contents { audience, version, issued_at, keys, lists, blocked } = quick::read(snapshot)?;
-        let is_news = audience == self.audience && version > self.version;
-        is_news.then_some(Verified { audience, version, issued_at, keys, lists, blocked })
+        let contents = quick::read(signed, earlier.map(|earlier| &earlier.0))?;
+        (contents.audience == self.audience && contents.version > self.version).then_some(Verified(contents))
     }
 
     fn verify_in_any_form(&self, document: &[u8]) -> Result<Verified, Rejection> {
@@ -221,7 +226,7 @@ impl Verifier {
         let issued_at = exact(member(members, "issued_at")?)?;
         let range = |text: &str| Range::from_cidr(text).map_err(|invalid| invalid.to_string());
         let blocked: Vec<String> = member(members, "blocked")?;
-        let blocked = blocked.iter().map(|text| range(text)).collect::<Result<_, _>>()?;
+        let blocked = blocked.iter().map(|text| range(text)).collect::<Result<Vec<_>, _>>()?.into();
 
         let mut lists = BTreeMap::new();
         for (name, raw_entries) in member::<BTreeMap<String, Vec<RawEntry>>>(members, "lists")? {
@@ -229,9 +234,9 @@ impl Verifier {
                 .map(|raw| Ok(Entry { cidr: range(&raw.cidr)?, expires_at: raw.expires_at.map(exact).transpose()? }))
                 .collect();
             let entries = entries.map_err(|reason| format!("list {}: {reason}", quoted(&name)))?;
-            lists.insert(name, entries);
+            lists.insert(name, entries.into());
         }
-        Ok(Verified { audience: self.audience, version, issued_at, keys, lists, blocked })
+        Ok(Verified(Contents { audience: self.audience, version, issued_at, keys, lists, blocked }))
     }
 }
 
@@ -300,9 +305,11 @@ mod tests {
         let entries = EncodedList::new([
             Entry { cidr: "203.0.113.47".parse().unwrap(), expires_at: None },
             Entry { cidr: "2001:db8::/64".parse().unwrap(), expires_at: Some(99) },
+            Entry { cidr: "203.0.113.48".parse().unwrap(), expires_at: Some(7) },
         ]);
         let name = ListName::default();
-        let blocked = crate::EncodedRanges::new(&["198.51.100.0/24".parse().unwrap()]);
+        let blocked =
+            crate::EncodedRanges::new(&["198.51.100.0/24", "10.0.0.0/8", "::1"].map(|it| it.parse().unwrap()));
         let draft = Draft { audience, blocked: &blocked, issued_at: 5, lists: [(&name, &entries)].into(), version: 9 };
         (Verifier::new(vec![key.public()], audience, 0), draft.sign(&[key]))
     }
@@ -315,7 +322,7 @@ mod tests {
         assert_eq!(rewritten, document.as_bytes());
 
         let verified = verifier.verify(document.as_bytes()).unwrap();
-        assert_eq!(verifier.verify_quickly(document.as_bytes()).as_ref(), Some(&verified));
+        assert_eq!(verifier.verify_quickly(None, document.as_bytes()).as_ref(), Some(&verified));
         assert_eq!(verifier.verify_in_any_form(document.as_bytes()).as_ref(), Ok(&verified));
         assert_eq!((verified.version(), verified.issued_at()), (9, 5));
         assert_eq!(verified.list("default")[1], Entry { cidr: "2001:db8::/64".parse().unwrap(), expires_at: Some(99) });
@@ -327,17 +334,19 @@ mod tests {
     fn the_quick_reader_accepts_no_signed_variation_that_the_general_one_reads_otherwise() {
         let ((verifier, document), key) = (signed(), SigningKey::from_seed([7; 32]));
         let snapshot = str::from_utf8(quick::split(document.as_bytes()).unwrap().1).unwrap();
-        let mut accepted = 0;
+        let (genuine, mut accepted) = (verifier.verify(document.as_bytes()).unwrap(), 0);
         for (at, removed) in (0..snapshot.len()).flat_map(|at| [(at, 0), (at, 1)]) {
             for inserted in ["", "0", "9", " ", ",", "\"", "\\", "A", "]", "}", "+", "é"] {
                 let altered = [&snapshot[..at], inserted, &snapshot[at + removed..]].concat();
-                if quick::read(altered.as_bytes()).is_none() || altered == snapshot {
+                let read = |earlier| quick::read([SIGNED_PREFIX, &altered].concat().into(), earlier);
+                assert_eq!(read(Some(&genuine.0)), read(None), "{altered}");
+                if read(None).is_none() || altered == snapshot {
                     continue;
                 }
                 let signature = key.sign(&[SIGNED_PREFIX.as_bytes(), altered.as_bytes()]);
                 let signatures = format!(r#"[{{"key":"{}","signature":"{signature}"}}]"#, key.public());
                 let document = format!(r#"{{"signatures":{signatures},"snapshot":{altered}}}"#).into_bytes();
-                let quickly = verifier.verify_quickly(&document);
+                let quickly = verifier.verify_quickly(None, &document);
                 assert_eq!(quickly, verifier.verify_in_any_form(&document).ok(), "{altered}");
                 accepted += usize::from(quickly.is_some());
             }

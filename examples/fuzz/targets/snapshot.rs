@@ -4,7 +4,7 @@
 #![no_main]
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -15,7 +15,7 @@ use tyler_spec::{Coverage, Entry, Fingerprint, Range, Rejection, SigningKey, Ver
 const SEED: [u8; 32] = [7; 32];
 const HELD_VERSION: u64 = 5;
 const NOW: u64 = 50;
-const GENUINE: &str = r#"{"audience":"AUDIENCE","blocked":[],"format":1,"issued_at":1,"keys":["KEY"],"lists":{"default":[{"cidr":"203.0.113.47/32"}]},"version":6}"#;
+const GENUINE: &str = r#"{"audience":"AUDIENCE","blocked":["10.0.0.0/8","192.0.2.0/24","::1/128"],"format":1,"issued_at":1,"keys":["KEY"],"lists":{"default":[{"cidr":"203.0.113.47/32"},{"cidr":"2001:db8::/64","expires_at":60},{"cidr":"198.51.100.0/24"}]},"version":6}"#;
 
 struct Server {
     secret: ed25519_dalek::SigningKey,
@@ -47,6 +47,7 @@ impl Server {
         let key = &self.public;
         let document = format!(r#"{{"signatures":[{{"key":"{key}","signature":"{signature}"}}],"snapshot":{body}}}"#);
         let verdict = self.agent.verify(document.as_bytes());
+        assert_eq!(verdict, self.agent.verify_after(EARLIER.get(), document.as_bytes()));
         if let Err(rejection) = &verdict {
             assert!(!rejection.to_string().contains(char::is_control), "{rejection:?} would break a log line");
         }
@@ -55,10 +56,13 @@ impl Server {
 }
 
 static SERVER: LazyLock<Server> = LazyLock::new(Server::new);
+/// The genuine snapshot, from which the reader may copy what an input shares with it.
+static EARLIER: OnceLock<Verified> = OnceLock::new();
 static GENUINE_SIGNATURE: LazyLock<String> = LazyLock::new(|| SERVER.sign(&SERVER.filled(GENUINE)));
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(text) = str::from_utf8(bytes) else { return assert!(SERVER.agent.verify(bytes).is_err()) };
+    EARLIER.get_or_init(|| SERVER.send(&SERVER.filled(GENUINE), &GENUINE_SIGNATURE).expect("the genuine snapshot"));
     let body = SERVER.filled(text);
     assert!(SERVER.agent.verify(body.as_bytes()).is_err(), "a forgery passed");
 

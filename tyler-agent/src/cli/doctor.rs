@@ -238,7 +238,7 @@ impl Findings {
     fn check_snapshot(&mut self, document: &[u8], state: &State, policy: &Policy) {
         // After a rotation, the keys to trust are the cached ones.
         let held = state.restore();
-        match state.verify(&held.trusted, 0, document) {
+        match state.verify(&held, 0, document) {
             Ok((snapshot, _)) => {
                 self.pass("signing key", format!("a trusted key signed snapshot {}", snapshot.version()));
                 if let Err(refusal) = state.check_lists(&held, &snapshot) {

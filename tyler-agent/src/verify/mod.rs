@@ -176,7 +176,7 @@ impl State {
 
     /// Makes `document` the snapshot that is held, if it passes its checks.
     pub fn accept(&self, held: &mut Held, document: Vec<u8>) -> Result<(), Refusal> {
-        let (snapshot, checked_with) = self.verify(&held.trusted, held.version().unwrap_or(0), &document)?;
+        let (snapshot, checked_with) = self.verify(held, held.version().unwrap_or(0), &document)?;
         self.check_lists(held, &snapshot)?;
         let (trusted, unsaved) = (snapshot.keys().to_vec(), Some((document, checked_with)));
         *held = Held { trusted, snapshot: Ok(snapshot), unsaved, is_under_old_keys: false };
@@ -190,16 +190,12 @@ impl State {
     }
 
     /// Returns the snapshot, and the keys it was checked with.
-    pub fn verify(
-        &self,
-        trusted: &[PublicKey],
-        version: u64,
-        document: &[u8],
-    ) -> Result<(Verified, Vec<PublicKey>), Refusal> {
+    pub fn verify(&self, held: &Held, version: u64, document: &[u8]) -> Result<(Verified, Vec<PublicKey>), Refusal> {
         let by = |keys: &[PublicKey]| {
-            Verifier::new(keys.to_vec(), self.anchor.audience, version).verify(document).map(|it| (it, keys.to_vec()))
+            let verifier = Verifier::new(keys.to_vec(), self.anchor.audience, version);
+            verifier.verify_after(held.snapshot.as_ref().ok(), document).map(|it| (it, keys.to_vec()))
         };
-        match by(trusted) {
+        match by(&held.trusted) {
             Err(Rejection::UntrustedKey) => match by(&self.anchor.keys) {
                 outcome if Marker::new(&self.directory, RESET_TRUST).is_set() => Ok(outcome?),
                 Err(Rejection::UntrustedKey | Rejection::BadSignature) => Err(Rejection::UntrustedKey.into()),

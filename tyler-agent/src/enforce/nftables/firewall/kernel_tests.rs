@@ -68,6 +68,11 @@ impl Firewall {
         assert_eq!(checked_at(self), before, "the update fell back to reading");
     }
 
+    fn replace_gate(&mut self) -> Result<(), Error> {
+        let wanted = self.plan(None, 0).gate;
+        self.writer.replace_gate(&wanted, Protection::None)
+    }
+
     /// What a check would write now.
     pub(super) fn faults(&mut self, entries: &[Entry]) -> Transaction {
         let held = self.writer.netlink.read().unwrap();
@@ -197,7 +202,7 @@ fn a_last_attempt_keeps_an_interim_copy_that_alone_guards() {
         assert!(firewall.writer.replace_gate(&unbuildable, Protection::None).is_err());
         assert!(firewall.writer.netlink.gate_handles().unwrap().contains(&before[0]));
 
-        firewall.writer.replace_gate(&firewall.plan(None, 0).gate, Protection::None).unwrap();
+        firewall.replace_gate().unwrap();
         assert_eq!(nft("list tables"), "table inet tyler\n");
     });
 }
@@ -212,7 +217,7 @@ fn udp_peers_pass_from_the_gate_to_its_interim_copy_and_back() {
         let mut other = Netlink::open().unwrap();
         let mut take = |table, change| other.commit(&[(table, change)], 0).unwrap();
         take(Table::twin(), Change::AddTable(Ownership::Transient));
-        assert!(firewall.writer.replace_gate(&firewall.plan(None, 0).gate, Protection::None).is_err());
+        assert!(firewall.replace_gate().is_err());
         take(Table::twin(), Change::DeleteTable);
         assert!(nft("list set inet tyler_interim udp_peers_v4").contains("192.0.2.1"));
 

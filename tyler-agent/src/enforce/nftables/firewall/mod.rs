@@ -12,6 +12,7 @@ mod inheritance;
 mod inspect;
 #[cfg(test)]
 mod kernel_tests;
+mod list_spans;
 #[cfg(test)]
 mod long_set_tests;
 mod long_sets;
@@ -51,6 +52,7 @@ pub use self::inspect::{
     HostEffect, Inspection, containers, host_effect, inspect, members_in_force, policy_in_force, state_dirs_in_force,
     uninstall,
 };
+use self::list_spans::ListSpans;
 use self::long_sets::LongSets;
 pub use self::lost_lists::LostLists;
 use self::netlink::{Error, EventScope, Netlink};
@@ -105,6 +107,7 @@ pub struct Firewall {
     usage: usage::Noting,
     drops: DropCount,
     long: LongSets,
+    lists: ListSpans,
 }
 
 /// What the kernel holds unless someone else has changed it.
@@ -142,6 +145,7 @@ impl Firewall {
             usage: usage::Noting::default(),
             drops: DropCount::default(),
             long: LongSets::default(),
+            lists: ListSpans::default(),
         };
         firewall.set_policy(policy)?;
         Ok(firewall)
@@ -191,8 +195,14 @@ impl Firewall {
         self.drops.total()
     }
 
-    fn plan(&self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
-        self.usage.add_to(plan::plan(&self.policy, &self.environment, snapshot, now))
+    /// Goes by nothing that was planned before.
+    fn plan(&mut self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
+        self.lists = ListSpans::default();
+        self.plan_change(snapshot, now)
+    }
+
+    fn plan_change(&mut self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
+        self.usage.add_to(plan::plan_after(&mut self.lists, &self.policy, &self.environment, snapshot, now))
     }
 
     fn protection(&self) -> Protection {
@@ -259,11 +269,11 @@ impl Firewall {
     /// Writes only the elements that differ from the last write, and reads nothing.
     fn update(&mut self, snapshot: Option<&Verified>) -> Result<(), Error> {
         let now_ms = clock::now_ms();
+        let now = now_ms / 1000;
+        let wanted = self.plan_change(snapshot, now);
         let Some(written) = self.written.as_ref().filter(|written| !written.clock_has_stepped(now_ms)) else {
             return self.reconcile(snapshot);
         };
-        let now = now_ms / 1000;
-        let wanted = self.plan(snapshot, now);
         let in_gate = element_changes(&written.ruleset.gate.sets, &wanted.gate.sets, &[], now);
         let has_twin = self.protection() == Protection::Twin;
         let mut transaction = if has_twin { in_table(&Table::twin(), in_gate.clone()) } else { Vec::new() };

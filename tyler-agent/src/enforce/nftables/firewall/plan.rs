@@ -1,20 +1,17 @@
 //! The planner: policy, environment, snapshot and time in, wanted ruleset out.
 
-use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use tyler_spec::{Coverage, Entry, Span, Verified};
+use tyler_spec::{Entry, Range, Span, Verified};
 
 use super::containers::{Containers, MAX_PUBLISHED};
+use super::list_spans::{ListSpans, spans_of};
 use super::names::{DEFAULT_SET, RENAMED_PREFIX, Source, counter_name, gate_set, host_set, peer_set};
 use super::policy::{HostNames, Policy, has_prefix};
 use super::routed::{Routed, private_networks};
 use super::ruleset::{Chain, GATE_CHAIN, GatePart, HostPart, IpVersion, Label, Point, Rule, Ruleset, Set, Step};
 use crate::enforce::nftables::guard::{Guard, Ports, Protocol};
-
-/// The kernel refuses a timeout of centuries. An end further off than this gets its timeout from a later plan.
-const LONGEST_TIMEOUT: u64 = 10 * 365 * 24 * 3600;
 
 /// What a plan must fit in with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -54,32 +51,36 @@ struct Planner<'a> {
 }
 
 pub fn plan(policy: &Policy, environment: &Environment, snapshot: Option<&Verified>, now: u64) -> Ruleset {
+    plan_after(&mut ListSpans::default(), policy, environment, snapshot, now)
+}
+
+/// The same plan, sooner where the snapshot is much like the last that `lists` has seen.
+pub fn plan_after(
+    lists: &mut ListSpans,
+    policy: &Policy,
+    environment: &Environment,
+    snapshot: Option<&Verified>,
+    now: u64,
+) -> Ruleset {
+    let standing =
+        |ranges: &mut dyn Iterator<Item = Range>| spans_of(&ranges.map(Entry::from).collect::<Vec<_>>(), now);
     let mut addresses = Vec::new();
     for source in sources(policy, environment.routed.as_ref()) {
-        let entries: Cow<'_, [Entry]> = match (source, snapshot) {
-            (Source::AlwaysAllowed, _) => policy.always_allowed.iter().copied().map(Entry::from).collect(),
-            (Source::Retained, _) => policy.retained.ranges.iter().copied().map(Entry::from).collect(),
-            (Source::Routed, _) => {
-                environment.routed.iter().flat_map(|it| &it.networks).copied().map(Entry::from).collect()
-            }
-            (Source::Private, _) => private_networks().map(Entry::from).collect(),
-            (Source::List(name), Some(snapshot)) => snapshot.list(name.as_str()).into(),
+        let spans = match (source, snapshot) {
+            (Source::AlwaysAllowed, _) => standing(&mut policy.always_allowed.iter().copied()),
+            (Source::Retained, _) => standing(&mut policy.retained.ranges.iter().copied()),
+            (Source::Routed, _) => standing(&mut environment.routed.iter().flat_map(|it| &it.networks).copied()),
+            (Source::Private, _) => standing(&mut private_networks()),
+            (Source::List(name), Some(snapshot)) => lists.follow(name, snapshot.shared_list(name.as_str()), now),
             (Source::LostList(name), Some(snapshot)) => {
-                policy.retained.lost_lists.entries(name.as_str(), snapshot).into()
+                spans_of(&policy.retained.lost_lists.entries(name.as_str(), snapshot), now)
             }
-            (Source::List(_) | Source::LostList(_), None) => {
-                for ip in IpVersion::BOTH {
-                    let spans = environment.inherited.get(&gate_set(source, ip)).into_iter().flatten();
-                    let live = spans.filter(|span| span.expires_at.is_none_or(|end| end > now));
-                    addresses.push((source, ip, Arc::new(live.copied().collect())));
-                }
-                continue;
-            }
+            (Source::List(_) | Source::LostList(_), None) => IpVersion::BOTH.map(|ip| {
+                let spans = environment.inherited.get(&gate_set(source, ip)).into_iter().flatten();
+                Arc::new(spans.filter(|span| span.expires_at.is_none_or(|end| end > now)).copied().collect())
+            }),
         };
-        let within_reach = |end: &u64| *end <= now.saturating_add(LONGEST_TIMEOUT);
-        let entries = entries.iter().map(|entry| Entry { expires_at: entry.expires_at.filter(within_reach), ..*entry });
-        let spans = Coverage::of(entries, now).into_spans();
-        addresses.extend(IpVersion::BOTH.into_iter().zip(spans).map(|(ip, spans)| (source, ip, Arc::new(spans))));
+        addresses.extend(IpVersion::BOTH.into_iter().zip(spans).map(|(ip, spans)| (source, ip, spans)));
     }
     let planner = Planner { policy, environment, addresses };
     Ruleset { gate: planner.gate(), host: policy.host.as_ref().map(|names| planner.host(names)) }

@@ -77,7 +77,8 @@ impl Firewall {
         let checked_at = (Instant::now(), clock::now_ms());
         let held = match self.read_assuming(assumed) {
             Err(error) if is_last_attempt => {
-                self.writer.replace_gate(&self.plan(snapshot, clock::now()).gate, self.protection())?;
+                let wanted = self.plan(snapshot, clock::now());
+                self.writer.replace_gate(&wanted.gate, self.protection())?;
                 self.host_trouble = Some(format!("the gate was replaced, but the host chain was not checked: {error}"));
                 return Ok(());
             }
