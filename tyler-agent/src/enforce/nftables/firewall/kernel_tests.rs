@@ -229,6 +229,21 @@ fn udp_peers_pass_from_the_gate_to_its_interim_copy_and_back() {
 }
 
 #[test]
+fn saved_udp_peers_are_in_their_set_before_the_rules_that_use_it() {
+    in_namespace(|| {
+        let directory = tempfile::tempdir().unwrap();
+        let file = format!(r#"{{"format":1,"peers":{{"192.0.2.1":{}}}}}"#, clock::now() + 3600);
+        std::fs::write(directory.path().join(udp_peers::FILE_NAME), file).unwrap();
+        let mut firewall = firewall(&[("NFT_OWN_TABLE", "false")]).with_state_dir(directory.path());
+        // The kernel refuses rules whose sets are missing, which ends the attempt where a kill could.
+        let mut unbuildable = firewall.plan(None, 0).gate;
+        unbuildable.sets.clear();
+        assert!(firewall.writer.repair_gate(&unbuildable, &[], Protection::None).is_err());
+        assert!(nft("list set inet tyler udp_peers_v4").contains("192.0.2.1"));
+    });
+}
+
+#[test]
 fn on_an_older_kernel_a_twin_outlives_a_flush_and_the_gate_outlives_the_agent() {
     in_namespace(|| {
         let entries = [entry("192.0.2.1", None), entry("192.0.2.3", None)];

@@ -126,7 +126,7 @@ impl Firewall {
             policy: Policy::default(),
             environment: Environment::default(),
             state_dir: None,
-            writer: Writer { netlink: Netlink::open()?, commits: 0 },
+            writer: Writer { netlink: Netlink::open()?, commits: 0, state_dir: None },
             available: None,
             is_brief: false,
             displaced: DisplacedElements::default(),
@@ -159,6 +159,7 @@ impl Firewall {
     /// Keeps what must outlive the gate in `directory`.
     pub fn with_state_dir(mut self, directory: &Path) -> Self {
         self.state_dir = Some(directory.into());
+        self.writer.state_dir.clone_from(&self.state_dir);
         self
     }
 

@@ -56,6 +56,20 @@ pub fn exchange(netlink: &mut Netlink, gates: &[Table], directory: &Path, known:
     saved.with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// Gives sets that are new and empty the peers in the file, at most `most` each.
+pub fn restore(
+    netlink: &mut Netlink,
+    gate: &Table,
+    sets: &[IpVersion],
+    directory: &Path,
+    most: usize,
+) -> Result<(), Error> {
+    let stored: Stored = state_dir::load_json(&directory.join(FILE_NAME), FORMAT).unwrap_or_default();
+    let stored = stored.with(std::iter::empty(), clock::now());
+    let peers = sets.iter().flat_map(|ip| stored.of_version(*ip).take(most)).collect();
+    add_missing(netlink, sets.iter().map(|ip| (gate, *ip, Vec::new())).collect(), &Stored { peers })
+}
+
 /// Before `leaving` is deleted, gives the gate and each copy of it what the others have noted.
 pub fn share(netlink: &mut Netlink, leaving: &Table) -> Result<(), Error> {
     let gates: Vec<_> = netlink.gate_handles()?.into_iter().map(|(gate, _)| gate).collect();

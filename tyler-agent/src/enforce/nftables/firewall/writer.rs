@@ -1,5 +1,7 @@
 //! Carries repairs out, in an order that neither opens a port nor drops a member.
 
+use std::path::PathBuf;
+
 use tracing::debug;
 
 use super::netlink::{Error, Netlink};
@@ -11,6 +13,8 @@ pub struct Writer {
     pub netlink: Netlink,
     /// How many transactions the kernel has taken.
     pub commits: u64,
+    /// Where the UDP peers are kept.
+    pub state_dir: Option<PathBuf>,
 }
 
 /// How the gate is kept from `nft flush ruleset`.
@@ -117,7 +121,16 @@ impl Writer {
     fn apply(&mut self, table: &Table, repair: gate::Repair, is_guarded: bool) -> Result<(), Error> {
         let gate::Repair { declare, fill_first, fill_rest, switch } = repair;
         let (fill_before, fill_after) = if is_guarded { (fill_rest, Vec::new()) } else { (Vec::new(), fill_rest) };
+        let peer_set = |change: &Change| if let Change::AddPeerSet(_, ip) = change { Some(*ip) } else { None };
+        let new_peer_sets: Vec<_> = declare.iter().filter_map(peer_set).collect();
         self.commit(&in_table(table, declare))?;
+        // Before the rules, which let anyone answer who is not in these sets. Open ports wait for one batch only.
+        let most = if is_guarded { usize::MAX } else { elements::BATCH };
+        if let Some(directory) = self.state_dir.as_deref().filter(|_| !new_peer_sets.is_empty())
+            && let Err(error) = udp_peers::restore(&mut self.netlink, table, &new_peer_sets, directory, most)
+        {
+            debug!("the UDP peers are brought back after the rules: {error}");
+        }
         self.commit_in_batches(&in_table(table, fill_first.into_iter().chain(fill_before)))?;
         self.commit(&in_table(table, switch))?;
         self.commit_in_batches(&in_table(table, fill_after))
