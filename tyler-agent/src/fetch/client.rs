@@ -10,10 +10,14 @@ use reqwest::{Client, Method, NoProxy, RequestBuilder, Response, StatusCode, Url
 use rustls::ClientConfig;
 use serde::{Deserialize, Serialize};
 
+use super::lookup::Lookup;
+
 /// In DER.
 pub type Certificate = Vec<u8>;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long the kernel repeats a request that nobody acknowledges on a kept connection. On any other it is 30 s.
+const KEPT_UNACKNOWLEDGED: Duration = Duration::from_secs(3);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
 const UNUSABLE_TLS: &str = "cannot set up TLS; install ca-certificates or check CA_FILE";
 const PROXY_PASSWORD_ADVICE: &str = "check the user and password in HTTPS_PROXY or HTTP_PROXY, \
@@ -109,7 +113,11 @@ impl Connector {
             .pool_max_idle_per_host(kept_connections)
             // The pool's timer would wake an idle agent.
             .pool_idle_timeout(None)
+            .dns_resolver(Lookup)
             .no_proxy();
+        if kept_connections > 0 {
+            builder = builder.tcp_user_timeout(KEPT_UNACKNOWLEDGED);
+        }
         if let Some(Proxy { url, exceptions }) = &self.proxy {
             let exceptions = exceptions.as_deref().and_then(NoProxy::from_string);
             builder = builder.proxy(reqwest::Proxy::all(url.clone())?.no_proxy(exceptions));
@@ -147,6 +155,11 @@ pub enum Failure {
 }
 
 impl Failure {
+    /// Whether the kernel gave up on the connection. The client keeps the error's type private.
+    pub fn is_timeout(&self) -> bool {
+        matches!(self, Self::Network(why) if why.contains("timed out"))
+    }
+
     pub fn retry_after(&self) -> Option<Duration> {
         if let Self::Status(_, wait) = self { *wait } else { None }
     }

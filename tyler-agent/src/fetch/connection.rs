@@ -39,8 +39,8 @@ impl Connection {
                     debug!("a kept connection ended: {why}")
                 }
                 Err(_) => self.went_silent_at = Some(Instant::now()),
+                Ok(Err(failure)) if failure.is_timeout() => self.went_silent_at = Some(Instant::now()),
                 Ok(outcome) => {
-                    // The kernel may give up on a silent connection before the request does.
                     if matches!(outcome, Err(Failure::Silent | Failure::Network(_))) {
                         self.went_silent_at = Some(Instant::now());
                     }
@@ -48,10 +48,14 @@ impl Connection {
                 }
             }
         }
-        if self.went_silent_at.is_some_and(|at| at.elapsed() < MISTRUST) {
-            return request(self.server.clone()).await;
+        if self.went_silent_at.is_none_or(|at| at.elapsed() >= MISTRUST) {
+            let new = self.server.keeping_a_connection();
+            match request(new.clone()).await {
+                // A connection that is to be kept has little patience, which may be too little for this link.
+                Err(failure) if failure.is_timeout() => self.went_silent_at = Some(Instant::now()),
+                outcome => return outcome.inspect(|_| self.kept = Some((new, Instant::now()))),
+            }
         }
-        let new = self.server.keeping_a_connection();
-        request(new.clone()).await.inspect(|_| self.kept = Some((new, Instant::now())))
+        request(self.server.clone()).await
     }
 }

@@ -93,6 +93,6 @@ async fn answer<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Strin
 }
 
 async fn resolve(url: &Url) -> Vec<IpAddr> {
-    let found = tokio::time::timeout(RESOLVE_TIMEOUT, tokio::net::lookup_host((url.domain().unwrap_or_default(), 0)));
+    let found = tokio::time::timeout(RESOLVE_TIMEOUT, super::lookup::addresses(url.domain().unwrap_or_default()));
     found.await.into_iter().flatten().flatten().map(|address| address.ip()).take(MAX_ADDRESSES).collect()
 }

@@ -5,6 +5,7 @@ pub mod client;
 pub mod connection;
 pub mod errand;
 mod events;
+mod lookup;
 mod poll;
 pub mod probe;
 mod schedule;

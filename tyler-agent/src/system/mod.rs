@@ -1,5 +1,6 @@
 //! What the agent needs of its host.
 
+pub mod blocking;
 pub mod clock;
 pub mod netlink;
 pub mod network;

@@ -200,6 +200,23 @@ fn the_agent_fetches_when_the_loader_starts_it_and_under_a_low_limit_on_processe
 }
 
 #[test]
+fn a_fetcher_that_may_start_no_thread_still_looks_the_server_up() -> Result<()> {
+    let scene = Scene::new()?;
+    let stand_in = StandIn::start(&scene.server_host)?;
+    stand_in.send(genuine(HELD, &scene.member));
+    let (address, settings) = (scene.server_host.v4, settings_for(&stand_in, "sse"));
+    let url = stand_in.url.replace(&address.to_string(), "tyler.test");
+    let hosts = scene.guarded.write("hosts", format!("{address} tyler.test\n"))?;
+    // No thread can have a stack of this size.
+    let script =
+        format!("chmod a+r {hosts}; mount --bind {hosts} /etc/hosts; export RUST_MIN_STACK=999999999999999999");
+    let agent = started(&scene, &settings.with("SERVER_URL", url), &script)?;
+    agent.wait_for_log("applied snapshot", 1)?;
+    assert_eq!(agent.logged("panic"), [""; 0]);
+    Ok(())
+}
+
+#[test]
 fn a_metrics_port_that_a_new_fetcher_finds_taken_is_warned_of() -> Result<()> {
     let scene = Scene::new()?;
     let (_server, settings) = prepared(&scene)?;

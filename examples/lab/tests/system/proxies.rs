@@ -325,7 +325,7 @@ fn polls_and_reports_keep_their_connections_and_outlast_their_silent_loss() -> R
         detour.server.url("")?
     );
     let _nginx = Proxy::nginx(&detour.host, PROXY_PORT, &config)?;
-    let _agent = detour.scene.agent_with(&detour.through_front().with("TRANSPORT", "poll"))?;
+    let agent = detour.scene.agent_with(&detour.through_front().with("TRANSPORT", "poll"))?;
     detour.expect_updates()?;
     let log = detour.host.sh("cat uses.log")?;
     for route in ["/v1/snapshot", "/v1/status"] {
@@ -339,5 +339,10 @@ fn polls_and_reports_keep_their_connections_and_outlast_their_silent_loss() -> R
     wait_until("the report", || {
         let status: serde_json::Value = serde_json::from_str(&detour.server.command("status --json")?)?;
         Ok(status["agents"][0]["applied_version"] == status["version"])
-    })
+    })?;
+    // So does the next poll, which is repeated on a new one without counting as an outage.
+    detour.server.command(&format!("grant revoke {}", detour.scene.stranger.v4))?;
+    detour.scene.wait_until_closed(&detour.scene.stranger)?;
+    assert_eq!(agent.logged("no snapshots from the server"), [""; 0]);
+    Ok(())
 }

@@ -76,7 +76,7 @@ async fn sweep_each_second(shared: Arc<Shared>) {
 
 async fn reload(file: &Path, shared: &Shared, listeners: &mut Listeners) -> anyhow::Result<()> {
     let file = file.to_owned();
-    let rules = tokio::task::spawn_blocking(move || Rules::load(&file)).await?.map_err(anyhow::Error::msg)?;
+    let rules = crate::system::blocking::run(move || Rules::load(&file)).await?.map_err(anyhow::Error::msg)?;
     let bound = listeners.bind(&rules)?;
     let mut standing = shared.admission.lock().rules().backends.warnings.clone();
     standing.retain(|warning| rules.backends.warnings.contains(warning));

@@ -1,0 +1,14 @@
+//! Work that blocks. Tokio's own pool panics where a limit on processes leaves no room for a thread.
+
+use std::io;
+
+use tokio::sync::oneshot;
+
+/// On a thread of its own if there can be one. Otherwise all else waits for it.
+pub async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Clone + Send + 'static) -> io::Result<T> {
+    let ((sender, result), copy) = (oneshot::channel(), work.clone());
+    match std::thread::Builder::new().spawn(move || _ = sender.send(copy())) {
+        Ok(_) => result.await.map_err(io::Error::other),
+        Err(_) => Ok(work()),
+    }
+}
