@@ -6,6 +6,7 @@ use tracing::debug;
 use tyler_spec::{Span, Verified};
 
 use super::handover::{self, Handover};
+use super::list_spans::ListSpans;
 use super::netlink::{Error, EventScope};
 use super::plan::{self, Environment, HostForm};
 use super::read_back::{Expected, Gap, Outcome, ReadBack};
@@ -118,7 +119,8 @@ impl Firewall {
         }
         if self.repairs.is_none() {
             let sets = snapshot.map(|snapshot| self.as_left_by_an_earlier_agent(snapshot)).unwrap_or_default();
-            let handover = self.state_dir.as_deref().and_then(|it| Handover::load(it, &mut self.writer.netlink));
+            let directory = self.state_dir.as_deref().filter(|_| !sets.is_empty());
+            let handover = directory.and_then(|it| Handover::load(it, &mut self.writer.netlink));
             let is_known = |set: &Expected| handover.as_ref().is_some_and(|handover| handover.has(set));
             if !sets.iter().filter(|set| set.table == Table::gate()).all(is_known) {
                 return Assumed { sets, needs_reading: true };
@@ -146,9 +148,11 @@ impl Firewall {
         if gate.and_then(notes::is_from_earlier_boot) != Some(false) {
             return Vec::new();
         }
+        let mut lists = ListSpans::default();
         let sets = |host_form| {
             let environment = Environment { host_form, ..Environment::default() };
-            long_sets(&plan::plan(&self.policy, &environment, Some(cached), clock::now()), false, Some(&[]))
+            let planned = plan::plan_after(&mut lists, &self.policy, &environment, Some(cached), clock::now());
+            long_sets(&planned, false, Some(&[]))
         };
         [HostForm::Named, HostForm::Renamed].into_iter().flat_map(sets).collect()
     }
