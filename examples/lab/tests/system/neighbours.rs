@@ -226,7 +226,8 @@ fn uninstall_names_the_ports_that_are_now_shut_and_the_command_that_opens_each()
     nft(&scene, &format!("{DEFAULT_DROP}; add rule inet filter input tcp dport 8920 accept"))?;
     scene.agent_with(&settings.with("NFT_PORTS", "8920/tcp,22/tcp"))?.stop(libc::SIGTERM)?;
     let finished = run(&scene, &Settings::default(), "uninstall")?;
-    expect(&finished, 0, &["22/tcp is now shut"])?;
+    expect(&finished, 0, &["22/tcp is now shut", "removed Tyler's rules in chain input", "removed chain "])?;
+    assert_eq!(finished.stdout.matches("Tyler's rules").count(), 1, "{}", finished.stdout);
     assert!(!finished.stdout.contains("8920/tcp"));
     assert_eq!(scene.member.tcp((scene.guarded.v4, SSH))?, Outcome::Dropped);
     scene.guarded.sh(finished.stdout.split('`').nth(1).context("no command")?)?;

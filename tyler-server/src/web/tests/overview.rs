@@ -34,7 +34,7 @@ async fn all_is_well_only_while_the_agent_is_online_current_and_silent() {
     let key = admin.enrol("media").await;
     admin.get("/admin").await.expect(200, "media is offline").expect(200, "tyler-agent doctor");
     let _connection = connect(&site, &key);
-    admin.get("/admin").await.expect(200, "media has no snapshot yet");
+    admin.get("/admin").await.expect(200, "media has not confirmed a snapshot yet");
     report(&site, &key, &[]).await;
     admin.get("/admin").await.expect(200, WELL);
 

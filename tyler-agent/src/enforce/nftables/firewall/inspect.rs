@@ -155,7 +155,11 @@ pub fn uninstall(guards: &[Guard]) -> anyhow::Result<Removal> {
         transaction.push((gate.table.clone(), Change::DeleteTable));
     }
     netlink.commit(&transaction, clock::now_ms())?;
-    let lines = transaction.iter().map(|(table, change)| match change {
+    let goes_with_its_chain = |(table, change): &&(Table, Change)| match change {
+        Change::DeleteRule { chain, .. } => transaction.contains(&(table.clone(), Change::DeleteChain(chain.clone()))),
+        _ => false,
+    };
+    let lines = transaction.iter().filter(|it| !goes_with_its_chain(it)).map(|(table, change)| match change {
         Change::DeleteRule { chain, .. } => format!("Tyler's rules in chain {chain} of table {table}"),
         Change::DeleteChain(name) => format!("chain {name} of table {table}"),
         Change::DeleteSet(name) => format!("set {name} of table {table}"),

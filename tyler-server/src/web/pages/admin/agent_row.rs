@@ -53,7 +53,7 @@ impl Row {
             _ if !health.is_in_touch() => (("bad", "offline".into()), behind),
             _ if health.fetches_by_url() => (("good", "fetches by URL".into()), behind),
             _ if up_to_date => (("good", "up to date".into()), Some("online".into())),
-            behind => (("warn", behind.unwrap_or("no snapshot yet".into())), Some("online".into())),
+            behind => (("warn", behind.unwrap_or("nothing confirmed yet".into())), Some("online".into())),
         };
         let release = health.agent_version.map(|release| format!("release {release}"));
         let transport = health.transport.map(|transport| transport.word().to_owned());

@@ -154,7 +154,7 @@ fn agent(AgentView { name, waiting, up_to_date, health, .. }: &AgentView) -> Opt
         _ if !up_to_date && !health.fetches_by_url() => warning(
             format!(
                 "The agent {name} {}.",
-                if health.applied_version.is_some() { "is behind" } else { "has no snapshot yet" }
+                if health.applied_version.is_some() { "is behind" } else { "has not confirmed a snapshot yet" }
             ),
             "It has not applied the latest change. If this lasts more than a few seconds, ask on its host.",
         )
