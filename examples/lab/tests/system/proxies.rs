@@ -325,7 +325,8 @@ fn polls_and_reports_keep_their_connections_and_outlast_their_silent_loss() -> R
         detour.server.url("")?
     );
     let _nginx = Proxy::nginx(&detour.host, PROXY_PORT, &config)?;
-    let agent = detour.scene.agent_with(&detour.through_front().with("TRANSPORT", "poll"))?;
+    let agent =
+        detour.scene.agent_with(&detour.through_front().with("TRANSPORT", "poll").with("LOG_LEVEL", "debug"))?;
     detour.expect_updates()?;
     let log = detour.host.sh("cat uses.log")?;
     for route in ["/v1/snapshot", "/v1/status"] {
@@ -340,9 +341,9 @@ fn polls_and_reports_keep_their_connections_and_outlast_their_silent_loss() -> R
         let status: serde_json::Value = serde_json::from_str(&detour.server.command("status --json")?)?;
         Ok(status["agents"][0]["applied_version"] == status["version"])
     })?;
-    // So does the next poll, which is repeated on a new one without counting as an outage.
+    // So does the next poll, which is repeated on a new one and does not fail.
     detour.server.command(&format!("grant revoke {}", detour.scene.stranger.v4))?;
     detour.scene.wait_until_closed(&detour.scene.stranger)?;
-    assert_eq!(agent.logged("no snapshots from the server"), [""; 0]);
+    assert_eq!([agent.logged("a request failed"), agent.logged("no snapshots from")].concat(), [""; 0]);
     Ok(())
 }
