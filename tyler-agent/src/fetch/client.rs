@@ -16,8 +16,6 @@ use super::lookup::Lookup;
 pub type Certificate = Vec<u8>;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long the kernel repeats a request that nobody acknowledges on a kept connection. On any other it is 30 s.
-const KEPT_UNACKNOWLEDGED: Duration = Duration::from_secs(3);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
 const UNUSABLE_TLS: &str = "cannot set up TLS; install ca-certificates or check CA_FILE";
 const PROXY_PASSWORD_ADVICE: &str = "check the user and password in HTTPS_PROXY or HTTP_PROXY, \
@@ -116,7 +114,8 @@ impl Connector {
             .dns_resolver(Lookup)
             .no_proxy();
         if kept_connections > 0 {
-            builder = builder.tcp_user_timeout(KEPT_UNACKNOWLEDGED);
+            // A kept connection gets as long to acknowledge a request as a new one would get to open.
+            builder = builder.tcp_user_timeout(CONNECT_TIMEOUT);
         }
         if let Some(Proxy { url, exceptions }) = &self.proxy {
             let exceptions = exceptions.as_deref().and_then(NoProxy::from_string);

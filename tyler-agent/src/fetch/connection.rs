@@ -48,14 +48,10 @@ impl Connection {
                 }
             }
         }
-        if self.went_silent_at.is_none_or(|at| at.elapsed() >= MISTRUST) {
-            let new = self.server.keeping_a_connection();
-            match request(new.clone()).await {
-                // A connection that is to be kept has little patience, which may be too little for this link.
-                Err(failure) if failure.is_timeout() => self.went_silent_at = Some(Instant::now()),
-                outcome => return outcome.inspect(|_| self.kept = Some((new, Instant::now()))),
-            }
+        if self.went_silent_at.is_some_and(|at| at.elapsed() < MISTRUST) {
+            return request(self.server.clone()).await;
         }
-        request(self.server.clone()).await
+        let new = self.server.keeping_a_connection();
+        request(new.clone()).await.inspect(|_| self.kept = Some((new, Instant::now())))
     }
 }

@@ -212,6 +212,7 @@ fn a_fetcher_that_may_start_no_thread_still_looks_the_server_up() -> Result<()> 
         format!("chmod a+r {hosts}; mount --bind {hosts} /etc/hosts; export RUST_MIN_STACK=999999999999999999");
     let agent = started(&scene, &settings.with("SERVER_URL", url), &script)?;
     agent.wait_for_log("applied snapshot", 1)?;
+    agent.wait_for_log("raise the limit on processes", 1)?;
     assert_eq!(agent.logged("panic"), [""; 0]);
     Ok(())
 }

@@ -21,6 +21,8 @@ pub const FILE_NAME: &str = "udp-peers.json";
 const FORMAT: u64 = 1;
 /// Each use moves a peer's end. The file follows only in steps of this size, to spare the disk.
 const END_STEP_SECONDS: u64 = 24 * 3600;
+/// Some thousands of peers, which take a few milliseconds.
+const MOST_BYTES_BEFORE_RULES: u64 = 128 << 10;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Stored {
@@ -56,18 +58,15 @@ pub fn exchange(netlink: &mut Netlink, gates: &[Table], directory: &Path, known:
     saved.with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// Gives sets that are new and empty the peers in the file, at most `most` each.
-pub fn restore(
-    netlink: &mut Netlink,
-    gate: &Table,
-    sets: &[IpVersion],
-    directory: &Path,
-    most: usize,
-) -> Result<(), Error> {
-    let stored: Stored = state_dir::load_json(&directory.join(FILE_NAME), FORMAT).unwrap_or_default();
-    let stored = stored.with(std::iter::empty(), clock::now());
-    let peers = sets.iter().flat_map(|ip| stored.of_version(*ip).take(most)).collect();
-    add_missing(netlink, sets.iter().map(|ip| (gate, *ip, Vec::new())).collect(), &Stored { peers })
+/// Gives sets that are new and empty the peers in the file, unless it is so long that open ports would have to wait.
+pub fn restore(netlink: &mut Netlink, gate: &Table, sets: &[IpVersion], directory: &Path) -> Result<(), Error> {
+    let path = directory.join(FILE_NAME);
+    if sets.is_empty() || !fs::metadata(&path).is_ok_and(|file| file.len() <= MOST_BYTES_BEFORE_RULES) {
+        return Ok(());
+    }
+    let stored: Stored = state_dir::load_json(&path, FORMAT).unwrap_or_default();
+    let sets = sets.iter().map(|ip| (gate, *ip, Vec::new())).collect();
+    add_missing(netlink, sets, &stored.with(std::iter::empty(), clock::now()))
 }
 
 /// Before `leaving` is deleted, gives the gate and each copy of it what the others have noted.

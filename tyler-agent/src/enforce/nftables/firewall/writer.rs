@@ -124,10 +124,9 @@ impl Writer {
         let peer_set = |change: &Change| if let Change::AddPeerSet(_, ip) = change { Some(*ip) } else { None };
         let new_peer_sets: Vec<_> = declare.iter().filter_map(peer_set).collect();
         self.commit(&in_table(table, declare))?;
-        // Before the rules, which let anyone answer who is not in these sets. Open ports wait for one batch only.
-        let most = if is_guarded { usize::MAX } else { elements::BATCH };
-        if let Some(directory) = self.state_dir.as_deref().filter(|_| !new_peer_sets.is_empty())
-            && let Err(error) = udp_peers::restore(&mut self.netlink, table, &new_peer_sets, directory, most)
+        // Before the rules, which let anyone answer who is not in these sets.
+        if let Some(directory) = &self.state_dir
+            && let Err(error) = udp_peers::restore(&mut self.netlink, table, &new_peer_sets, directory)
         {
             debug!("the UDP peers are brought back after the rules: {error}");
         }
