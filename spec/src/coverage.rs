@@ -146,7 +146,9 @@ fn append_part(spans: &mut Vec<Span>, from: &[Span], first: u128, last: u128) {
         _ => spans.push(head),
     }
     spans.extend_from_slice(rest);
-    spans.last_mut().into_iter().for_each(|span| span.last = span.last.min(last));
+    if let Some(span) = spans.last_mut() {
+        span.last = span.last.min(last);
+    }
 }
 
 struct Sweep {

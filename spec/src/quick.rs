@@ -50,26 +50,30 @@ impl<T: std::fmt::Debug> std::fmt::Debug for Array<T> {
 }
 
 impl<T> Array<T> {
-    /// Its items with which `text` begins, the text between, and its items with which `text` ends.
-    fn shared_with<'t>(&self, text: &'t str) -> Option<(&[T], &'t str, &[T])> {
-        let old = self.source.as_ref().and_then(|(source, place)| source.get(place.clone()))?;
-        // Each item has one slash. A comma and an item's first character stand together only between two items.
-        let count = |text: &str| memchr_iter(b'/', text.as_bytes()).count();
-        let separator = [b',', *old.as_bytes().first()?];
-        let same = common_length(old, text, |text, from, to| &text[from..to]);
-        let start = memmem::rfind(&old.as_bytes()[..same], &separator).map_or(0, |comma| comma + 1);
-        let (head, old, text) = (old.get(..start)?, old.get(start..)?, text.get(start..)?);
-        let same = common_length(old, text, |text, from, to| &text[text.len() - to..text.len() - from]);
-        let tail = &old.as_bytes()[old.len() - same..];
-        let end = text.len() - memmem::find(tail, &separator).map_or(0, |comma| same - comma);
-        let (between, tail) = text.split_at_checked(end)?;
-        Some((self.items.get(..count(head))?, between, self.items.get(self.items.len().checked_sub(count(tail))?..)?))
+    /// Its items with which `new` begins, the text between, and its items with which `new` ends. The commas at both
+    /// cuts are left out of that text, so it holds at least one item if `new` is well formed and not empty.
+    fn shared_with<'t>(&self, new: &'t str) -> Option<(&[T], &'t str, &[T])> {
+        let old = self.source.as_ref().and_then(|(source, place)| source.as_bytes().get(place.clone()))?;
+        // A comma and an item's first character stand together only between two items.
+        let separator = [b',', *old.first()?];
+        let same_start = common_length(old, new.as_bytes(), |text, from, to| &text[from..to]);
+        let head_length = memmem::rfind(&old[..same_start], &separator).map_or(0, |comma| comma + 1);
+        let ((head, old_rest), new_rest) = (old.split_at(head_length), new.get(head_length..)?);
+
+        let same_end =
+            common_length(old_rest, new_rest.as_bytes(), |text, from, to| &text[text.len() - to..text.len() - from]);
+        let end = &old_rest[old_rest.len() - same_end..];
+        let tail = memmem::find(end, &separator).map_or(&[][..], |comma| &end[comma..]);
+
+        let count = |text: &[u8]| memchr_iter(b'/', text).count();
+        let last_items = self.items.get(self.items.len().checked_sub(count(tail))?..)?;
+        Some((self.items.get(..count(head))?, new_rest.get(..new_rest.len() - tail.len())?, last_items))
     }
 }
 
 /// How far two texts agree, where `part` counts from their starts or from their ends.
-fn common_length(a: &str, b: &str, part: fn(&[u8], usize, usize) -> &[u8]) -> usize {
-    let (a, b, mut same) = (a.as_bytes(), b.as_bytes(), 0);
+fn common_length(a: &[u8], b: &[u8], part: fn(&[u8], usize, usize) -> &[u8]) -> usize {
+    let mut same = 0;
     for step in [4096, 64, 1] {
         while same + step <= a.len().min(b.len()) && part(a, same, same + step) == part(b, same, same + step) {
             same += step;
@@ -146,7 +150,8 @@ impl<'a> Cursor<'a> {
         self.after("}").map(|_| Entry { cidr, expires_at })
     }
 
-    /// `source` must end with this cursor's text. No item holds a bracket.
+    /// `source` must end with this cursor's text. Each item must hold exactly one slash, by which items are
+    /// counted, and no bracket.
     fn array<T: Copy>(
         &mut self,
         source: &Arc<String>,

@@ -91,7 +91,7 @@ impl Verified {
         self.0.lists.get(name).map_or(&[], |list| &list.items)
     }
 
-    /// The same, to keep without a copy.
+    /// A list's entries, to keep without a copy.
     #[doc(hidden)]
     pub fn shared_list(&self, name: &str) -> Arc<Vec<Entry>> {
         self.0.lists.get(name).map(|list| Arc::clone(&list.items)).unwrap_or_default()

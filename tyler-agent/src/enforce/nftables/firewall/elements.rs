@@ -66,6 +66,16 @@ pub fn changes(wanted: &Set, has_timeouts: bool, known: KnownElements<'_>) -> Ve
     changes
 }
 
+/// Deletes and adds again one range of each set that `transaction` deletes from, which changes nothing for packets.
+pub fn rewriting_one(transaction: &[(Table, Change)]) -> Transaction {
+    let rewrite = |(table, change): &(Table, Change)| {
+        let Change::DeleteElements(name, ip, spans) = change else { return None };
+        let both = [Change::DeleteElements, Change::AddElements];
+        spans.first().map(|span| both.map(|change| (table.clone(), change(name.clone(), *ip, vec![*span]))))
+    };
+    transaction.iter().filter_map(rewrite).flatten().collect()
+}
+
 /// Hands the changes to `commit` in large batches, and in small ones those that it refuses as too large.
 pub fn commit_in_batches(
     transaction: &[(Table, Change)],

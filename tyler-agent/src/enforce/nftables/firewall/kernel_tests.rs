@@ -69,7 +69,7 @@ impl Firewall {
     }
 
     fn replace_gate(&mut self) -> Result<(), Error> {
-        let wanted = self.plan(None, 0).gate;
+        let wanted = self.plan_from_scratch(None, 0).gate;
         self.writer.replace_gate(&wanted, Protection::None)
     }
 
@@ -77,7 +77,7 @@ impl Firewall {
     pub(super) fn faults(&mut self, entries: &[Entry]) -> Transaction {
         let held = self.writer.netlink.read().unwrap();
         self.environment.notes = notes::chain_names(None, &held);
-        let wanted = self.plan(Some(&testing::snapshot(&[("default", entries)])), clock::now());
+        let wanted = self.plan_from_scratch(Some(&testing::snapshot(&[("default", entries)])), clock::now());
         let ownership = if self.policy.own_gate && self.available != Some(Protection::Twin) {
             Ownership::Persistent
         } else {
@@ -197,7 +197,7 @@ fn a_last_attempt_keeps_an_interim_copy_that_alone_guards() {
         nft("delete table inet tyler");
         let before = firewall.writer.netlink.gate_handles().unwrap();
         // A gate that cannot be built ends the attempt, and shows what stood guard meanwhile.
-        let mut unbuildable = firewall.plan(None, 0).gate;
+        let mut unbuildable = firewall.plan_from_scratch(None, 0).gate;
         unbuildable.sets.clear();
         assert!(firewall.writer.replace_gate(&unbuildable, Protection::None).is_err());
         assert!(firewall.writer.netlink.gate_handles().unwrap().contains(&before[0]));
@@ -229,6 +229,18 @@ fn udp_peers_pass_from_the_gate_to_its_interim_copy_and_back() {
 }
 
 #[test]
+fn a_range_over_a_live_one_and_one_that_has_ended_needs_no_repair() {
+    in_namespace(|| {
+        let mut firewall = firewall(&[]);
+        firewall.apply(&[entry("20.0.0.8/29", None), entry("20.0.0.16/29", Some(clock::now() + 2))]);
+        std::thread::sleep(Duration::from_millis(2200));
+        let wider = [entry("20.0.0.0/27", None)];
+        firewall.apply_by_difference(&wider);
+        assert_eq!(firewall.faults(&wider), []);
+    });
+}
+
+#[test]
 fn saved_udp_peers_are_in_their_set_before_the_rules_that_use_it() {
     in_namespace(|| {
         let directory = tempfile::tempdir().unwrap();
@@ -236,7 +248,7 @@ fn saved_udp_peers_are_in_their_set_before_the_rules_that_use_it() {
         std::fs::write(directory.path().join(udp_peers::FILE_NAME), file).unwrap();
         let mut firewall = firewall(&[("NFT_OWN_TABLE", "false")]).with_state_dir(directory.path());
         // The kernel refuses rules whose sets are missing, which ends the attempt where a kill could.
-        let mut unbuildable = firewall.plan(None, 0).gate;
+        let mut unbuildable = firewall.plan_from_scratch(None, 0).gate;
         unbuildable.sets.clear();
         assert!(firewall.writer.repair_gate(&unbuildable, &[], Protection::None).is_err());
         assert!(nft("list set inet tyler udp_peers_v4").contains("192.0.2.1"));

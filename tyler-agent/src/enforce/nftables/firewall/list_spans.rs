@@ -53,15 +53,17 @@ impl Planned {
         Some(coverage.into_spans().map(Arc::new))
     }
 
-    /// Those of all entries from the first difference to the last, and of those that the time has changed.
+    /// The ranges of all entries from the first difference to the last, and of entries that the clock has changed.
+    /// `None` if they are too many.
     fn changed_ranges(&self, entries: &[Entry], now: u64) -> Option<Vec<Range>> {
         let start = self.entries.iter().zip(entries).take_while(|(old, new)| old == new).count();
         let (old, new) = (&self.entries[start..], &entries[start..]);
         let end = old.iter().rev().zip(new.iter().rev()).take_while(|(old, new)| old == new).count();
         let (old, new) = (&old[..old.len() - end], &new[..new.len() - end]);
 
-        let standing_at = |end: u64, time: u64| (end > time, end > time.saturating_add(LONGEST_TIMEOUT));
-        let has_turned = |end: u64| standing_at(end, self.at) != standing_at(end, now);
+        let has_passed =
+            |end: u64, ahead: u64| (end > self.at.saturating_add(ahead)) != (end > now.saturating_add(ahead));
+        let has_turned = |end: u64| has_passed(end, 0) || has_passed(end, LONGEST_TIMEOUT);
         let turned = entries.iter().filter(|entry| entry.expires_at.is_some_and(has_turned));
         let changed: Vec<_> = old.iter().chain(new).chain(turned).take(MOST_CHANGED + 1).map(|it| it.cidr).collect();
         (changed.len() <= MOST_CHANGED).then_some(changed)

@@ -196,8 +196,7 @@ impl Firewall {
         self.drops.total()
     }
 
-    /// Goes by nothing that was planned before.
-    fn plan(&mut self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
+    fn plan_from_scratch(&mut self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
         self.lists = ListSpans::default();
         self.plan_change(snapshot, now)
     }

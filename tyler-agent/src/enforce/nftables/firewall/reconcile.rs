@@ -77,7 +77,7 @@ impl Firewall {
         let checked_at = (Instant::now(), clock::now_ms());
         let held = match self.read_assuming(assumed) {
             Err(error) if is_last_attempt => {
-                let wanted = self.plan(snapshot, clock::now());
+                let wanted = self.plan_from_scratch(snapshot, clock::now());
                 self.writer.replace_gate(&wanted.gate, self.protection())?;
                 self.host_trouble = Some(format!("the gate was replaced, but the host chain was not checked: {error}"));
                 return Ok(());
@@ -90,7 +90,7 @@ impl Firewall {
             return Err(Error::Owned(theirs.table.clone()));
         }
         self.read_environment(&held, snapshot);
-        let wanted = self.plan(snapshot, clock::now());
+        let wanted = self.plan_from_scratch(snapshot, clock::now());
         match self.writer.repair_gate(&wanted.gate, &held, self.protection()) {
             Err(_) if is_last_attempt => self.writer.replace_gate(&wanted.gate, self.protection())?,
             outcome => outcome?,

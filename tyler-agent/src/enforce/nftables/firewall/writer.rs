@@ -148,7 +148,14 @@ impl Writer {
     }
 
     fn commit_whole(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
-        self.netlink.commit(transaction, clock::now_ms())?;
+        match self.netlink.commit(transaction, clock::now_ms()) {
+            // The kernel can take a range that has ended for an overlap, until a commit to its set clears it away.
+            Err(error) if error.is_overlap() => {
+                self.netlink.commit(&elements::rewriting_one(transaction), clock::now_ms()).map_err(|_| error)?;
+                self.netlink.commit(transaction, clock::now_ms())?;
+            }
+            outcome => outcome?,
+        }
         self.commits += u64::from(!transaction.is_empty());
         Ok(())
     }

@@ -93,6 +93,10 @@ pub enum Error {
 }
 
 impl Error {
+    pub fn is_overlap(&self) -> bool {
+        matches!(self, Self::Refused { errno: Errno::EXIST, .. })
+    }
+
     pub fn is_too_large(&self) -> bool {
         matches!(self, Self::Refused { errno: Errno::MSGSIZE, .. })
     }
