@@ -3,7 +3,7 @@
 use tyler_spec::Span;
 
 use super::netlink::Error;
-use super::ruleset::{Change, Set, Table, Transaction};
+use super::ruleset::{Change, Set, Table, Transaction, in_table};
 
 /// Twice this many ranges fit in the send buffer that Linux gives an unprivileged process.
 pub const BATCH: usize = 1024;
@@ -66,14 +66,24 @@ pub fn changes(wanted: &Set, has_timeouts: bool, known: KnownElements<'_>) -> Ve
     changes
 }
 
-/// Deletes and adds again one range of each set that `transaction` deletes from, which changes nothing for packets.
-pub fn rewriting_one(transaction: &[(Table, Change)]) -> Transaction {
-    let rewrite = |(table, change): &(Table, Change)| {
-        let Change::DeleteElements(name, ip, spans) = change else { return None };
-        let both = [Change::DeleteElements, Change::AddElements];
-        spans.first().map(|span| both.map(|change| (table.clone(), change(name.clone(), *ip, vec![*span]))))
+/// The same transaction, in which each set that gains spans and that `wanted` knows is emptied and filled instead.
+pub fn refilling<'s>(transaction: &[(Table, Change)], wanted: impl Fn(&Table, &str) -> Option<&'s Set>) -> Transaction {
+    let refilled = |table: &Table, name: &String| {
+        let gains =
+            |it: &(Table, Change)| it.0 == *table && matches!(&it.1, Change::AddElements(set, ..) if set == name);
+        wanted(table, name).filter(|_| transaction.iter().any(gains))
     };
-    transaction.iter().filter_map(rewrite).flatten().collect()
+    let replace = |(table, change): &(Table, Change)| {
+        let replacement = match change {
+            Change::DeleteElements(name, ..) => refilled(table, name).map(|_| Vec::new()),
+            Change::AddElements(name, ..) => {
+                refilled(table, name).map(|set| changes(set, true, KnownElements::Nothing))
+            }
+            _ => None,
+        };
+        in_table(table, replacement.unwrap_or_else(|| vec![change.clone()]))
+    };
+    transaction.iter().flat_map(replace).collect()
 }
 
 /// Hands the changes to `commit` in large batches, and in small ones those that it refuses as too large.
@@ -147,7 +157,7 @@ fn cut<'s>(mut deleted: &'s [Span], mut added: &'s [Span], size: usize) -> Vec<(
 mod tests {
     use rustix::io::Errno;
 
-    use super::super::ruleset::{IpVersion, in_table};
+    use super::super::ruleset::IpVersion;
     use super::*;
 
     #[test]

@@ -232,9 +232,14 @@ fn udp_peers_pass_from_the_gate_to_its_interim_copy_and_back() {
 fn a_range_over_a_live_one_and_one_that_has_ended_needs_no_repair() {
     in_namespace(|| {
         let mut firewall = firewall(&[]);
-        firewall.apply(&[entry("20.0.0.8/29", None), entry("20.0.0.16/29", Some(clock::now() + 2))]);
-        std::thread::sleep(Duration::from_millis(2200));
-        let wider = [entry("20.0.0.0/27", None)];
+        let (end, wider) = (clock::now() + 2, [entry("20.0.0.0/26", None)]);
+        let before = [entry("20.0.0.24/29", None), entry("20.0.0.34/31", None), entry("20.0.0.40/31", Some(end))];
+        let sleep_until = |time: u64| std::thread::sleep(Duration::from_millis(time.saturating_sub(clock::now_ms())));
+        firewall.apply(&before);
+        // After this commit the kernel clears no ended range away for a second.
+        sleep_until(1000 * end - 300);
+        firewall.apply(&[&before[..], &[entry("30.0.0.0", None)]].concat());
+        sleep_until(1000 * end + 50);
         firewall.apply_by_difference(&wider);
         assert_eq!(firewall.faults(&wider), []);
     });

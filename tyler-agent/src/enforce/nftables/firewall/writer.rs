@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use tracing::debug;
 
 use super::netlink::{Error, Netlink};
-use super::ruleset::{Change, GatePart, HeldTable, Ownership, Table, find, in_table};
+use super::ruleset::{Change, GatePart, HeldTable, Ownership, Set, Table, Transaction, find, in_table};
 use super::{elements, gate, host, udp_peers};
 use crate::system::clock;
 
@@ -54,15 +54,15 @@ impl Writer {
             // One that an unfinished rebuild left is corrected in place, as deleting it could open the ports.
             let interim = find(held, &Table::interim()).filter(|interim| interim.is_guarding());
             match interim.and_then(|interim| gate::repair(wanted, Some(interim), Ownership::None)) {
-                Some(repair) => self.apply(&Table::interim(), repair, true)?,
+                Some(repair) => self.apply(&Table::interim(), wanted, repair, true)?,
                 None => self.build_interim(wanted, held, is_guarded)?,
             }
             return self.rebuild_behind_interim(wanted, protection);
         };
-        self.apply(&Table::gate(), repair, is_guarded)?;
+        self.apply(&Table::gate(), wanted, repair, is_guarded)?;
         let twin = find(held, &Table::twin());
         match (protection, gate::repair(wanted, twin, Ownership::Transient)) {
-            (Protection::Twin, Some(repair)) => self.apply(&Table::twin(), repair, true)?,
+            (Protection::Twin, Some(repair)) => self.apply(&Table::twin(), wanted, repair, true)?,
             (Protection::Twin, None) => self.build(&Table::twin(), wanted, Ownership::Transient, true)?,
             _ if twin.is_some() => self.delete(&Table::twin())?,
             _ => {}
@@ -106,7 +106,7 @@ impl Writer {
 
     fn build(&mut self, table: &Table, wanted: &GatePart, ownership: Ownership, is_guarded: bool) -> Result<(), Error> {
         self.delete(table)?;
-        gate::repair(wanted, None, ownership).map_or(Ok(()), |repair| self.apply(table, repair, is_guarded))
+        gate::repair(wanted, None, ownership).map_or(Ok(()), |repair| self.apply(table, wanted, repair, is_guarded))
     }
 
     /// Adding it first makes this work whether or not it is there.
@@ -118,7 +118,7 @@ impl Writer {
         self.commit(&in_table(table, [Change::AddTable(Ownership::None), Change::DeleteTable]))
     }
 
-    fn apply(&mut self, table: &Table, repair: gate::Repair, is_guarded: bool) -> Result<(), Error> {
+    fn apply(&mut self, table: &Table, wanted: &GatePart, repair: gate::Repair, is_guarded: bool) -> Result<(), Error> {
         let gate::Repair { declare, fill_first, fill_rest, switch } = repair;
         let (fill_before, fill_after) = if is_guarded { (fill_rest, Vec::new()) } else { (Vec::new(), fill_rest) };
         let peer_set = |change: &Change| if let Change::AddPeerSet(_, ip) = change { Some(*ip) } else { None };
@@ -131,7 +131,7 @@ impl Writer {
             debug!("the UDP peers are brought back after the rules: {error}");
         }
         self.commit_in_batches(&in_table(table, fill_first.into_iter().chain(fill_before)))?;
-        self.commit(&in_table(table, switch))?;
+        self.commit_or_refill(&mut in_table(table, switch), |_, name| wanted.sets.iter().find(|set| set.name == name))?;
         self.commit_in_batches(&in_table(table, fill_after))
     }
 
@@ -143,19 +143,29 @@ impl Writer {
         }
     }
 
+    /// The kernel can take a range that has ended for an overlap, and shows no such range that could be deleted.
+    /// Then the sets that `wanted` knows are emptied and filled, all in one transaction or not at all.
+    pub fn commit_or_refill<'s>(
+        &mut self,
+        transaction: &mut Transaction,
+        wanted: impl Fn(&Table, &str) -> Option<&'s Set>,
+    ) -> Result<(), Error> {
+        match self.commit(transaction) {
+            Err(error) if error.is_overlap() => {
+                debug!("filling sets anew: {error}");
+                *transaction = elements::refilling(transaction, wanted);
+                self.commit_whole(transaction)
+            }
+            outcome => outcome,
+        }
+    }
+
     fn commit_in_batches(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
         elements::commit_in_batches(transaction, |batch| self.commit_whole(batch))
     }
 
     fn commit_whole(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
-        match self.netlink.commit(transaction, clock::now_ms()) {
-            // The kernel can take a range that has ended for an overlap, until a commit to its set clears it away.
-            Err(error) if error.is_overlap() => {
-                self.netlink.commit(&elements::rewriting_one(transaction), clock::now_ms()).map_err(|_| error)?;
-                self.netlink.commit(transaction, clock::now_ms())?;
-            }
-            outcome => outcome?,
-        }
+        self.netlink.commit(transaction, clock::now_ms())?;
         self.commits += u64::from(!transaction.is_empty());
         Ok(())
     }
