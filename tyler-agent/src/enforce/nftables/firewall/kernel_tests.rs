@@ -228,20 +228,38 @@ fn udp_peers_pass_from_the_gate_to_its_interim_copy_and_back() {
     });
 }
 
+/// Leaves two live ranges and one that has just ended, and returns a range that covers them.
+fn range_over_one_that_has_ended(firewall: &mut Firewall) -> [Entry; 1] {
+    let end = clock::now() + 2;
+    let before = [entry("20.0.0.24/29", None), entry("20.0.0.34/31", None), entry("20.0.0.40/31", Some(end))];
+    let sleep_until = |time: u64| std::thread::sleep(Duration::from_millis(time.saturating_sub(clock::now_ms())));
+    firewall.apply(&before);
+    // After this commit the kernel clears no ended range away for a second.
+    sleep_until(1000 * end - 300);
+    firewall.apply(&[&before[..], &[entry("30.0.0.0", None)]].concat());
+    sleep_until(1000 * end + 50);
+    [entry("20.0.0.0/26", None)]
+}
+
 #[test]
-fn a_range_over_a_live_one_and_one_that_has_ended_needs_no_repair() {
+fn a_range_over_live_ones_and_one_that_has_ended_needs_no_repair() {
     in_namespace(|| {
+        nft(DEFAULT_DROP);
         let mut firewall = firewall(&[]);
-        let (end, wider) = (clock::now() + 2, [entry("20.0.0.0/26", None)]);
-        let before = [entry("20.0.0.24/29", None), entry("20.0.0.34/31", None), entry("20.0.0.40/31", Some(end))];
-        let sleep_until = |time: u64| std::thread::sleep(Duration::from_millis(time.saturating_sub(clock::now_ms())));
-        firewall.apply(&before);
-        // After this commit the kernel clears no ended range away for a second.
-        sleep_until(1000 * end - 300);
-        firewall.apply(&[&before[..], &[entry("30.0.0.0", None)]].concat());
-        sleep_until(1000 * end + 50);
+        let wider = range_over_one_that_has_ended(&mut firewall);
         firewall.apply_by_difference(&wider);
         assert_eq!(firewall.faults(&wider), []);
+    });
+}
+
+#[test]
+fn such_a_range_needs_no_refill_if_the_deletions_go_first() {
+    in_namespace(|| {
+        let mut firewall = firewall(&[]);
+        let wider = range_over_one_that_has_ended(&mut firewall);
+        let changes = firewall.faults(&wider);
+        firewall.writer.commit_deletions_first(&changes).unwrap();
+        assert!(!changes.is_empty() && firewall.faults(&wider).is_empty());
     });
 }
 

@@ -288,11 +288,7 @@ impl Firewall {
         let has_ended = |set: &Set| set.elements.iter().any(|span| span.expires_at.is_some_and(|end| end <= now));
         let withdraws = transaction.iter().any(|(_, change)| matches!(change, Change::DeleteElements(..)))
             || written.ruleset.gate.sets.iter().any(has_ended);
-        let timed_set = |table: &Table, name: &str| {
-            let sets = if table.is_gate_or_copy() { &wanted.gate.sets } else { &wanted.host.as_ref()?.sets };
-            let is_untimed = written.untimed_host_sets.iter().flatten().any(|untimed| untimed == name);
-            sets.iter().find(|set| set.name == name && !is_untimed)
-        };
+        let timed_set = |table: &Table, name: &str| wanted.timed_set(table, name, written.untimed_host_sets.as_deref());
         let started = Instant::now();
         if let Err(error) = self.writer.commit_or_refill(&mut transaction, timed_set) {
             debug!("the ruleset is not as it was left ({error}); reading it back");

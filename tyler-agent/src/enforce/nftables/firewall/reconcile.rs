@@ -105,16 +105,18 @@ impl Firewall {
             repair.switch.extend(self.hand_back(last_written, snapshot, home));
         }
         self.host_trouble = None;
-        match self.writer.repair_host(&repair) {
+        let untimed =
+            |home: &HeldTable| home.sets.iter().filter(|set| !set.has_timeouts).map(|set| set.name.clone()).collect();
+        let untimed_host_sets: Option<Vec<String>> = home.map(untimed);
+        match self.writer.repair_host(repair, |table, name| wanted.timed_set(table, name, untimed_host_sets.as_deref()))
+        {
             Err(error) if is_last_attempt => {
                 self.host_trouble = Some(format!("the host chain is out of date, which may shut members out: {error}"));
                 return Ok(());
             }
             outcome => outcome?,
         }
-        let untimed =
-            |home: &HeldTable| home.sets.iter().filter(|set| !set.has_timeouts).map(|set| set.name.clone()).collect();
-        self.written = Some(Written { ruleset: wanted, untimed_host_sets: home.map(untimed), checked_at });
+        self.written = Some(Written { ruleset: wanted, untimed_host_sets, checked_at });
         Ok(())
     }
 

@@ -239,6 +239,16 @@ pub struct Ruleset {
     pub host: Option<HostPart>,
 }
 
+impl Ruleset {
+    /// The set of this name in `table`, unless the operator declared it without timeouts.
+    pub fn timed_set(&self, table: &Table, name: &str, untimed_host_sets: Option<&[String]>) -> Option<&Set> {
+        let is_timed = || untimed_host_sets.is_some_and(|untimed| untimed.iter().all(|it| it != name));
+        let in_host = || self.host.as_ref().filter(|host| host.table == *table && is_timed()).map(|host| &host.sets);
+        let sets = if table.is_gate_or_copy() { &self.gate.sets } else { in_host()? };
+        sets.iter().find(|set| set.name == name)
+    }
+}
+
 /// Who may change a table. `nft flush ruleset` spares one that has an owner.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ownership {

@@ -98,10 +98,14 @@ impl Writer {
         self.delete(&Table::interim())
     }
 
-    pub fn repair_host(&mut self, repair: &host::Repair) -> Result<(), Error> {
+    pub fn repair_host<'s>(
+        &mut self,
+        mut repair: host::Repair,
+        wanted: impl Fn(&Table, &str) -> Option<&'s Set>,
+    ) -> Result<(), Error> {
         self.commit(&repair.declare)?;
         self.commit_in_batches(&repair.fill)?;
-        self.commit(&repair.switch)
+        self.commit_or_refill(&mut repair.switch, wanted)
     }
 
     fn build(&mut self, table: &Table, wanted: &GatePart, ownership: Ownership, is_guarded: bool) -> Result<(), Error> {
@@ -143,21 +147,30 @@ impl Writer {
         }
     }
 
-    /// The kernel can take a range that has ended for an overlap, and shows no such range that could be deleted.
-    /// Then the sets that `wanted` knows are emptied and filled, all in one transaction or not at all.
+    /// The kernel can report an overlap where one transaction deletes a range and covers another that has ended.
+    /// Then the sets that `wanted` knows are emptied and filled, and `transaction` becomes what was committed.
     pub fn commit_or_refill<'s>(
         &mut self,
         transaction: &mut Transaction,
         wanted: impl Fn(&Table, &str) -> Option<&'s Set>,
     ) -> Result<(), Error> {
         match self.commit(transaction) {
-            Err(error) if error.is_overlap() => {
-                debug!("filling sets anew: {error}");
-                *transaction = elements::refilling(transaction, wanted);
-                self.commit_whole(transaction)
-            }
-            outcome => outcome,
+            Err(error) if error.is_overlap() => debug!("filling sets anew: {error}"),
+            outcome => return outcome,
         }
+        let refilling = elements::refilling(transaction, wanted);
+        match self.commit_whole(&refilling) {
+            Err(error) if error.is_too_large() => self.commit_deletions_first(transaction),
+            outcome => outcome.map(|()| *transaction = refilling),
+        }
+    }
+
+    /// Only those in the deleted ranges wait for the second commit. A refill in batches would drop every member.
+    pub fn commit_deletions_first(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
+        let (deletions, rest): (Transaction, Transaction) =
+            transaction.iter().cloned().partition(|(_, change)| matches!(change, Change::DeleteElements(..)));
+        self.commit(&deletions)?;
+        self.commit(&rest)
     }
 
     fn commit_in_batches(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
