@@ -37,11 +37,7 @@ pub fn changes(wanted: &Set, has_timeouts: bool, known: KnownElements<'_>) -> Ve
     };
 
     // Nearly all of a long list is as it was.
-    let is_kept = |(old, new): &(&Span, &Span)| old == new && !has_ended(old);
-    let start = old.iter().zip(&wanted.elements[..]).take_while(is_kept).count();
-    let (old, new) = (&old[start..], &wanted.elements[start..]);
-    let end = old.iter().rev().zip(new.iter().rev()).take_while(is_kept).count();
-    let (old, new) = (&old[..old.len() - end], &new[..new.len() - end]);
+    let (old, new) = between_kept_ends(old, &wanted.elements, |old, new| old == new && !has_ended(old));
 
     let (mut deleted, mut added) = (Vec::new(), Vec::new());
     let mut old = old.iter().map(stored).filter(|span| !has_ended(span)).peekable();
@@ -64,6 +60,15 @@ pub fn changes(wanted: &Set, has_timeouts: bool, known: KnownElements<'_>) -> Ve
         changes.push(Change::AddElements(wanted.name.clone(), wanted.ip, added));
     }
     changes
+}
+
+/// What is left of each once the items that are kept at its start and at its end are cut off.
+pub fn between_kept_ends<'a, T>(old: &'a [T], new: &'a [T], is_kept: impl Fn(&T, &T) -> bool) -> (&'a [T], &'a [T]) {
+    let is_kept = |(old, new): &(&T, &T)| is_kept(old, new);
+    let start = old.iter().zip(new).take_while(is_kept).count();
+    let (old, new) = (&old[start..], &new[start..]);
+    let end = old.iter().rev().zip(new.iter().rev()).take_while(is_kept).count();
+    (&old[..old.len() - end], &new[..new.len() - end])
 }
 
 /// The same transaction, in which each set that gains spans and that `wanted` knows is emptied and filled instead.

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use tyler_spec::{Coverage, Entry, ListName, Range, Span};
 
+use super::elements::between_kept_ends;
+
 /// The kernel refuses a timeout of centuries. An end further off than this gets its timeout from a later plan.
 const LONGEST_TIMEOUT: u64 = 10 * 365 * 24 * 3600;
 /// Beyond this many entries, starting over is about as quick.
@@ -56,11 +58,7 @@ impl Planned {
     /// The ranges of all entries from the first difference to the last, and of entries that the clock has changed.
     /// `None` if they are too many.
     fn changed_ranges(&self, entries: &[Entry], now: u64) -> Option<Vec<Range>> {
-        let start = self.entries.iter().zip(entries).take_while(|(old, new)| old == new).count();
-        let (old, new) = (&self.entries[start..], &entries[start..]);
-        let end = old.iter().rev().zip(new.iter().rev()).take_while(|(old, new)| old == new).count();
-        let (old, new) = (&old[..old.len() - end], &new[..new.len() - end]);
-
+        let (old, new) = between_kept_ends(&self.entries, entries, Entry::eq);
         let has_passed =
             |end: u64, ahead: u64| (end > self.at.saturating_add(ahead)) != (end > now.saturating_add(ahead));
         let has_turned = |end: u64| has_passed(end, 0) || has_passed(end, LONGEST_TIMEOUT);

@@ -119,7 +119,7 @@ impl Firewall {
         }
         if self.repairs.is_none() {
             let sets = snapshot.map(|snapshot| self.as_left_by_an_earlier_agent(snapshot)).unwrap_or_default();
-            let directory = self.state_dir.as_deref().filter(|_| !sets.is_empty());
+            let directory = self.writer.state_dir.as_deref().filter(|_| !sets.is_empty());
             let handover = directory.and_then(|it| Handover::load(it, &mut self.writer.netlink));
             let is_known = |set: &Expected| handover.as_ref().is_some_and(|handover| handover.has(set));
             if !sets.iter().filter(|set| set.table == Table::gate()).all(is_known) {
@@ -193,7 +193,7 @@ impl Firewall {
     pub(super) fn hand_over(&mut self) {
         let written = self.written.as_ref().filter(|written| !written.clock_has_stepped(clock::now_ms()));
         let sets = as_written(written, self.protection());
-        let Some(directory) = &self.state_dir else { return };
+        let Some(directory) = &self.writer.state_dir else { return };
         let handover = Handover::of(&sets, &mut self.writer.netlink);
         let is_in_doubt = self.long.next.is_some() || self.writer.netlink.event_scope() == EventScope::Tyler;
         match handover.filter(|_| !sets.is_empty() && !is_in_doubt) {

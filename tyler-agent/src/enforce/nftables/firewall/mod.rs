@@ -35,7 +35,7 @@ mod usage;
 mod writer;
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, sleep_until};
@@ -78,7 +78,6 @@ const GATHER_EVENTS: Duration = Duration::from_millis(10);
 pub struct Firewall {
     policy: Policy,
     environment: Environment,
-    state_dir: Option<PathBuf>,
     writer: Writer,
     /// The best that the kernel offers, once it has been asked.
     available: Option<Protection>,
@@ -125,7 +124,6 @@ impl Firewall {
         let mut firewall = Self {
             policy: Policy::default(),
             environment: Environment::default(),
-            state_dir: None,
             writer: Writer { netlink: Netlink::open()?, commits: 0, state_dir: None },
             available: None,
             is_brief: false,
@@ -158,8 +156,7 @@ impl Firewall {
 
     /// Keeps what must outlive the gate in `directory`.
     pub fn with_state_dir(mut self, directory: &Path) -> Self {
-        self.state_dir = Some(directory.into());
-        self.writer.state_dir.clone_from(&self.state_dir);
+        self.writer.state_dir = Some(directory.into());
         self
     }
 
@@ -198,10 +195,6 @@ impl Firewall {
 
     fn plan_from_scratch(&mut self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
         self.lists = ListSpans::default();
-        self.plan_change(snapshot, now)
-    }
-
-    fn plan_change(&mut self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
         self.usage.add_to(plan::plan_after(&mut self.lists, &self.policy, &self.environment, snapshot, now))
     }
 
@@ -255,7 +248,7 @@ impl Firewall {
     fn exchange_peers(&mut self) {
         let (twin, mut peers) = ((self.protection() == Protection::Twin).then(Table::twin), 0);
         let gates: Vec<_> = [Table::gate()].into_iter().chain(twin).collect();
-        let directory = self.state_dir.as_ref().filter(|_| self.policy.guards_udp());
+        let directory = self.writer.state_dir.as_ref().filter(|_| self.policy.guards_udp());
         let error =
             directory.and_then(|it| udp_peers::exchange(&mut self.writer.netlink, &gates, it, &mut peers).err());
         // The gate has changed meanwhile, and the check that follows tries again.
@@ -269,11 +262,12 @@ impl Firewall {
     /// Writes only the elements that differ from the last write, and reads nothing.
     fn update(&mut self, snapshot: Option<&Verified>) -> Result<(), Error> {
         let now_ms = clock::now_ms();
-        let now = now_ms / 1000;
-        let wanted = self.plan_change(snapshot, now);
         let Some(written) = self.written.as_ref().filter(|written| !written.clock_has_stepped(now_ms)) else {
             return self.reconcile(snapshot);
         };
+        let now = now_ms / 1000;
+        let wanted =
+            self.usage.add_to(plan::plan_after(&mut self.lists, &self.policy, &self.environment, snapshot, now));
         let in_gate = element_changes(&written.ruleset.gate.sets, &wanted.gate.sets, &[], now);
         let has_twin = self.protection() == Protection::Twin;
         let mut transaction = if has_twin { in_table(&Table::twin(), in_gate.clone()) } else { Vec::new() };
@@ -285,9 +279,7 @@ impl Firewall {
         if self.long.must_be_read_before(&transaction) {
             return self.reconcile(snapshot);
         }
-        let has_ended = |set: &Set| set.elements.iter().any(|span| span.expires_at.is_some_and(|end| end <= now));
-        let withdraws = transaction.iter().any(|(_, change)| matches!(change, Change::DeleteElements(..)))
-            || written.ruleset.gate.sets.iter().any(has_ended);
+        let deletes = transaction.iter().any(|(_, change)| matches!(change, Change::DeleteElements(..)));
         let timed_set = |table: &Table, name: &str| wanted.timed_set(table, name, written.untimed_host_sets.as_deref());
         let started = Instant::now();
         if let Err(error) = self.writer.commit_or_refill(&mut transaction, timed_set) {
@@ -295,6 +287,8 @@ impl Firewall {
             return self.reconcile(snapshot);
         }
         self.long.follow(&transaction, started);
+        let has_ended = |set: &Set| set.elements.iter().any(|span| span.expires_at.is_some_and(|end| end <= now));
+        let withdraws = deletes || written.ruleset.gate.sets.iter().any(has_ended);
         self.written = self.written.take().map(|written| Written { ruleset: wanted, ..written });
         if withdraws {
             self.exchange_peers();

@@ -130,8 +130,8 @@ impl Firewall {
         }
         self.usage.follow(held);
         self.environment.containers = Containers::find(&self.policy.guards, held);
-        self.environment.notes = notes::chain_names(self.state_dir.as_deref(), held);
-        let (script, directory) = (self.writer.netlink.script(), self.state_dir.as_deref());
+        self.environment.notes = notes::chain_names(self.writer.state_dir.as_deref(), held);
+        let (script, directory) = (self.writer.netlink.script(), self.writer.state_dir.as_deref());
         let Some((form, reserved)) = self.reservations.choose(&self.policy, held, script, directory) else { return };
         if form == HostForm::Renamed && self.environment.host_form != form {
             info!(

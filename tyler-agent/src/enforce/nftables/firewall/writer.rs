@@ -13,7 +13,7 @@ pub struct Writer {
     pub netlink: Netlink,
     /// How many transactions the kernel has taken.
     pub commits: u64,
-    /// Where the UDP peers are kept.
+    /// Holds what must outlive the gate, such as its UDP peers.
     pub state_dir: Option<PathBuf>,
 }
 

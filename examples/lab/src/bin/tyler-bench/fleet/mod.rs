@@ -57,7 +57,7 @@ pub fn measure() -> Result<Vec<Row>> {
     // An agent that reports holds two connections. With fewer files, the server closes some of the second kind.
     set(most_files.map(|files| files.max(3 * LARGE_FLEET as u64))).or_else(|_| set(most_files))?;
     let mut rows = spreading(&mut Site::new(GRANTS)?)?;
-    rows.push(long_list(&mut Site::new(MANY_GRANTS)?)?);
+    rows.extend(long_list(&mut Site::new(MANY_GRANTS)?)?);
     let short = further_agents(&mut Site::new(GRANTS)?)?;
     for grants in [MANY_GRANTS, MOST_GRANTS] {
         let name = format!("server memory for each further agent with {grants} grants, KB");
@@ -111,10 +111,16 @@ fn spreading(site: &mut Site) -> Result<Vec<Row>> {
     Ok(rows)
 }
 
-fn long_list(site: &mut Site) -> Result<Row> {
+fn long_list(site: &mut Site) -> Result<[Row; 2]> {
+    let idle = resident_megabytes(&site.server.process)?;
     let fleet = site.fleet(SMALL_FLEET)?;
     let times = site.spread(&fleet, |_| Ok(()))?;
-    Ok(row(&format!("a change to {SMALL_FLEET} agents with {MANY_GRANTS} grants, ms"), times))
+    let kilobytes = (resident_megabytes(&site.server.process)? - idle) * 1e3 / SMALL_FLEET as f64;
+    Ok([
+        row(&format!("server memory for each of {SMALL_FLEET} agents with {MANY_GRANTS} grants, KB"), [kilobytes])
+            .target(..=40.0),
+        row(&format!("a change to {SMALL_FLEET} agents with {MANY_GRANTS} grants, ms"), times),
+    ])
 }
 
 /// Kilobytes for each agent of a second fleet. The first has paid for what all share, such as the compressed list.
