@@ -91,6 +91,21 @@ pub fn refilling<'s>(transaction: &[(Table, Change)], wanted: impl Fn(&Table, &s
     transaction.iter().flat_map(replace).collect()
 }
 
+/// Deletes and adds again one span that stays, in each set that gains spans and that `wanted` knows.
+pub fn rewriting_one<'s>(
+    transaction: &[(Table, Change)],
+    wanted: impl Fn(&Table, &str) -> Option<&'s Set>,
+) -> Transaction {
+    let rewrite = |(table, change): &(Table, Change)| {
+        let Change::AddElements(name, ip, added) = change else { return None };
+        let stays = |span: &&Span| added.binary_search_by_key(&span.first, |it| it.first).is_err();
+        let span = *wanted(table, name)?.elements.iter().find(stays)?;
+        let both = [Change::DeleteElements, Change::AddElements].map(|change| change(name.clone(), *ip, vec![span]));
+        Some(in_table(table, both))
+    };
+    transaction.iter().filter_map(rewrite).flatten().collect()
+}
+
 /// Hands the changes to `commit` in large batches, and in small ones those that it refuses as too large.
 pub fn commit_in_batches(
     transaction: &[(Table, Change)],

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use proptest::strategy::{Strategy, ValueTree};
 use proptest::test_runner::TestRunner;
-use tyler_spec::{Entry, Range};
+use tyler_spec::{Entry, Range, Span};
 
 use super::inspect::Gate;
-use super::ruleset::{Ownership, Transaction, find};
+use super::ruleset::{IpVersion, Ownership, Transaction, find};
 use super::*;
 use crate::verify::testing::{self, entry};
 
@@ -23,15 +23,20 @@ fn cannot_run(why: &str) {
 }
 
 pub(super) fn in_namespace(test: impl FnOnce()) {
+    unshared(&["-n", "-rn"], test);
+}
+
+/// With the first of these flags of `unshare` that works.
+fn unshared(choices: &[&str], test: impl FnOnce()) {
     let namespace = std::fs::read_link("/proc/self/ns/net").unwrap();
     if let Some(outer) = std::env::var_os(INSIDE) {
         assert_ne!(namespace, outer);
         return test();
     }
-    let works = |flags: &&str| {
+    let works = |flags: &&&str| {
         Command::new("unshare").args([flags, "nft", "list", "tables"]).output().is_ok_and(|run| run.status.success())
     };
-    let Some(flags) = ["-n", "-rn"].into_iter().find(works) else {
+    let Some(flags) = choices.iter().find(works) else {
         return cannot_run("it needs unshare, nft, and root or user namespaces");
     };
     let mut command = Command::new("unshare");
@@ -228,38 +233,51 @@ fn udp_peers_pass_from_the_gate_to_its_interim_copy_and_back() {
     });
 }
 
-/// Leaves two live ranges and one that has just ended, and returns a range that covers them.
-fn range_over_one_that_has_ended(firewall: &mut Firewall) -> [Entry; 1] {
-    let end = clock::now() + 2;
-    let before = [entry("20.0.0.24/29", None), entry("20.0.0.34/31", None), entry("20.0.0.40/31", Some(end))];
+/// Leaves `others`, live ranges, and some that have just ended. Then it grants a range that covers both kinds.
+fn cover_ranges_that_have_ended(firewall: &mut Firewall, others: &[Entry]) -> Vec<Entry> {
+    let with = |entries: &[Entry]| [others, entries].concat();
+    let snapshot = |entries: &[Entry]| testing::snapshot(&[("default", &with(entries))]);
     let sleep_until = |time: u64| std::thread::sleep(Duration::from_millis(time.saturating_sub(clock::now_ms())));
-    firewall.apply(&before);
+    let (started, wider) = (Instant::now(), [entry("20.0.0.0/26", None)]);
+    firewall.apply(others);
+    let end = clock::now() + 3 + started.elapsed().as_secs();
+    let mut before = vec![entry("20.0.0.24/29", None), entry("20.0.0.34/31", None)];
+    before.extend(["20.0.0.40/31", "20.0.0.44", "20.0.0.50", "20.0.0.60"].map(|cidr| entry(cidr, Some(end))));
+    let [before, wider_snapshot] = [&before[..], &wider].map(snapshot);
+    let checked_at = firewall.written.as_ref().unwrap().checked_at;
+    firewall.update(Some(&before)).unwrap();
     // After this commit the kernel clears no ended range away for a second.
-    sleep_until(1000 * end - 300);
-    firewall.apply(&[&before[..], &[entry("30.0.0.0", None)]].concat());
+    sleep_until(1000 * end - 200);
+    let both = [Change::AddElements, Change::DeleteElements];
+    let span = Span { first: 1, last: 1, expires_at: None };
+    let touch = both.map(|change| change("list_default_v4".into(), IpVersion::V4, vec![span]));
+    firewall.writer.commit(&in_table(&Table::gate(), touch)).unwrap();
     sleep_until(1000 * end + 50);
-    [entry("20.0.0.0/26", None)]
+    firewall.update(Some(&wider_snapshot)).unwrap();
+    assert_eq!(firewall.written.as_ref().unwrap().checked_at, checked_at, "the update fell back to reading");
+    with(&wider)
 }
 
 #[test]
-fn a_range_over_live_ones_and_one_that_has_ended_needs_no_repair() {
+fn a_range_over_live_ones_and_some_that_have_ended_needs_no_repair() {
     in_namespace(|| {
         nft(DEFAULT_DROP);
         let mut firewall = firewall(&[]);
-        let wider = range_over_one_that_has_ended(&mut firewall);
-        firewall.apply_by_difference(&wider);
-        assert_eq!(firewall.faults(&wider), []);
+        let entries = cover_ranges_that_have_ended(&mut firewall, &[]);
+        assert_eq!(firewall.faults(&entries), []);
     });
 }
 
 #[test]
-fn such_a_range_needs_no_refill_if_the_deletions_go_first() {
-    in_namespace(|| {
+fn nor_does_it_in_a_user_namespace_where_the_set_is_too_long_for_one_transaction() {
+    unshared(&["-rn"], || {
+        let limit = std::fs::read_to_string("/proc/sys/net/core/wmem_max").map(|it| it.trim().parse::<u32>().unwrap());
+        // The kernel doubles the limit, and a range takes over 32 bytes.
+        let count = limit.unwrap_or(4 << 20).min(4 << 20) / 16;
         let mut firewall = firewall(&[]);
-        let wider = range_over_one_that_has_ended(&mut firewall);
-        let changes = firewall.faults(&wider);
-        firewall.writer.commit_deletions_first(&changes).unwrap();
-        assert!(!changes.is_empty() && firewall.faults(&wider).is_empty());
+        let entries = cover_ranges_that_have_ended(&mut firewall, &long_list(count));
+        // The kernel refuses this unless it holds the wide range.
+        firewall.apply_by_difference(&entries[..entries.len() - 1]);
     });
 }
 

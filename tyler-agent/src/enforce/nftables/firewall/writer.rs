@@ -1,6 +1,7 @@
 //! Carries repairs out, in an order that neither opens a port nor drops a member.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use tracing::debug;
 
@@ -8,6 +9,9 @@ use super::netlink::{Error, Netlink};
 use super::ruleset::{Change, GatePart, HeldTable, Ownership, Set, Table, Transaction, find, in_table};
 use super::{elements, gate, host, udp_peers};
 use crate::system::clock;
+
+/// The kernel clears a set of its ended ranges at most once a second.
+const CLEARING_INTERVAL: Duration = Duration::from_millis(1050);
 
 pub struct Writer {
     pub netlink: Netlink,
@@ -147,7 +151,7 @@ impl Writer {
         }
     }
 
-    /// The kernel can report an overlap where one transaction deletes a range and covers another that has ended.
+    /// The kernel can report an overlap where a new range covers one that has ended and is not yet cleared away.
     /// Then the sets that `wanted` knows are emptied and filled, and `transaction` becomes what was committed.
     pub fn commit_or_refill<'s>(
         &mut self,
@@ -158,19 +162,24 @@ impl Writer {
             Err(error) if error.is_overlap() => debug!("filling sets anew: {error}"),
             outcome => return outcome,
         }
-        let refilling = elements::refilling(transaction, wanted);
+        let refilling = elements::refilling(transaction, &wanted);
         match self.commit_whole(&refilling) {
-            Err(error) if error.is_too_large() => self.commit_deletions_first(transaction),
+            // A refill in batches would drop every member.
+            Err(error) if error.is_too_large() => {
+                self.commit_after_clearing(&elements::rewriting_one(transaction, wanted), transaction)
+            }
             outcome => outcome.map(|()| *transaction = refilling),
         }
     }
 
-    /// Only those in the deleted ranges wait for the second commit. A refill in batches would drop every member.
-    pub fn commit_deletions_first(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
-        let (deletions, rest): (Transaction, Transaction) =
-            transaction.iter().cloned().partition(|(_, change)| matches!(change, Change::DeleteElements(..)));
-        self.commit(&deletions)?;
-        self.commit(&rest)
+    /// A `harmless` commit to a set has the kernel clear its ended ranges away, unless it has just done so.
+    fn commit_after_clearing(&mut self, harmless: &Transaction, transaction: &Transaction) -> Result<(), Error> {
+        let mut attempt = || self.commit(harmless).and_then(|()| self.commit(transaction));
+        match attempt() {
+            Err(error) if error.is_overlap() => std::thread::sleep(CLEARING_INTERVAL),
+            outcome => return outcome,
+        }
+        attempt()
     }
 
     fn commit_in_batches(&mut self, transaction: &[(Table, Change)]) -> Result<(), Error> {
