@@ -3,7 +3,9 @@
 use super::elements::{self, KnownElements};
 use super::names::ALWAYS_PREFIX;
 use super::netlink::is_encoding_of;
-use super::ruleset::{Chain, Change, Comment, GatePart, HeldChain, HeldTable, Hook, Ownership, TableState};
+use super::ruleset::{
+    Chain, Change, Comment, GatePart, HeldChain, HeldTable, Hook, IpVersion, Ownership, Rule, Step, TableState,
+};
 
 /// Transactions, in their order. A rule that arrives together with its set finds the set empty for a moment.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -16,6 +18,8 @@ pub struct Repair {
     pub fill_rest: Vec<Change>,
     /// Everything that packets notice.
     pub switch: Vec<Change>,
+    /// The sets of UDP peers on which no verdict rests yet, and which may thus lack some.
+    pub unused_peer_sets: Vec<IpVersion>,
 }
 
 /// `None` if the table cannot be put right in place, and must be made anew.
@@ -57,6 +61,10 @@ pub fn repair(wanted: &GatePart, held: Option<&HeldTable>, ownership: Ownership)
             None => repair.declare.push(declaration),
         }
     }
+    let is_used = |name: &str| {
+        held.is_some_and(|held| held.rules().any(|rule| rule.names_set(name) && rule.summary.verdict.is_some()))
+    };
+    repair.unused_peer_sets = wanted.peer_sets.iter().filter(|(name, _)| !is_used(name)).map(|(_, ip)| *ip).collect();
     let has_counter = |name: &String| held.is_some_and(|held| held.counters.iter().any(|found| found.name == *name));
     repair.declare.extend(wanted.counters.iter().filter(|name| !has_counter(name)).cloned().map(Change::AddCounter));
     repair.switch.extend(chains(wanted, held));
@@ -64,6 +72,19 @@ pub fn repair(wanted: &GatePart, held: Option<&HeldTable>, ownership: Ownership)
         repair.switch.extend(leftovers(wanted, held)?);
     }
     Some(repair)
+}
+
+/// Takes the rules that let anyone but a UDP peer answer out of `switch`, and returns what puts them in afterwards.
+pub fn defer_udp_replies(wanted: &GatePart, switch: &mut Vec<Change>) -> Vec<Change> {
+    let is_peer_set = |name: &String| wanted.peer_sets.iter().any(|(set, _)| set == name);
+    let is_deferred = |rule: &Rule| rule.iter().any(|it| matches!(it, Step::NotFromSet(_, set) if is_peer_set(set)));
+    switch.retain(|change| !matches!(change, Change::AddRule { rule, .. } if is_deferred(rule)));
+    let chains = wanted.chains.iter().filter(|chain| chain.rules.iter().any(is_deferred));
+    chains.flat_map(|chain| [Change::FlushChain(chain.name.clone())].into_iter().chain(add_rules(chain))).collect()
+}
+
+fn add_rules(chain: &Chain) -> impl Iterator<Item = Change> {
+    chain.rules.iter().map(|rule| Change::AddRule { chain: chain.name.clone(), rule: rule.clone(), before: None })
 }
 
 /// Any fault in a chain rewrites them all.
@@ -88,10 +109,7 @@ fn chains(wanted: &GatePart, held: Option<&HeldTable>) -> Vec<Change> {
     changes.extend(surplus.map(|found| Change::DeleteChain(found.name.clone())));
     let missing = wanted.chains.iter().filter(|chain| !held_chains.iter().any(|found| is_alike(found, chain)));
     changes.extend(missing.map(|chain| Change::AddChain(chain.name.clone(), chain.point)));
-    for chain in &wanted.chains {
-        let add = |rule| Change::AddRule { chain: chain.name.clone(), rule, before: None };
-        changes.extend(chain.rules.iter().cloned().map(add));
-    }
+    changes.extend(wanted.chains.iter().flat_map(add_rules));
     changes
 }
 

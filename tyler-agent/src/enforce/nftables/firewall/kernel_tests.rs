@@ -297,6 +297,32 @@ fn saved_udp_peers_are_in_their_set_before_the_rules_that_use_it() {
 }
 
 #[test]
+fn nobody_may_answer_a_udp_service_until_a_long_file_of_peers_is_read() {
+    in_namespace(|| {
+        let (directory, end) = (tempfile::tempdir().unwrap(), clock::now() + 3600);
+        let peers: Vec<_> =
+            (1..=6000).map(|n| format!(r#""{}":{end}"#, Ipv4Addr::from_bits(0x0a00_0000 + n))).collect();
+        let file = format!(r#"{{"format":1,"peers":{{{}}}}}"#, peers.join(","));
+        std::fs::write(directory.path().join(udp_peers::FILE_NAME), file).unwrap();
+        let mut firewall = firewall(&[("NFT_OWN_TABLE", "false")]).with_state_dir(directory.path());
+        // The kernel refuses a long list with an overlap, which ends the attempt after the first rules.
+        let wanted = firewall.plan_from_scratch(Some(&testing::snapshot(&[("default", &long_list(2000))])), 0).gate;
+        let mut unfillable = wanted.clone();
+        std::sync::Arc::make_mut(&mut unfillable.sets[0].elements)[0].last += 2;
+        assert!(firewall.writer.repair_gate(&unfillable, &[], Protection::None).is_err());
+        let rules = nft("list chain inet tyler guarded");
+        assert!(rules.contains("drop") && !rules.contains("udp_peers"), "{rules}");
+
+        let held = firewall.writer.netlink.read().unwrap();
+        firewall.writer.repair_gate(&wanted, &held, Protection::None).unwrap();
+        assert!(nft("list chain inet tyler guarded").contains("!= @udp_peers_v4 accept"));
+        assert_eq!(nft("list set inet tyler udp_peers_v4").matches("expires").count(), 6000);
+        let held = firewall.writer.netlink.read().unwrap();
+        assert_eq!(gate::repair(&wanted, held.first(), Ownership::None), Some(gate::Repair::default()));
+    });
+}
+
+#[test]
 fn on_an_older_kernel_a_twin_outlives_a_flush_and_the_gate_outlives_the_agent() {
     in_namespace(|| {
         let entries = [entry("192.0.2.1", None), entry("192.0.2.3", None)];

@@ -58,14 +58,16 @@ pub fn exchange(netlink: &mut Netlink, gates: &[Table], directory: &Path, known:
     saved.with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// Gives sets that are new and empty the peers in the file, unless it is so long that open ports would have to wait.
+/// Whether the file takes more than a moment to read.
+pub fn are_many(directory: &Path) -> bool {
+    fs::metadata(directory.join(FILE_NAME)).is_ok_and(|file| file.len() > MOST_BYTES_BEFORE_RULES)
+}
+
+/// Gives these sets of one gate what they lack of the file.
 pub fn restore(netlink: &mut Netlink, gate: &Table, sets: &[IpVersion], directory: &Path) -> Result<(), Error> {
-    let path = directory.join(FILE_NAME);
-    if sets.is_empty() || !fs::metadata(&path).is_ok_and(|file| file.len() <= MOST_BYTES_BEFORE_RULES) {
-        return Ok(());
-    }
-    let stored: Stored = state_dir::load_json(&path, FORMAT).unwrap_or_default();
-    let sets = sets.iter().map(|ip| (gate, *ip, Vec::new())).collect();
+    let stored: Stored = state_dir::load_json(&directory.join(FILE_NAME), FORMAT).unwrap_or_default();
+    let read = |ip: &IpVersion| Ok((gate, *ip, netlink.read_peers(gate, &peer_set(*ip), *ip)?));
+    let sets = sets.iter().map(read).collect::<Result<_, Error>>()?;
     add_missing(netlink, sets, &stored.with(std::iter::empty(), clock::now()))
 }
 

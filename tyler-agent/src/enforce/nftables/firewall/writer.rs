@@ -6,7 +6,7 @@ use std::time::Duration;
 use tracing::debug;
 
 use super::netlink::{Error, Netlink};
-use super::ruleset::{Change, GatePart, HeldTable, Ownership, Set, Table, Transaction, find, in_table};
+use super::ruleset::{Change, GatePart, HeldTable, IpVersion, Ownership, Set, Table, Transaction, find, in_table};
 use super::{elements, gate, host, udp_peers};
 use crate::system::clock;
 
@@ -127,20 +127,31 @@ impl Writer {
     }
 
     fn apply(&mut self, table: &Table, wanted: &GatePart, repair: gate::Repair, is_guarded: bool) -> Result<(), Error> {
-        let gate::Repair { declare, fill_first, fill_rest, switch } = repair;
+        let gate::Repair { declare, fill_first, fill_rest, mut switch, unused_peer_sets } = repair;
         let (fill_before, fill_after) = if is_guarded { (fill_rest, Vec::new()) } else { (Vec::new(), fill_rest) };
-        let peer_set = |change: &Change| if let Change::AddPeerSet(_, ip) = change { Some(*ip) } else { None };
-        let new_peer_sets: Vec<_> = declare.iter().filter_map(peer_set).collect();
         self.commit(&in_table(table, declare))?;
-        // Before the rules, which let anyone answer who is not in these sets.
-        if let Some(directory) = &self.state_dir
-            && let Err(error) = udp_peers::restore(&mut self.netlink, table, &new_peer_sets, directory)
-        {
-            debug!("the UDP peers are brought back after the rules: {error}");
+        // Anyone may answer who is not in these sets, and open ports must not wait for a long file to fill them.
+        let may_be_open = !unused_peer_sets.is_empty() && *table != Table::twin();
+        let are_peers_late = may_be_open && self.state_dir.as_deref().is_some_and(udp_peers::are_many);
+        let replies = are_peers_late.then(|| gate::defer_udp_replies(wanted, &mut switch));
+        if replies.is_none() {
+            self.restore_peers(table, &unused_peer_sets);
         }
         self.commit_in_batches(&in_table(table, fill_first.into_iter().chain(fill_before)))?;
         self.commit_or_refill(&mut in_table(table, switch), |_, name| wanted.sets.iter().find(|set| set.name == name))?;
-        self.commit_in_batches(&in_table(table, fill_after))
+        self.commit_in_batches(&in_table(table, fill_after))?;
+        let Some(replies) = replies else { return Ok(()) };
+        self.restore_peers(table, &unused_peer_sets);
+        self.commit(&in_table(table, replies))
+    }
+
+    /// No failure holds back a repair.
+    fn restore_peers(&mut self, table: &Table, sets: &[IpVersion]) {
+        if let Some(directory) = self.state_dir.as_ref().filter(|_| !sets.is_empty())
+            && let Err(error) = udp_peers::restore(&mut self.netlink, table, sets, directory)
+        {
+            debug!("the UDP peers are brought back after the rules: {error}");
+        }
     }
 
     /// In one transaction, unless this process may not send one so large.
