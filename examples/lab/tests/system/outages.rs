@@ -4,6 +4,7 @@ use anyhow::Result;
 use tyler_lab::{Outcome, Process, Server, Settings, start_agent};
 
 use crate::scene::{PORT, Scene, expect_silence, grant};
+use crate::steps::{DEFAULT_DROP, expect, prepared, run};
 
 /// A server and an agent that admit the member.
 fn running(scene: &Scene) -> Result<(Server, Settings, Process)> {
@@ -126,4 +127,35 @@ fn a_graceful_shutdown_ends_streams_and_waiting_polls_cleanly() -> Result<()> {
     // curl fails if a response is cut off instead of finished.
     stream.finish()?.success()?;
     poll.finish()?.success().map(drop)
+}
+
+#[test]
+fn a_cache_that_missed_a_revoke_lets_nobody_back_in_and_keeps_no_member_out() -> Result<()> {
+    let scene = Scene::new()?;
+    let (mut server, settings) = prepared(&scene)?;
+    let later = scene.lab.host("later")?;
+    scene.guarded.sh(&format!("nft '{DEFAULT_DROP}'"))?;
+    grant(&server, &scene.stranger)?;
+    let agent = scene.agent_with(&settings)?;
+    scene.guarded.sh("cp state/state.jsonl old")?;
+    grant(&server, &later)?;
+    server.command(&format!("grant revoke {}", scene.stranger.v4))?;
+    scene.wait_until_closed(&scene.stranger)?;
+    agent.stop(libc::SIGKILL)?;
+    server.process.stop(libc::SIGKILL)?;
+    // As if the agent had been killed before it wrote the cache.
+    scene.guarded.sh("cp old state/state.jsonl")?;
+
+    expect(&run(&scene, &settings, "restore")?, 0, &["older than the kernel's gate"])?;
+    // The first of these makes the gate anew.
+    for owns_table in [false, true] {
+        let agent = start_agent(&scene.guarded, &settings.clone().with("NFT_OWN_TABLE", owns_table))?;
+        agent.wait_for_log("no snapshots from the server", 1)?;
+        scene.expect_member_only()?;
+        scene.wait_until_open(&later)?;
+    }
+    let _agent = start_agent(&scene.guarded, &settings)?;
+    server.start_again()?;
+    server.command(&format!("grant revoke {}", later.v4))?;
+    scene.wait_until_closed(&later)
 }

@@ -6,6 +6,7 @@ use super::netlink::is_encoding_of;
 use super::ruleset::{
     Chain, Change, Comment, GatePart, HeldChain, HeldTable, Hook, IpVersion, Ownership, Rule, Step, TableState,
 };
+use super::withdrawals;
 
 /// Transactions, in their order. A rule that arrives together with its set finds the set empty for a moment.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -68,6 +69,7 @@ pub fn repair(wanted: &GatePart, held: Option<&HeldTable>, ownership: Ownership)
     let has_counter = |name: &String| held.is_some_and(|held| held.counters.iter().any(|found| found.name == *name));
     repair.declare.extend(wanted.counters.iter().filter(|name| !has_counter(name)).cloned().map(Change::AddCounter));
     repair.switch.extend(chains(wanted, held));
+    repair.switch.extend(withdrawals::note_changes(held.into_iter().flat_map(withdrawals::noted), wanted.withdrawal));
     if let Some(held) = held {
         repair.switch.extend(leftovers(wanted, held)?);
     }
@@ -89,7 +91,8 @@ fn add_rules(chain: &Chain) -> impl Iterator<Item = Change> {
 
 /// Any fault in a chain rewrites them all.
 fn chains(wanted: &GatePart, held: Option<&HeldTable>) -> Vec<Change> {
-    let held_chains = held.map_or(&[][..], |held| &held.chains);
+    let held_chains = held.iter().flat_map(|held| &held.chains);
+    let held_chains: Vec<_> = held_chains.filter(|chain| withdrawals::version_of(chain).is_none()).collect();
     let is_alike = |found: &HeldChain, chain: &Chain| {
         found.name == chain.name && found.hook == chain.point.map_or(Hook::None, Hook::Gate)
     };

@@ -11,7 +11,7 @@ use super::netlink::{Error, EventScope};
 use super::plan::{self, Environment, HostForm};
 use super::read_back::{Expected, Gap, Outcome, ReadBack};
 use super::ruleset::{Change, HeldSet, HeldTable, Ruleset, Table, find};
-use super::{Firewall, Protection, Written, host, notes};
+use super::{Firewall, Protection, Written, host, notes, withdrawals};
 use crate::system::clock;
 
 /// A shorter set is read in a few milliseconds.
@@ -144,7 +144,8 @@ impl Firewall {
             return Vec::new();
         }
         let tables = self.writer.netlink.read_rules().unwrap_or_default();
-        let gate = find(&tables, &Table::gate()).filter(|gate| gate.is_guarding());
+        let gate =
+            find(&tables, &Table::gate()).filter(|gate| gate.is_guarding() && !withdrawals::outdate(gate, cached));
         if gate.and_then(notes::is_from_earlier_boot) != Some(false) {
             return Vec::new();
         }

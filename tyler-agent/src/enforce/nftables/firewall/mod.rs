@@ -32,6 +32,7 @@ mod ruleset;
 mod settings;
 mod udp_peers;
 mod usage;
+mod withdrawals;
 mod writer;
 
 use std::collections::BTreeSet;
@@ -160,7 +161,7 @@ impl Firewall {
         self
     }
 
-    /// Lets members of a gate that is there already stay until there is a snapshot.
+    /// Lets members of a gate that is there already stay until there is a snapshot that is not older than they are.
     pub fn inherit(&mut self, has_cache: bool, ssh_ports: BTreeSet<u16>) {
         self.inheritance = Some(if has_cache { Inheritance::OnPorts(ssh_ports) } else { Inheritance::All });
     }
@@ -196,6 +197,17 @@ impl Firewall {
     fn plan_from_scratch(&mut self, snapshot: Option<&Verified>, now: u64) -> Ruleset {
         self.lists = ListSpans::default();
         self.usage.add_to(plan::plan_after(&mut self.lists, &self.policy, &self.environment, snapshot, now))
+    }
+
+    /// The note stays while the gate's own members do.
+    fn withdrawal_after(
+        &self,
+        noted: Option<u64>,
+        snapshot: Option<&Verified>,
+        withdraws: impl FnOnce() -> bool,
+    ) -> Option<u64> {
+        let version = snapshot.map(Verified::version).filter(|version| Some(*version) != self.environment.outdated);
+        version.map_or(noted, |version| withdrawals::after(noted, version, withdraws))
     }
 
     fn protection(&self) -> Protection {
@@ -266,9 +278,12 @@ impl Firewall {
             return self.reconcile(snapshot);
         };
         let now = now_ms / 1000;
-        let wanted =
+        let mut wanted =
             self.usage.add_to(plan::plan_after(&mut self.lists, &self.policy, &self.environment, snapshot, now));
-        let in_gate = element_changes(&written.ruleset.gate.sets, &wanted.gate.sets, &[], now);
+        let mut in_gate = element_changes(&written.ruleset.gate.sets, &wanted.gate.sets, &[], now);
+        let noted = written.ruleset.gate.withdrawal;
+        wanted.gate.withdrawal = self.withdrawal_after(noted, snapshot, || withdrawals::are_among(&in_gate));
+        in_gate.extend(withdrawals::note_changes(noted.into_iter(), wanted.gate.withdrawal));
         let has_twin = self.protection() == Protection::Twin;
         let mut transaction = if has_twin { in_table(&Table::twin(), in_gate.clone()) } else { Vec::new() };
         transaction.extend(in_table(&Table::gate(), in_gate));

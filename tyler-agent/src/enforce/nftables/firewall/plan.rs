@@ -27,6 +27,8 @@ pub struct Environment {
     pub notes: Vec<String>,
     /// By name, the sets of the gate that the agent found at its start. They count until there is a snapshot.
     pub inherited: BTreeMap<String, Vec<Span>>,
+    /// The version of a cached snapshot that is older than those sets, which then count in place of its lists.
+    pub outdated: Option<u64>,
 }
 
 /// How members are let past the host's input chain.
@@ -75,12 +77,15 @@ pub fn plan_after(
             (Source::LostList(name), Some(snapshot)) => {
                 spans_of(&policy.retained.lost_lists.entries(name.as_str(), snapshot), now)
             }
-            (Source::List(_) | Source::LostList(_), None) => IpVersion::BOTH.map(|ip| {
-                let spans = environment.inherited.get(&gate_set(source, ip)).into_iter().flatten();
-                Arc::new(spans.filter(|span| span.expires_at.is_none_or(|end| end > now)).copied().collect())
-            }),
+            (Source::List(_) | Source::LostList(_), None) => Default::default(),
         };
-        addresses.extend(IpVersion::BOTH.into_iter().zip(spans).map(|(ip, spans)| (source, ip, spans)));
+        let is_inheriting = snapshot.is_none_or(|snapshot| Some(snapshot.version()) == environment.outdated);
+        for (ip, spans) in IpVersion::BOTH.into_iter().zip(spans) {
+            let inherited = is_inheriting.then(|| environment.inherited.get(&gate_set(source, ip))).flatten();
+            let is_live = |span: &&Span| span.expires_at.is_none_or(|end| end > now);
+            let inherited = inherited.map(|spans| Arc::new(spans.iter().filter(is_live).copied().collect()));
+            addresses.push((source, ip, inherited.unwrap_or(spans)));
+        }
     }
     let planner = Planner { policy, environment, addresses };
     Ruleset { gate: planner.gate(), host: policy.host.as_ref().map(|names| planner.host(names)) }
@@ -153,6 +158,7 @@ impl<'a> Planner<'a> {
             usage_sets: Vec::new(),
             counters: counters.into_iter().collect(),
             chains,
+            withdrawal: None,
         }
     }
 

@@ -2,15 +2,16 @@
 
 use std::time::Instant;
 
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 use tyler_spec::Verified;
 
 use super::containers::Containers;
+use super::inheritance::Inheritance;
 use super::long_sets::Assumed;
 use super::netlink::{Error, EventScope};
 use super::plan::{self, Environment, HostForm};
-use super::ruleset::{Change, HeldTable, HostPart, Table, TableState};
-use super::{Firewall, Written, host, host_names, notes};
+use super::ruleset::{Change, HeldSet, HeldTable, HostPart, Table, TableState, guarding};
+use super::{Firewall, Written, host, host_names, notes, withdrawals};
 use crate::system::clock;
 
 /// A write fails if another program changes the ruleset under it. The last attempt trusts nothing that it has read.
@@ -90,7 +91,11 @@ impl Firewall {
             return Err(Error::Owned(theirs.table.clone()));
         }
         self.read_environment(&held, snapshot);
-        let wanted = self.plan_from_scratch(snapshot, clock::now());
+        let mut wanted = self.plan_from_scratch(snapshot, clock::now());
+        if let Some(gate) = guarding(&held) {
+            let withdraws = || withdrawals::are_due(gate, &wanted.gate);
+            wanted.gate.withdrawal = self.withdrawal_after(withdrawals::noted(gate).max(), snapshot, withdraws);
+        }
         match self.writer.repair_gate(&wanted.gate, &held, self.protection()) {
             Err(_) if is_last_attempt => self.writer.replace_gate(&wanted.gate, self.protection())?,
             outcome => outcome?,
@@ -122,11 +127,8 @@ impl Firewall {
 
     /// Fits the environment to what other programs have made.
     fn read_environment(&mut self, held: &[HeldTable], snapshot: Option<&Verified>) {
-        if let Some(inheritance) = self.inheritance.take().filter(|_| snapshot.is_none()) {
-            let sets = held.iter().filter(|it| it.is_guarding()).take(1).flat_map(|gate| &gate.sets);
-            let lists = sets.filter(|set| inheritance.includes(&set.name, &self.policy) && !set.elements.is_empty());
-            self.environment.inherited = lists.map(|set| (set.name.clone(), set.elements.clone())).collect();
-            self.inherited_in_words = Some(inheritance.in_words());
+        if let Some((inheritance, gate)) = self.inheritance.take().zip(guarding(held)) {
+            self.inherit_from(gate, &inheritance, snapshot);
         }
         self.usage.follow(held);
         self.environment.containers = Containers::find(&self.policy.guards, held);
@@ -139,6 +141,25 @@ impl Firewall {
             );
         }
         (self.environment.host_form, self.environment.reserved_names) = (form, reserved);
+    }
+
+    fn inherit_from(&mut self, gate: &HeldTable, inheritance: &Inheritance, cached: Option<&Verified>) {
+        let sets: Vec<_> = match cached {
+            None => {
+                self.inherited_in_words = Some(inheritance.in_words());
+                let includes = |set: &&HeldSet| inheritance.includes(&set.name, &self.policy);
+                gate.sets.iter().filter(|set| includes(set) && !set.elements.is_empty()).collect()
+            }
+            Some(cached) if withdrawals::outdate(gate, cached) => {
+                warn!(
+                    "the cached snapshot is older than the kernel's gate, whose members stay until the server sends one"
+                );
+                self.environment.outdated = Some(cached.version());
+                gate.sets.iter().filter(|set| withdrawals::replaces_cache(set, gate)).collect()
+            }
+            Some(_) => Vec::new(),
+        };
+        self.environment.inherited = sets.into_iter().map(|set| (set.name.clone(), set.elements.clone())).collect();
     }
 
     /// What returns a set to the operator, if the agent has been filling one that turns out to be theirs.

@@ -219,6 +219,8 @@ pub struct GatePart {
     pub usage_sets: Vec<(String, IpVersion)>,
     pub counters: Vec<String>,
     pub chains: Vec<Chain>,
+    /// The version of the last snapshot that took access away.
+    pub withdrawal: Option<u64>,
 }
 
 /// What the agent wants in the host's table: `jumps` in each input chain lead to `chain`, whose `rules` decide.
@@ -331,6 +333,11 @@ impl HeldTable {
 
 pub fn find<'t>(tables: &'t [HeldTable], table: &Table) -> Option<&'t HeldTable> {
     tables.iter().find(|held| held.table == *table)
+}
+
+/// The oldest of the gate and its copies that packets meet.
+pub fn guarding(tables: &[HeldTable]) -> Option<&HeldTable> {
+    tables.iter().find(|held| held.is_guarding())
 }
 
 #[derive(Debug)]
