@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 
@@ -15,8 +16,28 @@ impl Resolve for Lookup {
     }
 }
 
-/// Their port is 0.
+/// A name and its addresses.
+type Answer = (String, Vec<SocketAddr>);
+
+/// Their port is 0. With no thread to spare, the last answer serves again, since a slow lookup would hold up snapshots.
 pub async fn addresses(name: &str) -> io::Result<Vec<SocketAddr>> {
-    let name = name.to_owned();
-    blocking::run(move || (name, 0).to_socket_addrs().map(Vec::from_iter)).await?
+    let owned = name.to_owned();
+    let look_up = move || (owned, 0).to_socket_addrs().map(Vec::from_iter);
+    let remembered = || last_answer().clone().filter(|(known, _)| known == name).map(|(_, addresses)| addresses);
+    let addresses = match blocking::on_thread(look_up.clone()).await {
+        Some(outcome) => outcome??,
+        None => remembered().map_or_else(look_up, Ok)?,
+    };
+    *last_answer() = Some((name.into(), addresses.clone()));
+    Ok(addresses)
+}
+
+/// For when snapshots have stopped coming, which may mean that the server has moved.
+pub fn forget() {
+    *last_answer() = None;
+}
+
+fn last_answer() -> MutexGuard<'static, Option<Answer>> {
+    static LAST: Mutex<Option<Answer>> = Mutex::new(None);
+    LAST.lock().unwrap_or_else(PoisonError::into_inner)
 }

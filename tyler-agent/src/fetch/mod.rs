@@ -197,6 +197,7 @@ impl Fetcher {
 
     fn recover_from(&mut self, attempt: Attempt, failure: &Failure) {
         self.stream = None;
+        lookup::forget();
         let is_lost = self.schedule.failed(attempt, failure, Instant::now());
         let reason = failure.to_string();
         if matches!(failure, Failure::TooLarge) {

@@ -7,7 +7,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 
 use anyhow::{Context, Result};
-use tyler_lab::{Outcome, Process, Settings, StandIn, binary, wait_for, wait_until};
+use tyler_lab::{NameServer, Outcome, Process, Records, Settings, StandIn, binary, wait_for, wait_until};
 use tyler_spec::MAX_DOCUMENT_BYTES;
 
 use crate::hostile::{API_KEY, FAR_AHEAD, HELD, genuine, settings_for, signed_by, standing};
@@ -200,20 +200,28 @@ fn the_agent_fetches_when_the_loader_starts_it_and_under_a_low_limit_on_processe
 }
 
 #[test]
-fn a_fetcher_that_may_start_no_thread_still_looks_the_server_up() -> Result<()> {
+fn a_fetcher_that_may_start_no_thread_looks_the_server_up_only_when_it_has_no_snapshots_to_hold_up() -> Result<()> {
+    const NAME: &str = "tyler.example.net";
     let scene = Scene::new()?;
-    let stand_in = StandIn::start(&scene.server_host)?;
+    let (stand_in, mut dns) = (StandIn::start(&scene.server_host)?, NameServer::start(&scene.server_host)?);
     stand_in.send(genuine(HELD, &scene.member));
     let (address, settings) = (scene.server_host.v4, settings_for(&stand_in, "sse"));
-    let url = stand_in.url.replace(&address.to_string(), "tyler.test");
-    let hosts = scene.guarded.write("hosts", format!("{address} tyler.test\n"))?;
+    scene.guarded.resolve_with(&[address])?;
+    // The server has moved away from here.
+    dns.point(NAME, &[scene.stranger.v4])?;
+    let settings = settings.with("SERVER_URL", stand_in.url.replace(&address.to_string(), NAME));
     // No thread can have a stack of this size.
-    let script =
-        format!("chmod a+r {hosts}; mount --bind {hosts} /etc/hosts; export RUST_MIN_STACK=999999999999999999");
-    let agent = started(&scene, &settings.with("SERVER_URL", url), &script)?;
+    let agent = started(&scene, &settings, "export RUST_MIN_STACK=999999999999999999")?;
+    agent.wait_for_log("no snapshots from the server", 1)?;
+    dns.point(NAME, &[address])?;
     agent.wait_for_log("applied snapshot", 1)?;
     agent.wait_for_log("raise the limit on processes", 1)?;
-    assert_eq!(agent.logged("panic"), [""; 0]);
+
+    dns.set(NAME, Records::Silence)?;
+    let questions = dns.questions(NAME);
+    stand_in.send(genuine(HELD + 1, &scene.member));
+    wait_until("the report", || Ok(stand_in.reports().iter().any(|it| it.contains(&(HELD + 1).to_string()))))?;
+    assert_eq!((dns.questions(NAME), agent.logged("panic")), (questions, Vec::new()));
     Ok(())
 }
 
