@@ -65,19 +65,36 @@ pub fn serves_others(set: &HeldSet, wanted: &HostPart, held: &HeldTable) -> bool
 /// What others put in the sets of the usual names, and the agent took out again. If a set then turns out to be the
 /// operator's, these are what it should hold.
 #[derive(Default)]
-pub struct DisplacedElements(BTreeMap<String, (Instant, Vec<Span>)>);
+pub struct DisplacedElements {
+    sets: BTreeMap<String, (Instant, Vec<Span>)>,
+    /// Those of the agent's rules as it wrote them, if it has seen them since. A saved ruleset brings others.
+    pub own_handles: Option<Handles>,
+}
+
+/// Of the host's table, and of the newest rule in it that has the agent's comment.
+type Handles = (u64, u64);
+
+pub fn handles(held: &HeldTable) -> Option<Handles> {
+    held.handle.zip(held.rules().filter(|rule| rule.is_ours).map(|rule| rule.handle).max())
+}
 
 impl DisplacedElements {
     /// `written` is what the agent has put in the sets of `held`, as far as it uses them.
     pub fn note(&mut self, written: &HostPart, held: &HeldTable) {
-        self.0.retain(|name, (since, _)| held.set(name).is_some() && since.elapsed() < DISPLACED_KEPT_FOR);
+        self.sets.retain(|name, (since, _)| held.set(name).is_some() && since.elapsed() < DISPLACED_KEPT_FOR);
+        let is_reloaded = self.own_handles.take().zip(handles(held)).is_some_and(|(own, found)| own != found);
         for (set, found) in written.sets.iter().filter_map(|set| Some((set, held.set(&set.name)?))) {
-            let ours = if is_in_our_use(found, held) { &set.elements[..] } else { &[] };
+            let is_in_our_use = is_in_our_use(found, held);
+            if is_reloaded && is_in_our_use && !serves_others(found, written, held) {
+                // These were members when the ruleset was saved.
+                continue;
+            }
+            let ours = if is_in_our_use { &set.elements[..] } else { &[] };
             let is_ours =
                 |span: &Span| ours.binary_search_by_key(&(span.first, span.last), |it| (it.first, it.last)).is_ok();
             let mut theirs = found.elements.iter().filter(|span| !is_ours(span)).peekable();
             if theirs.peek().is_some() {
-                let (since, spans) = self.0.entry(set.name.clone()).or_insert_with(|| (Instant::now(), Vec::new()));
+                let (since, spans) = self.sets.entry(set.name.clone()).or_insert_with(|| (Instant::now(), Vec::new()));
                 *since = Instant::now();
                 spans.extend(theirs);
                 spans.sort_unstable();
@@ -93,7 +110,7 @@ impl DisplacedElements {
         let sets = named.sets.iter().filter_map(|set| Some((set, held.set(&set.name)?)));
         let theirs = sets.filter(|(_, found)| is_in_our_use(found, held) && serves_others(found, named, held));
         let changes = theirs.flat_map(|(set, _)| {
-            let spans = self.0.get(&set.name).map(|(_, spans)| spans.clone()).unwrap_or_default();
+            let spans = self.sets.get(&set.name).map(|(_, spans)| spans.clone()).unwrap_or_default();
             [Change::FlushSet(set.name.clone()), Change::AddElements(set.name.clone(), set.ip, spans)]
         });
         in_table(&held.table, changes)

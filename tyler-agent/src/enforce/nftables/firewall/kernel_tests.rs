@@ -9,7 +9,7 @@ use proptest::test_runner::TestRunner;
 use tyler_spec::{Entry, Range, Span};
 
 use super::inspect::Gate;
-use super::ruleset::{IpVersion, Ownership, Transaction, find};
+use super::ruleset::{IpVersion, Ownership, Transaction};
 use super::*;
 use crate::verify::testing::{self, entry};
 
@@ -82,7 +82,8 @@ impl Firewall {
     pub(super) fn faults(&mut self, entries: &[Entry]) -> Transaction {
         let held = self.writer.netlink.read().unwrap();
         self.environment.notes = notes::chain_names(None, &held);
-        let wanted = self.plan_from_scratch(Some(&testing::snapshot(&[("default", entries)])), clock::now());
+        let mut wanted = self.plan_from_scratch(Some(&testing::snapshot(&[("default", entries)])), clock::now());
+        wanted.gate.withdrawal = self.written.as_ref().and_then(|written| written.ruleset.gate.withdrawal);
         let ownership = if self.policy.own_gate && self.available != Some(Protection::Twin) {
             Ownership::Persistent
         } else {
@@ -170,6 +171,20 @@ fn any_tampering_is_noticed_and_undone() {
         nft("flush ruleset");
         firewall.apply(&entries[..1]);
         assert!(nft("list set inet tyler list_default_v4").contains("{ 192.0.2.1 }"));
+    });
+}
+
+#[test]
+fn a_change_of_policy_is_no_repair() {
+    in_namespace(|| {
+        let mut firewall = firewall(&[("NFT_OWN_TABLE", "false")]);
+        firewall.apply(&[]);
+        firewall.set_policy(testing::policy(&[("NFT_PORTS", "8920,22"), ("NFT_OWN_TABLE", "false")])).unwrap();
+        firewall.check(&[]).unwrap();
+        assert_eq!(firewall.repairs(), 0);
+        nft("flush ruleset");
+        firewall.check(&[]).unwrap();
+        assert_eq!(firewall.repairs(), 1);
     });
 }
 
@@ -425,6 +440,30 @@ fn a_set_that_serves_other_rules_is_left_alone() {
         drop(firewall);
         uninstall(&[]).unwrap();
         assert_eq!(nft("list table inet filter"), original);
+    });
+}
+
+#[test]
+fn a_set_is_handed_back_without_the_former_members_of_a_saved_ruleset() {
+    in_namespace(|| {
+        for clearing in ["flush ruleset", "flush table inet filter", ""] {
+            nft(&format!("flush ruleset; {DEFAULT_DROP}"));
+            let mut firewall = firewall(&[("NFT_OWN_TABLE", "false"), ("NFT_CHAIN", "members")]);
+            firewall.apply(&[entry("192.0.2.1", None)]);
+            let saved = nft("list table inet filter");
+            firewall.apply(&[]);
+            for command in [
+                &format!("{clearing}\n{saved}"),
+                &format!("{clearing}\n{saved}"),
+                "add element inet filter allowed_ips { 198.51.100.7 }",
+                "add rule inet filter input ip saddr @allowed_ips tcp dport 22 accept",
+            ] {
+                nft(command);
+                firewall.check(&[]).unwrap();
+            }
+            let set = nft("list set inet filter allowed_ips");
+            assert!(set.contains("{ 198.51.100.7 }"), "{clearing}: {set}");
+        }
     });
 }
 

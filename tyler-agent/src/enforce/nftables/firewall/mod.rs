@@ -62,7 +62,7 @@ pub use self::policy::{Policy, Retained, WaysIn};
 pub use self::read_policy::InForce;
 use self::reservations::Reservations;
 pub use self::routed::Routed;
-use self::ruleset::{Change, Ruleset, Set, Table, in_table};
+use self::ruleset::{Change, Ruleset, Set, Table, find, in_table};
 pub use self::settings::{SETTINGS, as_settings, policy, stored_policy};
 use self::writer::{Protection, Writer};
 use crate::enforce::Enforcer;
@@ -98,6 +98,8 @@ pub struct Firewall {
     findings: Vec<Finding>,
     /// `None` until the rules are first in force.
     repairs: Option<u64>,
+    /// Whether the next write is for a change of policy, and so is no repair.
+    has_new_policy: bool,
     /// Whether the next check answers an event, and so counts against `checks`.
     is_check_provoked: bool,
     checks: Throttle,
@@ -137,6 +139,7 @@ impl Firewall {
             peers_trouble: None,
             findings: Vec::new(),
             repairs: None,
+            has_new_policy: false,
             is_check_provoked: false,
             checks: Throttle::for_checks(now),
             surveys: Throttle::for_surveys(now),
@@ -181,6 +184,7 @@ impl Firewall {
         let sets = outlines.into_iter().flatten().flat_map(|part| part.sets).map(|set| set.name).collect();
         self.writer.netlink.watch(policy.host.as_ref().map(|names| (names.table.clone(), sets)))?;
         (self.policy, self.written, self.usage.unbroken_since) = (policy, None, None);
+        self.has_new_policy = true;
         Ok(())
     }
 
@@ -221,6 +225,10 @@ impl Firewall {
     fn survey(&mut self) -> bool {
         match self.writer.netlink.read_rules() {
             Ok(held) => {
+                if self.writer.netlink.event_scope() != EventScope::Tyler {
+                    let home = self.policy.host.as_ref().and_then(|names| find(&held, &names.table));
+                    self.displaced.own_handles = home.and_then(host_names::handles);
+                }
                 let containers = Containers::find(&self.policy.guards, &held);
                 let found = findings::find(&self.policy, &containers, &held);
                 std::mem::replace(&mut self.findings, found) != self.findings

@@ -54,7 +54,8 @@ impl Firewall {
         self.read_what_was_assumed(&assumed, has_changed);
         let is_unbroken = !self.writer.netlink.take_disturbance() && !has_changed && !was_shared;
         self.usage.unbroken_since = unbroken_since.filter(|_| is_unbroken).or_else(|| Some(Instant::now()));
-        self.repairs = Some(self.repairs.map_or(0, |count| count + u64::from(has_changed && !is_start)));
+        let is_repair = !std::mem::take(&mut self.has_new_policy) && has_changed && !is_start;
+        self.repairs = Some(self.repairs.map_or(0, |count| count + u64::from(is_repair)));
         match self.writer.netlink.read_drops() {
             Ok(readings) => self.drops.follow(readings),
             Err(error) => debug!("dropped packets are counted at the next check: {error}"),

@@ -305,6 +305,7 @@ pub fn in_table(table: &Table, changes: impl IntoIterator<Item = Change>) -> Tra
 #[derive(Debug)]
 pub struct HeldTable {
     pub table: Table,
+    pub handle: Option<u64>,
     pub state: TableState,
     pub chains: Vec<HeldChain>,
     pub sets: Vec<HeldSet>,

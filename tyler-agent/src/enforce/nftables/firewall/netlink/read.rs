@@ -20,6 +20,7 @@ use crate::system::netlink::{Attributes, Message};
 
 /// Every kind of object names its table in its first attribute.
 const TABLE_NAME: u16 = 1;
+const TABLE_HANDLE: u16 = 4;
 const GET_OBJECT: i32 = 19;
 const READ_ATTEMPTS: usize = 8;
 
@@ -98,10 +99,9 @@ impl Netlink {
 
     /// Those of the gate and its copies that exist, whatever else changes meanwhile.
     pub fn gate_handles(&mut self) -> Result<Vec<(Table, u64)>, Error> {
-        const HANDLE: u16 = 4;
         let mut gates = Vec::new();
         self.dump_all(libc::NFT_MSG_GETTABLE, |message| {
-            gates.extend(table_of(message).filter(Table::is_gate_or_copy).zip(message.attributes().u64(HANDLE)));
+            gates.extend(table_of(message).filter(Table::is_gate_or_copy).zip(message.attributes().u64(TABLE_HANDLE)));
         })?;
         Ok(gates)
     }
@@ -207,7 +207,8 @@ fn table(message: &Message<'_>, our_port: u32) -> Option<HeldTable> {
         flags if flags & TABLE_PERSIST != 0 => TableState::Orphaned,
         _ => TableState::Plain,
     };
-    Some(HeldTable { table: table_of(message)?, state, chains: Vec::new(), sets: Vec::new(), counters: Vec::new() })
+    let (table, handle) = (table_of(message)?, fields.u64(TABLE_HANDLE));
+    Some(HeldTable { table, handle, state, chains: Vec::new(), sets: Vec::new(), counters: Vec::new() })
 }
 
 fn chain(fields: Attributes<'_>, is_in_gate: bool) -> Option<HeldChain> {
