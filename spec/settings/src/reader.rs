@@ -45,6 +45,10 @@ impl Setting {
         Self { subject, ..self }
     }
 
+    pub const fn is_secret(&self) -> bool {
+        self.secret
+    }
+
     fn file_name(&self) -> Option<String> {
         self.secret.then(|| format!("{}_FILE", self.name))
     }

@@ -61,7 +61,7 @@ pub fn database(reader: &mut Reader, data_dir: &Path, roots: &ExtraRoots) -> Dat
     Database::Sqlite(path.unwrap_or_else(|| data_dir.join("tyler.db")))
 }
 
-fn file_path(text: &str) -> Result<PathBuf, &'static str> {
+pub fn file_path(text: &str) -> Result<PathBuf, &'static str> {
     let schemes = ["sqlite://", "sqlite:", "file://", "file:"];
     let path = schemes.iter().find_map(|scheme| text.strip_prefix(scheme)).unwrap_or(text);
     if path.contains("://") || path.contains('?') || path.starts_with(':') {

@@ -189,3 +189,14 @@ fn the_lines_for_caddy_work() -> Result<()> {
         Proxy::caddy(host, 443, &format!(":443 {{\n{tls}\nrespond other\n}}\n{lines}"))
     })
 }
+
+#[test]
+fn what_it_writes_works_from_another_folder_and_it_says_that_a_secret_is_copied() -> Result<()> {
+    let machine = Machine::new(true)?;
+    machine.host.write("secret", "0123456789abcdef".repeat(4))?;
+    let finished = machine.run(&format!("{ARGUMENTS} --database-url sqlite:own.db --magic-link-secret-file secret"))?;
+    assert!(finished.stderr.contains("holds the secret MAGIC_LINK_SECRET itself"), "{finished:?}");
+    let check =
+        machine.shell("rm secret; mkdir elsewhere; cd elsewhere; exec \"$0\" check --env-file ../server.env")?;
+    machine.host.run(check)?.success().map(drop)
+}

@@ -9,8 +9,8 @@ use tyler_spec::quoted;
 use super::Options;
 use crate::access::Email;
 use crate::cli::output::{is_interactive, tell, tell_part};
-use crate::config::SETTINGS;
 use crate::config::base_url::BaseUrl;
+use crate::config::{SETTINGS, database};
 
 const MAX_TRIES: usize = 5;
 /// The service starts in another folder, so these are made absolute.
@@ -46,6 +46,11 @@ pub fn given(options: &Options, mut reader: Reader) -> Result<Values> {
     given.extend(options.admin.iter().map(|email| ("ADMIN_EMAILS", email.to_string())));
     for (_, path) in given.iter_mut().filter(|(name, _)| PATHS.contains(name)) {
         *path = std::path::absolute(&*path)?.display().to_string();
+    }
+    if let Some(url) = given.get_mut("DATABASE_URL")
+        && let Some(path) = database::file_path(url).ok().filter(|path| path.is_relative())
+    {
+        *url = std::path::absolute(path)?.display().to_string();
     }
     Ok(given)
 }

@@ -89,6 +89,10 @@ impl SettingsFile {
             anyhow!("cannot write {shown}: {error}; {remedy}, or name another file with --output")
         })?;
         tell(format_args!("Wrote {shown}."));
+        let is_new = |name: &&str| values.get(name).is_some_and(|value| self.values.get(name) != Some(value));
+        for name in SETTINGS.iter().filter(|it| it.is_secret()).map(|it| it.name).filter(is_new) {
+            tell(format_args!("It holds the secret {name} itself, so the server reads no other file for that."));
+        }
         Ok(())
     }
 
