@@ -169,8 +169,14 @@ impl Edit<'_> {
             .notes
             .extend((withdrawn > 0).then(|| format!("Withdrawn: {}.", counted(withdrawn, "waiting request"))));
         let end = |grant: &Grant| grant.ends_at.map_or("no end".into(), date_and_time);
-        let in_words =
-            |(old, new): &(&Grant, &Grant)| format!("{} ({} in place of {})", new.place(), end(new), end(old));
+        let in_words = |(old, new): &(&Grant, &Grant)| match end(new) == end(old) {
+            true => format!(
+                "{} (less than a minute {})",
+                new.place(),
+                if new.ends_at < old.ends_at { "sooner" } else { "later" }
+            ),
+            false => format!("{} ({} in place of {})", new.place(), end(new), end(old)),
+        };
         let moved: Vec<String> = moved.iter().rev().map(in_words).collect();
         grant_changes.notes.extend((!moved.is_empty()).then(|| format!("New ends: {}.", some_of(&moved))));
         grant_changes

@@ -53,6 +53,16 @@ async fn a_dry_run_changes_nothing_and_tells_what_the_change_then_does() {
 }
 
 #[tokio::test]
+async fn an_end_that_moves_within_its_minute_is_not_named_twice() {
+    let (site, _) = panel().await;
+    let grant = |seconds: u64| json!({ "add_grants": [{ "cidr": "203.0.113.7", "seconds": seconds }] });
+    post(&site, "", &grant(3600 - crate::clock::now() % 60)).await;
+    let end = site.app.service.state().grants.values().next().unwrap().ends_at.unwrap();
+    let (_, answer) = post(&site, "", &grant(end - end % 60 + 30 - crate::clock::now())).await;
+    assert!(answer.to_string().contains("203.0.113.7 (less than a minute later)"), "{answer}");
+}
+
+#[tokio::test]
 async fn effects_count_what_is_blocked_and_each_grant_once() {
     let (site, _) = panel().await;
     with_networks(&site).await;
