@@ -1,18 +1,9 @@
 //! Keeps the agent off the names that the operator uses in the host's table.
 
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
-
-use tyler_spec::Span;
-
 use super::host::{home, is_in_our_use, others_rules};
 use super::plan::{HostForm, host_outline};
 use super::policy::Policy;
-use super::ruleset::{Change, Comment, HeldSet, HeldTable, Hook, HostPart, Transaction, in_table};
-
-/// Longer than a script takes from filling its set to using it.
-const DISPLACED_KEPT_FOR: Duration = Duration::from_secs(600);
-const MAX_DISPLACED: usize = 100_000;
+use super::ruleset::{Comment, HeldSet, HeldTable, Hook, HostPart};
 
 /// With `may_come`, the operator's script may yet make a set of the usual name, and would fail or share the agent's.
 pub fn choose_form(policy: &Policy, tables: &[HeldTable], may_come: bool) -> Option<HostForm> {
@@ -60,59 +51,4 @@ pub fn has_chosen_set(policy: &Policy) -> bool {
 pub fn serves_others(set: &HeldSet, wanted: &HostPart, held: &HeldTable) -> bool {
     let elsewhere = held.chains.iter().filter(|chain| chain.name != wanted.chain);
     elsewhere.flat_map(others_rules).any(|rule| rule.names_set(&set.name))
-}
-
-/// What others put in the sets of the usual names, and the agent took out again. If a set then turns out to be the
-/// operator's, these are what it should hold.
-#[derive(Default)]
-pub struct DisplacedElements {
-    sets: BTreeMap<String, (Instant, Vec<Span>)>,
-    /// Those of the agent's rules as it wrote them, if it has seen them since. A saved ruleset brings others.
-    pub own_handles: Option<Handles>,
-}
-
-/// Of the host's table, and of the newest rule in it that has the agent's comment.
-type Handles = (u64, u64);
-
-pub fn handles(held: &HeldTable) -> Option<Handles> {
-    held.handle.zip(held.rules().filter(|rule| rule.is_ours).map(|rule| rule.handle).max())
-}
-
-impl DisplacedElements {
-    /// `written` is what the agent has put in the sets of `held`, as far as it uses them.
-    pub fn note(&mut self, written: &HostPart, held: &HeldTable) {
-        self.sets.retain(|name, (since, _)| held.set(name).is_some() && since.elapsed() < DISPLACED_KEPT_FOR);
-        let is_reloaded = self.own_handles.take().zip(handles(held)).is_some_and(|(own, found)| own != found);
-        for (set, found) in written.sets.iter().filter_map(|set| Some((set, held.set(&set.name)?))) {
-            let is_in_our_use = is_in_our_use(found, held);
-            if is_reloaded && is_in_our_use && !serves_others(found, written, held) {
-                // These were members when the ruleset was saved.
-                continue;
-            }
-            let ours = if is_in_our_use { &set.elements[..] } else { &[] };
-            let is_ours =
-                |span: &Span| ours.binary_search_by_key(&(span.first, span.last), |it| (it.first, it.last)).is_ok();
-            let mut theirs = found.elements.iter().filter(|span| !is_ours(span)).peekable();
-            if theirs.peek().is_some() {
-                let (since, spans) = self.sets.entry(set.name.clone()).or_insert_with(|| (Instant::now(), Vec::new()));
-                *since = Instant::now();
-                spans.extend(theirs);
-                spans.sort_unstable();
-                // The kernel refuses overlaps.
-                spans.dedup_by(|later, earlier| later.first <= earlier.last);
-                spans.truncate(MAX_DISPLACED);
-            }
-        }
-    }
-
-    /// Takes the members out of each set of `named` that has turned out to be the operator's, and puts theirs back.
-    pub fn hand_back(&self, named: &HostPart, held: &HeldTable) -> Transaction {
-        let sets = named.sets.iter().filter_map(|set| Some((set, held.set(&set.name)?)));
-        let theirs = sets.filter(|(_, found)| is_in_our_use(found, held) && serves_others(found, named, held));
-        let changes = theirs.flat_map(|(set, _)| {
-            let spans = self.sets.get(&set.name).map(|(_, spans)| spans.clone()).unwrap_or_default();
-            [Change::FlushSet(set.name.clone()), Change::AddElements(set.name.clone(), set.ip, spans)]
-        });
-        in_table(&held.table, changes)
-    }
 }

@@ -468,6 +468,37 @@ fn a_set_is_handed_back_without_the_former_members_of_a_saved_ruleset() {
 }
 
 #[test]
+fn after_a_flush_of_rules_a_set_is_handed_back_with_the_operators_addresses_and_no_member() {
+    in_namespace(|| {
+        let (entries, rule) = ([entry("192.0.2.1", None)], "add rule inet filter input ip saddr @allowed_ips accept");
+        for flush in ["flush chain inet filter input", "flush table inet filter"] {
+            for (is_at_once, is_stopped) in [(false, false), (true, false), (true, true)] {
+                nft(&format!("flush ruleset; {DEFAULT_DROP}"));
+                let start = || firewall(&[("NFT_OWN_TABLE", "false")]);
+                let mut firewall = start();
+                firewall.apply(&entries);
+                if is_stopped {
+                    firewall = start();
+                }
+                nft(&format!("{flush}; add element inet filter allowed_ips {{ 198.51.100.7 }}"));
+                if !is_at_once {
+                    firewall.check(&entries).unwrap();
+                }
+                nft(rule);
+                firewall.check(&entries).unwrap();
+                assert!(nft("list set inet filter allowed_ips").contains("{ 198.51.100.7 }"), "{flush} {is_at_once}");
+
+                // From now on the operator may add anyone.
+                nft(&format!("{flush}; add element inet filter allowed_ips {{ 192.0.2.1 }}; {rule}"));
+                drop(firewall);
+                start().apply(&entries);
+                assert!(nft("list set inet filter allowed_ips").contains("192.0.2.1"), "{flush} {is_at_once}");
+            }
+        }
+    });
+}
+
+#[test]
 fn a_host_table_that_refuses_changes_does_not_hold_back_the_gate() {
     in_namespace(|| {
         nft(DEFAULT_DROP);

@@ -1,6 +1,7 @@
 //! The nftables enforcer: the gate, and the host chain where the host has an input chain.
 
 mod containers;
+mod displaced;
 mod drop_count;
 mod elements;
 mod findings;
@@ -44,10 +45,10 @@ use tracing::{debug, warn};
 use tyler_spec::{Report, Verified};
 
 pub use self::containers::Containers;
+use self::displaced::DisplacedElements;
 use self::drop_count::DropCount;
 use self::elements::KnownElements;
 use self::findings::Finding;
-use self::host_names::DisplacedElements;
 use self::inheritance::Inheritance;
 pub use self::inspect::{
     HostEffect, Inspection, containers, host_effect, inspect, members_in_force, policy_in_force, state_dirs_in_force,
@@ -227,7 +228,7 @@ impl Firewall {
             Ok(held) => {
                 if self.writer.netlink.event_scope() != EventScope::Tyler {
                     let home = self.policy.host.as_ref().and_then(|names| find(&held, &names.table));
-                    self.displaced.own_handles = home.and_then(host_names::handles);
+                    self.displaced.own_handles = home.and_then(displaced::handles);
                 }
                 let containers = Containers::find(&self.policy.guards, &held);
                 let found = findings::find(&self.policy, &containers, &held);
