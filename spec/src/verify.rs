@@ -77,6 +77,10 @@ impl Verified {
         self.0.version
     }
 
+    pub fn audience(&self) -> Fingerprint {
+        self.0.audience
+    }
+
     pub fn issued_at(&self) -> u64 {
         self.0.issued_at
     }

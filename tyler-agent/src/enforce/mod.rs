@@ -38,6 +38,11 @@ pub trait Enforcer {
         false
     }
 
+    /// Whether what it found in force seems newer than the cached snapshot, and stays until [`Enforcer::enforce`].
+    fn doubts_cache(&self) -> bool {
+        false
+    }
+
     /// In words, whom it found admitted at its start and goes on admitting for want of a snapshot.
     fn inherited_members(&self) -> Option<&'static str> {
         None

@@ -148,7 +148,8 @@ impl<E: Enforcer> Agent<E> {
     async fn follow(&mut self, fetcher: &mut FetcherHandle, mut observers: Observers) {
         let mut verdict = None;
         loop {
-            fetcher.request_next(self.held.version(), verdict.take());
+            // Asked with no version, the server sends its snapshot even if that is the cached one.
+            fetcher.request_next(self.held.version().filter(|_| !self.enforcer.doubts_cache()), verdict.take());
             match self.next_event(fetcher, &mut observers).await {
                 Event::Connected => self.ensure_on_connection().await,
                 Event::Document(document) => verdict = Some(self.take(document).await),
@@ -242,6 +243,9 @@ impl<E: Enforcer> Agent<E> {
         let copy = self.held.is_under_old_keys.then(|| document.clone());
         match self.state.accept(&mut self.held, document) {
             Ok(()) => return self.enforce(arrived_at).await,
+            Err(Refusal::Rejected(Rejection::AlreadyHeld(_))) if self.enforcer.doubts_cache() => {
+                return self.enforce(arrived_at).await;
+            }
             Err(Refusal::Rejected(Rejection::AlreadyHeld(_))) => {
                 self.rejection = None;
                 return Verdict::AlreadyHeld;

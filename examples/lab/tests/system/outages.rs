@@ -1,10 +1,10 @@
 //! Whatever stops, the member stays in and the stranger stays out.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tyler_lab::{Outcome, Process, Server, Settings, start_agent};
 
 use crate::scene::{PORT, Scene, expect_silence, grant};
-use crate::steps::{DEFAULT_DROP, expect, prepared, run};
+use crate::steps::{DEFAULT_DROP, expect, prepared, run, status};
 
 /// A server and an agent that admit the member.
 fn running(scene: &Scene) -> Result<(Server, Settings, Process)> {
@@ -146,16 +146,59 @@ fn a_cache_that_missed_a_revoke_lets_nobody_back_in_and_keeps_no_member_out() ->
     // As if the agent had been killed before it wrote the cache.
     scene.guarded.sh("cp old state/state.jsonl")?;
 
-    expect(&run(&scene, &settings, "restore")?, 0, &["older than the kernel's gate"])?;
+    expect(&run(&scene, &settings, "restore")?, 0, &["has missed a revoke"])?;
     // The first of these makes the gate anew.
     for owns_table in [false, true] {
         let agent = start_agent(&scene.guarded, &settings.clone().with("NFT_OWN_TABLE", owns_table))?;
         agent.wait_for_log("no snapshots from the server", 1)?;
         scene.expect_member_only()?;
         scene.wait_until_open(&later)?;
+        assert!(status(&scene)?.to_string().contains("has missed a revoke"));
+        // The agent's own repair must keep the note.
+        scene.guarded.sh(&format!("nft 'flush ruleset; {DEFAULT_DROP}'"))?;
+        scene.wait_until_closed(&scene.stranger)?;
+        scene.wait_until_open(&later)?;
     }
     let _agent = start_agent(&scene.guarded, &settings)?;
     server.start_again()?;
     server.command(&format!("grant revoke {}", later.v4))?;
     scene.wait_until_closed(&later)
+}
+
+#[test]
+fn a_gate_that_only_seems_newer_than_the_cache_yields_to_the_server_and_to_another_key() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
+    let settings = settings.with("NFT_OWN_TABLE", false);
+    grant(&server, &scene.stranger)?;
+    let agent = scene.agent_with(&settings)?;
+    server.command(&format!("grant revoke {}", scene.stranger.v4))?;
+    agent.wait_for_log("applied snapshot", 2)?;
+    agent.stop(libc::SIGTERM)?;
+    let saved = scene.guarded.sh("nft list table inet tyler | tee saved")?;
+    let audience = saved.split("withdrawal/").nth(1).and_then(|rest| rest.split('/').next()).context("no note")?;
+    // As if the agent had meanwhile followed another server from another folder.
+    let follow_another = |audience: &str| {
+        let (member, stranger) = (scene.member.v4, scene.stranger.v4);
+        scene.guarded.sh(&format!(
+            "nft 'add chain inet tyler withdrawal/{audience}/9000000000000000; \
+             delete element inet tyler list_default_v4 {{ {member} }}; add element inet tyler list_default_v4 {{ {stranger} }}'"
+        ))
+    };
+    for transport in ["sse", "poll"] {
+        follow_another(audience)?;
+        let agent = start_agent(&scene.guarded, &settings.clone().with("TRANSPORT", transport))?;
+        agent.wait_for_log("applied snapshot", 1)?;
+        assert!(!agent.logged("has missed a revoke").is_empty());
+        scene.expect_member_only()?;
+    }
+    follow_another(&"0".repeat(32))?;
+    run(&scene, &settings, "restore")?.success()?;
+    scene.expect_member_only()?;
+
+    // Nor does one count over which a saved ruleset was loaded.
+    follow_another(audience)?;
+    scene.guarded.sh("nft -f saved")?;
+    run(&scene, &settings, "restore")?.success()?;
+    scene.expect_member_only()
 }

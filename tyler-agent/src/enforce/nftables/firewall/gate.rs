@@ -5,6 +5,7 @@ use super::names::ALWAYS_PREFIX;
 use super::netlink::is_encoding_of;
 use super::ruleset::{
     Chain, Change, Comment, GatePart, HeldChain, HeldTable, Hook, IpVersion, Ownership, Rule, Step, TableState,
+    Withdrawal,
 };
 use super::withdrawals;
 
@@ -69,7 +70,9 @@ pub fn repair(wanted: &GatePart, held: Option<&HeldTable>, ownership: Ownership)
     let has_counter = |name: &String| held.is_some_and(|held| held.counters.iter().any(|found| found.name == *name));
     repair.declare.extend(wanted.counters.iter().filter(|name| !has_counter(name)).cloned().map(Change::AddCounter));
     repair.switch.extend(chains(wanted, held));
-    repair.switch.extend(withdrawals::note_changes(held.into_iter().flat_map(withdrawals::noted), wanted.withdrawal));
+    // A start may go by the sets of a gate that has this note, so it never comes before they are full.
+    let stage = if repair.fill_rest.is_empty() { &mut repair.switch } else { &mut repair.fill_rest };
+    stage.extend(withdrawals::note_changes(held.into_iter().flat_map(withdrawals::noted), wanted.withdrawal));
     if let Some(held) = held {
         repair.switch.extend(leftovers(wanted, held)?);
     }
@@ -92,7 +95,7 @@ fn add_rules(chain: &Chain) -> impl Iterator<Item = Change> {
 /// Any fault in a chain rewrites them all.
 fn chains(wanted: &GatePart, held: Option<&HeldTable>) -> Vec<Change> {
     let held_chains = held.iter().flat_map(|held| &held.chains);
-    let held_chains: Vec<_> = held_chains.filter(|chain| withdrawals::version_of(chain).is_none()).collect();
+    let held_chains: Vec<_> = held_chains.filter(|chain| Withdrawal::of(chain).is_none()).collect();
     let is_alike = |found: &HeldChain, chain: &Chain| {
         found.name == chain.name && found.hook == chain.point.map_or(Hook::None, Hook::Gate)
     };

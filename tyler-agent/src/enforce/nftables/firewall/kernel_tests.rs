@@ -82,8 +82,7 @@ impl Firewall {
     pub(super) fn faults(&mut self, entries: &[Entry]) -> Transaction {
         let held = self.writer.netlink.read().unwrap();
         self.environment.notes = notes::chain_names(None, &held);
-        let mut wanted = self.plan_from_scratch(Some(&testing::snapshot(&[("default", entries)])), clock::now());
-        wanted.gate.withdrawal = self.written.as_ref().and_then(|written| written.ruleset.gate.withdrawal);
+        let wanted = self.plan_from_scratch(Some(&testing::snapshot(&[("default", entries)])), clock::now());
         let ownership = if self.policy.own_gate && self.available != Some(Protection::Twin) {
             Ownership::Persistent
         } else {

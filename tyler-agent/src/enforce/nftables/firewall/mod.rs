@@ -204,17 +204,6 @@ impl Firewall {
         self.usage.add_to(plan::plan_after(&mut self.lists, &self.policy, &self.environment, snapshot, now))
     }
 
-    /// The note stays while the gate's own members do.
-    fn withdrawal_after(
-        &self,
-        noted: Option<u64>,
-        snapshot: Option<&Verified>,
-        withdraws: impl FnOnce() -> bool,
-    ) -> Option<u64> {
-        let version = snapshot.map(Verified::version).filter(|version| Some(*version) != self.environment.outdated);
-        version.map_or(noted, |version| withdrawals::after(noted, version, withdraws))
-    }
-
     fn protection(&self) -> Protection {
         match self.available.filter(|_| self.policy.own_gate) {
             Some(Protection::Twin) if self.is_brief => Protection::None,
@@ -260,6 +249,7 @@ impl Firewall {
             .iter()
             .chain(&self.peers_trouble)
             .cloned()
+            .chain(self.doubts_cache().then(|| withdrawals::OUTDATED_CACHE.into()))
             .chain(no_labels)
             .chain(no_owner)
             .chain(findings)
@@ -291,7 +281,7 @@ impl Firewall {
             self.usage.add_to(plan::plan_after(&mut self.lists, &self.policy, &self.environment, snapshot, now));
         let mut in_gate = element_changes(&written.ruleset.gate.sets, &wanted.gate.sets, &[], now);
         let noted = written.ruleset.gate.withdrawal;
-        wanted.gate.withdrawal = self.withdrawal_after(noted, snapshot, || withdrawals::are_among(&in_gate));
+        self.environment.note_withdrawal(&mut wanted.gate, snapshot, |_| withdrawals::are_among(&in_gate));
         in_gate.extend(withdrawals::note_changes(noted.into_iter(), wanted.gate.withdrawal));
         let has_twin = self.protection() == Protection::Twin;
         let mut transaction = if has_twin { in_table(&Table::twin(), in_gate.clone()) } else { Vec::new() };
@@ -323,6 +313,8 @@ impl Firewall {
 
 impl Enforcer for Firewall {
     async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
+        // The server's word counts, even where it is the cached snapshot again.
+        self.environment.outdated = None;
         Ok(self.update(Some(snapshot))?)
     }
 
@@ -341,7 +333,11 @@ impl Enforcer for Firewall {
     }
 
     fn has_caught_up(&self) -> anyhow::Result<bool> {
-        Ok(!self.long.are_unproven)
+        Ok(!self.long.are_unproven && !self.doubts_cache())
+    }
+
+    fn doubts_cache(&self) -> bool {
+        self.environment.outdated.is_some()
     }
 
     async fn before_exit(&mut self, snapshot: Option<&Verified>) {

@@ -10,7 +10,9 @@ use super::list_spans::{ListSpans, spans_of};
 use super::names::{DEFAULT_SET, RENAMED_PREFIX, Source, counter_name, gate_set, host_set, peer_set};
 use super::policy::{HostNames, Policy, has_prefix};
 use super::routed::{Routed, private_networks};
-use super::ruleset::{Chain, GATE_CHAIN, GatePart, HostPart, IpVersion, Label, Point, Rule, Ruleset, Set, Step};
+use super::ruleset::{
+    Chain, GATE_CHAIN, GatePart, HostPart, IpVersion, Label, Point, Rule, Ruleset, Set, Step, Withdrawal,
+};
 use crate::enforce::nftables::guard::{Guard, Ports, Protocol};
 
 /// What a plan must fit in with.
@@ -25,10 +27,17 @@ pub struct Environment {
     pub routed: Option<Routed>,
     /// Empty chains whose names tell who wrote this gate, and when.
     pub notes: Vec<String>,
+    pub withdrawal: Option<Withdrawal>,
     /// By name, the sets of the gate that the agent found at its start. They count until there is a snapshot.
     pub inherited: BTreeMap<String, Vec<Span>>,
     /// The version of a cached snapshot that is older than those sets, which then count in place of its lists.
     pub outdated: Option<u64>,
+}
+
+impl Environment {
+    pub fn outdates(&self, snapshot: Option<&Verified>) -> bool {
+        snapshot.is_some_and(|snapshot| Some(snapshot.version()) == self.outdated)
+    }
 }
 
 /// How members are let past the host's input chain.
@@ -79,7 +88,7 @@ pub fn plan_after(
             }
             (Source::List(_) | Source::LostList(_), None) => Default::default(),
         };
-        let is_inheriting = snapshot.is_none_or(|snapshot| Some(snapshot.version()) == environment.outdated);
+        let is_inheriting = snapshot.is_none() || environment.outdates(snapshot);
         for (ip, spans) in IpVersion::BOTH.into_iter().zip(spans) {
             let inherited = is_inheriting.then(|| environment.inherited.get(&gate_set(source, ip))).flatten();
             let is_live = |span: &&Span| span.expires_at.is_none_or(|end| end > now);
@@ -158,7 +167,7 @@ impl<'a> Planner<'a> {
             usage_sets: Vec::new(),
             counters: counters.into_iter().collect(),
             chains,
-            withdrawal: None,
+            withdrawal: self.environment.withdrawal,
         }
     }
 

@@ -10,7 +10,7 @@ use super::inheritance::Inheritance;
 use super::long_sets::Assumed;
 use super::netlink::{Error, EventScope};
 use super::plan::{self, Environment, HostForm};
-use super::ruleset::{Change, HeldSet, HeldTable, HostPart, Table, TableState, guarding};
+use super::ruleset::{Change, GatePart, HeldSet, HeldTable, HostPart, Table, TableState, guarding};
 use super::{Firewall, Written, host, host_names, notes, withdrawals};
 use crate::system::clock;
 
@@ -93,10 +93,8 @@ impl Firewall {
         }
         self.read_environment(&held, snapshot);
         let mut wanted = self.plan_from_scratch(snapshot, clock::now());
-        if let Some(gate) = guarding(&held) {
-            let withdraws = || withdrawals::are_due(gate, &wanted.gate);
-            wanted.gate.withdrawal = self.withdrawal_after(withdrawals::noted(gate).max(), snapshot, withdraws);
-        }
+        let withdraws = |wanted: &GatePart| guarding(&held).is_some_and(|gate| withdrawals::are_due(gate, wanted));
+        self.environment.note_withdrawal(&mut wanted.gate, snapshot, withdraws);
         match self.writer.repair_gate(&wanted.gate, &held, self.protection()) {
             Err(_) if is_last_attempt => self.writer.replace_gate(&wanted.gate, self.protection())?,
             outcome => outcome?,
@@ -131,6 +129,8 @@ impl Firewall {
         if let Some((inheritance, gate)) = self.inheritance.take().zip(guarding(held)) {
             self.inherit_from(gate, &inheritance, snapshot);
         }
+        let noted = || withdrawals::noted(guarding(held)?).max_by_key(|note| note.version);
+        self.environment.withdrawal = self.environment.withdrawal.or_else(noted);
         self.usage.follow(held);
         self.environment.containers = Containers::find(&self.policy.guards, held);
         self.environment.notes = notes::chain_names(self.writer.state_dir.as_deref(), held);
@@ -152,9 +152,10 @@ impl Firewall {
                 gate.sets.iter().filter(|set| includes(set) && !set.elements.is_empty()).collect()
             }
             Some(cached) if withdrawals::outdate(gate, cached) => {
-                warn!(
-                    "the cached snapshot is older than the kernel's gate, whose members stay until the server sends one"
-                );
+                // A running agent logs the warnings that it reports.
+                if self.is_brief {
+                    warn!("{}", withdrawals::OUTDATED_CACHE);
+                }
                 self.environment.outdated = Some(cached.version());
                 gate.sets.iter().filter(|set| withdrawals::replaces_cache(set, gate)).collect()
             }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
-use tyler_spec::Span;
+use tyler_spec::{Fingerprint, Span};
 
 use crate::enforce::nftables::guard::{Ports, Protocol};
 
@@ -219,8 +219,14 @@ pub struct GatePart {
     pub usage_sets: Vec<(String, IpVersion)>,
     pub counters: Vec<String>,
     pub chains: Vec<Chain>,
-    /// The version of the last snapshot that took access away.
-    pub withdrawal: Option<u64>,
+    pub withdrawal: Option<Withdrawal>,
+}
+
+/// The last snapshot that took access away. Versions can be compared only for one audience.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Withdrawal {
+    pub version: u64,
+    pub audience: Fingerprint,
 }
 
 /// What the agent wants in the host's table: `jumps` in each input chain lead to `chain`, whose `rules` decide.

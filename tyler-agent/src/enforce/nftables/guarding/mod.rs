@@ -304,6 +304,10 @@ impl Enforcer for Guards {
             && !self.store.load().is_some_and(|stored| has_lost_lists(&stored.policy))
     }
 
+    fn doubts_cache(&self) -> bool {
+        self.firewall.doubts_cache()
+    }
+
     fn inherited_members(&self) -> Option<&'static str> {
         self.firewall.inherited_members()
     }
