@@ -371,3 +371,20 @@ fn uninstall_after_a_flush_clears_the_default_folder_and_the_one_that_the_packag
     }
     Ok(())
 }
+
+#[test]
+fn a_cache_that_missed_a_revoke_does_not_vouch_for_a_login() -> Result<()> {
+    let scene = Scene::new()?;
+    let (server, settings) = prepared(&scene)?;
+    let (owner, _ssh) = (scene.lab.host("owner")?, scene.guarded.echo(SSH)?);
+    grant(&server, &owner)?;
+    let agent = scene.agent_with(&settings)?;
+    scene.guarded.sh("cp state/state.jsonl old")?;
+    server.command(&format!("grant revoke {}", owner.v4))?;
+    agent.wait_for_log("applied snapshot", 2)?;
+    agent.stop(libc::SIGKILL)?;
+    server.process.stop(libc::SIGKILL)?;
+    let _login = owner.connect((scene.guarded.v4, SSH))?;
+    let agent = start_after(&scene, &settings.with("NFT_PORTS", BOTH), "cp old state/state.jsonl")?;
+    expect_held_back(&scene, &owner, &agent)
+}

@@ -153,7 +153,9 @@ fn a_cache_that_missed_a_revoke_lets_nobody_back_in_and_keeps_no_member_out() ->
         agent.wait_for_log("no snapshots from the server", 1)?;
         scene.expect_member_only()?;
         scene.wait_until_open(&later)?;
-        assert!(status(&scene)?.to_string().contains("has missed a revoke"));
+        let status = status(&scene)?;
+        // By the version, a server that was restored knows what to move past.
+        assert!(status.to_string().contains("has missed a revoke") && status["applied_version"].is_u64(), "{status}");
         // The agent's own repair must keep the note.
         scene.guarded.sh(&format!("nft 'flush ruleset; {DEFAULT_DROP}'"))?;
         scene.wait_until_closed(&scene.stranger)?;
@@ -188,8 +190,8 @@ fn a_gate_that_only_seems_newer_than_the_cache_yields_to_the_server_and_to_anoth
     for transport in ["sse", "poll"] {
         follow_another(audience)?;
         let agent = start_agent(&scene.guarded, &settings.clone().with("TRANSPORT", transport))?;
-        agent.wait_for_log("applied snapshot", 1)?;
-        assert!(!agent.logged("has missed a revoke").is_empty());
+        agent.wait_for_log("has missed a revoke", 1)?;
+        scene.wait_until_open(&scene.member)?;
         scene.expect_member_only()?;
     }
     follow_another(&"0".repeat(32))?;

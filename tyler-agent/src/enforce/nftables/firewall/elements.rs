@@ -131,6 +131,11 @@ fn in_batches(transaction: &[(Table, Change)], size: usize) -> Vec<Transaction> 
                 }
                 _ => (name, ip, &deleted[..], &[][..]),
             },
+            Change::PutBack(name, ip, spans) => {
+                let batch = |spans: &[Span]| in_table(table, [Change::PutBack(name.clone(), *ip, spans.into())]);
+                batches.extend(spans.chunks(size).map(batch));
+                continue;
+            }
             Change::FlushSet(_) => {
                 batches.push(vec![entry.clone()]);
                 continue;

@@ -9,7 +9,7 @@ use proptest::test_runner::TestRunner;
 use tyler_spec::{Entry, Range, Span};
 
 use super::inspect::Gate;
-use super::ruleset::{IpVersion, Ownership, Transaction};
+use super::ruleset::{IpVersion, Ownership, Transaction, find};
 use super::*;
 use crate::verify::testing::{self, entry};
 
@@ -420,7 +420,7 @@ fn a_set_and_chain_that_the_operator_declared_are_used_as_they_are() {
         assert_eq!((firewall.faults(&entries), firewall.warnings()), (vec![], vec![]));
         let table = nft("list table inet filter");
         assert!(
-            table.contains("{ 192.0.2.1 }") && table.contains("\t\tip saddr @allowed_ips accept\n\t\tdrop\n"),
+            table.contains("{ 192.0.2.1 comment") && table.contains("\t\tip saddr @allowed_ips accept\n\t\tdrop\n"),
             "{table}"
         );
     });
@@ -435,7 +435,7 @@ fn a_set_that_serves_other_rules_is_left_alone() {
         let original = nft("list table inet filter");
         let mut firewall = firewall(&[]);
         firewall.apply(&[entry("192.0.2.1", None)]);
-        assert!(nft("list set inet filter tyler_allowed_ips").contains("{ 192.0.2.1 }"));
+        assert!(nft("list set inet filter tyler_allowed_ips").contains("{ 192.0.2.1 comment"));
         drop(firewall);
         uninstall(&[]).unwrap();
         assert_eq!(nft("list table inet filter"), original);
@@ -443,55 +443,38 @@ fn a_set_that_serves_other_rules_is_left_alone() {
 }
 
 #[test]
-fn a_set_is_handed_back_without_the_former_members_of_a_saved_ruleset() {
+fn a_set_is_handed_back_with_the_operators_addresses_and_no_member_however_the_table_was_reloaded() {
     in_namespace(|| {
-        for clearing in ["flush ruleset", "flush table inet filter", ""] {
-            nft(&format!("flush ruleset; {DEFAULT_DROP}"));
-            let mut firewall = firewall(&[("NFT_OWN_TABLE", "false"), ("NFT_CHAIN", "members")]);
-            firewall.apply(&[entry("192.0.2.1", None)]);
-            let saved = nft("list table inet filter");
-            firewall.apply(&[]);
-            for command in [
-                &format!("{clearing}\n{saved}"),
-                &format!("{clearing}\n{saved}"),
-                "add element inet filter allowed_ips { 198.51.100.7 }",
-                "add rule inet filter input ip saddr @allowed_ips tcp dport 22 accept",
-            ] {
-                nft(command);
-                firewall.check(&[]).unwrap();
-            }
-            let set = nft("list set inet filter allowed_ips");
-            assert!(set.contains("{ 198.51.100.7 }"), "{clearing}: {set}");
-        }
-    });
-}
-
-#[test]
-fn after_a_flush_of_rules_a_set_is_handed_back_with_the_operators_addresses_and_no_member() {
-    in_namespace(|| {
-        let (entries, rule) = ([entry("192.0.2.1", None)], "add rule inet filter input ip saddr @allowed_ips accept");
-        for flush in ["flush chain inet filter input", "flush table inet filter"] {
+        let rule = "add rule inet filter input ip saddr @allowed_ips accept";
+        let (member, former) = (entry("192.0.2.1", None), entry("192.0.2.3", Some(clock::now() + 3600)));
+        let start = || firewall(&[("NFT_OWN_TABLE", "false")]);
+        for (reload, is_member_named) in [
+            ("flush chain inet filter input", false),
+            ("flush table inet filter", false),
+            ("flush table inet filter; flush set inet filter allowed_ips", true),
+            ("SAVED", false),
+            ("flush ruleset\nSAVED", false),
+        ] {
             for (is_at_once, is_stopped) in [(false, false), (true, false), (true, true)] {
                 nft(&format!("flush ruleset; {DEFAULT_DROP}"));
-                let start = || firewall(&[("NFT_OWN_TABLE", "false")]);
                 let mut firewall = start();
-                firewall.apply(&entries);
+                firewall.apply(&[member, former]);
+                let reload = reload.replace("SAVED", &nft("list table inet filter"));
+                firewall.apply(&[member]);
                 if is_stopped {
                     firewall = start();
                 }
-                nft(&format!("{flush}; add element inet filter allowed_ips {{ 198.51.100.7 }}"));
+                let own = if is_member_named { "192.0.2.1, 198.51.100.7" } else { "198.51.100.7" };
+                nft(&format!("{reload}\nadd element inet filter allowed_ips {{ {own} }}"));
                 if !is_at_once {
-                    firewall.check(&entries).unwrap();
+                    firewall.check(&[member]).unwrap();
                 }
                 nft(rule);
-                firewall.check(&entries).unwrap();
-                assert!(nft("list set inet filter allowed_ips").contains("{ 198.51.100.7 }"), "{flush} {is_at_once}");
-
-                // From now on the operator may add anyone.
-                nft(&format!("{flush}; add element inet filter allowed_ips {{ 192.0.2.1 }}; {rule}"));
-                drop(firewall);
-                start().apply(&entries);
-                assert!(nft("list set inet filter allowed_ips").contains("192.0.2.1"), "{flush} {is_at_once}");
+                for mut firewall in [firewall, start()] {
+                    firewall.check(&[member]).unwrap();
+                    let set = nft("list set inet filter allowed_ips");
+                    assert!(set.contains(&format!("{{ {own} }}")), "{reload} {is_at_once} {is_stopped}: {set}");
+                }
             }
         }
     });

@@ -63,7 +63,7 @@ pub use self::policy::{Policy, Retained, WaysIn};
 pub use self::read_policy::InForce;
 use self::reservations::Reservations;
 pub use self::routed::Routed;
-use self::ruleset::{Change, Ruleset, Set, Table, find, in_table};
+use self::ruleset::{Change, Ruleset, Set, Table, guarding, in_table};
 pub use self::settings::{SETTINGS, as_settings, policy, stored_policy};
 use self::writer::{Protection, Writer};
 use crate::enforce::Enforcer;
@@ -170,6 +170,18 @@ impl Firewall {
         self.inheritance = Some(if has_cache { Inheritance::OnPorts(ssh_ports) } else { Inheritance::All });
     }
 
+    /// Before the first write: notes whether the gate is newer than `cached`.
+    pub fn compare_with_cache(&mut self, cached: &Verified) {
+        let Some(held) = self.inheritance.as_ref().and_then(|_| self.writer.netlink.read_rules().ok()) else { return };
+        let is_outdated = guarding(&held).is_some_and(|gate| withdrawals::outdate(gate, cached));
+        self.environment.outdated = is_outdated.then(|| cached.version());
+    }
+
+    /// `snapshot`, unless the gate's own members count in its place.
+    pub fn going_by<'s>(&self, snapshot: Option<&'s Verified>) -> Option<&'s Verified> {
+        snapshot.filter(|_| !self.environment.outdates(snapshot))
+    }
+
     /// Takes effect at the next write.
     pub fn bound_prefixes(&mut self, routed: Option<Routed>) {
         (self.environment.routed, self.written) = (routed, None);
@@ -215,10 +227,6 @@ impl Firewall {
     fn survey(&mut self) -> bool {
         match self.writer.netlink.read_rules() {
             Ok(held) => {
-                if self.writer.netlink.event_scope() != EventScope::Tyler {
-                    let home = self.policy.host.as_ref().and_then(|names| find(&held, &names.table));
-                    self.displaced.own_handles = home.and_then(displaced::handles);
-                }
                 let containers = Containers::find(&self.policy.guards, &held);
                 let found = findings::find(&self.policy, &containers, &held);
                 std::mem::replace(&mut self.findings, found) != self.findings
@@ -333,7 +341,7 @@ impl Enforcer for Firewall {
     }
 
     fn has_caught_up(&self) -> anyhow::Result<bool> {
-        Ok(!self.long.are_unproven && !self.doubts_cache())
+        Ok(!self.long.are_unproven)
     }
 
     fn doubts_cache(&self) -> bool {

@@ -10,6 +10,8 @@ use crate::enforce::nftables::guard::{Ports, Protocol};
 
 /// The comment on every rule and set that the agent makes, such that nobody would type it.
 pub const MARK: &str = "tyler-agent:6f1c9a42";
+/// The comment on each element that the agent puts in the host's table. It is short, since there may be very many.
+pub const ELEMENT_MARK: &str = "tyler-agent";
 /// The comment of release 0.1.0, which an operator's own rules may have too.
 pub const OLD_MARK: &str = "tyler";
 /// The bit of the packet mark by which a rule in one of iptables' tables knows that the gate has judged a packet.
@@ -285,6 +287,8 @@ pub enum Change {
     FlushSet(String),
     AddElements(String, IpVersion, Vec<Span>),
     DeleteElements(String, IpVersion, Vec<Span>),
+    /// Adds the operator's own, which get no comment.
+    PutBack(String, IpVersion, Vec<Span>),
     /// Those that are there already stay as they are.
     AddPeers(String, Vec<Peer>),
     DeleteSenders(String, Vec<IpAddr>),
@@ -311,7 +315,6 @@ pub fn in_table(table: &Table, changes: impl IntoIterator<Item = Change>) -> Tra
 #[derive(Debug)]
 pub struct HeldTable {
     pub table: Table,
-    pub handle: Option<u64>,
     pub state: TableState,
     pub chains: Vec<HeldChain>,
     pub sets: Vec<HeldSet>,
@@ -453,6 +456,8 @@ pub struct HeldSet {
     pub has_timeouts: bool,
     /// Read only for the agent's own and wanted sets.
     pub elements: Vec<Span>,
+    /// Where those begin that have [`ELEMENT_MARK`], in order.
+    pub marked: Vec<u128>,
     /// For a set whose keys hold no address, such as one of ports: its elements as the kernel encodes them.
     pub entries: Option<Vec<Vec<u8>>>,
     pub key_bytes: usize,

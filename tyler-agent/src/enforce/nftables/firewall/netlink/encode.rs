@@ -8,16 +8,16 @@ use tyler_spec::Span;
 use super::binding::{self, Attributes, Body, Header, Value, bytes, number, text};
 use super::expression::expressions;
 use super::{
-    ELEMENT_IS_END, OBJECT_COUNTER, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL,
-    SET_TIMEOUT, TABLE_OWNER, TABLE_PERSIST, key_type,
+    ELEMENT_COMMENT, ELEMENT_IS_END, OBJECT_COUNTER, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC,
+    SET_INTERVAL, SET_TIMEOUT, TABLE_OWNER, TABLE_PERSIST, key_type,
 };
 use crate::enforce::nftables::firewall::ruleset::{
-    Change, Family, GATE_PRIORITY, IpVersion, MARK, MAX_PEERS, MAX_SENDERS, Ownership, PEER_MEMORY_SECONDS, Peer, Rule,
-    Table,
+    Change, ELEMENT_MARK, Family, GATE_PRIORITY, IpVersion, MARK, MAX_PEERS, MAX_SENDERS, Ownership,
+    PEER_MEMORY_SECONDS, Peer, Rule, Table,
 };
 use crate::system::netlink;
 
-/// An attribute holds at most 64 KiB, and a range takes up to 76 bytes.
+/// An attribute holds at most 64 KiB, and a range takes up to 96 bytes.
 const RANGES_PER_MESSAGE: usize = 512;
 const NEW_OBJECT: i32 = 18;
 const DELETE_OBJECT: i32 = 20;
@@ -88,9 +88,10 @@ pub fn change(table: &Table, change: &Change, id: u32, now_ms: u64, mut emit: im
         Change::DeleteSet(name) => emit(libc::NFT_MSG_DELSET, 0, Body::Set(set(table, name))),
         // A delete that names no elements is a flush.
         Change::FlushSet(name) => emit(libc::NFT_MSG_DELSETELEM, 0, Body::Elements(set(table, name), Vec::new())),
-        Change::AddElements(name, ip, elements) => {
+        Change::AddElements(name, ip, elements) | Change::PutBack(name, ip, elements) => {
+            let is_marked = matches!(change, Change::AddElements(..)) && !table.is_gate_or_copy();
             for chunk in elements.chunks(RANGES_PER_MESSAGE) {
-                let body = Body::Elements(set(table, name), bounds(*ip, chunk, Some(now_ms)));
+                let body = Body::Elements(set(table, name), bounds(*ip, chunk, Some(now_ms), is_marked));
                 emit(libc::NFT_MSG_NEWSETELEM, CREATE_NEW, body);
             }
         }
@@ -108,7 +109,7 @@ pub fn change(table: &Table, change: &Change, id: u32, now_ms: u64, mut emit: im
         }
         Change::DeleteElements(name, ip, elements) => {
             for chunk in elements.chunks(RANGES_PER_MESSAGE) {
-                emit(libc::NFT_MSG_DELSETELEM, 0, Body::Elements(set(table, name), bounds(*ip, chunk, None)));
+                emit(libc::NFT_MSG_DELSETELEM, 0, Body::Elements(set(table, name), bounds(*ip, chunk, None, false)));
             }
         }
         Change::AddRule { chain, rule, before } => {
@@ -161,7 +162,7 @@ fn peer((address, end): &Peer, now_ms: u64) -> Attributes {
 }
 
 /// A range is its first address and, flagged as an end, the address after its last. The top range has no end.
-fn bounds(ip: IpVersion, elements: &[Span], timeouts_from_ms: Option<u64>) -> Vec<Attributes> {
+fn bounds(ip: IpVersion, elements: &[Span], timeouts_from_ms: Option<u64>, is_marked: bool) -> Vec<Attributes> {
     let key = |address: u128| bytes(NFTNL_SET_ELEM_KEY, &address.to_be_bytes()[16 - ip.address_bytes()..]);
     let mut bounds = Vec::with_capacity(2 * elements.len());
     for element in elements {
@@ -171,6 +172,8 @@ fn bounds(ip: IpVersion, elements: &[Span], timeouts_from_ms: Option<u64>) -> Ve
             let left = end.saturating_mul(1000).saturating_sub(now_ms).max(1);
             start.push((NFTNL_SET_ELEM_TIMEOUT, Value::U64(left)));
         }
+        start
+            .extend(is_marked.then(|| (NFTNL_SET_ELEM_USERDATA, Value::Bytes(comment(ELEMENT_COMMENT, ELEMENT_MARK)))));
         bounds.push(start);
         if element.last < ip.top_address() {
             bounds.push(vec![key(element.last + 1), number(NFTNL_SET_ELEM_FLAGS, ELEMENT_IS_END)]);

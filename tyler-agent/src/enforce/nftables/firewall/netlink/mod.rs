@@ -52,8 +52,9 @@ const FIB_OF_DESTINATION: u32 = 2;
 const STATE_NEW: u32 = 8;
 const TCP_FLAGS_OFFSET: u32 = 13;
 const TCP_SYN: u8 = 2;
-/// Where nft looks for a comment in the user data of a rule and of a set.
+/// Where nft looks for a comment in the user data of a rule, an element and a set.
 const RULE_COMMENT: u8 = 0;
+const ELEMENT_COMMENT: u8 = 0;
 const SET_COMMENT: u8 = 7;
 /// Every send buffer takes a batch of this size.
 const SMALL_BATCH: usize = 2048;
@@ -353,7 +354,7 @@ fn describe(change: &Change) -> String {
         Change::FlushSet(name) => format!("empty set {name} of"),
         Change::AddPeers(name, ..) => format!("add peers to set {name} of"),
         Change::DeleteSenders(name, ..) => format!("delete senders from set {name} of"),
-        Change::AddElements(name, ..) => format!("add ranges to set {name} of"),
+        Change::AddElements(name, ..) | Change::PutBack(name, ..) => format!("add ranges to set {name} of"),
         Change::DeleteElements(name, ..) => format!("delete ranges from set {name} of"),
         Change::AddRule { chain, .. } => format!("add a rule to chain {chain} of"),
         Change::DeleteRule { chain, .. } => format!("delete a rule from chain {chain} of"),

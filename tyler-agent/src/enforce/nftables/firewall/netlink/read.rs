@@ -7,20 +7,19 @@ use tyler_spec::Span;
 use super::binding::Body;
 use super::watch::{EventScope, Watcher};
 use super::{
-    ELEMENT_IS_END, Error, Netlink, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC, SET_INTERVAL,
-    SET_TIMEOUT, TABLE_OWNER, TABLE_PERSIST, encode, key_type, old_rules, summary,
+    ELEMENT_COMMENT, ELEMENT_IS_END, Error, Netlink, RULE_COMMENT, RULE_EXPRESSIONS, SET_COMMENT, SET_DYNAMIC,
+    SET_INTERVAL, SET_TIMEOUT, TABLE_OWNER, TABLE_PERSIST, encode, key_type, old_rules, summary,
 };
 use crate::enforce::nftables::firewall::drop_count::Readings;
 use crate::enforce::nftables::firewall::ruleset::{
-    Comment, Family, GATE_PRIORITY, HeldChain, HeldCounter, HeldRule, HeldSet, HeldTable, Hook, IpVersion, MARK,
-    OLD_MARK, Peer, Point, Table, TableState,
+    Comment, ELEMENT_MARK, Family, GATE_PRIORITY, HeldChain, HeldCounter, HeldRule, HeldSet, HeldTable, Hook,
+    IpVersion, MARK, OLD_MARK, Peer, Point, Table, TableState,
 };
 use crate::system::clock;
 use crate::system::netlink::{Attributes, Message};
 
 /// Every kind of object names its table in its first attribute.
 const TABLE_NAME: u16 = 1;
-const TABLE_HANDLE: u16 = 4;
 const GET_OBJECT: i32 = 19;
 const READ_ATTEMPTS: usize = 8;
 
@@ -55,6 +54,11 @@ impl Netlink {
 
     /// One set of ranges, whether or not it changes meanwhile, and the pages that it came in.
     pub fn read_spans(&mut self, table: &Table, set: &str, ip: IpVersion) -> Result<(Vec<Span>, Vec<Page>), Error> {
+        self.read_bounds(table, set).map(|(bounds, pages)| (pair_up(&bounds, ip), pages))
+    }
+
+    /// They come in order.
+    fn read_bounds(&mut self, table: &Table, set: &str) -> Result<(Vec<Bound>, Vec<Page>), Error> {
         let (mut bounds, mut pages) = (Vec::new(), Vec::new());
         self.pages(table, set, |elements, now_ms| {
             let start = bounds.len();
@@ -62,7 +66,10 @@ impl Netlink {
             let ends = bounds.get(start).zip(bounds.last());
             pages.extend(ends.map(|(a, b)| Page { first: a.address, last: b.address, received_at: Instant::now() }));
         })?;
-        Ok((pair_up(bounds, ip), pages))
+        bounds.sort_unstable();
+        // An insertion between two pages makes the kernel repeat elements.
+        bounds.dedup_by_key(|bound| (bound.address, bound.is_start));
+        Ok((bounds, pages))
     }
 
     /// Every IP table, with the elements of the chosen sets.
@@ -99,9 +106,10 @@ impl Netlink {
 
     /// Those of the gate and its copies that exist, whatever else changes meanwhile.
     pub fn gate_handles(&mut self) -> Result<Vec<(Table, u64)>, Error> {
+        const HANDLE: u16 = 4;
         let mut gates = Vec::new();
         self.dump_all(libc::NFT_MSG_GETTABLE, |message| {
-            gates.extend(table_of(message).filter(Table::is_gate_or_copy).zip(message.attributes().u64(TABLE_HANDLE)));
+            gates.extend(table_of(message).filter(Table::is_gate_or_copy).zip(message.attributes().u64(HANDLE)));
         })?;
         Ok(gates)
     }
@@ -149,7 +157,9 @@ impl Netlink {
             let chosen: Vec<bool> = held.sets.iter().map(|set| with_addresses(held, set)).collect();
             for (set, is_chosen) in held.sets.iter_mut().zip(chosen) {
                 if let Some(ip) = set.ip.filter(|_| is_chosen) {
-                    set.elements = self.read_spans(&held.table, &set.name, ip)?.0;
+                    let (bounds, _) = self.read_bounds(&held.table, &set.name)?;
+                    set.elements = pair_up(&bounds, ip);
+                    set.marked = bounds.iter().filter(|it| it.is_start && it.is_marked).map(|it| it.address).collect();
                 } else if let Some(entries) = &mut set.entries {
                     self.elements(&held.table, &set.name, |fields, _| entries.push(fields.0.to_vec()))?;
                 }
@@ -207,8 +217,7 @@ fn table(message: &Message<'_>, our_port: u32) -> Option<HeldTable> {
         flags if flags & TABLE_PERSIST != 0 => TableState::Orphaned,
         _ => TableState::Plain,
     };
-    let (table, handle) = (table_of(message)?, fields.u64(TABLE_HANDLE));
-    Some(HeldTable { table, handle, state, chains: Vec::new(), sets: Vec::new(), counters: Vec::new() })
+    Some(HeldTable { table: table_of(message)?, state, chains: Vec::new(), sets: Vec::new(), counters: Vec::new() })
 }
 
 fn chain(fields: Attributes<'_>, is_in_gate: bool) -> Option<HeldChain> {
@@ -263,6 +272,7 @@ fn set(fields: Attributes<'_>) -> Option<HeldSet> {
         ip: ip.filter(|_| flags & !SET_TIMEOUT == SET_INTERVAL),
         has_timeouts: flags & SET_TIMEOUT != 0,
         elements: Vec::new(),
+        marked: Vec::new(),
         entries: (!has_address).then(Vec::new),
         key_bytes: fields.u32(KEY_LENGTH)? as usize,
         has_intervals: flags & SET_INTERVAL != 0,
@@ -286,12 +296,15 @@ fn rule(fields: Attributes<'_>, family: Family) -> Option<HeldRule> {
 }
 
 /// nft keeps notes of its own beside the comment when it reloads a saved ruleset.
-fn comment(user_data: Option<&[u8]>, comment_type: u8) -> Comment {
-    let says = |words: &str| {
+fn says(user_data: Option<&[u8]>, comment_type: u8, words: &str) -> bool {
+    user_data.is_some_and(|data| {
         let encoded = encode::comment(comment_type, words);
-        user_data.is_some_and(|data| data.windows(encoded.len()).any(|window| window == encoded))
-    };
-    match (says(MARK), says(OLD_MARK)) {
+        data.windows(encoded.len()).any(|window| window == encoded)
+    })
+}
+
+fn comment(user_data: Option<&[u8]>, comment_type: u8) -> Comment {
+    match (says(user_data, comment_type, MARK), says(user_data, comment_type, OLD_MARK)) {
         (true, _) => Comment::Mark,
         (_, true) => Comment::OldMark,
         _ => Comment::Other,
@@ -304,25 +317,25 @@ struct Bound {
     address: u128,
     is_start: bool,
     expires_at: Option<u64>,
+    is_marked: bool,
 }
 
 fn bound(fields: Attributes<'_>, now_ms: u64) -> Option<Bound> {
     const KEY: u16 = 1;
     const FLAGS: u16 = 3;
     const TIME_LEFT: u16 = 5;
+    const USER_DATA: u16 = 6;
     const VALUE: u16 = 1;
     Some(Bound {
         address: fields.nested(KEY).bytes(VALUE)?.iter().fold(0, |address, byte| address << 8 | u128::from(*byte)),
         is_start: fields.u32(FLAGS).unwrap_or(0) & ELEMENT_IS_END == 0,
         expires_at: fields.u64(TIME_LEFT).map(|left| now_ms.saturating_add(left).saturating_add(500) / 1000),
+        is_marked: says(fields.bytes(USER_DATA), ELEMENT_COMMENT, ELEMENT_MARK),
     })
 }
 
 /// A start reaches to the next bound, or to the top. An end on its own, as a timeout leaves for a moment, admits nobody.
-fn pair_up(mut bounds: Vec<Bound>, ip: IpVersion) -> Vec<Span> {
-    bounds.sort_unstable();
-    // An insertion between two pages makes the kernel repeat elements.
-    bounds.dedup_by_key(|bound| (bound.address, bound.is_start));
+fn pair_up(bounds: &[Bound], ip: IpVersion) -> Vec<Span> {
     let starts = bounds.iter().enumerate().filter(|(_, bound)| bound.is_start);
     starts
         .map(|(index, start)| Span {
