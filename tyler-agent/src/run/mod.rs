@@ -147,6 +147,8 @@ impl<E: Enforcer> Agent<E> {
 
     async fn follow(&mut self, fetcher: &mut FetcherHandle, mut observers: Observers) {
         let mut verdict = None;
+        // This logs the start's warnings, which would otherwise wait for the server.
+        self.report(fetcher.link.borrow().transport_name());
         loop {
             // Asked with no version, the server sends its snapshot even if that is the cached one.
             fetcher.request_next(self.held.version().filter(|_| !self.enforcer.doubts_cache()), verdict.take());
