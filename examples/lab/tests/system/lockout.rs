@@ -386,5 +386,8 @@ fn a_cache_that_missed_a_revoke_does_not_vouch_for_a_login() -> Result<()> {
     server.process.stop(libc::SIGKILL)?;
     let _login = owner.connect((scene.guarded.v4, SSH))?;
     let agent = start_after(&scene, &settings.with("NFT_PORTS", BOTH), "cp old state/state.jsonl")?;
-    expect_held_back(&scene, &owner, &agent)
+    expect_held_back(&scene, &owner, &agent)?;
+    // One whom the gate admits does vouch.
+    let _member = scene.member.connect((scene.guarded.v4, SSH))?;
+    wait_until_ssh_is_guarded(&scene)
 }

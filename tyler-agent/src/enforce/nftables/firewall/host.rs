@@ -4,7 +4,7 @@ use super::elements::{self, KnownElements};
 use super::names::RENAMED_PREFIX;
 use super::netlink::is_encoding_of;
 use super::ruleset::{
-    Change, Comment, HeldChain, HeldRule, HeldSet, HeldTable, Hook, HostPart, Rule, Transaction, in_table,
+    Change, Comment, HeldChain, HeldRule, HeldSet, HeldTable, Hook, HostPart, Rule, Set, Transaction, in_table,
 };
 
 /// Transactions, in their order.
@@ -31,7 +31,7 @@ pub fn repair(wanted: Option<&HostPart>, tables: &[HeldTable], refill: bool) -> 
                     elements::changes(set, true, KnownElements::ReadBack(&[]))
                 }
                 Some(found) if refill => elements::changes(set, found.has_timeouts, KnownElements::Nothing),
-                Some(found) => elements::changes(set, found.has_timeouts, KnownElements::ReadBack(&found.elements)),
+                Some(found) => corrections(set, found),
             };
             if held.rules().any(|rule| rule.names_set(&set.name)) {
                 switch.extend(changes);
@@ -48,6 +48,21 @@ pub fn repair(wanted: Option<&HostPart>, tables: &[HeldTable], refill: bool) -> 
         repair.switch.extend(in_table(&held.table, switch));
     }
     repair
+}
+
+/// An element that lacks the agent's comment, as those of an earlier release do, is written again.
+fn corrections(wanted: &Set, found: &HeldSet) -> Vec<Change> {
+    let (marked, unmarked): (Vec<_>, Vec<_>) = found.elements.iter().partition(|span| found.is_marked(span));
+    let mut changes = elements::changes(wanted, found.has_timeouts, KnownElements::ReadBack(&marked));
+    match changes.first_mut() {
+        _ if unmarked.is_empty() => {}
+        Some(Change::DeleteElements(_, _, deleted)) => {
+            deleted.extend(unmarked);
+            deleted.sort_unstable();
+        }
+        _ => changes.insert(0, Change::DeleteElements(wanted.name.clone(), wanted.ip, unmarked)),
+    }
+    changes
 }
 
 /// The table of `wanted`, if it has an input chain.

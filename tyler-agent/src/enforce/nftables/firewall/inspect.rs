@@ -1,20 +1,23 @@
 //! What a second process can do with the firewall: look at it, or remove it.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
 
 use anyhow::ensure;
 use serde::Serialize;
-use tyler_spec::{Entry, ListName};
+use tracing::debug;
+use tyler_spec::{Entry, ListName, Verified};
 
 use super::containers::Containers;
+use super::elements::BATCH;
 use super::findings::{self, Finding};
 use super::names::{ALWAYS_PREFIX, LOST_PREFIX, Source, counter_name, gate_set};
-use super::netlink::Netlink;
+use super::netlink::{Error, Netlink};
 use super::policy::Policy;
 use super::read_policy::{self, InForce};
-use super::ruleset::{Change, HeldCounter, HeldSet, HeldTable, IpVersion, Table, TableState, find};
-use super::{host, host_names, notes, plan, refusals};
+use super::ruleset::{Change, HeldCounter, HeldSet, HeldTable, IpVersion, Table, TableState, find, guarding, in_table};
+use super::{host, host_names, notes, plan, refusals, withdrawals};
 use crate::enforce::nftables::guard::{Guard, Ports};
 use crate::system::clock;
 
@@ -103,8 +106,21 @@ pub fn members_in_force(list: &ListName) -> Vec<Entry> {
     let names = IpVersion::BOTH.map(|ip| gate_set(Source::List(list), ip));
     let is_wanted = |held: &HeldTable, set: &HeldSet| held.table.is_gate_or_copy() && names.contains(&set.name);
     let tables = Netlink::open().and_then(|mut netlink| netlink.read_some(&is_wanted)).unwrap_or_default();
-    let gate = tables.iter().find(|held| held.is_guarding());
-    gate.map(|gate| read_policy::entries(gate, Source::List(list))).unwrap_or_default()
+    guarding(&tables).map(|gate| read_policy::entries(gate, Source::List(list))).unwrap_or_default()
+}
+
+/// The lists that the gate holds in place of an outdated cache, by name.
+pub fn lists_newer_than(cached: &Verified) -> BTreeMap<String, Vec<Entry>> {
+    let tables = Netlink::open().and_then(|mut netlink| netlink.read_rules()).unwrap_or_default();
+    let Some(gate) = guarding(&tables).filter(|gate| withdrawals::outdate(gate, cached)) else {
+        return BTreeMap::new();
+    };
+    let members = |name: &str| {
+        let list: ListName = name.parse().ok()?;
+        let set = gate.set(&gate_set(Source::List(&list), IpVersion::V4))?;
+        withdrawals::replaces_cache(set, gate).then(|| (name.to_owned(), members_in_force(&list)))
+    };
+    cached.list_names().filter_map(members).collect()
 }
 
 /// The folders of the agents that have written the gate, as they saw the file system.
@@ -155,6 +171,9 @@ pub fn uninstall(guards: &[Guard]) -> anyhow::Result<Removal> {
         transaction.push((gate.table.clone(), Change::DeleteTable));
     }
     netlink.commit(&transaction, clock::now_ms())?;
+    if let Err(error) = unmark_elements(&mut netlink, &tables) {
+        debug!("the elements of a declared set keep the agent's comment: {error}");
+    }
     let goes_with_its_chain = |(table, change): &&(Table, Change)| match change {
         Change::DeleteRule { chain, .. } => transaction.contains(&(table.clone(), Change::DeleteChain(chain.clone()))),
         _ => false,
@@ -178,4 +197,21 @@ pub fn uninstall(guards: &[Guard]) -> anyhow::Result<Removal> {
         )
     });
     Ok(Removal { removed, shut: shut.collect() })
+}
+
+/// What stays in a set that the operator declared is theirs from now on, also for a later agent.
+fn unmark_elements(netlink: &mut Netlink, before: &[HeldTable]) -> Result<(), Error> {
+    let was_filled = |held: &HeldTable, set: &HeldSet| {
+        find(before, &held.table).is_some_and(|before| host::is_in_our_use(set, before))
+    };
+    for held in netlink.read_some(&was_filled)? {
+        for (set, ip) in held.sets.iter().filter_map(|set| Some((set, set.ip?))) {
+            let marked: Vec<_> = set.elements.iter().filter(|span| set.is_marked(span)).copied().collect();
+            for spans in marked.chunks(BATCH) {
+                let both = [Change::DeleteElements, Change::PutBack].map(|it| it(set.name.clone(), ip, spans.into()));
+                netlink.commit(&in_table(&held.table, both), clock::now_ms())?;
+            }
+        }
+    }
+    Ok(())
 }

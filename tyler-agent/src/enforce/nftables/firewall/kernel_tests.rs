@@ -481,6 +481,44 @@ fn a_set_is_handed_back_with_the_operators_addresses_and_no_member_however_the_t
 }
 
 #[test]
+fn members_of_an_earlier_release_get_the_comment_and_those_left_by_uninstall_lose_it() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        nft("add set inet filter members { type ipv4_addr; flags interval; elements = { 192.0.2.1, 192.0.2.9 }; }");
+        let entries = [entry("192.0.2.1", None), entry("192.0.2.3", None)];
+        let start = || firewall(&[("NFT_SET", "members"), ("NFT_OWN_TABLE", "false")]);
+        let mut first = start();
+        first.apply(&entries);
+        assert_eq!(
+            (nft("list set inet filter members").matches("comment").count(), first.faults(&entries)),
+            (2, vec![])
+        );
+        uninstall(&[]).unwrap();
+        nft("add rule inet filter input ip saddr @members accept");
+        start().apply(&entries);
+        assert!(nft("list set inet filter members").contains("{ 192.0.2.1, 192.0.2.3 }"));
+    });
+}
+
+#[test]
+fn what_was_put_back_once_is_not_put_back_again() {
+    in_namespace(|| {
+        nft(DEFAULT_DROP);
+        let mut firewall = firewall(&[("NFT_OWN_TABLE", "false")]);
+        firewall.apply(&[]);
+        let saved = nft("list ruleset");
+        for own in ["198.51.100.7", "198.51.100.9"] {
+            nft(&format!(
+                "flush ruleset\n{saved}\nadd element inet filter allowed_ips {{ {own} }}; \
+                 add rule inet filter input ip saddr @allowed_ips accept"
+            ));
+            firewall.check(&[]).unwrap();
+            assert!(nft("list set inet filter allowed_ips").contains(&format!("{{ {own} }}")));
+        }
+    });
+}
+
+#[test]
 fn a_host_table_that_refuses_changes_does_not_hold_back_the_gate() {
     in_namespace(|| {
         nft(DEFAULT_DROP);

@@ -180,6 +180,9 @@ impl Firewall {
                 let live = |end: &u64| *end > now || !expected.has_timeouts;
                 let spans = expected.set.elements.iter().filter(|span| span.expires_at.as_ref().is_none_or(live));
                 held.sets[index].elements = spans.copied().collect();
+                if !held.table.is_gate_or_copy() {
+                    held.sets[index].marked = expected.set.elements.iter().map(|span| span.first).collect();
+                }
                 used.push(expected.clone());
             }
         }

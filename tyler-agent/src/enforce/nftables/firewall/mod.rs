@@ -51,8 +51,8 @@ use self::elements::KnownElements;
 use self::findings::Finding;
 use self::inheritance::Inheritance;
 pub use self::inspect::{
-    HostEffect, Inspection, containers, host_effect, inspect, members_in_force, policy_in_force, state_dirs_in_force,
-    uninstall,
+    HostEffect, Inspection, containers, host_effect, inspect, lists_newer_than, members_in_force, policy_in_force,
+    state_dirs_in_force, uninstall,
 };
 use self::list_spans::ListSpans;
 use self::long_sets::LongSets;
@@ -63,7 +63,7 @@ pub use self::policy::{Policy, Retained, WaysIn};
 pub use self::read_policy::InForce;
 use self::reservations::Reservations;
 pub use self::routed::Routed;
-use self::ruleset::{Change, Ruleset, Set, Table, guarding, in_table};
+use self::ruleset::{Change, Ruleset, Set, Table, in_table};
 pub use self::settings::{SETTINGS, as_settings, policy, stored_policy};
 use self::writer::{Protection, Writer};
 use crate::enforce::Enforcer;
@@ -168,18 +168,6 @@ impl Firewall {
     /// Lets members of a gate that is there already stay until there is a snapshot that is not older than they are.
     pub fn inherit(&mut self, has_cache: bool, ssh_ports: BTreeSet<u16>) {
         self.inheritance = Some(if has_cache { Inheritance::OnPorts(ssh_ports) } else { Inheritance::All });
-    }
-
-    /// Before the first write: notes whether the gate is newer than `cached`.
-    pub fn compare_with_cache(&mut self, cached: &Verified) {
-        let Some(held) = self.inheritance.as_ref().and_then(|_| self.writer.netlink.read_rules().ok()) else { return };
-        let is_outdated = guarding(&held).is_some_and(|gate| withdrawals::outdate(gate, cached));
-        self.environment.outdated = is_outdated.then(|| cached.version());
-    }
-
-    /// `snapshot`, unless the gate's own members count in its place.
-    pub fn going_by<'s>(&self, snapshot: Option<&'s Verified>) -> Option<&'s Verified> {
-        snapshot.filter(|_| !self.environment.outdates(snapshot))
     }
 
     /// Takes effect at the next write.

@@ -120,6 +120,7 @@ impl Firewall {
             }
             outcome => outcome?,
         }
+        self.displaced.keep_only(wanted.host.as_ref());
         self.written = Some(Written { ruleset: wanted, untimed_host_sets, checked_at });
         Ok(())
     }
@@ -173,9 +174,11 @@ impl Firewall {
     ) -> Vec<(Table, Change)> {
         let is_renamed = self.environment.host_form == HostForm::Renamed;
         let as_named = || plan::plan(&self.policy, &Environment::default(), snapshot, clock::now()).host;
-        let Some(named) = last_written.or_else(|| as_named().filter(|_| is_renamed)) else { return Vec::new() };
-        self.displaced.note(&named, home);
-        let outline = plan::host_outline(&self.policy, HostForm::Named).filter(|_| is_renamed);
-        outline.map(|named| self.displaced.hand_back(&named, home)).unwrap_or_default()
+        let written = last_written.or_else(|| as_named().filter(|_| is_renamed));
+        let Some((named, written)) = plan::host_outline(&self.policy, HostForm::Named).zip(written) else {
+            return Vec::new();
+        };
+        self.displaced.note(&named, &written, home);
+        if is_renamed { self.displaced.hand_back(&named, home) } else { Vec::new() }
     }
 }

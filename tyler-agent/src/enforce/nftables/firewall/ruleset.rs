@@ -463,3 +463,9 @@ pub struct HeldSet {
     pub key_bytes: usize,
     pub has_intervals: bool,
 }
+
+impl HeldSet {
+    pub fn is_marked(&self, span: &Span) -> bool {
+        self.marked.binary_search(&span.first).is_ok()
+    }
+}

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use tyler_settings::{Reader, Setting};
-use tyler_spec::{ListName, Verified};
+use tyler_spec::{Entry, ListName, Verified};
 
 use crate::enforce::nftables::firewall::{self, HostEffect, Policy, Retained, Routed};
 use crate::enforce::nftables::guard::{self, Guard};
@@ -75,6 +75,7 @@ pub(super) struct Check {
     pub routed: Option<Routed>,
     pub old_prefixes: Option<OldPrefixes>,
     pub may_find_stale_gate: bool,
+    pub lists_in_gate: BTreeMap<String, Vec<Entry>>,
     pub is_start: bool,
 }
 
@@ -127,7 +128,17 @@ impl Check {
         let may_be_old = are_recorded || (last_policy.has_prefixes() && store.may_have_unrecorded_prefixes());
         let old_prefixes = may_be_old.then(|| OldPrefixes::new(last_policy, are_recorded, lockout::last_login()));
         let may_find_stale_gate = store.may_be_stale(gate.as_ref());
-        Self { guarding, proven, ssh_ports, refusals, routed, old_prefixes, may_find_stale_gate, is_start: true }
+        Self {
+            guarding,
+            proven,
+            ssh_ports,
+            refusals,
+            routed,
+            old_prefixes,
+            may_find_stale_gate,
+            lists_in_gate: BTreeMap::new(),
+            is_start: true,
+        }
     }
 
     /// Returns the ports on which this holds a change back.
@@ -224,6 +235,7 @@ impl Check {
             has_rebooted: proven.is_from_earlier_boot,
             shuts_port: &|port| self.shuts_port(proven, &wanted, port),
             snapshot,
+            lists_in_gate: &self.lists_in_gate,
             lost_lists: &proven.policy.retained.lost_lists,
             now: clock::now(),
         };

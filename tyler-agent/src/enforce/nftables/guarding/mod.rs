@@ -126,8 +126,8 @@ impl Guards {
 
     /// A refusal is recorded before anything else, so that no crash lets the change through at the next boot.
     fn review(&mut self, snapshot: Option<&Verified>) -> anyhow::Result<()> {
-        if let Some(cached) = snapshot.filter(|_| self.check.is_start) {
-            self.firewall.compare_with_cache(cached);
+        if let Some(cached) = snapshot.filter(|_| self.check.is_start && !self.check.may_find_stale_gate) {
+            self.check.lists_in_gate = firewall::lists_newer_than(cached);
         }
         if let (Some((Some(old), _)), Some(new)) = (&self.recheck, snapshot) {
             self.check.keep_lost_lists(old, new);
@@ -138,13 +138,13 @@ impl Guards {
                 lockout::keep_lost_list(&mut proven.policy, list.as_str(), port, &members);
             }
         }
-        let newly_refused = self.check.check_old_prefixes(self.firewall.going_by(snapshot));
+        let newly_refused = self.check.check_old_prefixes(snapshot);
         newly_refused.iter().for_each(|port| self.store.set_refusal(*port, Some(Kept::WaysIn)));
         if let Some(old) = &self.check.old_prefixes {
             self.store.mark_old_prefixes(old.are_recorded());
         }
         if !self.is_brief {
-            self.trying.follow(&mut self.check, self.firewall.going_by(snapshot));
+            self.trying.follow(&mut self.check, snapshot);
         }
         let (policy, held_back) = self.decide(snapshot);
         let refusals: BTreeMap<u16, Kept> = held_back.iter().map(|held| (held.port, held.kept)).collect();
@@ -168,7 +168,7 @@ impl Guards {
     }
 
     fn decide(&self, snapshot: Option<&Verified>) -> (Policy, Vec<HeldBack>) {
-        let (mut policy, held_back) = self.check.decide(self.firewall.going_by(snapshot));
+        let (mut policy, held_back) = self.check.decide(snapshot);
         policy.guards.extend(self.trying.guards());
         (policy, held_back)
     }
@@ -247,6 +247,7 @@ impl Guards {
 
 impl Enforcer for Guards {
     async fn enforce(&mut self, snapshot: &Verified) -> anyhow::Result<()> {
+        self.check.lists_in_gate.clear();
         if self.recheck.is_none() && self.ssh_members.is_empty() {
             return self.firewall.enforce(snapshot).await;
         }

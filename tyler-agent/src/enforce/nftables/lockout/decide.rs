@@ -1,8 +1,8 @@
 //! Decides which parts of a change of settings may take effect.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use tyler_spec::{ListName, Range, Verified};
+use tyler_spec::{Entry, ListName, Range, Verified};
 
 use super::{HeldBack, Kept, Peer, is_missing};
 use crate::enforce::nftables::firewall::{LostLists, Policy, Routed, WaysIn};
@@ -24,6 +24,8 @@ pub struct Facts<'a> {
     /// Whether the wanted policy takes away a host chain that alone opens a port.
     pub shuts_port: &'a dyn Fn(u16) -> bool,
     pub snapshot: Option<&'a Verified>,
+    /// By name, those that count in place of an outdated cache's.
+    pub lists_in_gate: &'a BTreeMap<String, Vec<Entry>>,
     pub lost_lists: &'a LostLists,
     pub now: u64,
 }
@@ -223,7 +225,7 @@ impl Facts<'_> {
 
     fn is_on(&self, list: &ListName, peer: &Peer) -> bool {
         let Some((snapshot, list)) = self.snapshot.map(|snapshot| (snapshot, list.as_str())) else { return false };
-        peer.is_among(snapshot.list(list), self.now)
+        peer.is_among(self.lists_in_gate.get(list).map_or(snapshot.list(list), Vec::as_slice), self.now)
             || peer.is_among(&self.lost_lists.entries(list, snapshot), self.now)
     }
 }
@@ -257,6 +259,7 @@ mod tests {
             has_rebooted: false,
             shuts_port: &|_| false,
             snapshot: Some(&held),
+            lists_in_gate: &BTreeMap::new(),
             lost_lists: &LostLists::default(),
             now: NOW,
         };
