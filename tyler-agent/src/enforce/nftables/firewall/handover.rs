@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::CLOCK_STEP_MS;
 use super::netlink::Netlink;
 use super::read_back::Expected;
+use super::ruleset::ELEMENT_MARK;
 use crate::system::{clock, state_dir};
 
 const FILE_NAME: &str = "long-sets.json";
@@ -60,7 +61,8 @@ pub fn forget(directory: &Path) {
 
 fn hash(Expected { table, set, has_timeouts }: &Expected) -> u64 {
     let mut hasher = DefaultHasher::new();
-    (table.to_string(), &set.name, has_timeouts, &set.elements).hash(&mut hasher);
+    // So the record of a release that marked no element does not match.
+    (ELEMENT_MARK, table.to_string(), &set.name, has_timeouts, &set.elements).hash(&mut hasher);
     hasher.finish()
 }
 

@@ -46,6 +46,11 @@ fn a_start_applies_snapshots_before_it_has_read_long_sets_and_then_mends_them() 
             ("add element inet tyler list_default_v4 { 198.51.100.7 }", 0),
             ("add element inet tyler list_default_v4 { 10.0.8.1 }", 1),
             ("delete element inet filter allowed_ips { 10.0.8.2 }", 0),
+            // Without the comment, as an earlier release wrote it.
+            (
+                "delete element inet filter allowed_ips { 10.0.8.2 }; add element inet filter allowed_ips { 10.0.8.2 }",
+                0,
+            ),
             ("flush set inet tyler list_default_v4", 0),
         ] {
             firewall(&settings).check(&entries).unwrap();

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use tyler_spec::Span;
 
 use super::elements::{self, KnownElements};
-use super::netlink::{Error, Netlink, Page};
+use super::netlink::{Error, Listing, Netlink, Page};
 use super::ruleset::{Change, Set, Table};
 
 /// After more changes than this, too little is left to compare.
@@ -28,6 +28,8 @@ struct Found {
     name: String,
     spans: Vec<Span>,
     pages: Vec<Page>,
+    /// Only a check that reads the set itself puts them on.
+    lacks_marks: bool,
 }
 
 /// The first and the last of some addresses of one set, about which a read shows nothing.
@@ -65,8 +67,9 @@ impl ReadBack {
     pub fn start(sets: Vec<Expected>) -> anyhow::Result<Self> {
         let (mut netlink, (sender, result)) = (Netlink::open()?, oneshot::channel());
         let read = move |Expected { table, set, .. }| {
-            let (spans, pages) = netlink.read_spans(&table, &set.name, set.ip)?;
-            Ok(Found { table, name: set.name, spans, pages })
+            let Listing { spans, marked, pages } = netlink.read_spans(&table, &set.name, set.ip)?;
+            let lacks_marks = !table.is_gate_or_copy() && marked.len() < spans.len();
+            Ok(Found { table, name: set.name, spans, pages, lacks_marks })
         };
         std::thread::Builder::new().spawn(move || _ = sender.send(sets.into_iter().map(read).collect()))?;
         Ok(Self { result, writes: Vec::new(), touched: Vec::new(), has_too_many_changes: false, is_void: false })
@@ -96,6 +99,9 @@ impl ReadBack {
             return Outcome::Void;
         }
         let (Ok(Ok(found)), false) = (result, self.has_too_many_changes) else { return Outcome::InDoubt(Vec::new()) };
+        if found.iter().any(|set| set.lacks_marks) {
+            return Outcome::InDoubt(Vec::new());
+        }
         let (expected, now) = expected();
         // A set may have grown long, or short, meanwhile.
         let pairs = found.into_iter().filter_map(|found| {

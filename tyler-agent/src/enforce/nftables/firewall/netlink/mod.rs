@@ -23,7 +23,7 @@ use self::binding::{Body, Header};
 pub use self::encode::is_encoding_of;
 pub use self::legacy::LegacyFilter;
 pub use self::packet::{Interface, Packet};
-pub use self::read::Page;
+pub use self::read::{Listing, Page};
 pub use self::trace::refusing_chain;
 use self::watch::Watcher;
 pub use self::watch::{EventScope, SCRIPT_PAUSE, Script};

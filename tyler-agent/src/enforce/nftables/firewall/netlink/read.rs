@@ -33,6 +33,13 @@ pub struct Page {
     pub received_at: Instant,
 }
 
+pub struct Listing {
+    pub spans: Vec<Span>,
+    /// As [`HeldSet::marked`].
+    pub marked: Vec<u128>,
+    pub pages: Vec<Page>,
+}
+
 impl Netlink {
     /// Every IP table, with the elements of the agent's own sets and of those that are watched in the host's table.
     pub fn read(&mut self) -> Result<Vec<HeldTable>, Error> {
@@ -52,13 +59,8 @@ impl Netlink {
         })
     }
 
-    /// One set of ranges, whether or not it changes meanwhile, and the pages that it came in.
-    pub fn read_spans(&mut self, table: &Table, set: &str, ip: IpVersion) -> Result<(Vec<Span>, Vec<Page>), Error> {
-        self.read_bounds(table, set).map(|(bounds, pages)| (pair_up(&bounds, ip), pages))
-    }
-
-    /// They come in order.
-    fn read_bounds(&mut self, table: &Table, set: &str) -> Result<(Vec<Bound>, Vec<Page>), Error> {
+    /// One set of ranges, whether or not it changes meanwhile.
+    pub fn read_spans(&mut self, table: &Table, set: &str, ip: IpVersion) -> Result<Listing, Error> {
         let (mut bounds, mut pages) = (Vec::new(), Vec::new());
         self.pages(table, set, |elements, now_ms| {
             let start = bounds.len();
@@ -69,7 +71,8 @@ impl Netlink {
         bounds.sort_unstable();
         // An insertion between two pages makes the kernel repeat elements.
         bounds.dedup_by_key(|bound| (bound.address, bound.is_start));
-        Ok((bounds, pages))
+        let marked = bounds.iter().filter(|it| it.is_start && it.is_marked).map(|it| it.address).collect();
+        Ok(Listing { spans: pair_up(&bounds, ip), marked, pages })
     }
 
     /// Every IP table, with the elements of the chosen sets.
@@ -157,9 +160,8 @@ impl Netlink {
             let chosen: Vec<bool> = held.sets.iter().map(|set| with_addresses(held, set)).collect();
             for (set, is_chosen) in held.sets.iter_mut().zip(chosen) {
                 if let Some(ip) = set.ip.filter(|_| is_chosen) {
-                    let (bounds, _) = self.read_bounds(&held.table, &set.name)?;
-                    set.elements = pair_up(&bounds, ip);
-                    set.marked = bounds.iter().filter(|it| it.is_start && it.is_marked).map(|it| it.address).collect();
+                    let Listing { spans, marked, .. } = self.read_spans(&held.table, &set.name, ip)?;
+                    (set.elements, set.marked) = (spans, marked);
                 } else if let Some(entries) = &mut set.entries {
                     self.elements(&held.table, &set.name, |fields, _| entries.push(fields.0.to_vec()))?;
                 }
