@@ -9,6 +9,8 @@ mod gate;
 mod handover;
 mod host;
 mod host_names;
+#[cfg(test)]
+mod host_tests;
 mod inheritance;
 mod inspect;
 #[cfg(test)]

@@ -5,7 +5,7 @@ use tyler_spec::{Entry, Range, Span};
 use super::names::{ALWAYS_PREFIX, LIST_PREFIX, LOST_PREFIX, RETAINED_PREFIX, Source, gate_set};
 use super::notes;
 use super::policy::{HostNames, Policy};
-use super::ruleset::{Comment, GATE_CHAIN, HeldTable, Hook, IpVersion, Point, Summary};
+use super::ruleset::{Comment, GATE_CHAIN, HeldTable, Hook, IpVersion, Point, Summary, guarding};
 use crate::enforce::nftables::guard::Guard;
 
 pub struct InForce {
@@ -19,7 +19,7 @@ pub struct InForce {
 
 /// `None` if nothing guards.
 pub fn of(tables: &[HeldTable]) -> Option<InForce> {
-    let gate = tables.iter().find(|held| held.is_guarding())?;
+    let gate = guarding(tables)?;
     let mut policy = Policy { host: tables.iter().find_map(host_names), ..Policy::default() };
     for summary in gate.chain(GATE_CHAIN)?.rules.iter().map(|rule| &rule.summary) {
         match summary.ports {
